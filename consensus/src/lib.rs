@@ -1,0 +1,1 @@
+//! The Baxos protocol as a state machine with no I/O.

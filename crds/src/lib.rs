@@ -1,0 +1,1 @@
+//! The custom resources of Baxos as Rust types.

@@ -1,0 +1,1 @@
+//! Suites against real Kubernetes and real clients.

@@ -1,0 +1,1 @@
+//! The multi-version key-value state machine behind the etcd API.

@@ -1,0 +1,1 @@
+//! The gRPC services of Baxos, and the way to reach them.

@@ -1,0 +1,1 @@
+//! A Baxos replica: peers, clients and disks around the engine.

@@ -1,0 +1,1 @@
+//! The sidecar that delays and drops a replica's packets.

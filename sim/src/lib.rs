@@ -1,0 +1,1 @@
+//! Replicas on a simulated network, clock and disk.
