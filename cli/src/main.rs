@@ -1,1 +1,41 @@
-fn main(){}
+//! `baxos`: the one binary. Parses arguments and hands over.
+
+mod telemetry;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Leaderless consensus that keeps serving when a replica is slowed.
+#[derive(Parser)]
+#[command(name = "baxos", version)]
+enum Command {
+    /// Run one replica
+    Replica(Box<baxos_replica::Options>),
+}
+
+async fn run(command: Command) -> anyhow::Result<()> {
+    match command {
+        Command::Replica(options) => baxos_replica::run(*options).await,
+    }
+}
+
+fn main() -> ExitCode {
+    let command = Command::parse();
+    rustls::crypto::aws_lc_rs::default_provider().install_default().expect("no provider is installed yet");
+    let outcome = tokio::runtime::Runtime::new().map_err(anyhow::Error::from).and_then(|runtime| {
+        let outcome = runtime.block_on(async {
+            telemetry::start();
+            run(command).await
+        });
+        // A thread that waits on a hung disk must not hold up the exit.
+        runtime.shutdown_background();
+        outcome
+    });
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    eprintln!("error: {error:#}");
+    ExitCode::FAILURE
+}

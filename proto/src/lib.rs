@@ -1,1 +1,25 @@
-//! The gRPC services of Baxos, and the way to reach them.
+//! The gRPC services of Baxos, and the way to reach them. Knows nothing of what is behind them.
+
+mod dial;
+mod tls;
+
+pub use dial::{BadAddress, channel, describe};
+pub use tls::{Pem, TlsError};
+
+/// A replica whose stored data is damaged exits with this code (`EX_DATAERR`), and with no other cause.
+pub const EXIT_CORRUPT: u8 = 65;
+
+/// Administration of one replica.
+pub mod admin {
+    tonic::include_proto!("baxos.admin.v1");
+}
+
+/// Opaque commands for the `app` and `echo` state machines.
+pub mod commands {
+    tonic::include_proto!("baxos.v1");
+}
+
+/// The transport between replicas.
+pub mod peer {
+    tonic::include_proto!("baxos.peer.v1");
+}

@@ -1,0 +1,51 @@
+//! Client channels, set up for a wide-area network.
+
+use std::{error::Error, io, sync::Arc, time::Duration};
+
+use hyper_util::rt::TokioIo;
+use rustls::{ClientConfig, pki_types::ServerName};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+use tonic::transport::{Channel, Endpoint};
+
+/// Fills a gigabit link at a round trip of 130 ms; HTTP/2's default would allow 4 Mbit/s.
+const WINDOW_BYTES: u32 = 16 << 20;
+/// Long enough for the handshakes to cross a link with seconds of delay.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(20);
+
+/// An address that is not `HOST:PORT`.
+#[derive(Debug, thiserror::Error)]
+#[error("{0:?} is not an address of the form HOST:PORT")]
+pub struct BadAddress(String);
+
+/// A channel to `HOST:PORT` that connects on first use, and resolves the name again at each reconnect.
+///
+/// With `tls`, the server's certificate must name the host. Call this inside a Tokio runtime.
+pub fn channel(address: &str, tls: Option<Arc<ClientConfig>>) -> Result<Channel, BadAddress> {
+    let bad = || BadAddress(address.to_owned());
+    let bare = address.trim_start_matches("http://").trim_start_matches("https://");
+    let endpoint = Endpoint::from_shared(format!("http://{bare}")).map_err(|_| bad())?;
+    let port = endpoint.uri().port_u16().ok_or_else(bad)?;
+    let host = endpoint.uri().host().ok_or_else(bad)?.trim_matches(['[', ']']).to_owned();
+    let name = ServerName::try_from(host.clone()).map_err(|_| bad())?;
+    let endpoint = endpoint
+        .connect_timeout(CONNECT_TIMEOUT)
+        .initial_stream_window_size(WINDOW_BYTES)
+        .initial_connection_window_size(WINDOW_BYTES);
+
+    let Some(tls) = tls else { return Ok(endpoint.tcp_nodelay(true).connect_lazy()) };
+    Ok(endpoint.connect_with_connector_lazy(tower::service_fn(move |_| {
+        let (host, name, connector) = (host.clone(), name.clone(), TlsConnector::from(tls.clone()));
+        async move {
+            let socket = TcpStream::connect((host, port)).await?;
+            socket.set_nodelay(true)?;
+            io::Result::Ok(TokioIo::new(connector.connect(name, socket).await?))
+        }
+    })))
+}
+
+/// A failed call in words: the server's message, or the root cause if the server was never reached.
+pub fn describe(status: &tonic::Status) -> String {
+    let root = std::iter::successors(status.source(), |&cause| cause.source()).last();
+    root.map_or_else(|| status.message().to_owned(), ToString::to_string)
+}

@@ -1,0 +1,23 @@
+//! How a state machine and its client API plug into the replica.
+
+use baxos_engine::StateMachine;
+use tonic::service::RoutesBuilder;
+
+use crate::{handle::Handle, tls::Tls};
+
+/// A state machine, and what serves its clients.
+pub(crate) struct Application {
+    pub(crate) machine: Box<dyn StateMachine>,
+    pub(crate) serve: Serve,
+}
+
+/// Runs once, inside the runtime: adds gRPC services to the client port and spawns any tasks of its own.
+pub(crate) type Serve = Box<dyn FnOnce(Frontage<'_>) -> anyhow::Result<()> + Send>;
+
+/// What a client API is given.
+pub(crate) struct Frontage<'a> {
+    pub(crate) handle: Handle,
+    pub(crate) routes: &'a mut RoutesBuilder,
+    /// The clients' TLS, for a listener of the application's own.
+    pub(crate) tls: Option<Tls>,
+}

@@ -1,0 +1,70 @@
+//! The flags of `baxos replica`.
+
+use std::{net::SocketAddr, path::PathBuf, time::Duration};
+
+/// Runs one replica.
+#[derive(clap::Args)]
+pub struct Options {
+    /// This member's name, unique in the cluster
+    #[arg(long)]
+    pub(crate) name: String,
+    /// Where the log and the snapshot are kept; made if missing
+    #[arg(long, value_name = "DIR")]
+    pub(crate) data_dir: PathBuf,
+    /// Where clients connect
+    #[arg(long, value_name = "IP:PORT")]
+    pub(crate) listen_client: SocketAddr,
+    /// Where peers and the admin API connect
+    #[arg(long, value_name = "IP:PORT")]
+    pub(crate) listen_peer: SocketAddr,
+    /// Where /metrics, /livez and /readyz are served, over plain HTTP
+    #[arg(long, value_name = "IP:PORT")]
+    pub(crate) listen_metrics: Option<SocketAddr>,
+    /// The members that found the cluster once all of them are up with empty disks. Ignored afterwards.
+    /// Without it, an empty replica waits for `baxos member add`
+    #[arg(long, value_name = "NAME=HOST:PORT,...")]
+    pub(crate) initial_cluster: Option<String>,
+    /// How this member proposes; give all members the same
+    #[arg(long, default_value = "cooperative", value_parser = ["cooperative", "paper", "multi-paxos"])]
+    pub(crate) mode: String,
+    /// The longest that a command waits for others to share its batch
+    #[arg(long, value_name = "DURATION", default_value = "5ms", value_parser = humantime::parse_duration)]
+    pub(crate) max_batch_delay: Duration,
+    /// A request that has no answer after this long fails
+    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = humantime::parse_duration)]
+    pub(crate) request_timeout: Duration,
+    /// Take a snapshot and trim the log once it passes this size, and that of the last snapshot
+    #[arg(long, value_name = "BYTES", default_value_t = 32 << 20)]
+    pub(crate) snapshot_after_bytes: u64,
+    /// On SIGTERM, keep serving for this long while unready, so that load balancers turn away first
+    #[arg(long, value_name = "DURATION", default_value = "0s", value_parser = humantime::parse_duration)]
+    pub(crate) drain_delay: Duration,
+
+    /// This member's certificate for mutual TLS on the peer port; it must name the member's host
+    #[arg(long, value_name = "FILE", help_heading = "TLS", requires_all = ["peer_key", "peer_ca"])]
+    pub(crate) peer_cert: Option<PathBuf>,
+    /// The key of --peer-cert
+    #[arg(long, value_name = "FILE", help_heading = "TLS", requires = "peer_cert")]
+    pub(crate) peer_key: Option<PathBuf>,
+    /// Peers and administrators must present a certificate from this authority
+    #[arg(long, value_name = "FILE", help_heading = "TLS", requires = "peer_cert")]
+    pub(crate) peer_ca: Option<PathBuf>,
+    /// The certificate that clients are shown
+    #[arg(long, value_name = "FILE", help_heading = "TLS", requires = "client_key")]
+    pub(crate) client_cert: Option<PathBuf>,
+    /// The key of --client-cert
+    #[arg(long, value_name = "FILE", help_heading = "TLS", requires = "client_cert")]
+    pub(crate) client_key: Option<PathBuf>,
+    /// Clients must present a certificate from this authority
+    #[arg(long, value_name = "FILE", help_heading = "TLS", requires = "client_cert")]
+    pub(crate) client_ca: Option<PathBuf>,
+
+    #[command(flatten)]
+    pub(crate) etcd: crate::etcd::Options,
+    #[command(flatten)]
+    pub(crate) redis: crate::redis::Options,
+    #[command(flatten)]
+    pub(crate) app: crate::app::Options,
+    #[command(flatten)]
+    pub(crate) echo: crate::echo::Options,
+}
