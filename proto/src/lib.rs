@@ -19,6 +19,12 @@ pub mod commands {
     tonic::include_proto!("baxos.v1");
 }
 
+/// The etcd v3 API.
+#[allow(clippy::enum_variant_names, reason = "the names are etcd's")]
+pub mod etcd {
+    tonic::include_proto!("etcdserverpb");
+}
+
 /// The transport between replicas.
 pub mod peer {
     tonic::include_proto!("baxos.peer.v1");
