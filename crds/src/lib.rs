@@ -1,1 +1,3 @@
 //! The custom resources of Baxos as Rust types.
+
+pub mod results;
