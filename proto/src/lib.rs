@@ -1,6 +1,7 @@
 //! The gRPC services of Baxos, and the way to reach them. Knows nothing of what is behind them.
 
 mod dial;
+pub mod echo;
 mod tls;
 
 pub use dial::{BadAddress, channel, describe};
@@ -12,6 +13,11 @@ pub const EXIT_CORRUPT: u8 = 65;
 /// Administration of one replica.
 pub mod admin {
     tonic::include_proto!("baxos.admin.v1");
+}
+
+/// What a user's own application implements.
+pub mod app {
+    tonic::include_proto!("baxos.app.v1");
 }
 
 /// Opaque commands for the `app` and `echo` state machines.

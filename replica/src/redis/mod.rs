@@ -12,6 +12,12 @@ pub(crate) struct Options {
     /// Where Redis clients connect
     #[arg(long, value_name = "IP:PORT", requires = "redis")]
     listen_redis: Option<std::net::SocketAddr>,
+    /// Redis clients must give the password in this file, which is read again at each AUTH
+    #[arg(long, value_name = "FILE", requires = "redis")]
+    redis_password_file: Option<std::path::PathBuf>,
+    /// While Redis uses more memory than this, commands that add data are refused
+    #[arg(long, value_name = "BYTES", default_value_t = 2 << 30)]
+    redis_quota_bytes: u64,
 }
 
 /// The application, if the flags ask for it.
