@@ -1,1 +1,35 @@
-//! Suites against real Kubernetes and real clients.
+//! The harness of the suites in `tests/`, which drive the real binary, a real Kubernetes and real clients.
+//!
+//! It knows the product only as a user does: by its command line, its manifests and its gRPC services. The file
+//! `suites` lists the suites, and `run` gives them their programs and their cluster.
+//!
+//! ```text
+//! #[tokio::test(flavor = "multi_thread")]
+//! #[ignore = "needs the test cluster: run `make test`"]
+//! async fn a_deleted_pod_loses_no_write() -> Result<()> {
+//!     in_namespace("deleted-pod", async |ns| {
+//!         ns.install_operator("").await?;
+//!         ns.apply_cluster("demo", json!({"replicas": 3})).await?;
+//!         ns.wait_ready("demo").await?;
+//!         let writer = Writer::start(&[ns.service("demo", 2379)])?;
+//!         writer.wait_for_more(10).await?;
+//!         ns.kubectl("delete pod").arg(&ns.pods("demo").await?[0].name).await?;
+//!         writer.stop().await.verify(&ns.service("demo", 2379)).await
+//!     })
+//!     .await
+//! }
+//! ```
+
+mod chart;
+mod command;
+mod local;
+mod namespace;
+mod wait;
+mod writer;
+
+pub use chart::{chart, install_crds};
+pub use command::{Cmd, baxos, etcdctl, helm, kubectl, repository, test_cluster};
+pub use local::{LocalCluster, Process, free_address};
+pub use namespace::{Namespace, Pod, in_namespace};
+pub use wait::{PATIENCE, eventually, eventually_within};
+pub use writer::{Writer, Written};
