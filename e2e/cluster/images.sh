@@ -8,8 +8,9 @@ pack() {
   chmod 755 "$3"
   tar -C "$3" --owner 0 --group 0 -cf "$work/layer.tar" .
   jq -n --arg layer "sha256:$(openssl sha256 -r "$work/layer.tar" | cut -c-64)" --arg arch "$(dpkg --print-architecture)" \
-    '{os: "linux", architecture: $arch, rootfs: {type: "layers", diff_ids: [$layer]},
-      config: {Entrypoint: $ARGS.positional, User: "65532:65532", Env: ["PATH=/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"]}}' \
+    --arg workdir "${workdir:-/}" '{os: "linux", architecture: $arch, rootfs: {type: "layers", diff_ids: [$layer]},
+      config: {Entrypoint: $ARGS.positional, User: "65532:65532", WorkingDir: $workdir,
+        Env: ["PATH=/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"]}}' \
     --args -- "${@:4}" >"$work/config.json"
   jq -n --arg tags "$2" '[{Config: "config.json", RepoTags: ($tags / ","), Layers: ["layer.tar"]}]' >"$work/manifest.json"
   tar -C "$work" -cf "$1" manifest.json config.json layer.tar
@@ -32,7 +33,7 @@ add_python() {
   local library modules
   library=$(/usr/bin/python3 -c 'import sysconfig; print(sysconfig.get_path("stdlib"))')
   tar -C / -ch --exclude={test,'config-*',ensurepip,lib2to3,distutils,pydoc_data} \
-    "${library#/}" usr/bin/python3 usr/lib/python3/dist-packages/{grpc,google,six.py} | tar -C "$1" -x
+    "${library#/}" usr/bin/python3 usr/lib/python3/dist-packages/{grpc,grpc_tools,google,pkg_resources,six.py} | tar -C "$1" -x
   mapfile -t modules < <(find "$1/usr/lib" -name '*.so')
   "$top/image/libraries" "$1" /usr/bin/python3 "${modules[@]}"
 }
@@ -57,8 +58,8 @@ build_images() {
   if [[ -d $top/examples/ledger ]]; then
     add_shell "$work/ledger"
     add_python "$work/ledger"
-    cp -r "$top/examples/ledger" "$work/ledger/app"
-    pack "$out/ledger.tar" localhost/ledger:0.1.0 "$work/ledger" python3 /app/ledger.py
+    cp -rL "$top/examples/ledger" "$work/ledger/ledger"
+    workdir=/ledger pack "$out/ledger.tar" docker.io/library/baxos-ledger:dev,localhost/baxos-ledger:dev "$work/ledger" python3 ledger.py
   fi
   rm -r "$work"
 }
