@@ -35,3 +35,8 @@ pub mod etcd {
 pub mod peer {
     tonic::include_proto!("baxos.peer.v1");
 }
+
+/// Control of a pod's shaper.
+pub mod shaper {
+    tonic::include_proto!("baxos.shaper.v1");
+}

@@ -1,0 +1,343 @@
+//! `BaxosExperiment`: a workload, attacks on a timeline, and expectations.
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, MicroTime};
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::Span;
+use crate::attack::{Attack, exactly_one};
+
+/// A result holds each second of each client, and must fit in a ConfigMap.
+const LONGEST_RUN: Span = Span::from_secs(600);
+const LARGEST_PAYLOAD_BYTES: u32 = 1 << 20;
+const MOST_ENTRIES: usize = 16;
+
+/// Runs a workload against a cluster, attacks it meanwhile, and judges the outcome.
+#[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[kube(group = "baxos.dev", version = "v1alpha1", kind = "BaxosExperiment", namespaced)]
+#[kube(status = "BaxosExperimentStatus", shortname = "bxe", category = "baxos")]
+#[kube(doc = "A workload, attacks on a timeline, and expectations")]
+#[kube(printcolumn = r#"{"name": "Cluster", "type": "string", "jsonPath": ".spec.cluster"}"#)]
+#[kube(printcolumn = r#"{"name": "Phase", "type": "string", "jsonPath": ".status.phase"}"#)]
+#[kube(printcolumn = r#"{"name": "Throughput", "type": "string", "jsonPath": ".status.headline.throughput"}"#)]
+#[kube(printcolumn = r#"{"name": "P50", "type": "string", "jsonPath": ".status.headline.p50"}"#)]
+#[kube(printcolumn = r#"{"name": "P99", "type": "string", "jsonPath": ".status.headline.p99"}"#)]
+#[kube(printcolumn = r#"{"name": "Within-1s", "type": "string", "jsonPath": ".status.headline.withinOneSecond"}"#)]
+#[kube(printcolumn = r#"{"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"}"#)]
+#[kube(printcolumn = r#"{"name": "Message", "type": "string", "jsonPath": ".status.message", "priority": 1}"#)]
+#[schemars(extend("x-kubernetes-validations" = [
+    {"rule": "self == oldSelf", "message": "an experiment cannot be changed: delete it and apply another"},
+]))]
+pub struct BaxosExperimentSpec {
+    /// A BaxosCluster in the same namespace, with `experiments.enabled`.
+    #[schemars(length(min = 1, max = 253))]
+    pub cluster: String,
+    pub workload: Workload,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 16))]
+    pub attacks: Vec<TimedAttack>,
+    /// The experiment passes if all of these hold, every attack took effect, and the replicas end in the same state.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 16))]
+    pub expect: Vec<Expectation>,
+}
+
+/// Open-loop load from one client in each region. Give exactly one of `echo`, `kv` and `redis`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "[has(self.echo), has(self.kv), has(self.redis)].exists_one(given, given)",
+    "message": "give exactly one of echo, kv and redis",
+}]))]
+pub struct Workload {
+    /// Requests a second from each client, with Poisson arrivals.
+    #[schemars(range(min = 1, max = 1_000_000))]
+    pub rate: u32,
+    /// 10m at most.
+    #[serde(default = "seconds::<60>")]
+    pub duration: Span,
+    /// A request without an answer this long after it was due has failed.
+    #[serde(default = "seconds::<8>")]
+    pub timeout: Span,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub echo: Option<EchoLoad>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub kv: Option<KvLoad>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub redis: Option<RedisLoad>,
+}
+
+fn seconds<const N: u64>() -> Span {
+    Span::from_secs(N)
+}
+
+/// The paper's micro-benchmark, for the `echo` state machine.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields, default)]
+pub struct EchoLoad {
+    /// In bytes.
+    pub request_size: u32,
+    /// In bytes.
+    pub response_size: u32,
+    /// How long each replica works on each request.
+    pub service_time: Span,
+    /// Send all requests on one stream, not as a call each.
+    pub streaming: bool,
+}
+
+impl Default for EchoLoad {
+    fn default() -> Self {
+        Self { request_size: 8, response_size: 8, service_time: Span::ZERO, streaming: false }
+    }
+}
+
+/// Puts and linearizable gets of evenly drawn keys, for the `kv` state machine.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields, default)]
+pub struct KvLoad {
+    /// The share of gets.
+    #[schemars(range(max = 100))]
+    pub read_percent: u8,
+    /// How many keys.
+    #[schemars(range(min = 1))]
+    pub keys: u32,
+    /// In bytes.
+    pub value_size: u32,
+}
+
+impl Default for KvLoad {
+    fn default() -> Self {
+        Self { read_percent: 0, keys: 1000, value_size: 256 }
+    }
+}
+
+/// Reads and updates of Zipfian keys, for the `redis` state machine. The defaults are YCSB's workload A.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields, default)]
+pub struct RedisLoad {
+    /// The share of reads.
+    #[schemars(range(max = 100))]
+    pub read_percent: u8,
+    /// How many records.
+    #[schemars(range(min = 1))]
+    pub keys: u32,
+    /// The size of a record in bytes.
+    pub value_size: u32,
+}
+
+impl Default for RedisLoad {
+    fn default() -> Self {
+        Self { read_percent: 50, keys: 1000, value_size: 1000 }
+    }
+}
+
+/// An attack that starts some time into the workload.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct TimedAttack {
+    /// Counted from the start of the workload.
+    #[serde(default)]
+    pub at: Span,
+    #[serde(flatten)]
+    pub attack: Attack,
+}
+
+/// Whose requests count: All, those whose own replica was a victim (Victims), or the rest (Others).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum Clients {
+    #[default]
+    All,
+    Victims,
+    Others,
+}
+
+/// Which part of the run counts: the whole Run, the time of an Attack with its pauses, or the Quiet rest.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum During {
+    #[default]
+    Run,
+    Attack,
+    Quiet,
+}
+
+/// Limits on some of the requests. Give one or more; each must hold.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Expectation {
+    #[serde(default)]
+    pub clients: Clients,
+    #[serde(default)]
+    pub during: During,
+    /// The median latency is this at most.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub p50: Option<Span>,
+    /// The 99th percentile of latency is this at most.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub p99: Option<Span>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub answered: Option<Answered>,
+    /// At least this many requests a second are answered.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub throughput: Option<u32>,
+}
+
+/// At least `percent` of the requests are answered `within` this time.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Answered {
+    #[schemars(range(min = 0, max = 100))]
+    pub percent: f64,
+    #[serde(default = "seconds::<1>")]
+    pub within: Span,
+}
+
+/// Pending, Running, Checking, then Passed or Failed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum ExperimentPhase {
+    #[default]
+    Pending,
+    Running,
+    Checking,
+    Passed,
+    Failed,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct BaxosExperimentStatus {
+    pub phase: ExperimentPhase,
+    /// What the experiment waits for, or why it failed.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub message: String,
+    /// `Finished` and `Passed`.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub conditions: Vec<Condition>,
+    /// When the workload starts.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub started_at: Option<MicroTime>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub headline: Option<Headline>,
+    /// Each check in words, with what was measured.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub checks: Vec<String>,
+    /// The ConfigMap that holds the full result for `baxos report`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub result: Option<String>,
+}
+
+/// All clients over the whole run.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Headline {
+    pub throughput: String,
+    pub p50: String,
+    pub p99: String,
+    pub within_one_second: String,
+}
+
+impl BaxosExperimentSpec {
+    /// An error that names the first field that is wrong.
+    pub fn validate(&self) -> Result<(), String> {
+        self.workload.validate().map_err(|cause| format!("workload: {cause}"))?;
+        if self.attacks.len().max(self.expect.len()) > MOST_ENTRIES {
+            return Err(format!("give at most {MOST_ENTRIES} attacks and {MOST_ENTRIES} expectations"));
+        }
+        for (index, TimedAttack { at, attack }) in self.attacks.iter().enumerate() {
+            attack.validate().map_err(|cause| format!("attacks[{index}]: {cause}"))?;
+            let (end, run) = (Span(at.0.saturating_add(attack.duration.0)), self.workload.duration);
+            if end > run {
+                return Err(format!("attacks[{index}] ends at {end}, after the workload's {run}"));
+            }
+        }
+        for (index, expectation) in self.expect.iter().enumerate() {
+            expectation.validate(!self.attacks.is_empty()).map_err(|cause| format!("expect[{index}]: {cause}"))?;
+        }
+        Ok(())
+    }
+}
+
+impl Workload {
+    /// The state machine that the cluster must run, as replicas name it.
+    pub fn state_machine(&self) -> &'static str {
+        match (&self.echo, &self.redis) {
+            (Some(_), _) => "echo",
+            (_, Some(_)) => "redis",
+            _ => "kv",
+        }
+    }
+
+    fn validate(&self) -> Result<(), String> {
+        let given = [self.echo.is_some(), self.kv.is_some(), self.redis.is_some()];
+        exactly_one(&given, "give exactly one of echo, kv and redis")?;
+        self.duration.within("duration", Span::from_secs(1), LONGEST_RUN)?;
+        self.timeout.within("timeout", Span::from_millis(1), Span::from_secs(60))?;
+        between("rate", self.rate, 1, 1_000_000)?;
+        if let Some(echo) = &self.echo {
+            between("requestSize", echo.request_size, 0, LARGEST_PAYLOAD_BYTES)?;
+            between("responseSize", echo.response_size, 0, LARGEST_PAYLOAD_BYTES)?;
+            echo.service_time.within("serviceTime", Span::ZERO, Span::from_secs(1))?;
+        }
+        let kv = self.kv.as_ref().map(|kv| (kv.read_percent, kv.keys, kv.value_size));
+        let redis = self.redis.as_ref().map(|redis| (redis.read_percent, redis.keys, redis.value_size));
+        if let Some((read_percent, keys, value_size)) = kv.or(redis) {
+            between("readPercent", read_percent.into(), 0, 100)?;
+            between("keys", keys, 1, 1_000_000)?;
+            between("valueSize", value_size, 0, LARGEST_PAYLOAD_BYTES)?;
+        }
+        Ok(())
+    }
+}
+
+impl Expectation {
+    fn validate(&self, attacked: bool) -> Result<(), String> {
+        if self.p50.is_none() && self.p99.is_none() && self.answered.is_none() && self.throughput.is_none() {
+            return Err("give at least one of p50, p99, answered and throughput".to_owned());
+        }
+        if !attacked && (self.clients == Clients::Victims || self.during == During::Attack) {
+            return Err("it counts requests under attack, but the experiment has no attack".to_owned());
+        }
+        match &self.answered {
+            Some(Answered { percent, .. }) if !(0.0..=100.0).contains(percent) => {
+                Err(format!("answered.percent is {percent}, but must be between 0 and 100"))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+fn between(field: &str, value: u32, least: u32, most: u32) -> Result<(), String> {
+    if (least..=most).contains(&value) {
+        return Ok(());
+    }
+    Err(format!("{field} is {value}, but must be between {least} and {most}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn validate(yaml: &str) -> Result<(), String> {
+        serde_saphyr::from_str::<BaxosExperimentSpec>(&format!("{{cluster: demo, {yaml}}}")).unwrap().validate()
+    }
+
+    #[test]
+    fn a_rate_and_a_kind_of_load_are_enough() {
+        assert_eq!(validate("workload: {rate: 10, kv: {}}"), Ok(()));
+    }
+
+    #[test]
+    fn a_wrong_field_is_named() {
+        let late = "attacks: [{at: 40s, target: {proposer: {}}, crash: {}}]";
+        for (yaml, complaint) in [
+            ("workload: {rate: 10}", "workload: give exactly one"),
+            ("workload: {rate: 0, echo: {}}", "rate is 0"),
+            ("workload: {rate: 1, redis: {readPercent: 101}}", "readPercent is 101"),
+            (&format!("workload: {{rate: 1, kv: {{}}}}, {late}"), "attacks[0] ends at 70s"),
+            ("workload: {rate: 1, kv: {}}, expect: [{clients: Others}]", "expect[0]: give at least one"),
+            ("workload: {rate: 1, kv: {}}, expect: [{during: Attack, p99: 1s}]", "has no attack"),
+        ] {
+            let error = validate(yaml).unwrap_err();
+            assert!(error.contains(complaint), "{yaml}: {error}");
+        }
+    }
+}
