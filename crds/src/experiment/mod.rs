@@ -1,5 +1,9 @@
 //! `BaxosExperiment`: a workload, attacks on a timeline, and expectations.
 
+mod running;
+#[cfg(test)]
+mod tests;
+
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, MicroTime};
 use kube::CustomResource;
 use schemars::JsonSchema;
@@ -80,7 +84,7 @@ pub struct EchoLoad {
     pub request_size: u32,
     /// In bytes.
     pub response_size: u32,
-    /// How long each replica works on each request.
+    /// How long each replica works on each request, 100ms at most.
     pub service_time: Span,
     /// Send all requests on one stream, not as a call each.
     pub streaming: bool,
@@ -112,23 +116,18 @@ impl Default for KvLoad {
     }
 }
 
-/// Reads and updates of Zipfian keys, for the `redis` state machine. The defaults are YCSB's workload A.
+/// YCSB's workload A, for the `redis` state machine: half reads and half updates of 1 kB records with Zipfian keys.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase", deny_unknown_fields, default)]
+#[serde(deny_unknown_fields, default)]
 pub struct RedisLoad {
-    /// The share of reads.
-    #[schemars(range(max = 100))]
-    pub read_percent: u8,
     /// How many records.
     #[schemars(range(min = 1))]
     pub keys: u32,
-    /// The size of a record in bytes.
-    pub value_size: u32,
 }
 
 impl Default for RedisLoad {
     fn default() -> Self {
-        Self { read_percent: 50, keys: 1000, value_size: 1000 }
+        Self { keys: 1000 }
     }
 }
 
@@ -151,13 +150,12 @@ pub enum Clients {
     Others,
 }
 
-/// Which part of the run counts: the whole Run, the time of an Attack with its pauses, or the Quiet rest.
+/// Which part of the run counts: the whole Run, or from the start of the first Attack to the end of the last.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum During {
     #[default]
     Run,
     Attack,
-    Quiet,
 }
 
 /// Limits on some of the requests. Give one or more; each must hold.
@@ -275,14 +273,15 @@ impl Workload {
         if let Some(echo) = &self.echo {
             between("requestSize", echo.request_size, 0, LARGEST_PAYLOAD_BYTES)?;
             between("responseSize", echo.response_size, 0, LARGEST_PAYLOAD_BYTES)?;
-            echo.service_time.within("serviceTime", Span::ZERO, Span::from_secs(1))?;
+            echo.service_time.within("serviceTime", Span::ZERO, Span::from_millis(100))?;
         }
-        let kv = self.kv.as_ref().map(|kv| (kv.read_percent, kv.keys, kv.value_size));
-        let redis = self.redis.as_ref().map(|redis| (redis.read_percent, redis.keys, redis.value_size));
-        if let Some((read_percent, keys, value_size)) = kv.or(redis) {
-            between("readPercent", read_percent.into(), 0, 100)?;
-            between("keys", keys, 1, 1_000_000)?;
-            between("valueSize", value_size, 0, LARGEST_PAYLOAD_BYTES)?;
+        if let Some(kv) = &self.kv {
+            between("readPercent", kv.read_percent.into(), 0, 100)?;
+            between("keys", kv.keys, 1, 1_000_000)?;
+            between("valueSize", kv.value_size, 0, LARGEST_PAYLOAD_BYTES)?;
+        }
+        if let Some(redis) = &self.redis {
+            between("keys", redis.keys, 1, 1_000_000)?;
         }
         Ok(())
     }
@@ -310,34 +309,4 @@ fn between(field: &str, value: u32, least: u32, most: u32) -> Result<(), String>
         return Ok(());
     }
     Err(format!("{field} is {value}, but must be between {least} and {most}"))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn validate(yaml: &str) -> Result<(), String> {
-        serde_saphyr::from_str::<BaxosExperimentSpec>(&format!("{{cluster: demo, {yaml}}}")).unwrap().validate()
-    }
-
-    #[test]
-    fn a_rate_and_a_kind_of_load_are_enough() {
-        assert_eq!(validate("workload: {rate: 10, kv: {}}"), Ok(()));
-    }
-
-    #[test]
-    fn a_wrong_field_is_named() {
-        let late = "attacks: [{at: 40s, target: {proposer: {}}, crash: {}}]";
-        for (yaml, complaint) in [
-            ("workload: {rate: 10}", "workload: give exactly one"),
-            ("workload: {rate: 0, echo: {}}", "rate is 0"),
-            ("workload: {rate: 1, redis: {readPercent: 101}}", "readPercent is 101"),
-            (&format!("workload: {{rate: 1, kv: {{}}}}, {late}"), "attacks[0] ends at 70s"),
-            ("workload: {rate: 1, kv: {}}, expect: [{clients: Others}]", "expect[0]: give at least one"),
-            ("workload: {rate: 1, kv: {}}, expect: [{during: Attack, p99: 1s}]", "has no attack"),
-        ] {
-            let error = validate(yaml).unwrap_err();
-            assert!(error.contains(complaint), "{yaml}: {error}");
-        }
-    }
 }
