@@ -1,10 +1,20 @@
-//! The custom resources of Baxos as Rust types.
+//! The custom resources of Baxos as Rust types, with their validation and the definitions generated from them.
+//!
+//! It never talks to an API server or a replica.
 
 pub mod attack;
+pub mod cluster;
+mod definitions;
 pub mod experiment;
+pub mod names;
 pub mod results;
 pub mod sidecar;
+mod size;
 mod span;
+mod validate;
 pub mod wan;
 
+pub use definitions::manifests;
+pub use size::Size;
 pub use span::Span;
+pub use validate::{Invalid, Manifest, validate};

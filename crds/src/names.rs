@@ -1,0 +1,62 @@
+//! The labels, ports and object names of a cluster. Members' addresses are built from these, so they never change.
+
+use sha2::{Digest, Sha256};
+
+/// On everything that belongs to a cluster, with its name. Of pods, only the replicas' have it.
+pub const CLUSTER_LABEL: &str = "baxos.dev/cluster";
+/// On the pods, volumes and StatefulSet of a region, with its name.
+pub const REGION_LABEL: &str = "baxos.dev/region";
+/// A pod with this label, set to a cluster's name, passes the cluster's NetworkPolicy on every port.
+pub const ACCESS_LABEL: &str = "baxos.dev/access";
+
+pub const CLIENT_PORT: u16 = 2379;
+pub const PEER_PORT: u16 = 2380;
+pub const METRICS_PORT: u16 = 2381;
+pub const REDIS_PORT: u16 = 6379;
+
+/// The container that runs `baxos replica`.
+pub const REPLICA_CONTAINER: &str = "replica";
+
+/// Kubernetes appends 11 characters to a StatefulSet's name to make a label value, which has 63 at most.
+const LONGEST_GROUP: usize = 52;
+
+/// The name of a region's StatefulSet and Service. One that would be too long ends in a hash.
+pub fn group(cluster: &str, region: Option<&str>) -> String {
+    let Some(region) = region else { return cluster.to_owned() };
+    let name = format!("{cluster}-{region}");
+    if name.len() <= LONGEST_GROUP {
+        return name;
+    }
+    let start: String = name.chars().take(LONGEST_GROUP - 9).collect();
+    format!("{start}-{:.8}", format!("{:x}", Sha256::digest(&name)))
+}
+
+/// The name of a member and of its pod.
+pub fn pod(cluster: &str, region: Option<&str>, ordinal: u32) -> String {
+    format!("{}-{ordinal}", group(cluster, region))
+}
+
+/// The headless Service that gives each pod a DNS name.
+pub fn peer_service(cluster: &str) -> String {
+    format!("{cluster}-peers")
+}
+
+/// The Secret that clients need under `tls.clients`: `ca.crt`, `tls.crt` and `tls.key`.
+pub fn client_secret(cluster: &str) -> String {
+    format!("{cluster}-client-tls")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn long_names_are_shortened_stably_and_stay_apart() {
+        assert_eq!(pod("demo", Some("eu-west-1"), 2), "demo-eu-west-1-2");
+        let cluster = "c".repeat(40);
+        let [one, two] = ["northamerica-northeast1", "northamerica-northeast2"].map(|r| group(&cluster, Some(r)));
+        assert_eq!(one, format!("{cluster}-no-9e161e3e"));
+        assert_eq!(two.len(), LONGEST_GROUP);
+        assert_ne!(one, two);
+    }
+}
