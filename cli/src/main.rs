@@ -15,11 +15,14 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 enum Command {
     /// Run one replica
     Replica(Box<baxos_replica::Options>),
+    /// Run the sidecar that delays and drops a replica's packets
+    Shaper(baxos_shaper::Options),
 }
 
 async fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Replica(options) => baxos_replica::run(*options).await,
+        Command::Shaper(options) => baxos_shaper::run(options).await,
     }
 }
 

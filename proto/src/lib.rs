@@ -10,6 +10,11 @@ pub use tls::{Pem, TlsError};
 /// A replica whose stored data is damaged exits with this code (`EX_DATAERR`), and with no other cause.
 pub const EXIT_CORRUPT: u8 = 65;
 
+/// A shaper is controlled on this TCP port, and exchanges probes on the UDP port of the same number.
+pub const SHAPER_PORT: u16 = 2390;
+/// A shaper opens this TCP port once its pod's replica may start.
+pub const SHAPER_GATE_PORT: u16 = 2391;
+
 /// Administration of one replica.
 pub mod admin {
     tonic::include_proto!("baxos.admin.v1");

@@ -17,6 +17,8 @@ pub use victims::{Candidate, agreed_proposer, guard_majority};
 use crate::Span;
 
 const LONGEST_DELAY: Span = Span::from_secs(60);
+/// netem goes little further.
+const WIDEST_JITTER: Span = Span::from_secs(2);
 const LONGEST_ATTACK: Span = Span::from_secs(24 * 3600);
 /// Each pulse costs a few writes to the API server.
 const SHORTEST_PULSE: Span = Span::from_millis(500);
@@ -133,7 +135,7 @@ pub enum Direction {
 pub struct Delay {
     /// 60s at most.
     pub latency: Span,
-    /// Each packet's delay is drawn evenly from `latency` plus or minus this, so packets may overtake.
+    /// Each packet's delay is drawn evenly from `latency` plus or minus this, so packets may overtake. 2s at most.
     #[serde(default)]
     pub jitter: Span,
     #[serde(default)]
@@ -193,7 +195,7 @@ impl Attack {
         self.duration.within("duration", SHORTEST_PULSE, LONGEST_ATTACK)?;
         if let Some(delay) = &self.delay {
             delay.latency.within("delay.latency", Span::from_millis(1), LONGEST_DELAY)?;
-            delay.jitter.within("delay.jitter", Span::ZERO, delay.latency)?;
+            delay.jitter.within("delay.jitter", Span::ZERO, delay.latency.min(WIDEST_JITTER))?;
         }
         if let Some(Loss { percent, .. }) = self.loss
             && !(percent > 0.0 && percent <= 100.0)

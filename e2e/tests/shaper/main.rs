@@ -1,0 +1,193 @@
+//! The real shaper on real packets. `e2e/shaper` runs these tests once for each back end.
+
+mod wire;
+
+use std::{
+    io::{Read, Write},
+    net::{TcpListener, TcpStream},
+    process::Command,
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, ensure};
+use baxos_e2e::eventually;
+use baxos_proto::{
+    Pem, SHAPER_GATE_PORT,
+    shaper::{Plan, Rule},
+};
+use nix::sys::signal::Signal;
+use wire::{OTHER, PEER, PEER_V6, POD, Wire, expect_round_trip, ping, send};
+
+const MILLISECOND: Duration = Duration::from_millis(1);
+const SECOND: Duration = Duration::from_secs(1);
+
+fn wan(address: &str, millis: u64) -> Rule {
+    Rule { address: address.to_owned(), latency_micros: millis * 1000, ..Rule::default() }
+}
+
+fn fault(attack: &str, millis: u64, seconds: u64) -> Rule {
+    Rule { attack: attack.to_owned(), remaining_micros: seconds * 1_000_000, ..wan(PEER, millis) }
+}
+
+fn cut(seconds: u64) -> Rule {
+    Rule { loss: 1.0, ..fault("cut", 0, seconds) }
+}
+
+#[tokio::test]
+#[ignore = "needs root: run `make test`"]
+async fn each_address_gets_its_own_delay_and_others_get_none() -> Result<()> {
+    let wire = Wire::new()?;
+    let _shaper = wire.start(&[wan(PEER, 100), wan(PEER_V6, 20)]).await?;
+    expect_round_trip(PEER, 100).await?;
+    expect_round_trip(PEER_V6, 20).await?;
+    expect_round_trip(OTHER, 0).await?;
+    // The peer has moved, and its old address goes to a stranger.
+    wire.apply(&[wan(OTHER, 100)]).await?;
+    expect_round_trip(OTHER, 100).await?;
+    expect_round_trip(PEER, 0).await
+}
+
+#[tokio::test]
+#[ignore = "needs root: run `make test`"]
+async fn two_attacks_add_to_the_wan_and_end_in_either_order() -> Result<()> {
+    let wire = Wire::new()?;
+    let _shaper = wire.start(&[]).await?;
+    let (base, first, second) = (wan(PEER, 30), fault("first", 50, 600), fault("second", 120, 600));
+    for (survivor, left) in [(&first, 80), (&second, 150)] {
+        wire.apply(&[base.clone(), first.clone(), second.clone()]).await?;
+        expect_round_trip(PEER, 200).await?;
+        wire.apply(&[base.clone(), survivor.clone()]).await?;
+        expect_round_trip(PEER, left).await?;
+    }
+    wire.apply(&[base]).await?;
+    expect_round_trip(PEER, 30).await
+}
+
+#[tokio::test]
+#[ignore = "needs root: run `make test`"]
+async fn jitter_spreads_the_delay_and_loss_drops_its_share() -> Result<()> {
+    let wire = Wire::new()?;
+    let _shaper = wire.start(&[Rule { jitter_micros: 50_000, loss: 0.3, ..fault("noise", 100, 600) }]).await?;
+    let round_trips = ping(PEER, 1000, MILLISECOND, SECOND)?;
+    // Six standard deviations.
+    ensure!((613..=787).contains(&round_trips.len()), "{} of 1000 came back", round_trips.len());
+    let (low, high) = (round_trips[0], round_trips[round_trips.len() * 9 / 10]);
+    ensure!((49..100).contains(&low.as_millis()) && high.as_millis() > 125, "from {low:?} to {high:?}");
+    Ok(())
+}
+
+#[tokio::test]
+#[ignore = "needs root: run `make test`"]
+async fn half_a_second_of_ten_thousand_packets_a_second_loses_none() -> Result<()> {
+    let wire = Wire::new()?;
+    let _shaper = wire.start(&[]).await?;
+    // Resolves the neighbour, whose own queue is short.
+    expect_round_trip(PEER, 0).await?;
+    wire.apply(&[fault("slow", 500, 600)]).await?;
+    let round_trips = ping(PEER, 10_000, Duration::from_micros(100), 10 * SECOND)?;
+    ensure!(round_trips.len() == 10_000, "{} of 10000 came back", round_trips.len());
+    ensure!(round_trips[0] >= 499 * MILLISECOND, "one came back after {:?}", round_trips[0]);
+    Ok(())
+}
+
+#[tokio::test]
+#[ignore = "needs root: run `make test`"]
+async fn offloaded_tcp_segments_arrive_intact() -> Result<()> {
+    let wire = Wire::new()?;
+    let _shaper = wire.start(&[wan(PEER, 20)]).await?;
+    let listener = TcpListener::bind((PEER, 0))?;
+    let mut sender = wire.in_pod(|| Ok(TcpStream::connect_timeout(&listener.local_addr()?, 30 * SECOND)?))?;
+    let sent = Vec::from_iter(0..251).repeat(16 << 10);
+    let (mut receiver, mut received) = (listener.accept()?.0, Vec::new());
+    receiver.set_read_timeout(Some(30 * SECOND))?;
+    sender.set_write_timeout(Some(30 * SECOND))?;
+    thread::scope(|scope| {
+        let sent = &sent;
+        scope.spawn(move || sender.write_all(sent));
+        receiver.read_to_end(&mut received)
+    })?;
+    ensure!(received == sent, "{} of {} bytes arrived", received.len(), sent.len());
+    Ok(())
+}
+
+#[tokio::test]
+#[ignore = "needs root: run `make test`"]
+async fn a_cut_spares_the_control_path_and_ends_unattended() -> Result<()> {
+    let wire = Wire::new()?;
+    let _shaper = wire.start(&[wan(PEER, 10), cut(600)]).await?;
+    ensure!(ping(PEER, 20, MILLISECOND, SECOND / 2)?.is_empty(), "the cut let a packet through");
+    expect_round_trip(OTHER, 0).await?;
+    let began = Instant::now();
+    wire.apply(&[wan(PEER, 10), cut(1)]).await?;
+    expect_round_trip(PEER, 10).await?;
+    ensure!(began.elapsed() >= SECOND, "the cut ended early");
+    Ok(())
+}
+
+#[tokio::test]
+#[ignore = "needs root: run `make test`"]
+async fn a_killed_shaper_resumes_what_is_left_and_a_stopped_one_leaves_nothing() -> Result<()> {
+    let wire = Wire::new()?;
+    let mut shaper = wire.start(&[wan(PEER, 10), fault("long", 50, 600), cut(1)]).await?;
+    shaper.kill().await?;
+    let mut shaper = wire.in_pod(|| wire.spawn_shaper(POD))?;
+    expect_round_trip(PEER, 60).await?;
+
+    shaper.signal(Signal::SIGTERM)?;
+    ensure!(shaper.wait().await?.success());
+    expect_round_trip(PEER, 0).await?;
+    for query in ["qdisc show", "filter show dev eth0 egress"] {
+        let shown = String::from_utf8(wire.in_pod(|| Ok(Command::new("tc").args(query.split(' ')).output()?))?.stdout)?;
+        ensure!(["htb", "baxos", "u32"].iter().all(|ours| !shown.contains(ours)), "left behind: {shown}");
+    }
+    Ok(())
+}
+
+#[tokio::test]
+#[ignore = "needs root: run `make test`"]
+async fn only_a_caller_with_a_peer_certificate_and_a_sound_plan_is_obeyed() -> Result<()> {
+    let wire = Wire::new()?;
+    let _shaper = wire.start(&[wan(PEER, 10)]).await?;
+    let anonymous = Pem { ca: wire.credentials.ca.clone(), ..Pem::default() };
+    let stranger = Pem { ca: wire.credentials.ca.clone(), ..wire::credentials()? };
+    for caller in [None, Some(&anonymous), Some(&stranger)] {
+        ensure!(send(POD, caller, Plan { rules: vec![cut(600)], hold_micros: 0 }).await.is_err());
+    }
+    let refusal = wire.apply(&[cut(600), wan("nowhere", 1)]).await.err().context("a bad plan was taken")?;
+    ensure!(refusal.to_string().contains("is no address"), "{refusal}");
+    expect_round_trip(PEER, 10).await
+}
+
+#[tokio::test]
+#[ignore = "needs root: run `make test`"]
+async fn a_crashed_replica_is_kept_from_starting_until_its_time_is_up() -> Result<()> {
+    let wire = Wire::new()?;
+    let _shaper = wire.in_pod(|| wire.spawn_shaper(POD))?;
+    let hold = async || {
+        let began = Instant::now();
+        send(POD, Some(&wire.credentials), Plan { rules: Vec::new(), hold_micros: 1_500_000 }).await.map(|_| began)
+    };
+    let began = eventually("the shaper", hold).await?;
+    eventually("the gate", async || Ok(TcpStream::connect((POD, SHAPER_GATE_PORT))?)).await?;
+    ensure!(began.elapsed() >= 1500 * MILLISECOND, "the gate opened after {:?}", began.elapsed());
+    Ok(())
+}
+
+#[tokio::test]
+#[ignore = "needs root: run `make test`"]
+async fn probes_between_shapers_measure_the_delay() -> Result<()> {
+    let wire = Wire::new()?;
+    let _shapers = (wire.start(&[]).await?, wire.spawn_shaper(PEER)?);
+    let far = Plan { rules: vec![Rule { peer: true, ..wan(POD, 40) }], hold_micros: 0 };
+    eventually("the far shaper", async || send(PEER, Some(&wire.credentials), far.clone()).await).await?;
+    let rules = [Rule { peer: true, ..wan(PEER, 40) }, fault("slow", 300, 600)];
+    eventually("a measurement", async || {
+        let report = wire.apply(&rules).await?;
+        let [measurement] = &report.measurements[..] else { anyhow::bail!("{report:?}") };
+        ensure!(measurement.attack == "slow" && measurement.address == PEER, "{report:?}");
+        ensure!(measurement.round_trip_micros.is_some_and(|micros| micros.abs_diff(380_000) < 19_000), "{report:?}");
+        Ok(())
+    })
+    .await
+}
