@@ -1,1 +1,21 @@
-//! The Baxos protocol as a state machine with no I/O.
+//! The Baxos protocol as a state machine: no I/O, clock, threads or entropy of its own.
+//!
+//! It has two layers. [`Synod`] holds everything that safety rests on, and knows no time, so that a model
+//! checker can try every order of its steps. [`Core`] wraps it and decides only *when*: to seal, to contend, to
+//! propose, to ask again. A mistake there can cost time, but not data.
+//!
+//! The words are the paper's: a *choice* is a position in the log, and a *try* is a ballot.
+
+mod batch;
+mod ids;
+mod membership;
+mod message;
+mod pacing;
+mod synod;
+
+pub use batch::{Batch, Cut, Entry};
+pub use ids::{BatchId, Choice, MemberId, ReadRound, Ticket, Try};
+pub use membership::{Change, Member, Membership, Refusal, Roster};
+pub use message::{Message, Output, Proposal, Record};
+pub use pacing::{Config, Core, Counters, Mode, PeerReport};
+pub use synod::{Checkpoint, Decision, Scope, Synod};

@@ -1,0 +1,84 @@
+//! What is ordered (batches), and what is agreed on (cuts).
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::{BatchId, Change, MemberId};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Entry {
+    /// For the state machine.
+    Command(Bytes),
+    Change(Box<Change>),
+    /// Every member hashes its state here, and keeps the hash under this number.
+    Marker(u64),
+}
+
+impl Entry {
+    /// Roughly what it takes in memory.
+    pub fn weight(&self) -> usize {
+        size_of::<Self>() + if let Self::Command(bytes) = self { bytes.len() } else { 0 }
+    }
+}
+
+/// Entries that one member's clients submitted, in order.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Batch {
+    pub id: BatchId,
+    /// Milliseconds since the Unix epoch.
+    pub sealed_ms: u64,
+    pub entries: Vec<Entry>,
+}
+
+impl Batch {
+    /// Roughly what it takes in memory, with its place in the indexes.
+    pub fn weight(&self) -> usize {
+        4 * size_of::<Self>() + self.entries.iter().map(Entry::weight).sum::<usize>()
+    }
+}
+
+/// The highest batch of each of some origins. As a choice's value it orders every batch up to those that no
+/// earlier choice has, and an empty cut orders nothing.
+///
+/// A later incarnation is higher than all of an earlier one: once it is ordered, what remains of the earlier
+/// one never is. Those batches' clients went with the process.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Cut(Vec<BatchId>);
+
+impl Cut {
+    pub fn tips(&self) -> impl Iterator<Item = BatchId> + '_ {
+        self.0.iter().copied()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(crate) fn tip(&self, origin: MemberId) -> Option<BatchId> {
+        self.tips().find(|tip| tip.origin == origin)
+    }
+
+    pub fn covers(&self, id: BatchId) -> bool {
+        self.tip(id.origin).is_some_and(|tip| tip >= id)
+    }
+
+    /// The highest sequence that this cut covers in the stream of `id`, which it must not have left behind.
+    pub(crate) fn sequence_in(&self, id: BatchId) -> u64 {
+        self.tip(id.origin).filter(|tip| tip.incarnation == id.incarnation).map_or(0, |tip| tip.sequence)
+    }
+
+    pub(crate) fn raise(&mut self, id: BatchId) {
+        match self.0.binary_search_by_key(&id.origin, |tip| tip.origin) {
+            Ok(index) => self.0[index] = self.0[index].max(id),
+            Err(index) => self.0.insert(index, id),
+        }
+    }
+}
+
+impl FromIterator<BatchId> for Cut {
+    fn from_iter<I: IntoIterator<Item = BatchId>>(ids: I) -> Self {
+        let mut cut = Self::default();
+        ids.into_iter().for_each(|id| cut.raise(id));
+        cut
+    }
+}

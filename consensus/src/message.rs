@@ -1,0 +1,126 @@
+//! What members send, what they store, and the work that the protocol hands out.
+//!
+//! `Message` and `Record` are wire and disk formats: variants may be added at the end, and nothing else changed.
+
+use std::{sync::Arc, time::Duration};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Batch, BatchId, Choice, Cut, Decision, MemberId, ReadRound, Ticket, Try};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Proposal {
+    pub by: Try,
+    pub choice: Choice,
+    pub cut: Cut,
+    /// Acceptors tell every member, not only the proposer.
+    pub open: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Message {
+    Batch(Arc<Batch>),
+    /// Asks for a promise that covers every choice after `delivered`.
+    Prepare {
+        by: Try,
+        delivered: Choice,
+    },
+    /// Says nothing about choices up to `delivered`: the sender has forgotten how it voted on those.
+    Promise {
+        to: Try,
+        delivered: Choice,
+        accepted: Vec<Proposal>,
+    },
+    Propose(Proposal),
+    /// The sender has durably accepted this. Whoever missed the Propose may take this for it.
+    Accept(Proposal),
+    Reject {
+        refused: Try,
+        promised: Try,
+    },
+    /// The values of consecutive decided choices.
+    Learn {
+        first: Choice,
+        cuts: Vec<Cut>,
+    },
+    Probe(ReadRound),
+    /// The highest choice that the sender has accepted or delivered.
+    Highest(ReadRound, Choice),
+    Status(Box<Status>),
+    /// Asks for a Learn.
+    Fetch {
+        after: Choice,
+    },
+    /// Asks for a run of batches, and for the origin's next ones to be passed on for a while.
+    Pull {
+        first: BatchId,
+        last_sequence: u64,
+    },
+    /// Ends an answer to a Pull that was cut short after this batch.
+    More(BatchId),
+}
+
+/// When a Status left, by its sender's clock.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct Ping {
+    pub(crate) incarnation: u64,
+    pub(crate) sent_at: Duration,
+}
+
+/// What a member tells each peer many times a second. Only timing rests on it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Status {
+    pub(crate) ping: Ping,
+    /// The receiver's newest ping, and how long the sender has had it.
+    pub(crate) echo: Option<(Ping, Duration)>,
+    /// When the next Status is due.
+    pub(crate) interval: Duration,
+    pub(crate) wall_ms: u64,
+    /// The sender waits for something, and would like to hear from its peers often.
+    pub(crate) busy: bool,
+    pub(crate) winning: bool,
+    /// Its links have been calm for a while, and it is willing to propose.
+    pub(crate) steady: bool,
+    pub(crate) delivered: Choice,
+    pub(crate) durably_delivered: Choice,
+    /// Choices up to here are only in its snapshot.
+    pub(crate) trimmed: Choice,
+    pub(crate) highest: Choice,
+    /// For each stream, the batch up to which it has them all.
+    pub(crate) holds: Vec<BatchId>,
+    pub(crate) round_trips: Vec<(MemberId, Duration)>,
+    pub(crate) sync_time: Duration,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Record {
+    Started {
+        incarnation: u64,
+    },
+    /// This member has used the round, or will.
+    Tried {
+        round: u64,
+    },
+    Promised(Try),
+    Accepted(Proposal),
+    Batch(Arc<Batch>),
+    Delivered(Choice, Cut),
+}
+
+/// Work for the driver, to be done in order.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Output {
+    Send(MemberId, Message),
+    /// To every other member in the roster.
+    Broadcast(Message),
+    /// Append this to the log. It may wait in memory until the next `Sync`.
+    Write(Record),
+    /// Sync all that was written, then hand the ticket back.
+    Sync(Ticket),
+    /// The next choice, for the state machine.
+    Deliver(Arc<Decision>),
+    /// Reads of this round and earlier ones may be served once everything delivered so far is applied.
+    Readable(ReadRound),
+    /// What this member lacks is only in snapshots, and this peer has one.
+    FetchSnapshot(MemberId),
+}

@@ -1,0 +1,109 @@
+//! The Status that members exchange, and what follows from it about the cluster's health.
+
+use std::time::Duration;
+
+use super::{Core, IDLE_INTERVAL, peers::CONTACT};
+use crate::message::{Ping, Status};
+use crate::{Choice, MemberId, Message};
+
+/// Members stay brisk for this long after there was work.
+const LINGER: Duration = Duration::from_millis(500);
+
+/// One peer, for people.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct PeerReport {
+    pub in_touch: bool,
+    pub round_trip: Duration,
+    pub delivered: Choice,
+}
+
+impl Core {
+    /// How often this member sends its Status, and looks at its timers.
+    pub(super) fn interval(&self) -> Duration {
+        let brisk = (self.rtt / 4).clamp(Duration::from_millis(10), Duration::from_millis(25));
+        if self.now < self.brisk_until { brisk } else { IDLE_INTERVAL }
+    }
+
+    pub(super) fn note_activity(&mut self) {
+        self.brisk_until = self.now + LINGER;
+    }
+
+    fn ping(&self) -> Ping {
+        Ping { incarnation: self.synod.last_sealed().incarnation, sent_at: self.now }
+    }
+
+    pub(super) fn on_status(&mut self, from: MemberId, status: Status) {
+        if status.busy {
+            self.note_activity();
+        }
+        self.peers.on_status(self.ping(), self.interval(), from, status);
+    }
+
+    pub(super) fn send_status(&mut self) {
+        let busy = self.has_batches_in_flight() || self.synod.has_open_reads();
+        let round_trips = self.peers.iter().filter_map(|(id, peer)| Some((id, peer.round_trip(self.now)?)));
+        let status = Status {
+            ping: self.ping(),
+            echo: None,
+            interval: self.interval(),
+            wall_ms: self.wall_ms,
+            busy,
+            winning: self.is_winning(),
+            steady: self.is_steady(),
+            delivered: self.synod.delivered(),
+            durably_delivered: self.durably_delivered,
+            trimmed: self.synod.trimmed(),
+            highest: self.must_reach(),
+            holds: self.synod.store().tips().collect(),
+            round_trips: round_trips.collect(),
+            sync_time: self.sync_time,
+        };
+        // Strangers are answered too: they may be members added while we were away.
+        let members = self.synod.roster().everyone().map(|member| member.id).filter(|&id| id != self.synod.me());
+        let mut listeners: Vec<_> = members.chain(self.peers.iter().map(|(id, _)| id)).collect();
+        listeners.sort_unstable();
+        listeners.dedup();
+        for id in listeners {
+            let echo = self.peers.get(id).map(|peer| peer.echo(self.now));
+            self.synod.send(id, Message::Status(Box::new(Status { echo, ..status.clone() })));
+        }
+    }
+
+    /// Whether this member has started, and is in touch with enough voters to make a majority.
+    pub fn has_majority(&self) -> bool {
+        self.synod.has_started() && self.peers.is_majority(self.voters(), |peer| peer.is_in_touch(self.now))
+    }
+
+    /// It has no majority, and that is not just because it is new.
+    pub fn is_cut_off(&self) -> bool {
+        self.now > CONTACT && !self.has_majority()
+    }
+
+    pub(super) fn is_steady(&self) -> bool {
+        let calm =
+            self.peers.is_majority(self.voters(), |peer| peer.is_in_touch(self.now) && !peer.is_distrusted(self.now));
+        calm && !self.retired
+    }
+
+    /// Whether the newest membership governs, and a majority of its voters would still know so after a crash.
+    /// From then on, nothing needs a member that it removed.
+    pub fn is_membership_settled(&self) -> bool {
+        let (since, newest) = self.synod.roster().newest();
+        let own = |id| (id == self.synod.me()).then_some(self.durably_delivered);
+        let durable = |id| own(id).or_else(|| self.peers.get(id).map(|peer| peer.status.durably_delivered));
+        self.synod.delivered() + 1 >= since && newest.is_majority(|id| durable(id).unwrap_or_default() + 1 >= since)
+    }
+
+    pub fn peer(&self, id: MemberId) -> PeerReport {
+        self.peers.get(id).map_or_else(PeerReport::default, |peer| PeerReport {
+            in_touch: peer.is_in_touch(self.now),
+            round_trip: peer.newest_round_trip(self.now).unwrap_or_default(),
+            delivered: peer.status.delivered,
+        })
+    }
+
+    /// The time that a batch sealed now would give the log, in milliseconds since the Unix epoch.
+    pub fn clock_ms(&self) -> u64 {
+        self.peers.bounded_clock_ms(self.now, self.voters(), self.wall_ms).max(self.synod.time_ms())
+    }
+}

@@ -1,0 +1,259 @@
+//! Decides when things happen. Nothing here can break safety: it only takes steps that [`Synod`] always allows.
+
+mod backoff;
+mod contention;
+mod gossip;
+mod peers;
+mod placement;
+mod proposing;
+mod repair;
+
+use std::{collections::VecDeque, time::Duration};
+
+pub use gossip::PeerReport;
+
+use crate::{Checkpoint, Choice, MemberId, Membership, Message, Output, ReadRound, Synod, Ticket};
+use {backoff::Backoff, contention::Contention, peers::Peers, proposing::Proposing, repair::Repair};
+
+/// Scheduling noise on one host must not look like a stall.
+const MIN_RTT: Duration = Duration::from_millis(15);
+const IDLE_INTERVAL: Duration = Duration::from_millis(100);
+
+/// How a member proposes. All modes share one acceptor, one log and one transport.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// Any winner orders everyone's batches, and members contend only when work has waited too long.
+    Cooperative,
+    /// The paper's design: each member proposes its own batches, one choice at a time.
+    Paper,
+    /// The paper's baseline: an elected leader, and a view timeout.
+    MultiPaxos,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Config {
+    pub mode: Mode,
+    /// The longest that a command or a read waits for company.
+    pub max_batch_delay: Duration,
+    pub seed: u64,
+}
+
+/// Counted since the start.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Counters {
+    pub choices_won: u64,
+    pub collisions: u64,
+    pub backoff_time: Duration,
+    pub backoff_level: u32,
+}
+
+/// One member of a cluster.
+///
+/// The driver calls `advance` with the time, hands in what has happened, calls `poll` until there is no more
+/// work, and comes back by `deadline`.
+#[derive(Debug)]
+pub struct Core {
+    synod: Synod,
+    config: Config,
+    /// Since this member started.
+    now: Duration,
+    wall_ms: u64,
+    ticked_at: Option<Duration>,
+    brisk_until: Duration,
+    /// The unit of every wait.
+    rtt: Duration,
+    peers: Peers,
+    backoff: Backoff,
+    contention: Contention,
+    proposing: Proposing,
+    repair: Repair,
+    reads_waiting: bool,
+    probed_at: Duration,
+    /// Syncs under way: when each was asked for, and the delivered choice that it covers.
+    syncs: VecDeque<(Ticket, Duration, Choice)>,
+    sync_time: Duration,
+    /// The last delivered choice that the driver has been told to write.
+    written: Choice,
+    synced_at: Duration,
+    durably_delivered: Choice,
+    retired: bool,
+    counters: Counters,
+}
+
+impl Core {
+    /// `snapshot` is the choice from which `synod` was recovered.
+    pub fn new(synod: Synod, snapshot: Choice, config: Config) -> Self {
+        // The paper sets no cap; this one is hours. Ours keeps the longest wait to a few seconds on a WAN.
+        let max_level = if config.mode == Mode::Paper { 16 } else { 4 };
+        Self {
+            peers: Peers::new(synod.me()),
+            synod,
+            config,
+            now: Duration::ZERO,
+            wall_ms: 0,
+            ticked_at: None,
+            brisk_until: IDLE_INTERVAL,
+            rtt: MIN_RTT,
+            backoff: Backoff::new(config.seed, max_level),
+            contention: Contention::default(),
+            proposing: Proposing::default(),
+            repair: Repair::default(),
+            reads_waiting: false,
+            probed_at: Duration::ZERO,
+            syncs: VecDeque::new(),
+            sync_time: Duration::ZERO,
+            written: snapshot,
+            synced_at: Duration::ZERO,
+            durably_delivered: snapshot,
+            retired: false,
+            counters: Counters::default(),
+        }
+    }
+
+    pub fn synod(&self) -> &Synod {
+        &self.synod
+    }
+
+    /// `now` counts from this member's start and never falls. `wall_ms` counts from the Unix epoch, and may jump.
+    pub fn advance(&mut self, now: Duration, wall_ms: u64) {
+        (self.now, self.wall_ms) = (now.max(self.now), wall_ms);
+    }
+
+    pub fn receive(&mut self, from: MemberId, message: Message) {
+        match &message {
+            Message::Propose(proposal) | Message::Accept(proposal) => self.note_proposal(proposal.by),
+            Message::Learn { cuts, .. } => self.learned(cuts.len()),
+            _ => {}
+        }
+        match message {
+            Message::Batch(batch) => self.on_batch(from, &batch),
+            Message::Prepare { by, delivered } => self.on_prepare(by, delivered),
+            Message::Status(status) => self.on_status(from, *status),
+            Message::Pull { first, last_sequence } => self.on_pull(from, first, last_sequence),
+            Message::More(last_sent) => self.on_more(from, last_sent),
+            message => self.synod.receive(from, message),
+        }
+    }
+
+    pub fn synced(&mut self, ticket: Ticket) {
+        self.synod.synced(ticket);
+        while let Some((_, asked_at, delivered)) = self.syncs.pop_front_if(|(done, ..)| *done <= ticket) {
+            self.sync_time = (self.sync_time * 7 + (self.now - asked_at)) / 8;
+            self.durably_delivered = self.durably_delivered.max(delivered);
+        }
+    }
+
+    /// Notes a linearizable read, which may be served when this round turns `Readable`.
+    pub fn read(&mut self) -> ReadRound {
+        self.reads_waiting = true;
+        self.note_activity();
+        self.synod.next_read_round()
+    }
+
+    /// See [`Synod::install`].
+    pub fn install(&mut self, checkpoint: Checkpoint) {
+        self.snapshot_taken(checkpoint.choice);
+        self.written = checkpoint.choice;
+        self.synod.install(checkpoint);
+    }
+
+    /// Stops proposing for good, and lets the peers know, so that another takes over before this member stops.
+    pub fn retire(&mut self) {
+        self.retired = true;
+        self.ticked_at = None;
+    }
+
+    /// The next piece of work, or `None` until there is more input or the deadline has come.
+    pub fn poll(&mut self) -> Option<Output> {
+        let output = self.synod.poll().or_else(|| {
+            self.drive();
+            self.synod.poll()
+        })?;
+        match &output {
+            Output::Sync(ticket) => {
+                self.synced_at = self.now;
+                self.syncs.push_back((*ticket, self.now, self.written));
+            }
+            Output::Deliver(decision) => {
+                self.written = decision.choice;
+                self.contention.progress_at = self.now;
+                if self.config.mode == Mode::Paper && self.is_winning() {
+                    self.backoff.succeeded();
+                }
+            }
+            _ => {}
+        }
+        Some(output)
+    }
+
+    /// When to call `poll` again, if nothing happens first.
+    pub fn deadline(&self) -> Duration {
+        let others = self.proposal_deadline().into_iter().chain(self.probe_at());
+        others.fold(self.tick_at(), Duration::min)
+    }
+
+    fn drive(&mut self) {
+        if !self.synod.has_started() {
+            self.ticked_at = Some(self.now);
+            return;
+        }
+        self.follow_attempt();
+        if self.now >= self.tick_at() {
+            self.tick();
+        }
+        while self.propose() {}
+        if self.probe_at().is_some_and(|at| at <= self.now) {
+            (self.reads_waiting, self.probed_at) = (false, self.now);
+            self.synod.begin_read_round();
+        }
+    }
+
+    fn tick_at(&self) -> Duration {
+        self.ticked_at.map_or(self.now, |ticked_at| ticked_at + self.interval())
+    }
+
+    fn tick(&mut self) {
+        self.ticked_at = Some(self.now);
+        self.rtt = self.peers.majority_round_trip(self.now, self.voters(), self.sync_time).max(MIN_RTT);
+        let roster = self.synod.roster();
+        self.peers.review(self.now, self.rtt, |id| roster.everyone().any(|member| member.id == id));
+        // Batches and deliveries call for no sync of their own, but they should not wait in memory for ever.
+        if self.now >= self.synced_at + IDLE_INTERVAL {
+            self.synod.sync();
+        }
+        self.review_contention();
+        self.repeat_if_stuck();
+        self.repair();
+        self.send_status();
+    }
+
+    /// New reads share a round as commands share a batch. An unanswered round is followed by another.
+    fn probe_at(&self) -> Option<Duration> {
+        let wait = match (self.reads_waiting, self.synod.has_open_reads()) {
+            _ if !self.synod.has_started() => return None,
+            (false, false) => return None,
+            (true, false) => Duration::ZERO,
+            (true, true) => self.config.max_batch_delay,
+            (false, true) => (2 * self.rtt).min(Duration::from_secs(1)),
+        };
+        Some(self.probed_at + wait)
+    }
+
+    fn voters(&self) -> &Membership {
+        self.synod.roster().current()
+    }
+
+    fn is_winning(&self) -> bool {
+        self.synod.attempt().is_some_and(|attempt| attempt.won)
+    }
+
+    /// The member whose try won most recently, as far as this one knows.
+    pub fn proposer(&self) -> Option<MemberId> {
+        let last = self.incumbent().unwrap_or(self.contention.proposer());
+        Some(last).filter(|&id| self.voters().get(id).is_some())
+    }
+
+    pub fn counters(&self) -> Counters {
+        Counters { choices_won: self.synod.choices_won(), backoff_level: self.backoff.level(), ..self.counters }
+    }
+}

@@ -1,0 +1,181 @@
+//! What a member knows of its peers: round trips, clocks, and their last word.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use crate::message::{Ping, Status};
+use crate::{BatchId, MemberId, Membership};
+
+/// A peer that has echoed no new ping for this long is out of touch. It outlasts the paper's 4 s delay, and ends
+/// before etcdctl's 5 s timeout, so that its user learns the cause.
+pub(super) const CONTACT: Duration = Duration::from_millis(4500);
+/// A link is distrusted for this long after a spike, so that a pulsing fault is not forgiven between pulses.
+const DISTRUST: Duration = Duration::from_secs(10);
+/// A round trip is a spike if it passes the usual one by half, and by this or the cluster's RTT.
+const SPIKE: Duration = Duration::from_millis(50);
+const SAMPLES: usize = 6;
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Peer {
+    pub(super) status: Status,
+    pub(super) heard_at: Duration,
+    /// When our newest echoed ping left, and when its echo came.
+    echoed: Option<(Duration, Duration)>,
+    /// How long after an echo the next one is due.
+    cadence: Duration,
+    samples: VecDeque<Duration>,
+    /// The round trip before any spike.
+    usual: Option<Duration>,
+    distrusted_until: Duration,
+}
+
+impl Peer {
+    pub(super) fn is_in_touch(&self, now: Duration) -> bool {
+        self.echoed.is_some_and(|(_, came_at)| now < came_at + CONTACT)
+    }
+
+    fn overdue(&self, now: Duration) -> Duration {
+        self.echoed.map_or(Duration::ZERO, |(_, came_at)| now.saturating_sub(came_at + self.cadence))
+    }
+
+    /// The newest round trip, which grows with the clock while an echo is overdue.
+    pub(super) fn newest_round_trip(&self, now: Duration) -> Option<Duration> {
+        self.samples.back().map(|&sample| sample + self.overdue(now))
+    }
+
+    /// The same, with passing noise taken out.
+    pub(super) fn round_trip(&self, now: Duration) -> Option<Duration> {
+        self.samples.iter().min().map(|&sample| sample + self.overdue(now))
+    }
+
+    pub(super) fn is_distrusted(&self, now: Duration) -> bool {
+        now < self.distrusted_until
+    }
+
+    pub(super) fn holds(&self, id: BatchId) -> bool {
+        self.held(id) >= id.sequence
+    }
+
+    pub(super) fn held(&self, id: BatchId) -> u64 {
+        self.status.holds.iter().find(|tip| tip.stream() == id.stream()).map_or(0, |tip| tip.sequence)
+    }
+
+    pub(super) fn echo(&self, now: Duration) -> (Ping, Duration) {
+        (self.status.ping, now - self.heard_at)
+    }
+
+    /// Its wall clock reads at least the first of these now, and at most the second.
+    fn clock_bounds_ms(&self, now: Duration) -> Option<(u64, u64)> {
+        let (left_at, _) = self.echoed?;
+        let since = |then: Duration| self.status.wall_ms.saturating_add((now - then).as_millis() as u64);
+        Some((since(self.heard_at), since(left_at) + 2))
+    }
+
+    fn watch_for_spike(&mut self, now: Duration, rtt: Duration) {
+        let (Some(newest), Some(calm)) = (self.newest_round_trip(now), self.round_trip(now)) else { return };
+        let usual = self.usual.map_or(calm, |usual| usual.min(calm));
+        if newest > usual * 3 / 2 + rtt.max(SPIKE) {
+            self.distrusted_until = now + DISTRUST;
+        }
+        // It creeps up, so that a route that has changed for good comes to be trusted again.
+        self.usual = Some(usual + (calm - usual).min(usual + SPIKE) / 1024);
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Peers {
+    me: MemberId,
+    peers: BTreeMap<MemberId, Peer>,
+}
+
+impl Peers {
+    pub(super) fn new(me: MemberId) -> Self {
+        Self { me, peers: BTreeMap::new() }
+    }
+
+    pub(super) fn get(&self, id: MemberId) -> Option<&Peer> {
+        self.peers.get(&id)
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = (MemberId, &Peer)> {
+        self.peers.iter().map(|(&id, peer)| (id, peer))
+    }
+
+    pub(super) fn in_touch(&self, now: Duration) -> impl Iterator<Item = (MemberId, &Peer)> {
+        self.iter().filter(move |(_, peer)| peer.is_in_touch(now))
+    }
+
+    pub(super) fn on_status(&mut self, now: Ping, own_interval: Duration, from: MemberId, status: Status) {
+        let peer = self.peers.entry(from).or_default();
+        if status.ping <= peer.status.ping {
+            return;
+        }
+        if let Some((ping, held)) = status.echo
+            && ping.incarnation == now.incarnation
+            && ping <= now
+            && peer.echoed.is_none_or(|(left_at, _)| left_at < ping.sent_at)
+        {
+            if peer.samples.len() == SAMPLES {
+                peer.samples.pop_front();
+            }
+            peer.samples.push_back((now.sent_at - ping.sent_at).saturating_sub(held));
+            peer.echoed = Some((ping.sent_at, now.sent_at));
+            peer.cadence = own_interval + status.interval.min(CONTACT);
+        }
+        peer.heard_at = now.sent_at;
+        peer.status = status;
+    }
+
+    /// Notes spikes, and forgets silent peers that are not members.
+    pub(super) fn review(&mut self, now: Duration, rtt: Duration, is_member: impl Fn(MemberId) -> bool) {
+        self.peers.retain(|&id, peer| is_member(id) || now < peer.heard_at + CONTACT);
+        self.peers.values_mut().for_each(|peer| peer.watch_for_spike(now, rtt));
+    }
+
+    /// Whether this member and the peers that pass a test are a majority.
+    pub(super) fn is_majority(&self, voters: &Membership, test: impl Fn(&Peer) -> bool) -> bool {
+        voters.is_majority(|id| id == self.me || self.get(id).is_some_and(&test))
+    }
+
+    /// The round trip between two members, as the first one measures it.
+    pub(super) fn between(&self, now: Duration, from: MemberId, to: MemberId) -> Option<Duration> {
+        if from == to {
+            Some(Duration::ZERO)
+        } else if from == self.me {
+            self.get(to)?.round_trip(now)
+        } else {
+            let row = &self.get(from).filter(|peer| peer.is_in_touch(now))?.status.round_trips;
+            row.iter().find(|(id, _)| *id == to).map(|&(_, round_trip)| round_trip.min(10 * CONTACT))
+        }
+    }
+
+    /// The median voter's round trip to its nearest majority, which a minority cannot inflate; or our own
+    /// newest one if that is longer, so that a victim grows patient at once. A majority's sync time is added.
+    pub(super) fn majority_round_trip(&self, now: Duration, voters: &Membership, own_sync: Duration) -> Duration {
+        let nearest_majority = |from| voters.majority_within(|to| self.between(now, from, to));
+        let median = voters.majority_within(nearest_majority);
+        let own = voters.majority_within(self.or_own(Duration::ZERO, |peer| peer.newest_round_trip(now)));
+        let sync = voters.majority_within(self.or_own(own_sync, |peer| Some(peer.status.sync_time.min(CONTACT))));
+        median.max(own).unwrap_or_default() + sync.unwrap_or_default()
+    }
+
+    /// The longest round trip between two voters that are in touch.
+    pub(super) fn diameter(&self, now: Duration, voters: &Membership) -> Duration {
+        let live = |&id: &MemberId| id == self.me || self.get(id).is_some_and(|peer| peer.is_in_touch(now));
+        let from = |from| voters.voters().filter(live).filter_map(move |to| self.between(now, from, to));
+        voters.voters().filter(live).flat_map(from).max().unwrap_or_default()
+    }
+
+    /// Our own wall clock, moved to within what a majority's clocks allow. One wrong clock then moves time in
+    /// the log by no more than a round trip.
+    pub(super) fn bounded_clock_ms(&self, now: Duration, voters: &Membership, own_ms: u64) -> u64 {
+        let bounds = self.or_own((own_ms, own_ms), |peer| peer.clock_bounds_ms(now));
+        let at_most = voters.majority_within(|id| bounds(id).map(|(_, high)| high));
+        let at_least = voters.majority_within(|id| bounds(id).map(|(low, _)| std::cmp::Reverse(low)));
+        own_ms.max(at_least.map_or(0, |low| low.0)).min(at_most.unwrap_or(u64::MAX))
+    }
+
+    fn or_own<T: Copy>(&self, own: T, of: impl Fn(&Peer) -> Option<T>) -> impl Fn(MemberId) -> Option<T> {
+        move |id| if id == self.me { Some(own) } else { self.get(id).and_then(&of) }
+    }
+}

@@ -1,0 +1,194 @@
+//! Catching up: asking peers for missing decisions, batches and snapshots, and keeping history for them.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use super::{Core, Mode, peers::Peer};
+use crate::{Batch, BatchId, Choice, MemberId, Message, Output, ids::Stream};
+
+const MAX_PULL_BYTES: usize = 4 << 20;
+/// A peer that pulled an origin's batches is passed the next ones for this long: its own link to it is poor.
+const PASS_ON_FOR: Duration = Duration::from_secs(3);
+/// History from before the newest snapshot is kept up to this size, and only while a live peer needs it.
+const MAX_SPARE_HISTORY_BYTES: usize = 256 << 20;
+/// A peer that is sent a snapshot needs the history since. It has this long to install it and ask.
+const PIN_HISTORY_FOR: Duration = Duration::from_secs(20);
+
+/// Something we lack, measured along a counter: choices, or the sequence of a stream.
+#[derive(Debug)]
+struct Gap {
+    target: u64,
+    /// How far we had got when we last looked.
+    reached: u64,
+    ask_at: Duration,
+    asked: usize,
+}
+
+impl Gap {
+    /// If it is time to ask for what lies between `reached` and `target`, how often that was done in vain.
+    /// What is merely on its way arrives within `grace`, and is never asked for.
+    fn review(
+        slot: &mut Option<Self>,
+        now: Duration,
+        reached: u64,
+        target: u64,
+        grace: Duration,
+        rtt: Duration,
+    ) -> Option<usize> {
+        let closed = slot.take_if(|gap| reached >= gap.target);
+        if reached >= target {
+            *slot = None;
+            return None;
+        }
+        let ask_at = if closed.is_some_and(|gap| gap.asked > 0) { now } else { now + grace };
+        let gap = slot.get_or_insert(Self { target, reached, ask_at, asked: 0 });
+        if gap.asked > 0 && reached > gap.reached {
+            (gap.asked, gap.ask_at) = (1, gap.ask_at.max(now + rtt));
+        }
+        gap.reached = reached;
+        (now >= gap.ask_at).then(|| {
+            gap.target = target;
+            gap.ask_at = now + 2 * rtt * (1 << gap.asked.min(3));
+            gap.asked += 1;
+            gap.asked - 1
+        })
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Repair {
+    decisions: Option<Gap>,
+    batches: BTreeMap<Stream, Option<Gap>>,
+    /// By origin and peer.
+    pass_on_until: BTreeMap<(MemberId, MemberId), Duration>,
+    /// The choice of the newest durable snapshot.
+    snapshot: Choice,
+    pinned_until: Duration,
+    trim_at: Duration,
+}
+
+impl Core {
+    /// A snapshot at this choice is durable, so the history up to it need not be kept.
+    pub fn snapshot_taken(&mut self, choice: Choice) {
+        self.repair.snapshot = self.repair.snapshot.max(choice);
+        self.repair.trim_at = self.now;
+    }
+
+    /// A peer is reading our snapshot, and will then need the history since.
+    pub fn pin_history(&mut self) {
+        self.repair.pinned_until = self.now + PIN_HISTORY_FOR;
+    }
+
+    pub(super) fn repair(&mut self) {
+        self.repair.pass_on_until.retain(|_, until| self.now < *until);
+        self.ask_for_decisions();
+        self.ask_for_batches();
+        if self.now >= self.repair.trim_at && self.synod.trimmed() < self.repair.snapshot {
+            self.repair.trim_at = self.now + Duration::from_secs(1);
+            self.trim_history();
+        }
+    }
+
+    fn trim_history(&mut self) {
+        let (trimmed, snapshot) = (self.synod.trimmed(), self.repair.snapshot);
+        let lagging = self.peers.in_touch(self.now).map(|(_, peer)| peer.status.delivered).filter(|&at| at >= trimmed);
+        let needed_after =
+            if self.now < self.repair.pinned_until { trimmed } else { lagging.min().unwrap_or(snapshot) };
+        let spare = || self.synod.history_after(trimmed).take_while(|decision| decision.choice <= snapshot);
+        let mut bytes: usize = spare().map(|decision| decision.weight()).sum();
+        let doomed = spare().take_while(|decision| {
+            let too_much = bytes > MAX_SPARE_HISTORY_BYTES;
+            bytes -= decision.weight();
+            too_much || decision.choice <= needed_after
+        });
+        if let Some(choice) = doomed.last().map(|decision| decision.choice) {
+            self.synod.trim_through(choice);
+        }
+    }
+
+    /// The nearest peer that passes a test, or after fruitless asking the next nearest.
+    fn source(&self, asked: usize, test: impl Fn(&Peer) -> bool) -> Option<MemberId> {
+        let mut sources: Vec<_> = self.peers.in_touch(self.now).filter(|(_, peer)| test(peer)).collect();
+        sources.sort_by_key(|(_, peer)| (peer.is_distrusted(self.now), peer.round_trip(self.now)));
+        sources.get(asked.checked_rem(sources.len())?).map(|&(id, _)| id)
+    }
+
+    fn ask_for_decisions(&mut self) {
+        let delivered = self.synod.delivered();
+        let ahead = self.peers.in_touch(self.now).map(|(_, peer)| peer.status.delivered).max().unwrap_or_default();
+        let gap = &mut self.repair.decisions;
+        let Some(asked) = Gap::review(gap, self.now, delivered.0, ahead.0, self.rtt, self.rtt) else { return };
+        let known = delivered + self.synod.undelivered_cuts().count() as u64;
+        let can_teach = |peer: &Peer| (peer.status.trimmed..peer.status.delivered).contains(&delivered);
+        if let Some(teacher) = self.source(asked, can_teach) {
+            self.synod.send(teacher, Message::Fetch { after: known });
+        } else if let Some(holder) = self.source(asked, |peer| peer.status.trimmed > delivered) {
+            self.synod.emit(Output::FetchSnapshot(holder));
+        }
+    }
+
+    /// A long Learn was probably cut short, so the rest is asked for without delay.
+    pub(super) fn learned(&mut self, count: usize) {
+        if let Some(gap) = self.repair.decisions.as_mut().filter(|gap| gap.asked > 0 && count > 1) {
+            gap.target = gap.target.min((self.synod.delivered() + count as u64).0);
+        }
+    }
+
+    fn ask_for_batches(&mut self) {
+        // Votes and deliveries wait on some of them. The others a peer holds, and we may be the one to order.
+        let cuts = self.synod.undelivered_cuts().chain(self.synod.parked().map(|proposal| &proposal.cut));
+        let needed = cuts.flat_map(|cut| cut.tips()).map(|tip| (tip, self.rtt / 4));
+        let orders_all =
+            self.config.mode == Mode::Cooperative || self.config.mode == Mode::MultiPaxos && self.is_winning();
+        let holders = self.peers.in_touch(self.now).filter(|_| orders_all);
+        let rumoured = holders.flat_map(|(_, peer)| &peer.status.holds).map(|&tip| (tip, self.rtt));
+        let mut lacking: BTreeMap<Stream, (BatchId, Duration)> = BTreeMap::new();
+        for (tip, grace) in needed.chain(rumoured).filter(|&(tip, _)| !self.synod.holds(tip)) {
+            let (last, least_grace) = lacking.entry(tip.stream()).or_insert((tip, grace));
+            (*last, *least_grace) = (tip.max(*last), grace.min(*least_grace));
+        }
+
+        self.repair.batches.retain(|stream, _| lacking.contains_key(stream));
+        for (stream, (last, grace)) in lacking {
+            let (held, gap) = (self.synod.store().held(last), self.repair.batches.entry(stream).or_default());
+            let Some(asked) = Gap::review(gap, self.now, held, last.sequence, grace, self.rtt) else { continue };
+            let (first, delivered) = (last.at(held + 1), self.synod.delivered());
+            // A peer that is ahead may have delivered it, and left its stream behind.
+            let has_it = |peer: &Peer| peer.holds(first) || asked > 0 && peer.status.delivered > delivered;
+            if let Some(source) = self.source(asked, |peer| peer.status.trimmed <= delivered && has_it(peer)) {
+                self.synod.send(source, Message::Pull { first, last_sequence: last.sequence });
+            }
+        }
+    }
+
+    pub(super) fn on_more(&mut self, from: MemberId, last_sent: BatchId) {
+        if let Some(Some(gap)) = self.repair.batches.get(&last_sent.stream())
+            && self.synod.store().holds(last_sent)
+        {
+            let first = last_sent.at(self.synod.store().held(last_sent) + 1);
+            self.synod.send(from, Message::Pull { first, last_sequence: gap.target });
+        }
+    }
+
+    pub(super) fn on_pull(&mut self, from: MemberId, first: BatchId, last_sequence: u64) {
+        if self.config.mode == Mode::Cooperative && first.origin != self.synod.me() && self.peers.get(from).is_some() {
+            self.repair.pass_on_until.insert((first.origin, from), self.now + PASS_ON_FOR);
+        }
+        let mut bytes = 0;
+        for id in (first.sequence..=last_sequence).map(|sequence| first.at(sequence)) {
+            let Some(batch) = self.synod.store().get(id).cloned() else { return };
+            bytes += batch.weight();
+            self.synod.send(from, Message::Batch(batch));
+            if bytes > MAX_PULL_BYTES && id.sequence < last_sequence {
+                return self.synod.send(from, Message::More(id));
+            }
+        }
+    }
+
+    pub(super) fn pass_on(&mut self, from: MemberId, batch: &Arc<Batch>) {
+        let origin = batch.id.origin;
+        let subscribers = self.repair.pass_on_until.range((origin, MemberId(0))..=(origin, MemberId(u64::MAX)));
+        for (&(_, peer), _) in subscribers.filter(|&(&(_, peer), _)| peer != from) {
+            self.synod.send(peer, Message::Batch(batch.clone()));
+        }
+    }
+}

@@ -1,0 +1,205 @@
+//! Everything that safety rests on. Any step may be taken at any moment, and any message may be lost,
+//! repeated or late.
+
+mod acceptor;
+mod learner;
+mod outbox;
+mod proposer;
+mod reads;
+mod store;
+
+use std::sync::Arc;
+
+pub use learner::{Checkpoint, Decision};
+pub use proposer::Scope;
+
+use crate::{Batch, BatchId, Choice, Entry, MemberId, Message, Output, Record, Ticket};
+use {acceptor::Acceptor, learner::Learner, outbox::Outbox, proposer::Attempt, reads::Reads, store::Store};
+
+/// One member's part in agreeing on every choice.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Synod {
+    me: MemberId,
+    incarnation: u64,
+    /// Nothing is numbered with the incarnation before this is synced.
+    start: Ticket,
+    /// The sequence of this incarnation's last batch.
+    sealed: u64,
+    /// The highest round that this member has used or been refused for.
+    round: u64,
+    acceptor: Acceptor,
+    attempt: Option<Attempt>,
+    learner: Learner,
+    store: Store,
+    reads: Reads,
+    outbox: Outbox,
+    /// Input has come whose consequences have not been drawn.
+    unsettled: bool,
+    choices_won: u64,
+}
+
+impl Synod {
+    /// Starts a new incarnation from a snapshot and the log, which may reach back before the snapshot.
+    /// The choices after the snapshot are delivered again.
+    pub fn recover(me: MemberId, checkpoint: Checkpoint, log: impl IntoIterator<Item = Record>) -> Self {
+        let mut store = Store::default();
+        checkpoint.frontier.tips().for_each(|tip| store.skip_to(tip));
+        let mut synod = Self {
+            me,
+            incarnation: 0,
+            start: Ticket::default(),
+            sealed: 0,
+            round: 0,
+            acceptor: Acceptor::default(),
+            attempt: None,
+            learner: Learner::new(checkpoint),
+            store,
+            reads: Reads::default(),
+            outbox: Outbox::default(),
+            unsettled: true,
+            choices_won: 0,
+        };
+        log.into_iter().for_each(|record| synod.replay(record));
+        synod.acceptor.forget_through(synod.delivered());
+        synod.store.drop_origins(synod.learner.roster.current().removed());
+        synod.incarnation += 1;
+        synod.outbox.write(Record::Started { incarnation: synod.incarnation });
+        synod.start = synod.outbox.sync();
+        synod
+    }
+
+    fn replay(&mut self, record: Record) {
+        match record {
+            Record::Started { incarnation } => self.incarnation = self.incarnation.max(incarnation),
+            Record::Tried { round } => self.round = self.round.max(round),
+            Record::Promised(to) => self.acceptor.promised = self.acceptor.promised.max(to),
+            Record::Accepted(proposal) => self.acceptor.accept(proposal),
+            Record::Batch(batch) => drop(self.store.insert(&batch)),
+            Record::Delivered(choice, _) if choice <= self.delivered() => {}
+            Record::Delivered(choice, cut) => {
+                assert_eq!(choice, self.delivered() + 1, "the log does not continue the snapshot");
+                self.deliver(cut);
+            }
+        }
+    }
+
+    /// A short log from which, with a snapshot at `snapshot`, `recover` reaches the present state.
+    pub fn condensed_log(&self, snapshot: Choice) -> Vec<Record> {
+        let mut log = vec![
+            Record::Started { incarnation: self.incarnation },
+            Record::Tried { round: self.round },
+            Record::Promised(self.acceptor.promised),
+        ];
+        for decision in self.history_after(snapshot) {
+            log.extend(decision.batches.iter().cloned().map(Record::Batch));
+            log.push(Record::Delivered(decision.choice, decision.cut.clone()));
+        }
+        log.extend(self.store.undelivered().cloned().map(Record::Batch));
+        log.extend(self.acceptor.accepted.values().cloned().map(Record::Accepted));
+        log
+    }
+
+    pub fn me(&self) -> MemberId {
+        self.me
+    }
+
+    pub fn has_started(&self) -> bool {
+        self.outbox.is_synced(self.start)
+    }
+
+    /// This incarnation's last batch; its sequence is 0 before the first.
+    pub fn last_sealed(&self) -> BatchId {
+        BatchId { origin: self.me, incarnation: self.incarnation, sequence: self.sealed }
+    }
+
+    /// Makes a batch, which the caller sends to the peers.
+    pub fn seal(&mut self, entries: Vec<Entry>, sealed_ms: u64) -> Arc<Batch> {
+        assert!(self.has_started(), "a batch id could be used again after a crash");
+        self.sealed += 1;
+        let batch = Arc::new(Batch { id: self.last_sealed(), sealed_ms, entries });
+        self.hold(&batch);
+        batch
+    }
+
+    /// Says whether the batch is new, and was taken.
+    pub(crate) fn on_batch(&mut self, batch: &Arc<Batch>) -> bool {
+        let id = batch.id;
+        !self.holds(id) && (self.store.has_room_for(id) || self.blocks_delivery(id)) && self.hold(batch)
+    }
+
+    fn hold(&mut self, batch: &Arc<Batch>) -> bool {
+        let new = self.store.insert(batch);
+        if new {
+            self.outbox.write(Record::Batch(batch.clone()));
+            self.unsettled = true;
+        }
+        new
+    }
+
+    pub fn receive(&mut self, from: MemberId, message: Message) {
+        self.unsettled = true;
+        match message {
+            Message::Batch(batch) => drop(self.on_batch(&batch)),
+            Message::Prepare { by, .. } => self.on_prepare(by),
+            Message::Promise { to, delivered, accepted } => self.on_promise(from, to, delivered, accepted),
+            Message::Propose(proposal) => self.on_propose(proposal),
+            Message::Accept(proposal) => self.on_accept(from, proposal),
+            Message::Reject { refused, promised } => self.on_reject(from, refused, promised),
+            Message::Learn { first, cuts } => (0..).zip(cuts).for_each(|(at, cut)| self.on_decided(first + at, cut)),
+            Message::Probe(round) => self.send(from, Message::Highest(round, self.highest())),
+            Message::Highest(round, highest) => self.on_highest(from, round, highest),
+            Message::Fetch { after } => self.teach(from, after),
+            Message::Status(_) | Message::Pull { .. } | Message::More(_) => {}
+        }
+    }
+
+    pub fn synced(&mut self, ticket: Ticket) {
+        self.outbox.synced(ticket);
+    }
+
+    /// The next piece of work. Call it until there is none after any other call.
+    pub fn poll(&mut self) -> Option<Output> {
+        loop {
+            match self.outbox.pop() {
+                Some(Output::Send(to, message)) if to == self.me => self.receive(to, message),
+                Some(output) => return Some(output),
+                None if std::mem::take(&mut self.unsettled) => self.settle(),
+                None => return None,
+            }
+        }
+    }
+
+    fn settle(&mut self) {
+        self.deliver_decided();
+        self.reconsider_parked();
+        self.review_attempt();
+        self.end_read_rounds();
+    }
+
+    pub(crate) fn store(&self) -> &Store {
+        &self.store
+    }
+
+    pub(crate) fn choices_won(&self) -> u64 {
+        self.choices_won
+    }
+
+    /// Asks for a sync of all that was written, and returns its ticket.
+    pub(crate) fn sync(&mut self) -> Ticket {
+        self.outbox.sync()
+    }
+
+    /// How many messages wait for the disk.
+    pub fn held_back(&self) -> usize {
+        self.outbox.held()
+    }
+
+    /// For a message that rests on no write.
+    pub(crate) fn send(&mut self, to: MemberId, message: Message) {
+        self.emit(Output::Send(to, message));
+    }
+
+    pub(crate) fn emit(&mut self, output: Output) {
+        self.outbox.now(output);
+    }
+}

@@ -1,0 +1,120 @@
+//! The batches that a member holds.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use crate::{Batch, BatchId, Cut, MemberId, ids::Stream};
+
+/// Undelivered batches of one stream: twice what an origin may have in flight.
+const MAX_WAITING_BYTES: usize = 64 << 20;
+/// Those beyond a gap get less room, so that they cannot crowd out the ones that would close it.
+const MAX_WAITING_BYTES_BEYOND_GAP: usize = 16 << 20;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+struct Waiting {
+    /// Every batch up to this sequence is delivered or here.
+    held: u64,
+    batches: BTreeMap<u64, Arc<Batch>>,
+    bytes: usize,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct Store {
+    /// The highest delivered batch of each origin.
+    frontier: Cut,
+    waiting: BTreeMap<Stream, Waiting>,
+    /// Delivered, and kept for peers that lag.
+    kept: BTreeMap<BatchId, Arc<Batch>>,
+}
+
+impl Store {
+    pub(crate) fn frontier(&self) -> &Cut {
+        &self.frontier
+    }
+
+    /// The sequence up to which every batch in the stream of `id` is delivered or held.
+    pub(crate) fn held(&self, id: BatchId) -> u64 {
+        self.waiting.get(&id.stream()).map_or_else(|| self.frontier.sequence_in(id), |waiting| waiting.held)
+    }
+
+    /// Whether a cut with this tip could be delivered.
+    pub(crate) fn holds(&self, tip: BatchId) -> bool {
+        self.frontier.covers(tip) || self.held(tip) >= tip.sequence
+    }
+
+    /// The highest batch of each stream that has no gap below it.
+    pub(crate) fn tips(&self) -> impl Iterator<Item = BatchId> + '_ {
+        let streams = self.waiting.iter().filter(|(_, waiting)| waiting.held > 0);
+        streams.map(|(&(origin, incarnation), waiting)| BatchId { origin, incarnation, sequence: waiting.held })
+    }
+
+    pub(crate) fn get(&self, id: BatchId) -> Option<&Arc<Batch>> {
+        self.waiting.get(&id.stream()).and_then(|waiting| waiting.batches.get(&id.sequence)).or(self.kept.get(&id))
+    }
+
+    pub(crate) fn undelivered(&self) -> impl Iterator<Item = &Arc<Batch>> {
+        self.waiting.values().flat_map(|waiting| waiting.batches.values())
+    }
+
+    pub(crate) fn waiting_bytes(&self, stream: Stream) -> usize {
+        self.waiting.get(&stream).map_or(0, |waiting| waiting.bytes)
+    }
+
+    pub(super) fn has_room_for(&self, id: BatchId) -> bool {
+        let next_in_line = id.sequence == self.held(id) + 1;
+        self.waiting_bytes(id.stream()) < if next_in_line { MAX_WAITING_BYTES } else { MAX_WAITING_BYTES_BEYOND_GAP }
+    }
+
+    /// Says whether the batch is new.
+    pub(super) fn insert(&mut self, batch: &Arc<Batch>) -> bool {
+        if self.holds(batch.id) || self.get(batch.id).is_some() {
+            return false;
+        }
+        let held = self.held(batch.id);
+        let waiting = self.waiting.entry(batch.id.stream()).or_insert_with(|| Waiting { held, ..Waiting::default() });
+        waiting.bytes += batch.weight();
+        waiting.batches.insert(batch.id.sequence, batch.clone());
+        waiting.close_gaps();
+        true
+    }
+
+    /// Moves the frontier to a tip that is held, and returns the batches that it passes.
+    pub(super) fn deliver(&mut self, tip: BatchId) -> Vec<Arc<Batch>> {
+        if self.frontier.covers(tip) {
+            return Vec::new();
+        }
+        let sequences = self.frontier.sequence_in(tip) + 1..=tip.sequence;
+        let batches: Vec<_> =
+            sequences.map(|sequence| self.get(tip.at(sequence)).expect("the tip is held").clone()).collect();
+        self.kept.extend(batches.iter().map(|batch| (batch.id, batch.clone())));
+        self.skip_to(tip);
+        batches
+    }
+
+    /// Moves the frontier, and drops what it passes.
+    pub(super) fn skip_to(&mut self, tip: BatchId) {
+        self.frontier.raise(tip);
+        self.waiting.retain(|&(origin, incarnation), _| origin != tip.origin || incarnation >= tip.incarnation);
+        let waiting = self.waiting.entry(tip.stream()).or_default();
+        while let Some(passed) = waiting.batches.first_entry().filter(|first| *first.key() <= tip.sequence) {
+            waiting.bytes -= passed.remove().weight();
+        }
+        waiting.held = waiting.held.max(tip.sequence);
+        waiting.close_gaps();
+    }
+
+    pub(super) fn forget(&mut self, delivered: BatchId) {
+        self.kept.remove(&delivered);
+    }
+
+    pub(super) fn drop_origins(&mut self, removed: &[MemberId]) {
+        self.waiting.retain(|(origin, _), _| !removed.contains(origin));
+    }
+}
+
+impl Waiting {
+    fn close_gaps(&mut self) {
+        while self.batches.contains_key(&(self.held + 1)) {
+            self.held += 1;
+        }
+    }
+}
