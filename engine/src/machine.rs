@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use crate::StorageError;
+
 /// One agreed command. Every field but `wanted` is the same on every member, also on replay.
 #[derive(Clone, Debug)]
 pub struct Command {
@@ -32,11 +34,18 @@ impl From<io::Error> for MachineError {
     }
 }
 
+impl From<StorageError> for MachineError {
+    fn from(error: StorageError) -> Self {
+        let cause = std::error::Error::source(&error).map(|cause| format!(": {cause}")).unwrap_or_default();
+        Self(format!("{error}{cause}"))
+    }
+}
+
 /// Writes out a frozen state. It runs on another thread, while the machine goes on applying.
 pub type Image = Box<dyn FnOnce(&mut dyn Write) -> io::Result<()> + Send>;
 
 /// Hashes a frozen state. It runs on another thread, while the machine goes on applying.
-pub type Digest = Box<dyn FnOnce() -> Vec<u8> + Send>;
+pub type Digest = Box<dyn FnOnce() -> io::Result<Vec<u8>> + Send>;
 
 /// A deterministic application. It has a thread of its own, so its methods may block for a bounded time.
 ///

@@ -25,10 +25,6 @@ impl Backoff {
         self.level
     }
 
-    pub(super) fn draw(&self) -> f64 {
-        self.draw
-    }
-
     pub(super) fn redraw(&mut self) {
         self.draw = self.random.random();
     }
@@ -55,7 +51,7 @@ mod tests {
     #[test]
     fn the_pause_doubles_with_each_collision_up_to_the_cap_and_halves_with_each_success() {
         let mut backoff = Backoff::new(1, 3);
-        let bound = |backoff: &Backoff| (backoff.pause(Duration::from_secs(1)).as_secs_f64() / backoff.draw()).round();
+        let bound = |backoff: &Backoff| (backoff.pause(Duration::from_secs(1)).as_secs_f64() / backoff.draw).round();
         let mut bounds = vec![bound(&backoff)];
         for _ in 0..4 {
             backoff.collided();

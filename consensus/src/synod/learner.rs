@@ -98,7 +98,7 @@ impl Synod {
     }
 
     /// Choices up to here are no longer kept.
-    pub(crate) fn trimmed(&self) -> Choice {
+    pub fn trimmed(&self) -> Choice {
         Choice(self.delivered().0 - self.learner.history.len() as u64)
     }
 

@@ -1,0 +1,265 @@
+//! The protocol, joined to its clients, its log and its state machine.
+
+mod clients;
+mod feeding;
+mod snapshots;
+
+use std::{collections::VecDeque, time::Duration};
+
+use baxos_consensus::{Choice, Config, Core, MemberId, Message, Output, Record, Synod, Ticket};
+use bytes::Bytes;
+
+use crate::{DiskJob, Log, MachineError, Reply, Request, Source, Staged, Stored, Task};
+use {clients::Clients, feeding::Feeding, snapshots::Snapshots};
+
+/// With more than either of these waiting for the disk, a node stops listening until the disk has caught up.
+const MAX_UNSYNCED_BYTES: usize = 128 << 20;
+const MAX_HELD_MESSAGES: usize = 1 << 16;
+/// A member is unready if a sync has taken this long, or it is this far behind its peers.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    pub consensus: Config,
+    /// A snapshot is taken when the log passes this size, and half that of the last snapshot.
+    pub snapshot_after_bytes: u64,
+}
+
+pub enum Event {
+    Frame(MemberId, Bytes),
+    Request(Request, Reply),
+    /// From the log.
+    Synced(Ticket),
+    Adopted(Box<Staged>),
+    /// From the applier, once for each task: how far the state machine has got.
+    Worked(Result<Option<Choice>, MachineError>),
+    Hashed(Vec<u64>, Result<Vec<u8>, MachineError>),
+    /// From the applier, or in answer to `FetchSnapshot`.
+    Staged(Source, Result<Box<Staged>, String>),
+    /// A peer is reading our snapshot.
+    SnapshotRead,
+    /// This member is about to stop.
+    Retire,
+}
+
+pub enum Action {
+    /// May be lost, but is best kept in order.
+    Send(MemberId, Bytes),
+    /// For the log, in order.
+    Disk(DiskJob),
+    /// For the applier, in order.
+    Apply(Task),
+    /// `stage` this peer's snapshot, and answer with `Staged` whatever happens.
+    FetchSnapshot(MemberId),
+    /// Only for the metrics.
+    Sealed { entries: usize },
+}
+
+/// One member of a cluster. Call `advance`, hand in events, `poll` until there is nothing, and come back by `deadline`.
+pub struct Node {
+    core: Core,
+    settings: Settings,
+    now: Duration,
+    actions: VecDeque<Action>,
+    /// Records that no sync has been asked for.
+    unwritten: Vec<Record>,
+    /// Syncs under way, when each was asked for, and its size.
+    syncs: VecDeque<(Ticket, Duration, usize)>,
+    unsynced_bytes: usize,
+    clients: Clients,
+    feeding: Feeding,
+    snapshots: Snapshots,
+    /// What the peers had delivered when we last drew level with them, and when that was.
+    goal: Option<Choice>,
+    caught_up_at: Option<Duration>,
+}
+
+/// Reads what `Action::Send` carried.
+pub fn decode_frame(frame: &[u8]) -> Result<Message, postcard::Error> {
+    postcard::from_bytes(frame)
+}
+
+fn encode_frame(message: &Message) -> Bytes {
+    let size = if let Message::Batch(batch) = message { batch.weight() } else { 128 };
+    postcard::to_extend(message, Vec::with_capacity(size)).expect("messages always encode").into()
+}
+
+impl Node {
+    /// Starts a member that has a snapshot.
+    pub fn start(stored: Stored, settings: Settings) -> (Self, Log) {
+        let (header, bytes) = stored.snapshot.expect("a blank member cannot start");
+        let synod = Synod::recover(stored.member, header.checkpoint.clone(), stored.records);
+        let mut node = Self {
+            core: Core::new(synod, header.checkpoint.choice, settings.consensus),
+            settings,
+            now: Duration::ZERO,
+            actions: VecDeque::new(),
+            unwritten: Vec::new(),
+            syncs: VecDeque::new(),
+            unsynced_bytes: 0,
+            clients: Clients::default(),
+            feeding: Feeding::default(),
+            snapshots: Snapshots::new(header, bytes),
+            goal: None,
+            caught_up_at: None,
+        };
+        node.rewrite_log();
+        // The deliveries that recovery repeats are about to be counted as they come out.
+        node.snapshots.log_bytes = 0;
+        (node, stored.log)
+    }
+
+    pub fn core(&self) -> &Core {
+        &self.core
+    }
+
+    /// See [`Core::advance`].
+    pub fn advance(&mut self, now: Duration, wall_ms: u64) {
+        self.now = now.max(self.now);
+        self.core.advance(now, wall_ms);
+    }
+
+    pub fn handle(&mut self, event: Event) {
+        match event {
+            Event::Frame(..) if self.is_congested() => {}
+            Event::Frame(from, frame) => match decode_frame(&frame) {
+                Ok(message) => self.core.receive(from, message),
+                Err(error) => tracing::warn!(%from, %error, "dropped a frame that cannot be decoded"),
+            },
+            Event::Request(request, reply) => self.on_request(request, reply),
+            Event::Synced(ticket) => {
+                self.core.synced(ticket);
+                while let Some((_, _, bytes)) = self.syncs.pop_front_if(|(done, ..)| *done <= ticket) {
+                    self.unsynced_bytes -= bytes;
+                }
+            }
+            Event::Adopted(staged) => self.on_adopted(*staged),
+            Event::Worked(outcome) => self.on_worked(outcome),
+            Event::Hashed(markers, hash) => self.on_hashed(markers, hash),
+            Event::Staged(source, staged) => self.on_staged(source, staged),
+            Event::SnapshotRead => self.core.pin_history(),
+            Event::Retire => self.core.retire(),
+        }
+    }
+
+    /// Draws the consequences of the events so far.
+    pub fn poll(&mut self) -> impl Iterator<Item = Action> + '_ {
+        self.drain_core();
+        while self.seal() {
+            self.drain_core();
+        }
+        if self.core.is_cut_off() || self.is_removed() {
+            self.turn_clients_away();
+        }
+        self.feed();
+        self.review_snapshots();
+        self.note_progress();
+        self.actions.drain(..)
+    }
+
+    pub fn deadline(&self) -> Duration {
+        self.seal_at().into_iter().fold(self.core.deadline(), Duration::min)
+    }
+
+    fn drain_core(&mut self) {
+        // Only the last ticket matters: it covers the others.
+        let mut sync = None;
+        while let Some(output) = self.core.poll() {
+            match output {
+                Output::Send(to, message) => self.actions.push_back(Action::Send(to, encode_frame(&message))),
+                Output::Broadcast(message) => {
+                    let (frame, synod) = (encode_frame(&message), self.core.synod());
+                    let peers = synod.roster().everyone().filter(|member| member.id != synod.me());
+                    self.actions.extend(peers.map(|member| Action::Send(member.id, frame.clone())));
+                }
+                Output::Write(record) => self.unwritten.push(record),
+                Output::Sync(ticket) => sync = Some(ticket),
+                Output::Deliver(decision) => self.snapshots.log_bytes += decision.weight() as u64,
+                Output::Readable(round) => self.on_readable(round),
+                Output::FetchSnapshot(from) => self.fetch_snapshot(from),
+            }
+        }
+        if let Some(ticket) = sync {
+            let records = std::mem::take(&mut self.unwritten);
+            let weight = |record: &Record| if let Record::Batch(batch) = record { batch.weight() } else { 256 };
+            let bytes = records.iter().map(weight).sum();
+            self.unsynced_bytes += bytes;
+            self.syncs.push_back((ticket, self.now, bytes));
+            self.actions.push_back(Action::Disk(DiskJob::Commit(records, ticket)));
+        }
+    }
+
+    fn is_congested(&self) -> bool {
+        self.unsynced_bytes > MAX_UNSYNCED_BYTES || self.core.synod().held_back() > MAX_HELD_MESSAGES
+    }
+
+    pub fn is_removed(&self) -> bool {
+        self.core.synod().roster().current().removed().contains(&self.core.synod().me())
+    }
+
+    fn note_progress(&mut self) {
+        if !self.core.has_majority() {
+            (self.goal, self.caught_up_at) = (None, None);
+        } else if self.goal.is_none_or(|goal| goal <= self.applied()) {
+            let synod = self.core.synod();
+            let peers = synod.roster().everyone().map(|member| self.core.peer(member.id).delivered);
+            self.caught_up_at = self.goal.map(|_| self.now);
+            self.goal = Some(peers.fold(synod.delivered(), Choice::max));
+        }
+    }
+
+    /// Why clients should go elsewhere, if they should.
+    pub fn unready_reason(&self) -> Option<String> {
+        let synod = self.core.synod();
+        let reason = if self.is_removed() {
+            "it was removed from the cluster"
+        } else if self.syncs.front().is_some_and(|&(_, asked_at, _)| self.now > asked_at + PATIENCE) {
+            "its disk is not answering"
+        } else if !self.core.has_majority() {
+            "it cannot reach a majority"
+        } else if let Some(trouble) = self.machine_trouble() {
+            return Some(trouble);
+        } else if self.caught_up_at.is_none_or(|at| self.now > at + PATIENCE) {
+            "it is catching up"
+        } else if !synod.roster().current().is_voter(synod.me()) {
+            "it is a learner"
+        } else {
+            return None;
+        };
+        Some(reason.to_owned())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use baxos_consensus::{Batch, BatchId, Entry};
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn a_damaged_frame_is_an_error_or_a_message_no_larger_than_itself(
+            commands: Vec<Vec<u8>>, at: prop::sample::Index, junk: Vec<u8>,
+        ) {
+            let id = BatchId { origin: MemberId(1), incarnation: 2, sequence: 3 };
+            let entries = commands.into_iter().map(|command| Entry::Command(command.into())).collect();
+            let message = Message::Batch(Arc::new(Batch { id, sealed_ms: 4, entries }));
+            let frame = encode_frame(&message);
+            prop_assert_eq!(decode_frame(&frame), Ok(message));
+            let at = at.index(frame.len());
+            prop_assert!(decode_frame(&frame[..at]).is_err());
+            for damaged in [[&frame[..at], &junk].concat(), junk] {
+                prop_assert!(decode_frame(&damaged).map_or(true, |message| encode_frame(&message).len() <= damaged.len() + 64));
+            }
+        }
+    }
+
+    #[test]
+    fn a_length_that_the_frame_cannot_hold_is_an_error_and_not_an_allocation() {
+        let batch_of_countless_entries = [0, 1, 2, 3, 4, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0x7f];
+        assert!(decode_frame(&batch_of_countless_entries).is_err());
+    }
+}

@@ -1,0 +1,56 @@
+//! What clients ask of a node.
+
+use baxos_consensus::Entry;
+use bytes::Bytes;
+use tracing::Span;
+
+/// Why a request got no reply.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum RequestError {
+    #[error("the command is larger than 2 MiB; it did not run")]
+    TooLarge,
+    #[error("too many requests; this one did not run")]
+    Overloaded,
+    #[error("this member cannot reach a majority; the request did not run")]
+    NoMajority,
+    #[error("the request timed out; a write may still take effect")]
+    TimedOut,
+    #[error("this member is stopping; a write may still take effect")]
+    Stopped,
+}
+
+/// Where an answer goes. If it is dropped unanswered, the outcome is unknown.
+pub struct Reply {
+    deliver: Box<dyn FnOnce(Result<Bytes, RequestError>) + Send>,
+    /// The span of a traced request, and that of the stage it is in.
+    spans: Option<Box<(Span, Span)>>,
+}
+
+impl Reply {
+    /// The request's stages are traced under the current span, if there is one.
+    pub fn new(deliver: impl FnOnce(Result<Bytes, RequestError>) + Send + 'static) -> Self {
+        let request = Span::current();
+        Self { deliver: Box::new(deliver), spans: (!request.is_disabled()).then(|| Box::new((request, Span::none()))) }
+    }
+
+    pub fn send(self, result: Result<Bytes, RequestError>) {
+        drop(self.spans);
+        (self.deliver)(result);
+    }
+
+    pub(crate) fn enter_stage(&mut self, stage: impl FnOnce(&Span) -> Span) {
+        if let Some(spans) = &mut self.spans {
+            spans.1 = stage(&spans.0);
+        }
+    }
+}
+
+pub enum Request {
+    /// A command is answered with the state machine's reply. A change is answered with the text of its refusal,
+    /// or with nothing if it was made.
+    Submit(Entry),
+    /// Answered when the state machine is up to date, with its reply to the query if there is one.
+    Read(Option<Bytes>),
+    /// Answered when the snapshot file covers all that was delivered before the request.
+    Snapshot,
+}
