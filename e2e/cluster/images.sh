@@ -26,7 +26,7 @@ add_shell() {
 add_programs() {
   local program
   for program in "${@:2}"; do install -D "$(command -v "$program")" "$1/usr/local/bin/${program##*/}"; done
-  "$top/image/libraries" "$1" "$1"/usr/local/bin/*
+  "$top/packaging/libraries" "$1" "$1"/usr/local/bin/*
 }
 
 add_python() {
@@ -35,7 +35,7 @@ add_python() {
   tar -C / -ch --exclude={test,'config-*',ensurepip,lib2to3,distutils,pydoc_data} \
     "${library#/}" usr/bin/python3 usr/lib/python3/dist-packages/{grpc,grpc_tools,google,pkg_resources,six.py} | tar -C "$1" -x
   mapfile -t modules < <(find "$1/usr/lib" -name '*.so')
-  "$top/image/libraries" "$1" /usr/bin/python3 "${modules[@]}"
+  "$top/packaging/libraries" "$1" /usr/bin/python3 "${modules[@]}"
 }
 
 # Writes into directory $1 every image that the suites and the examples name.
@@ -43,13 +43,13 @@ build_images() {
   local out=$1 work version
   work=$(mktemp -d)
   mkdir -p "$out" "$work"/{shell,baxos,redis,ledger}
-  version=$("$BAXOS_BINARY" --version)
+  version=$(sed -n 's/^appVersion: //p' "$top/helm/baxos/Chart.yaml")
 
   add_shell "$work/shell"
   pack "$out/shell.tar" localhost/pause:local,localhost/busybox:test "$work/shell" sleep infinity
 
-  "$top/image/rootfs" "$work/baxos" "$BAXOS_BINARY"
-  pack "$out/baxos.tar" "localhost/baxos:${version#* },localhost/baxos:next" "$work/baxos" baxos
+  "$top/packaging/rootfs" "$work/baxos" "$BAXOS_BINARY"
+  pack "$out/baxos.tar" "localhost/baxos:$version,localhost/baxos:next" "$work/baxos" baxos
 
   add_shell "$work/redis"
   add_programs "$work/redis" redis-server redis-cli
