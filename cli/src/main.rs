@@ -2,9 +2,9 @@
 
 mod telemetry;
 
-use std::process::ExitCode;
+use std::{io::Write, process::ExitCode};
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -17,12 +17,23 @@ enum Command {
     Replica(Box<baxos_replica::Options>),
     /// Run the sidecar that delays and drops a replica's packets
     Shaper(baxos_shaper::Options),
+    /// Print a script that makes a shell complete these commands
+    Completions {
+        /// The shell that will read it
+        shell: clap_complete::Shell,
+    },
 }
 
 async fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Replica(options) => baxos_replica::run(*options).await,
         Command::Shaper(options) => baxos_shaper::run(options).await,
+        Command::Completions { shell } => {
+            // Through a buffer, because the generator panics on a closed pipe.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Command::command(), "baxos", &mut script);
+            Ok(std::io::stdout().write_all(&script)?)
+        }
     }
 }
 
