@@ -12,6 +12,8 @@ jobs:
     timeout-minutes: 120
     steps:
       - uses: actions/checkout@v4
+        with:
+          fetch-depth: 0 # `cargo install --git` cannot read a shallow clone
       - uses: actions/setup-go@v5
         with:
           go-version-file: e2e/cluster/go.mod

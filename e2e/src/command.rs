@@ -5,6 +5,7 @@ use std::{
     ffi::OsStr,
     path::{Path, PathBuf},
     process::{Output, Stdio},
+    time::Duration,
 };
 
 use anyhow::{Context, Result, ensure};
@@ -19,6 +20,7 @@ use crate::PATIENCE;
 pub struct Cmd {
     pub(crate) command: Command,
     input: Vec<u8>,
+    limit: Duration,
 }
 
 impl Cmd {
@@ -28,7 +30,7 @@ impl Cmd {
         command.current_dir(repository("")).kill_on_drop(true);
         // Never the user's own kubeconfig: only the one that the suites were given.
         command.env("KUBECONFIG", env::var_os("BAXOS_E2E_KUBECONFIG").unwrap_or("/dev/null".into()));
-        Self { command, input: Vec::new() }
+        Self { command, input: Vec::new(), limit: 2 * PATIENCE }
     }
 
     /// Adds arguments, split at white space.
@@ -58,6 +60,11 @@ impl Cmd {
         self
     }
 
+    /// Allows it this long, in place of twice the [`PATIENCE`].
+    pub fn within(self, limit: Duration) -> Self {
+        Self { limit, ..self }
+    }
+
     /// Runs it to its end, whatever its exit status.
     pub async fn output(mut self) -> Result<Output> {
         let line = self.line();
@@ -66,7 +73,7 @@ impl Cmd {
         let mut stdin = child.stdin.take().expect("it was piped");
         // A program may exit without reading its input; its status then tells why.
         let feed = async move { stdin.write_all(&self.input).await.ok() };
-        let (_, output) = tokio::join!(feed, timeout(2 * PATIENCE, child.wait_with_output()));
+        let (_, output) = tokio::join!(feed, timeout(self.limit, child.wait_with_output()));
         Ok(output.with_context(|| format!("`{line}` did not end"))??)
     }
 
