@@ -36,6 +36,11 @@ pub mod etcd {
     tonic::include_proto!("etcdserverpb");
 }
 
+/// Moving in from etcd.
+pub mod import {
+    tonic::include_proto!("baxos.import.v1");
+}
+
 /// The transport between replicas.
 pub mod peer {
     tonic::include_proto!("baxos.peer.v1");

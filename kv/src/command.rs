@@ -1,0 +1,140 @@
+//! Commands as the log stores them, and their replies.
+//!
+//! A command is the byte [`FORMAT`] and then an [`Envelope`] in protobuf. Every later release must replay it with the
+//! same effect. A new kind of write, or a new meaning for an old one, takes a new format byte: an older member then
+//! stops at it, where it would otherwise skip it and diverge.
+
+use baxos_engine::MachineError;
+use baxos_proto::etcd::{
+    AlarmRequest, CompactionRequest, DeleteRangeRequest, LeaseGrantRequest, LeaseKeepAliveRequest, LeaseRevokeRequest,
+    PutRequest, TxnRequest,
+};
+use baxos_proto::import::BeginRequest;
+use bytes::Bytes;
+use prost::Message;
+
+use crate::{
+    Error,
+    check::{self, require},
+};
+
+const FORMAT: u8 = 1;
+
+/// etcd's default limit on a write.
+pub const MAX_REQUEST_BYTES: usize = 3 << 19;
+
+/// The most that a gRPC client can be told to accept, less room for the header.
+const MAX_RESPONSE_BYTES: usize = i32::MAX as usize - 64;
+
+/// The first byte of a reply that holds a response. Any other is the number of an [`Error`].
+const SUCCESS: u8 = 0;
+
+/// A request that goes through the log. Its reply holds the response that etcd gives to it.
+#[derive(Clone, PartialEq, prost::Oneof)]
+pub enum Write {
+    #[prost(message, tag = "2")]
+    Put(PutRequest),
+    #[prost(message, tag = "3")]
+    DeleteRange(DeleteRangeRequest),
+    #[prost(message, tag = "4")]
+    Txn(TxnRequest),
+    #[prost(message, tag = "5")]
+    Compact(CompactionRequest),
+    /// The proposer chooses the id if the client did not.
+    #[prost(message, tag = "6")]
+    Grant(LeaseGrantRequest),
+    #[prost(message, tag = "7")]
+    Revoke(LeaseRevokeRequest),
+    #[prost(message, tag = "8")]
+    Renew(LeaseKeepAliveRequest),
+    /// Its response is `()`.
+    #[prost(message, tag = "9")]
+    Expire(Expire),
+    #[prost(message, tag = "10")]
+    Alarm(AlarmRequest),
+    /// Its response is `()`.
+    #[prost(message, tag = "11")]
+    Announce(Announce),
+    #[prost(message, tag = "12")]
+    BeginImport(BeginRequest),
+}
+
+/// Tells the other members where this one serves clients, for etcd's list of members.
+#[derive(Clone, PartialEq, Message)]
+pub struct Announce {
+    #[prost(uint64, tag = "1")]
+    pub member_id: u64,
+    #[prost(string, tag = "2")]
+    pub client_url: String,
+    /// The membership as the proposer knows it. The URLs of all others are forgotten.
+    #[prost(uint64, repeated, tag = "3")]
+    pub members: Vec<u64>,
+}
+
+/// Ends the leases that are over by the log's time when it runs. It names none, so any member may propose it at any
+/// time: a lease that was renewed in the meantime is not over.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub struct Expire {}
+
+#[derive(Message)]
+pub(crate) struct Envelope {
+    /// The proposer's quota, so that members with different flags still decide alike.
+    #[prost(uint64, tag = "1")]
+    pub(crate) quota_bytes: u64,
+    #[prost(oneof = "Write", tags = "2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12")]
+    pub(crate) write: Option<Write>,
+}
+
+impl Write {
+    /// Checks the request, and makes a command that is refused if it would take the store past the quota.
+    pub fn into_command(self, quota_bytes: u64) -> Result<Bytes, Error> {
+        match &self {
+            Self::Put(put) => check::put(put)?,
+            Self::DeleteRange(delete) => check::key(&delete.key)?,
+            Self::Txn(txn) => check::txn(txn)?,
+            _ => {}
+        }
+        require(self.encoded_len() <= MAX_REQUEST_BYTES, Error::TooLarge)?;
+        Ok(tagged(FORMAT, &Envelope { quota_bytes, write: Some(self) }))
+    }
+}
+
+impl Envelope {
+    /// A malformed command has no write.
+    pub(crate) fn open(command: &Bytes) -> Result<Self, MachineError> {
+        match command.first() {
+            Some(&FORMAT) => Ok(Self::decode(command.slice(1..)).unwrap_or_default()),
+            Some(0) | None => Ok(Self::default()),
+            Some(newer) => Err(MachineError(format!(
+                "the log holds a key-value command of format {newer}, and this release knows only {FORMAT}; upgrade it"
+            ))),
+        }
+    }
+}
+
+fn tagged(tag: u8, message: &impl Message) -> Bytes {
+    let mut bytes = Vec::with_capacity(1 + message.encoded_len());
+    bytes.push(tag);
+    message.encode(&mut bytes).expect("a vector grows");
+    bytes.into()
+}
+
+pub(crate) fn fits<T: Message>(response: T) -> Result<T, Error> {
+    require(response.encoded_len() <= MAX_RESPONSE_BYTES, Error::ResponseTooLarge).map(|()| response)
+}
+
+pub(crate) fn encode_reply(outcome: Result<impl Message, Error>) -> Bytes {
+    match outcome.and_then(fits) {
+        Ok(response) => tagged(SUCCESS, &response),
+        Err(error) => vec![error as u8].into(),
+    }
+}
+
+/// Opens the reply to a command, or to a query, which is an encoded `RangeRequest`.
+pub fn decode_reply<T: Message + Default>(mut reply: Bytes) -> Result<T, Error> {
+    match bytes::Buf::try_get_u8(&mut reply) {
+        Ok(SUCCESS) => T::decode(reply).map_err(|_| Error::Malformed),
+        Ok(number) => Err(Error::from_number(number)),
+        Err(_) => Err(Error::Malformed),
+    }
+}

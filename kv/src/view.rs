@@ -1,0 +1,116 @@
+//! The whole state at one moment.
+
+use baxos_proto::etcd::{
+    AlarmMember, AlarmResponse, AlarmType, HashKvResponse, LeaseLeasesResponse, LeaseStatus, LeaseTimeToLiveRequest,
+    LeaseTimeToLiveResponse, ResponseHeader,
+};
+use bytes::Bytes;
+use imbl::{OrdMap, OrdSet, Vector};
+
+use crate::{
+    Error,
+    history::{History, NEVER_COMPACTED, partition_point},
+    image,
+    leases::Leases,
+};
+
+/// The whole state at one moment. Cloning takes constant time.
+///
+/// Responses carry a header with the revision alone; the server adds who answered.
+#[derive(Clone)]
+pub struct View {
+    pub(crate) history: History,
+    pub(crate) leases: Leases,
+    pub(crate) alarms: OrdSet<(AlarmType, u64)>,
+    pub(crate) client_urls: OrdMap<u64, String>,
+    /// One for each second of the history in which there was a write.
+    pub(crate) milestones: Vector<Milestone>,
+}
+
+/// The first revision that was written in a second of the log's time.
+#[derive(Clone, Copy)]
+pub(crate) struct Milestone {
+    pub(crate) second: u64,
+    pub(crate) revision: i64,
+}
+
+pub(crate) fn header(revision: i64) -> Option<ResponseHeader> {
+    Some(ResponseHeader { revision, ..ResponseHeader::default() })
+}
+
+impl View {
+    pub(crate) fn empty() -> Self {
+        Self::of(History::new(1, NEVER_COMPACTED))
+    }
+
+    pub(crate) fn of(history: History) -> Self {
+        let (leases, alarms, client_urls, milestones) = <_>::default();
+        Self { history, leases, alarms, client_urls, milestones }
+    }
+
+    pub(crate) fn header(&self) -> Option<ResponseHeader> {
+        header(self.revision())
+    }
+
+    /// Starts at 1, and rises by one with each request that changes keys.
+    pub fn revision(&self) -> i64 {
+        self.history.revision()
+    }
+
+    /// The oldest revision that can be read, or -1 before the first compaction.
+    pub fn compacted(&self) -> i64 {
+        self.history.compacted()
+    }
+
+    /// Where a member last announced that it serves clients.
+    pub fn client_url(&self, member_id: u64) -> Option<&str> {
+        self.client_urls.get(&member_id).map(String::as_str)
+    }
+
+    /// What counts against the quota: keys, their history, and leases.
+    pub fn bytes(&self) -> u64 {
+        self.history.bytes() + self.leases.bytes()
+    }
+
+    /// The revision that was current when the second of this time began.
+    pub fn revision_at(&self, time_ms: u64) -> i64 {
+        let later = partition_point(&self.milestones, |milestone| milestone.second < time_ms / 1000);
+        self.milestones.get(later).map_or(self.revision(), |milestone| milestone.revision - 1)
+    }
+
+    /// Whether a [`crate::Write::Expire`] with this time would end a lease.
+    pub fn has_overdue_lease(&self, time_ms: u64) -> bool {
+        self.leases.overdue(time_ms).is_some()
+    }
+
+    pub fn time_to_live(&self, request: &LeaseTimeToLiveRequest, time_ms: u64) -> LeaseTimeToLiveResponse {
+        let mut response = LeaseTimeToLiveResponse { header: self.header(), id: request.id, ttl: -1, ..<_>::default() };
+        if let Some(lease) = self.leases.get(request.id) {
+            response.granted_ttl = lease.ttl_seconds;
+            response.ttl = (lease.end_ms().saturating_sub(time_ms.max(lease.renewed_ms)) / 1000).cast_signed();
+            if request.keys {
+                response.keys = self.leases.keys(request.id).map(|key| Bytes::copy_from_slice(key)).collect();
+            }
+        }
+        response
+    }
+
+    pub fn leases(&self) -> LeaseLeasesResponse {
+        let leases = self.leases.iter().map(|(id, _)| LeaseStatus { id }).collect();
+        LeaseLeasesResponse { header: self.header(), leases }
+    }
+
+    /// The active alarms of one type, or all of them for `None`.
+    pub fn alarms(&self, wanted: AlarmType) -> AlarmResponse {
+        let active = self.alarms.iter().filter(|(alarm, _)| wanted == AlarmType::None || wanted == *alarm);
+        let alarms = active.map(|&(alarm, member_id)| AlarmMember { member_id, alarm: alarm.into() }).collect();
+        AlarmResponse { header: self.header(), alarms }
+    }
+
+    /// A checksum of the history up to a revision. Members with the same compaction point give the same.
+    pub fn hash(&self, revision: i64) -> Result<HashKvResponse, Error> {
+        let hash_revision = self.history.readable(revision)?;
+        let hash = image::checksum(&self.history, hash_revision);
+        Ok(HashKvResponse { header: self.header(), hash, compact_revision: self.compacted(), hash_revision })
+    }
+}
