@@ -2,11 +2,13 @@
 
 mod app;
 mod application;
+mod commands;
 mod echo;
 mod etcd;
 mod handle;
 mod listener;
 mod options;
+mod records;
 mod redis;
 mod tls;
 
