@@ -1,6 +1,41 @@
 //! Replicates a stock Redis, and speaks its protocol to clients.
+//!
+//! A client's `connection` parses requests, its `session` sorts them, and `exchange` sends them as a `batch` to the
+//! `machine` of every member. There the `store` runs each by its entry in the `table`, through the `pipeline` to Redis.
 
-use crate::application::Application;
+mod backend;
+mod batch;
+mod connection;
+mod cursor;
+mod draw;
+mod exchange;
+mod expiry;
+mod freeze;
+mod image;
+mod key_index;
+mod machine;
+mod password;
+mod pipeline;
+mod request;
+mod resp;
+mod session;
+mod shared;
+mod store;
+mod table;
+
+use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::{net::SocketAddr, path::PathBuf, time::Duration};
+
+use futures::{Stream, StreamExt};
+use tokio::{io::AsyncWriteExt, sync::Semaphore};
+
+use self::{machine::Machine, password::Password, session::Rules, shared::Shared};
+use crate::listener::{self, Connection};
+use crate::{application::Application, handle::Handle};
+
+/// As in Redis.
+const MAX_CLIENTS: usize = 10_000;
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 #[group(id = "redis-options")]
@@ -11,16 +46,57 @@ pub(crate) struct Options {
     redis: Option<String>,
     /// Where Redis clients connect
     #[arg(long, value_name = "IP:PORT", requires = "redis")]
-    listen_redis: Option<std::net::SocketAddr>,
+    listen_redis: Option<SocketAddr>,
     /// Redis clients must give the password in this file, which is read again at each AUTH
     #[arg(long, value_name = "FILE", requires = "redis")]
-    redis_password_file: Option<std::path::PathBuf>,
+    redis_password_file: Option<PathBuf>,
     /// While Redis uses more memory than this, commands that add data are refused
     #[arg(long, value_name = "BYTES", default_value_t = 2 << 30)]
     redis_quota_bytes: u64,
 }
 
 /// The application, if the flags ask for it.
-pub(crate) fn open(_options: &Options) -> anyhow::Result<Option<Application>> {
-    Ok(None)
+pub(crate) fn open(options: &Options) -> anyhow::Result<Option<Application>> {
+    let (Some(address), Some(listen)) = (&options.redis, options.listen_redis) else { return Ok(None) };
+    let shared = Arc::<Shared>::default();
+    let password = options.redis_password_file.clone().map(Password::open).transpose()?;
+    let rules = Arc::new(Rules { password, quota_bytes: options.redis_quota_bytes, shared: shared.clone() });
+    Ok(Some(Application {
+        machine: Box::new(Machine::new(address.clone(), shared.clone())),
+        serve: Box::new(move |frontage| {
+            let sockets = listener::listen("--listen-redis", listen, frontage.tls)?;
+            let (stopping, handle) = (frontage.handle.stopping().clone(), frontage.handle);
+            tokio::spawn(stopping.clone().run_until_cancelled_owned(accept(sockets, handle.clone(), rules)));
+            tokio::spawn(stopping.run_until_cancelled_owned(sweep(handle, shared)));
+            Ok(())
+        }),
+    }))
+}
+
+async fn accept(sockets: impl Stream<Item = Connection> + Unpin, handle: Handle, rules: Arc<Rules>) {
+    let places = Arc::new(Semaphore::new(MAX_CLIENTS));
+    let mut sockets = sockets.zip(futures::stream::iter(1..));
+    while let Some((mut socket, id)) = sockets.next().await {
+        let (place, handle, rules) = (places.clone().try_acquire_owned(), handle.clone(), rules.clone());
+        tokio::spawn(async move {
+            let served = match &place {
+                Ok(_) => connection::serve(socket, id, handle, rules).await,
+                Err(_) => socket.write_all(&resp::error("ERR max number of clients reached")).await,
+            };
+            if let Err(error) = served {
+                tracing::debug!(%error, "lost a Redis client");
+            }
+        });
+    }
+}
+
+/// Frees the memory of expired keys in an idle cluster, where no command would move the log's time past them.
+async fn sweep(handle: Handle, shared: Arc<Shared>) {
+    loop {
+        tokio::time::sleep(SWEEP_INTERVAL).await;
+        let overdue_ms = handle.now_ms().saturating_sub(SWEEP_INTERVAL.as_millis() as u64);
+        if (1..=overdue_ms).contains(&shared.next_deadline_ms.load(Relaxed)) {
+            exchange::write(&handle, Vec::new()).await;
+        }
+    }
 }

@@ -1,0 +1,63 @@
+//! What a connection sends to the state machine, and what comes back.
+
+use bytes::Bytes;
+use prost::Message;
+
+pub(super) const FORMAT: u32 = 1;
+
+/// Pipelined requests of one connection: one command in the log, or one query. This is a stored format.
+#[derive(Message)]
+pub(super) struct Batch {
+    #[prost(uint32, tag = "1")]
+    pub(super) format: u32,
+    #[prost(message, repeated, tag = "2")]
+    pub(super) steps: Vec<Step>,
+    /// The time of a query. A command has the log's.
+    #[prost(uint64, tag = "3")]
+    pub(super) now_ms: u64,
+}
+
+/// What gets one reply: a call, or the calls of a transaction.
+#[derive(Clone, PartialEq, Message)]
+pub(super) struct Step {
+    #[prost(message, repeated, tag = "1")]
+    pub(super) calls: Vec<Call>,
+    #[prost(bool, tag = "2")]
+    pub(super) resp3: bool,
+    #[prost(bool, tag = "3")]
+    pub(super) transaction: bool,
+    /// The step runs only if none of these has been written since.
+    #[prost(message, repeated, tag = "4")]
+    pub(super) watched: Vec<Mark>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(super) struct Call {
+    /// The command's name, then its arguments.
+    #[prost(bytes = "bytes", repeated, tag = "1")]
+    pub(super) words: Vec<Bytes>,
+}
+
+/// A key, and the position in the log at which it was watched.
+#[derive(Clone, PartialEq, Message)]
+pub(super) struct Mark {
+    #[prost(bytes = "bytes", tag = "1")]
+    pub(super) key: Bytes,
+    #[prost(uint64, tag = "2")]
+    pub(super) position: u64,
+}
+
+/// The reply to each step, ready for the client; that to a `WATCH` is its position, as an integer.
+///
+/// A query gets none if it would see a key whose time is up. It must then go through the log, which removes the key.
+#[derive(Message)]
+pub(super) struct Replies {
+    #[prost(bytes = "bytes", repeated, tag = "1")]
+    pub(super) steps: Vec<Bytes>,
+}
+
+impl Step {
+    pub(super) fn single(words: Vec<Bytes>, resp3: bool) -> Self {
+        Self { calls: vec![Call { words }], resp3, ..Self::default() }
+    }
+}

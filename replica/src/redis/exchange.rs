@@ -1,0 +1,79 @@
+//! Takes a connection's steps to the state machine, through the log or past it, and brings their replies back.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use prost::Message;
+use tokio::time::Instant;
+
+use super::batch::{Batch, FORMAT, Replies, Step};
+use super::resp;
+use super::shared::Shared;
+use super::table::{Spec, Writes};
+use crate::handle::{Handle, RequestError};
+
+fn encode(steps: Vec<Step>, now_ms: u64) -> Bytes {
+    Batch { format: FORMAT, steps, now_ms }.encode_to_vec().into()
+}
+
+/// A reply for each of `count` steps, or none for a query that must go through the log.
+fn decode(outcome: Result<Bytes, RequestError>, count: usize) -> Vec<Bytes> {
+    let error = match outcome {
+        Ok(replies) => return Replies::decode(replies).expect("the state machine encodes its replies").steps,
+        Err(error) => error,
+    };
+    // Clients retry the first two by themselves, so they are kept for requests that surely did not run.
+    let code = match error {
+        RequestError::Overloaded => "TRYAGAIN",
+        RequestError::NoMajority => "CLUSTERDOWN",
+        RequestError::TooLarge | RequestError::TimedOut | RequestError::Stopped => "ERR",
+    };
+    vec![resp::error(format_args!("{code} {error}")); count]
+}
+
+/// Runs steps through the log, after those of earlier calls.
+pub(super) fn write(handle: &Handle, steps: Vec<Step>) -> impl Future<Output = Vec<Bytes>> + use<> {
+    let count = steps.len();
+    let outcome = handle.submit(encode(steps, 0));
+    async move { decode(outcome.await, count) }
+}
+
+/// Runs steps that change nothing. They are not ordered against anything that is still unanswered.
+pub(super) async fn read(handle: Handle, steps: Vec<Step>) -> Vec<Bytes> {
+    let count = steps.len();
+    let batch = encode(steps, handle.now_ms());
+    let replies = decode(handle.query(batch.clone()).await, count);
+    if replies.is_empty() { decode(handle.submit(batch).await, count) } else { replies }
+}
+
+/// Runs a blocking pop: tries it, and tries again whenever there is something to take. Nothing waits in the log or in
+/// Redis, so a client that leaves is simply forgotten.
+pub(super) async fn block(handle: Handle, shared: Arc<Shared>, step: Step, spec: &Spec) -> Bytes {
+    let words = &step.calls[0].words;
+    let seconds = resp::parse_float(&words[spec.timeout_index(words)]).filter(|&seconds| seconds > 0.0);
+    let deadline = seconds.and_then(|seconds| Instant::now().checked_add(Duration::try_from_secs_f64(seconds).ok()?));
+    let source_count = if spec.writes == Writes::FirstTwo { 1 } else { usize::MAX };
+    let sources: Vec<_> = spec.written(words).take(source_count).cloned().collect();
+    let exists = Step::single([&["EXISTS".into()], sources.as_slice()].concat(), false);
+    let waiter = shared.waiter(sources);
+    loop {
+        let reply = write(&handle, vec![step.clone()]).await.remove(0);
+        if reply != resp::null(step.resp3) && reply != resp::null_array(step.resp3) {
+            return reply;
+        }
+        // A try counts as a write, so without this read two waiters would wake each other for ever.
+        loop {
+            tokio::select! {
+                biased;
+                Some(()) = futures::future::OptionFuture::from(deadline.map(tokio::time::sleep_until)) => {
+                    return resp::null_array(step.resp3);
+                }
+                () = handle.stopping().cancelled() => return resp::error("TRYAGAIN this member is stopping"),
+                () = waiter.written() => {}
+            }
+            if read(handle.clone(), vec![exists.clone()]).await[0] != resp::integer(0) {
+                break;
+            }
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! Expiry by the log's time.
+//!
+//! Redis holds each deadline moved 35,000 years ahead. It still keeps, clears, moves and compares deadlines as
+//! usual, but never reaches one. The state machine mirrors them, and deletes a key before the first command whose
+//! time is at or past its deadline.
+
+use bytes::Bytes;
+
+use super::resp::{self, NOT_AN_INTEGER, SYNTAX_ERROR, decimal, is, parse_integer};
+use super::table::{AT_MILLISECONDS, AT_SECONDS, IN_MILLISECONDS, IN_SECONDS, Time};
+
+const SHIFT_MS: i64 = 1 << 50;
+/// In place of a wrong time Redis gets one that is surely wrong in the same way, and so gives its own error, after
+/// the checks that come first.
+const NO_INTEGER: Bytes = Bytes::from_static(b"x");
+
+/// A deadline as Redis holds it.
+pub(super) fn shifted(deadline_ms: u64) -> Bytes {
+    decimal(SHIFT_MS.saturating_add_unsigned(deadline_ms))
+}
+
+/// The deadline in a reply to `PEXPIRETIME`.
+pub(super) fn deadline(reply: i64) -> Option<u64> {
+    (reply >= 0).then(|| (reply - SHIFT_MS).max(0) as u64)
+}
+
+/// The reply of the `TTL` family, from that of `PEXPIRETIME`.
+pub(super) fn time_to_live(reply: i64, time: Time, now_ms: u64) -> Bytes {
+    let Some(deadline_ms) = deadline(reply) else { return resp::integer(reply) };
+    let (left_ms, unit_ms) = (deadline_ms.saturating_sub(if time.relative { now_ms } else { 0 }), time.unit_ms as u64);
+    resp::integer((left_ms + unit_ms / 2) / unit_ms)
+}
+
+/// The argument for `PXAT` or `PEXPIREAT`, unless it overflows. A time that is up becomes one that is up by any
+/// clock, so that Redis drops the key at once.
+fn translate(amount: i64, time: Time, now_ms: u64) -> Option<Bytes> {
+    let deadline_ms = amount.checked_mul(time.unit_ms)?.checked_add_unsigned(if time.relative { now_ms } else { 0 })?;
+    Some(if deadline_ms <= now_ms as i64 { decimal(1) } else { shifted(deadline_ms as u64) })
+}
+
+/// Rewrites one of the `EXPIRE` family.
+pub(super) fn expire(words: &[Bytes], time: Time, now_ms: u64) -> Vec<Bytes> {
+    let mut words = words.to_vec();
+    match parse_integer(&words[2]).map(|amount| translate(amount, time, now_ms)) {
+        None => words[2] = NO_INTEGER,
+        Some(None) => words[2] = decimal(i64::MAX),
+        Some(Some(deadline)) => (words[0], words[2]) = ("PEXPIREAT".into(), deadline),
+    }
+    words
+}
+
+/// Rewrites `SETEX` or `PSETEX`.
+pub(super) fn set_expiring(name: &str, words: &[Bytes], time: Time, now_ms: u64) -> Result<Vec<Bytes>, String> {
+    let amount = parse_integer(&words[2]).ok_or(NOT_AN_INTEGER)?;
+    let deadline = translate(amount, time, now_ms).filter(|_| amount > 0);
+    let deadline = deadline.ok_or_else(|| format!("ERR invalid expire time in '{name}' command"))?;
+    Ok(vec!["SET".into(), words[1].clone(), words[3].clone(), "PXAT".into(), deadline])
+}
+
+/// Rewrites `SET` or `GETEX`, whose options start at `first`, if it states a time.
+pub(super) fn with_option(words: &[Bytes], first: usize, now_ms: u64) -> Result<Option<Vec<Bytes>>, String> {
+    const TIMES: [(&str, Time); 4] =
+        [("ex", IN_SECONDS), ("px", IN_MILLISECONDS), ("exat", AT_SECONDS), ("pxat", AT_MILLISECONDS)];
+    const FLAGS: [&str; 5] = ["nx", "xx", "get", "keepttl", "persist"];
+
+    let (mut options, mut flags, mut stated) = (words[first..].iter(), Vec::new(), None);
+    while let Some(option) = options.next() {
+        if FLAGS.iter().any(|flag| is(option, flag)) {
+            flags.push(option.clone());
+            continue;
+        }
+        let &(_, time) = TIMES.iter().find(|(name, _)| is(option, name)).ok_or(SYNTAX_ERROR)?;
+        if stated.is_some_and(|(earlier, _)| earlier != time) {
+            return Err(SYNTAX_ERROR.into());
+        }
+        stated = Some((time, options.next().ok_or(SYNTAX_ERROR)?));
+    }
+    let Some((time, amount)) = stated else { return Ok(None) };
+    let deadline = match parse_integer(amount) {
+        None => NO_INTEGER,
+        Some(amount) => translate(amount, time, now_ms).filter(|_| amount > 0).unwrap_or_else(|| decimal(0)),
+    };
+    Ok(Some([&words[..first], &flags, &["PXAT".into(), deadline]].concat()))
+}
