@@ -22,6 +22,10 @@ enum Command {
         /// The shell that will read it
         shell: clap_complete::Shell,
     },
+    /// Run the Kubernetes operator
+    Operator(baxos_operator::Options),
+    /// Print the CustomResourceDefinitions, for `kubectl apply --server-side -f -`
+    Crds,
 }
 
 async fn run(command: Command) -> anyhow::Result<()> {
@@ -33,6 +37,11 @@ async fn run(command: Command) -> anyhow::Result<()> {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Command::command(), "baxos", &mut script);
             Ok(std::io::stdout().write_all(&script)?)
+        }
+        Command::Operator(options) => baxos_operator::run(options).await,
+        Command::Crds => {
+            baxos_crds::manifests().iter().try_for_each(|(_, yaml)| write!(std::io::stdout(), "---\n{yaml}"))?;
+            Ok(())
         }
     }
 }

@@ -1,1 +1,111 @@
 //! The Kubernetes controllers of Baxos.
+//!
+//! They keep no state of their own, so any pass can be the first. They know a replica only by its admin API.
+
+mod admin;
+mod cluster;
+mod context;
+mod lease;
+mod metrics;
+
+use std::{net::SocketAddr, sync::Arc};
+
+use anyhow::Context as _;
+use baxos_crds::cluster::BaxosCluster;
+use futures::future::join_all;
+use k8s_openapi::NamespaceResourceScope;
+use kube::{Api, Client, Config, Resource, api::ListParams};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::{context::Context, lease::Lease, metrics::Metrics};
+
+/// Runs the operator.
+#[derive(clap::Args)]
+pub struct Options {
+    /// The Baxos image, for clusters that name none
+    #[arg(long)]
+    image: String,
+    /// Serve only these namespaces [default: all]
+    #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
+    namespaces: Vec<String>,
+    /// The DNS suffix of Services. Members' addresses end in it, so it must not change
+    #[arg(long, value_name = "DOMAIN", default_value = "cluster.local")]
+    cluster_domain: String,
+    /// The Lease, in the operator's own namespace, that picks the one operator that works
+    #[arg(long, value_name = "NAME", default_value = "baxos-operator")]
+    lease: String,
+    /// This operator's name in the Lease; no other may have the same
+    #[arg(long, value_name = "NAME", env = "POD_NAME")]
+    identity: String,
+    /// Where /metrics, /livez and /readyz are served, over plain HTTP
+    #[arg(long, value_name = "IP:PORT")]
+    listen_metrics: Option<SocketAddr>,
+}
+
+/// Runs the controllers whenever this process holds the Lease, until SIGTERM or Ctrl-C.
+pub async fn run(options: Options) -> anyhow::Result<()> {
+    let mut config =
+        Config::infer().await.context("cannot find a Kubernetes cluster: run in a pod, or set KUBECONFIG")?;
+    // A write that is repeated later rests on an old observation. A new pass does better.
+    config.default_retry = false;
+    let client = Client::try_from(config)?;
+    let namespaces: Vec<_> = options.namespaces.iter().map(|name| Some(name.as_str())).collect();
+    let namespaces = if namespaces.is_empty() { vec![None] } else { namespaces };
+    check_definitions(&client, namespaces[0]).await?;
+
+    let metrics = Metrics::new();
+    if let Some(address) = options.listen_metrics {
+        metrics.serve(address)?;
+    }
+    let mut lease = Lease::new(client.clone(), options.lease, options.identity.clone());
+    let context = Arc::new(Context {
+        client,
+        image: options.image,
+        cluster_domain: options.cluster_domain,
+        identity: options.identity,
+        metrics,
+    });
+    let work = async {
+        loop {
+            let acquired = lease.acquire().await;
+            tracing::info!("holding the Lease");
+            context.metrics.set_leader(true);
+            tokio::select! {
+                () = lease.hold(acquired) => tracing::warn!("lost the Lease; standing by"),
+                _ = join_all(namespaces.iter().map(|namespace| controllers(context.clone(), *namespace))) => {}
+            }
+            context.metrics.set_leader(false);
+        }
+    };
+    let mut terminate = signal(SignalKind::terminate())?;
+    tokio::select! {
+        () = work => {}
+        _ = terminate.recv() => {}
+        _ = tokio::signal::ctrl_c() => {}
+    }
+    lease.release().await;
+    Ok(())
+}
+
+/// Every controller, for one namespace or for all. Dropping the future stops them at once.
+async fn controllers(context: Arc<Context>, namespace: Option<&str>) {
+    tokio::join!(cluster::run(context.clone(), namespace));
+}
+
+/// The objects of one namespace, or of all.
+fn scoped<K>(client: &Client, namespace: Option<&str>) -> Api<K>
+where
+    K: Resource<Scope = NamespaceResourceScope, DynamicType = ()>,
+{
+    namespace.map_or_else(|| Api::all(client.clone()), |namespace| Api::namespaced(client.clone(), namespace))
+}
+
+/// Other failures may pass, and the controllers outwait them.
+async fn check_definitions(client: &Client, namespace: Option<&str>) -> anyhow::Result<()> {
+    match scoped::<BaxosCluster>(client, namespace).list_metadata(&ListParams::default().limit(1)).await {
+        Err(kube::Error::Api(status)) if status.code == 404 => {
+            anyhow::bail!("the CRDs are not installed: run `baxos crds | kubectl apply --server-side -f -`")
+        }
+        _ => Ok(()),
+    }
+}

@@ -2,9 +2,11 @@
 
 mod dial;
 pub mod echo;
+mod listen;
 mod tls;
 
 pub use dial::{BadAddress, channel, describe};
+pub use listen::listen;
 pub use tls::{Pem, TlsError};
 
 /// A replica whose stored data is damaged exits with this code (`EX_DATAERR`), and with no other cause.

@@ -3,9 +3,9 @@
 use std::{io, net::SocketAddr, pin::Pin, time::Duration};
 
 use anyhow::Context;
-use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
+use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::{net::TcpListener, net::TcpStream, sync::mpsc};
+use tokio::{net::TcpStream, sync::mpsc};
 use tokio_rustls::TlsAcceptor;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::server::Connected;
@@ -29,10 +29,8 @@ impl Connected for Connection {
 }
 
 /// Listens on `address`, which came from `flag`, until the stream is dropped.
-///
-/// `[::]` takes IPv4 too, and falls back to it on a host without IPv6, so one address suits every network.
 pub(crate) fn listen(flag: &str, address: SocketAddr, tls: Option<Tls>) -> anyhow::Result<ReceiverStream<Connection>> {
-    let listener = bind(address).with_context(|| format!("cannot listen on {address} ({flag})"))?;
+    let listener = baxos_proto::listen(address).with_context(|| format!("cannot listen on {address} ({flag})"))?;
     let (sender, receiver) = mpsc::channel(BACKLOG);
     tokio::spawn(async move {
         loop {
@@ -49,21 +47,6 @@ pub(crate) fn listen(flag: &str, address: SocketAddr, tls: Option<Tls>) -> anyho
         }
     });
     Ok(ReceiverStream::new(receiver))
-}
-
-fn bind(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = match Socket::new(Domain::for_address(address), Type::STREAM, None) {
-        Err(_) if address.is_ipv6() && address.ip().is_unspecified() => return bind(([0; 4], address.port()).into()),
-        socket => socket?,
-    };
-    if address.is_ipv6() {
-        socket.set_only_v6(false)?;
-    }
-    socket.set_reuse_address(true)?;
-    socket.set_nonblocking(true)?;
-    socket.bind(&address.into())?;
-    socket.listen(BACKLOG as i32)?;
-    TcpListener::from_std(socket.into())
 }
 
 async fn admit(socket: TcpStream, tls: Option<Tls>, sender: mpsc::Sender<Connection>) {

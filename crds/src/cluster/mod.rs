@@ -21,6 +21,7 @@ const DNS_LABEL: &str = "^[a-z0-9]([-a-z0-9]*[a-z0-9])?$";
 const OBJECT_NAME: &str = "^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$";
 
 /// The cluster that is wanted.
+#[allow(clippy::duplicated_attributes, reason = "columns share their types")]
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(group = "baxos.dev", version = "v1alpha1", kind = "BaxosCluster", namespaced, status = "BaxosClusterStatus")]
 #[kube(shortname = "bxc", category = "baxos", doc = "A group of replicas that agree on one log without a leader")]
@@ -301,8 +302,11 @@ impl BaxosClusterSpec {
         consensus.into_iter().chain(self.state_machine.flags()).collect()
     }
 
-    /// An error for what a schema cannot check.
+    /// An error for what a schema cannot check, and for what must not be acted on even if it was let through.
     pub fn validate(&self) -> Result<(), String> {
+        if !(3..=9).contains(&self.replicas) {
+            return Err(format!("replicas is {}, but must be between 3 and 9", self.replicas));
+        }
         let regions: Vec<_> = self.regions.iter().map(|region| region.name.as_str()).collect();
         self.experiments.wan.as_ref().map_or(Ok(()), |wan| wan.check(&regions))
     }

@@ -1,0 +1,32 @@
+# Specs of a BaxosCluster that both the API server and the offline check must refuse, with words that both must say.
+- {name: 3rd, spec: {}, says: must start with a letter}
+- {name: a.b, spec: {}, says: must start with a letter}
+- {name: a-name-that-is-one-letter-longer-than-40x, spec: {}, says: at most 40}
+- {spec: {replica: 3}, says: spec.replica}
+- {spec: {replicas: three}, says: spec.replicas}
+- {spec: {replicas: 1}, says: give from 3 to 9 replicas}
+- {spec: {replicas: 10}, says: give from 3 to 9 replicas}
+- {spec: {regions: [{name: a}, {name: a}]}, says: "spec.regions[1]"}
+- {spec: {regions: [{name: Paris}]}, says: "spec.regions[0].name"}
+- {spec: {regions: [{nodeSelector: {a: b}}]}, says: "spec.regions[0].name"}
+- {spec: {regions: [{name: a}, {name: peers}]}, says: call the region something else}
+- {spec: {consensus: {mode: Raft}}, says: Cooperative}
+- {spec: {consensus: {maxBatchDelay: 5}}, says: spec.consensus.maxBatchDelay}
+- {spec: {consensus: {maxBatchDelay: 1001ms}}, says: give 1s at most}
+- {spec: {stateMachine: {}}, says: give exactly one of kv}
+- {spec: {stateMachine: {kv: {}, echo: {}}}, says: give exactly one of kv}
+- {spec: {stateMachine: {kv: {compactAfter: 1h, keepRevisions: 5}}}, says: not both}
+- {spec: {stateMachine: {kv: {compactAfter: 0s}}}, says: give 1s at least}
+- {spec: {stateMachine: {app: {}}}, says: spec.stateMachine.app.image}
+- {spec: {stateMachine: {app: {image: a, port: 2380}}}, says: give another port}
+- {spec: {storage: {size: 1GB}}, says: spec.storage.size}
+- {spec: {tls: {certificateLifetime: 5m}}, says: give from 1h to 8760h}
+- {spec: {backup: {claimName: b, schedule: nightly}}, says: give five cron fields}
+- {spec: {backup: {claimName: b, schedule: "@daily", keep: 0}}, says: spec.backup.keep}
+- {spec: {restoreFrom: {claimName: b, path: a/../../b}}, says: give a path from the top}
+- {spec: {restoreFrom: {claimName: b, path: /etc}}, says: give a path from the top}
+- {spec: {pod: {labels: {tier: 1}}}, says: spec.pod.labels.tier}
+- {spec: {pod: {resources: {limits: {cpu: 0.5}}}}, says: spec.pod.resources.limits.cpu}
+- {spec: {tracing: {endpoint: "collector:4317"}}, says: spec.tracing.endpoint}
+- {spec: {tracing: {endpoint: "http://c:4317", sampleRatio: 2}}, says: spec.tracing.sampleRatio}
+- {spec: {experiments: {enabled: true, wan: aws}}, says: list some under regions}

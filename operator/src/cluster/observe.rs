@@ -1,0 +1,183 @@
+//! Fills in a [`World`] from the API server and from the replicas.
+
+use anyhow::Context as _;
+use baxos_crds::names::{REGION_LABEL, REPLICA_CONTAINER};
+use baxos_crds::{Size, cluster::Region};
+use futures::future::join_all;
+use k8s_openapi::api::core::v1::{self as core, ContainerStatus, Event, PersistentVolumeClaim};
+use k8s_openapi::api::{apps::v1::StatefulSet, batch::v1::Job};
+use kube::{ResourceExt, api::ListParams};
+
+use super::Pass;
+use super::objects::annotation;
+use super::render::{self, CLUSTER_ID, ERRAND, GROUP_LABEL, NUDGED, REGION_SPEC, RETIRED, TEMPLATE_HASH};
+use super::world::{Claim, Pod, Record, RestoreJob, Seat, Set, World};
+use crate::{admin::Access, context::explain};
+
+impl Pass<'_> {
+    pub(super) async fn observe(&self, access: Result<&Access, &anyhow::Error>) -> anyhow::Result<World> {
+        let (context, namespace) = (self.context, &self.namespace);
+        let ours = self.labelled();
+        let ours = ListParams::default().labels(&format!("{},{GROUP_LABEL}", ours.label_selector.unwrap_or_default()));
+        let mut world = World { record: self.record()?, restore: self.restore_job().await?, ..World::default() };
+
+        // Claims come before pods, and pods before answers, so that evidence is never older than what it condemns.
+        let claims = context.api::<PersistentVolumeClaim>(namespace).list(&ours).await?.items;
+        let sets = context.api::<StatefulSet>(namespace).list(&ours).await?.items;
+        let mut objects = sets.iter().map(|set| &set.metadata).chain(claims.iter().map(|claim| &claim.metadata));
+        world.leftover = objects.find(|object| self.is_leftover(object)).and_then(|object| object.name.clone());
+        let mut templates = std::collections::BTreeMap::new();
+        for set in sets {
+            let (seen, template) = self.set(&set);
+            templates.insert(set.name_any(), template);
+            world.sets.insert(set.name_any(), seen);
+        }
+        for claim in &claims {
+            let Some(seat) = claim.name_any().strip_prefix("data-").and_then(Seat::named) else { continue };
+            let seen = self.claim(claim, world.sets.get(&seat.group));
+            world.claims.insert(seat, seen);
+        }
+        for pod in context.api::<core::Pod>(namespace).list(&ours).await? {
+            let Some(seat) = Seat::named(&pod.name_any()) else { continue };
+            let template = annotation(&pod.metadata, TEMPLATE_HASH);
+            let outdated = templates.get(&seat.group).is_some_and(|wanted| template != Some(wanted));
+            world.pods.insert(seat, Pod { outdated, ..read_pod(&pod) });
+        }
+        let asked = world.pods.iter_mut().filter(|(_, pod)| pod.running).map(async |(seat, pod)| {
+            let answer = match access {
+                Ok(access) => access.status(&seat.to_string()).await.map_err(|error| explain(&error)),
+                Err(error) => Err(explain(error)),
+            };
+            match answer {
+                Ok(answer) => pod.answer = Some(answer),
+                Err(cause) => pod.trouble = format!("it does not answer ({cause})"),
+            }
+        });
+        join_all(asked.collect::<Vec<_>>()).await;
+        for (group, set) in &mut world.sets {
+            if world.pods.keys().filter(|seat| seat.group == *group).count() < set.replicas as usize {
+                set.refusal = self.refusal(set).await?;
+            }
+        }
+        Ok(world)
+    }
+
+    fn record(&self) -> anyhow::Result<Record> {
+        let Some(status) = &self.cluster.status else { return Ok(Record::default()) };
+        let id =
+            |text: &String| u64::from_str_radix(text, 16).with_context(|| format!("the status has a bad id, {text:?}"));
+        let founders = status.founders.iter().map(id).collect::<Result<_, _>>()?;
+        Ok(Record { cluster_id: status.cluster_id.as_ref().map(id).transpose()?, founders })
+    }
+
+    /// Also gives the hash of the pod template that the set should have.
+    fn set(&self, set: &StatefulSet) -> (Set, String) {
+        let stored = annotation(&set.metadata, REGION_SPEC).and_then(|json| serde_json::from_str::<Region>(json).ok());
+        let listed =
+            self.cluster.spec.regions.iter().find(|region| Some(&region.name) == set.labels().get(REGION_LABEL));
+        let region = listed.cloned().or(stored);
+        let spec = set.spec.clone().unwrap_or_default();
+        let wanted = render::pod_template(self, &set.name_any(), region.as_ref());
+        let wanted = wanted["metadata"]["annotations"][TEMPLATE_HASH].as_str().unwrap_or_default().to_owned();
+        let template = spec.template.metadata.unwrap_or_default();
+        let volume = spec.volume_claim_templates.unwrap_or_default().into_iter().next().unwrap_or_default();
+        let class = volume.spec.as_ref().and_then(|spec| spec.storage_class_name.as_ref());
+        let seen = Set {
+            uid: set.uid().unwrap_or_default(),
+            replicas: spec.replicas.unwrap_or(1).unsigned_abs(),
+            outdated: annotation(&template, TEMPLATE_HASH) != Some(&wanted) || !self.owns(&set.metadata),
+            volumes_outdated: requested_bytes(&volume) != self.cluster.spec.storage.size.bytes()
+                || class != render::storage_class(self, region.as_ref()),
+            lagging: set.status.as_ref().and_then(|status| status.observed_generation) < set.metadata.generation,
+            deleting: set.metadata.deletion_timestamp.is_some(),
+            refusal: None,
+            region,
+        };
+        (seen, wanted)
+    }
+
+    fn claim(&self, claim: &PersistentVolumeClaim, set: Option<&Set>) -> Claim {
+        let spec = claim.spec.clone().unwrap_or_default();
+        let cluster_id = annotation(&claim.metadata, CLUSTER_ID).and_then(|id| u64::from_str_radix(id, 16).ok());
+        let bound = spec.volume_name.is_some() || spec.data_source.is_some() || cluster_id.is_some();
+        let class = set.and_then(|set| render::storage_class(self, set.region.as_ref()));
+        // The API server gives the default class to a claim that names none, so the claim cannot tell what was asked.
+        let asked = annotation(&claim.metadata, render::STORAGE_CLASS);
+        Claim {
+            uid: claim.uid().unwrap_or_default(),
+            region: claim.labels().get(REGION_LABEL).cloned(),
+            bound,
+            lost: claim.status.as_ref().is_some_and(|status| status.phase.as_deref() == Some("Lost")),
+            deleting: claim.metadata.deletion_timestamp.is_some(),
+            misclassed: !bound && asked.is_some_and(|asked| asked != class.map_or("", String::as_str)),
+            cluster_id,
+            retired: annotation(&claim.metadata, RETIRED).is_some(),
+            bytes: requested_bytes(claim),
+            owned: self.owns(&claim.metadata),
+        }
+    }
+
+    async fn restore_job(&self) -> anyhow::Result<Option<RestoreJob>> {
+        let job = self.context.api::<Job>(&self.namespace).get_opt(&render::restore_job_name(self)).await?;
+        Ok(job.filter(|job| self.owns(&job.metadata)).map(|job| {
+            let conditions = job.status.clone().and_then(|status| status.conditions).unwrap_or_default();
+            let is = |kind| conditions.iter().any(|condition| condition.type_ == kind && condition.status == "True");
+            RestoreJob {
+                uid: job.uid().unwrap_or_default(),
+                errand: annotation(&job.metadata, ERRAND).unwrap_or_default().to_owned(),
+                succeeded: is("Complete"),
+                failed: is("Failed"),
+            }
+        }))
+    }
+
+    /// A StatefulSet tells only through events that its pods are refused, as by pod security or a quota.
+    async fn refusal(&self, set: &Set) -> anyhow::Result<Option<String>> {
+        let failures = ListParams::default().fields(&format!("involvedObject.uid={},reason=FailedCreate", set.uid));
+        let events = self.context.api::<Event>(&self.namespace).list(&failures).await?.items;
+        Ok(events.into_iter().max_by_key(|event| event.last_timestamp.clone()).and_then(|event| event.message))
+    }
+}
+
+fn requested_bytes(claim: &PersistentVolumeClaim) -> u64 {
+    let size =
+        || Size::try_from(claim.spec.as_ref()?.resources.as_ref()?.requests.as_ref()?.get("storage")?.0.clone()).ok();
+    size().map_or(0, |size| size.bytes())
+}
+
+fn read_pod(pod: &core::Pod) -> Pod {
+    let status = pod.status.clone().unwrap_or_default();
+    let condition = |kind| status.conditions.iter().flatten().find(|condition| condition.type_ == kind);
+    let mut containers = status.init_container_statuses.iter().chain(&status.container_statuses).flatten();
+    let replica = containers.clone().find(|container| container.name == REPLICA_CONTAINER);
+    let running = replica.and_then(|replica| replica.state.as_ref()).is_some_and(|state| state.running.is_some());
+    let unscheduled = condition("PodScheduled").and_then(|condition| condition.message.clone());
+    Pod {
+        uid: pod.uid().unwrap_or_default(),
+        deleting: pod.metadata.deletion_timestamp.is_some(),
+        running,
+        ready: condition("Ready").is_some_and(|condition| condition.status == "True"),
+        corrupt: !running && replica.and_then(exit_code) == Some(baxos_proto::EXIT_CORRUPT.into()),
+        trouble: unscheduled.or_else(|| containers.find_map(stuck)).unwrap_or_else(|| "its pod is starting".to_owned()),
+        nudged: annotation(&pod.metadata, NUDGED).and_then(|time| time.parse().ok()).unwrap_or_default(),
+        ..Pod::default()
+    }
+}
+
+/// How its newest run ended.
+fn exit_code(container: &ContainerStatus) -> Option<i32> {
+    let mut states = container.state.iter().chain(&container.last_state);
+    states.find_map(|state| state.terminated.as_ref()).map(|ended| ended.exit_code)
+}
+
+/// Why a container does not run, unless it is merely on its way.
+fn stuck(container: &ContainerStatus) -> Option<String> {
+    let (name, state) = (&container.name, container.state.as_ref().filter(|state| state.running.is_none())?);
+    let waiting = state.waiting.clone().unwrap_or_default();
+    match (waiting.reason.as_deref(), exit_code(container)) {
+        (Some("ContainerCreating" | "PodInitializing"), _) => None,
+        (Some("ErrImagePull" | "ImagePullBackOff"), _) => Some(format!("cannot pull the image {}", container.image)),
+        (Some("CrashLoopBackOff") | None, Some(code)) => Some(format!("{name} exited with code {code}; see its log")),
+        (reason, _) => Some(format!("{name}: {}", waiting.message.as_deref().or(reason)?)),
+    }
+}
