@@ -26,6 +26,12 @@ enum Command {
     Operator(baxos_operator::Options),
     /// Print the CustomResourceDefinitions, for `kubectl apply --server-side -f -`
     Crds,
+    /// Run manifests as processes of this machine, without Kubernetes
+    Local(baxos_lab::local::Options),
+    /// Send load to a cluster and measure it
+    Bench(Box<baxos_lab::load::Options>),
+    /// Turn results into one HTML page
+    Report(baxos_lab::report::Options),
 }
 
 async fn run(command: Command) -> anyhow::Result<()> {
@@ -43,6 +49,9 @@ async fn run(command: Command) -> anyhow::Result<()> {
             baxos_crds::manifests().iter().try_for_each(|(_, yaml)| write!(std::io::stdout(), "---\n{yaml}"))?;
             Ok(())
         }
+        Command::Local(options) => baxos_lab::local::run(options).await,
+        Command::Bench(options) => baxos_lab::load::run(*options).await,
+        Command::Report(options) => baxos_lab::report::run(options).await,
     }
 }
 

@@ -1,0 +1,169 @@
+//! One connection to one replica, whatever the protocol.
+
+use std::{fmt, ops::Range, str::FromStr, sync::Arc, time::Duration};
+
+use anyhow::{Context, Error, Result, anyhow, bail};
+use rustls::{ClientConfig, pki_types::ServerName};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::TcpStream,
+    sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel},
+    time::timeout,
+};
+use tokio_rustls::TlsConnector;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{grpc, mix::Mix, redis};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// `HOST:PORT`.
+#[derive(Clone)]
+pub(super) struct Address {
+    host: ServerName<'static>,
+    port: u16,
+}
+
+impl FromStr for Address {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let bare = text.trim().split_once("://").map_or(text.trim(), |(_, rest)| rest);
+        let parts = bare.rsplit_once(':').and_then(|(host, port)| {
+            let host = ServerName::try_from(host.trim_matches(['[', ']']).to_owned()).ok()?;
+            Some(Self { host, port: port.parse().ok()? })
+        });
+        parts.ok_or_else(|| "it is not of the form HOST:PORT".to_owned())
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.host.to_str() {
+            host if host.contains(':') => write!(formatter, "[{host}]:{}", self.port),
+            host => write!(formatter, "{host}:{}", self.port),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(super) enum Protocol {
+    /// A gRPC call for each request.
+    Calls,
+    /// One gRPC stream of echo commands.
+    Stream,
+    /// One pipeline of Redis commands.
+    Redis { password: Option<String> },
+}
+
+pub(super) trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}
+
+/// Requests are known by number. The connection draws what they say.
+pub(super) enum Event {
+    Answered(u64),
+    Failed(u64, String),
+    /// The last event: what is still unanswered never will be.
+    Lost(String),
+}
+
+/// A protocol's side of a [`Session`]. Both queues are bounded by the client's limit on requests in flight.
+pub(super) struct Duty {
+    pub(super) mix: Mix,
+    pub(super) requests: UnboundedReceiver<Range<u64>>,
+    pub(super) events: Reporter,
+}
+
+#[derive(Clone)]
+pub(super) struct Reporter(UnboundedSender<Event>);
+
+impl Reporter {
+    pub(super) fn outcome(&self, number: u64, outcome: Result<(), String>) {
+        // Nobody listens once the session is dropped, which also ends the task that calls this.
+        self.0.send(outcome.map_or_else(|cause| Event::Failed(number, cause), |()| Event::Answered(number))).ok();
+    }
+}
+
+/// Dropping it closes the connection.
+pub(super) struct Session {
+    requests: UnboundedSender<Range<u64>>,
+    events: UnboundedReceiver<Event>,
+    in_flight: u64,
+    _task: AbortOnDropHandle<()>,
+}
+
+impl Session {
+    pub(super) async fn open(
+        address: &Address,
+        tls: Option<Arc<ClientConfig>>,
+        protocol: Protocol,
+        mix: Mix,
+    ) -> Result<Self> {
+        let origin = format!("{}://{address}", if tls.is_some() { "https" } else { "http" });
+        let socket = timeout(CONNECT_TIMEOUT, connect(address, tls)).await.context("cannot connect in time")??;
+        let ((requests, inbox), (outbox, events)) = (unbounded_channel(), unbounded_channel());
+        let duty = Duty { mix, requests: inbox, events: Reporter(outbox.clone()) };
+        let task = tokio::spawn(async move {
+            let ended = match protocol {
+                Protocol::Calls => grpc::calls(socket, &origin, duty).await,
+                Protocol::Stream => grpc::stream(socket, &origin, duty).await,
+                Protocol::Redis { password } => redis::pipeline(socket, password, duty).await,
+            };
+            if let Err(cause) = ended {
+                outbox.send(Event::Lost(format!("{cause:#}"))).ok();
+            }
+        });
+        Ok(Self { requests, events, in_flight: 0, _task: AbortOnDropHandle::new(task) })
+    }
+
+    pub(super) fn send(&mut self, numbers: Range<u64>) {
+        self.in_flight += numbers.end - numbers.start;
+        // If the connection has ended, the next event says so.
+        self.requests.send(numbers).ok();
+    }
+
+    pub(super) fn in_flight(&self) -> u64 {
+        self.in_flight
+    }
+
+    pub(super) async fn event(&mut self) -> Event {
+        let event = self.events.recv().await;
+        self.in_flight = self.in_flight.saturating_sub(1);
+        event.unwrap_or_else(|| Event::Lost("the connection was closed".to_owned()))
+    }
+
+    pub(super) fn ready_event(&mut self) -> Option<Event> {
+        let event = self.events.try_recv().ok()?;
+        self.in_flight = self.in_flight.saturating_sub(1);
+        Some(event)
+    }
+
+    /// Sends `count` requests, some at a time, and fails unless each is answered.
+    pub(super) async fn complete(&mut self, count: u64, window: u64, patience: Duration) -> Result<()> {
+        let mut sent = count.min(window);
+        self.send(0..sent);
+        while self.in_flight > 0 {
+            let silent = |_| anyhow!("no answer within {}", humantime::format_duration(patience));
+            if let Event::Failed(_, cause) | Event::Lost(cause) =
+                timeout(patience, self.event()).await.map_err(silent)?
+            {
+                bail!(cause);
+            }
+            if sent < count {
+                self.send(sent..sent + 1);
+                sent += 1;
+            }
+        }
+        Ok(())
+    }
+}
+
+async fn connect(address: &Address, tls: Option<Arc<ClientConfig>>) -> Result<Box<dyn Socket>, Error> {
+    let socket = TcpStream::connect((address.host.to_str().as_ref(), address.port)).await?;
+    socket.set_nodelay(true)?;
+    Ok(match tls {
+        Some(tls) => Box::new(TlsConnector::from(tls).connect(address.host.clone(), socket).await?),
+        None => Box::new(socket),
+    })
+}
