@@ -29,4 +29,3 @@
 - {spec: {pod: {resources: {limits: {cpu: 0.5}}}}, says: spec.pod.resources.limits.cpu}
 - {spec: {tracing: {endpoint: "collector:4317"}}, says: spec.tracing.endpoint}
 - {spec: {tracing: {endpoint: "http://c:4317", sampleRatio: 2}}, says: spec.tracing.sampleRatio}
-- {spec: {experiments: {enabled: true, wan: aws}}, says: list some under regions}

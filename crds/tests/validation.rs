@@ -20,6 +20,15 @@ fn each_wrong_manifest_is_refused_for_its_own_reason() {
     }
 }
 
+/// The API server cannot look into `wan`, so on Kubernetes it is the operator that says this.
+#[test]
+fn a_wan_must_cover_the_regions() {
+    for (regions, says) in [(json!([]), "list some"), (json!([{"name": "a"}, {"name": "b"}]), "between a and b")] {
+        let spec = json!({"regions": regions, "experiments": {"enabled": true, "wan": "aws"}});
+        assert!(judge("BaxosCluster", "demo", &spec).unwrap_err().to_string().contains(says));
+    }
+}
+
 #[test]
 fn what_is_left_out_or_null_takes_its_default() {
     assert_eq!(flags(json!({"replicas": 3, "consensus": null})), "--mode=cooperative --max-batch-delay=5ms");

@@ -23,6 +23,7 @@ impl AttackPhase {
     }
 }
 
+/// What the attack has done.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct BaxosAttackStatus {
@@ -66,6 +67,7 @@ pub struct Measured {
 pub struct Strike {
     /// Counted from 0.
     pub index: u32,
+    /// The pods that it hit.
     pub victims: Vec<String>,
     pub from: MicroTime,
     pub until: MicroTime,

@@ -24,12 +24,6 @@ pub(crate) const RULES: &[Rule] = &[
         message: "metadata.name must start with a letter and have at most 40 lower-case letters, digits and hyphens",
     },
     Rule {
-        field: "spec",
-        cel: "!has(self.experiments.wan) || (has(self.regions) && size(self.regions) > 0)",
-        holds: Some(|spec| spec["experiments"]["wan"].is_null() || !spec["regions"][0].is_null()),
-        message: "experiments.wan emulates the links between regions: list some under regions",
-    },
-    Rule {
         field: "spec.replicas",
         cel: "self >= 3 && self <= 9",
         holds: Some(|replicas| matches!(replicas.as_u64(), Some(3..=9))),

@@ -38,6 +38,7 @@ pub struct BaxosExperimentSpec {
     #[schemars(length(min = 1, max = 253))]
     pub cluster: String,
     pub workload: Workload,
+    /// The attacks, each with its start.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 16))]
     pub attacks: Vec<TimedAttack>,
@@ -183,8 +184,10 @@ pub struct Expectation {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Answered {
+    /// The least share of requests.
     #[schemars(range(min = 0, max = 100))]
     pub percent: f64,
+    /// How soon an answer must come.
     #[serde(default = "seconds::<1>")]
     pub within: Span,
 }
@@ -200,6 +203,7 @@ pub enum ExperimentPhase {
     Failed,
 }
 
+/// How far the experiment has come, and what it found.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct BaxosExperimentStatus {
@@ -227,9 +231,13 @@ pub struct BaxosExperimentStatus {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Headline {
+    /// Answers a second.
     pub throughput: String,
+    /// The median latency.
     pub p50: String,
+    /// The 99th percentile of latency.
     pub p99: String,
+    /// The share of requests answered within a second.
     pub within_one_second: String,
 }
 
