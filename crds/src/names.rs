@@ -8,6 +8,8 @@ pub const CLUSTER_LABEL: &str = "baxos.dev/cluster";
 pub const REGION_LABEL: &str = "baxos.dev/region";
 /// A pod with this label, set to a cluster's name, passes the cluster's NetworkPolicy on every port.
 pub const ACCESS_LABEL: &str = "baxos.dev/access";
+/// On the pods, attacks and result of an experiment, with its name.
+pub const EXPERIMENT_LABEL: &str = "baxos.dev/experiment";
 
 pub const CLIENT_PORT: u16 = 2379;
 pub const PEER_PORT: u16 = 2380;

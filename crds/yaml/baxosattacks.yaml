@@ -320,7 +320,7 @@ spec:
                     minimum: 0.0
                     type: integer
                   probes:
-                    description: How many probes these figures rest on.
+                    description: How many probes that share rests on.
                     format: int64
                     minimum: 0.0
                     type: integer

@@ -3,10 +3,15 @@
 //! They keep no state of their own, so any pass can be the first. They know a replica only by its admin API.
 
 mod admin;
+mod attack;
 mod cluster;
 mod context;
+mod drive;
+mod experiment;
 mod lease;
 mod metrics;
+mod pods;
+mod report;
 
 use std::{net::SocketAddr, sync::Arc};
 
@@ -89,7 +94,11 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
 
 /// Every controller, for one namespace or for all. Dropping the future stops them at once.
 async fn controllers(context: Arc<Context>, namespace: Option<&str>) {
-    tokio::join!(cluster::run(context.clone(), namespace));
+    tokio::join!(
+        cluster::run(context.clone(), namespace),
+        attack::run(context.clone(), namespace),
+        experiment::run(context.clone(), namespace)
+    );
 }
 
 /// The objects of one namespace, or of all.

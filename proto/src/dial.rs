@@ -1,6 +1,6 @@
 //! Client channels, set up for a wide-area network.
 
-use std::{error::Error, io, sync::Arc, time::Duration};
+use std::{error::Error, io, net::SocketAddr, sync::Arc, time::Duration};
 
 use hyper_util::rt::TokioIo;
 use rustls::{ClientConfig, pki_types::ServerName};
@@ -22,12 +22,21 @@ pub struct BadAddress(String);
 ///
 /// With `tls`, the server's certificate must name the host. Call this inside a Tokio runtime.
 pub fn channel(address: &str, tls: Option<Arc<ClientConfig>>) -> Result<Channel, BadAddress> {
+    dial(address, None, tls)
+}
+
+/// Like [`channel`], to a server whose address is known without DNS and whose certificate must name `host`.
+pub fn channel_at(address: SocketAddr, host: &str, tls: Arc<ClientConfig>) -> Result<Channel, BadAddress> {
+    dial(&address.to_string(), Some(host), Some(tls))
+}
+
+fn dial(address: &str, certified: Option<&str>, tls: Option<Arc<ClientConfig>>) -> Result<Channel, BadAddress> {
     let bad = || BadAddress(address.to_owned());
     let bare = address.trim_start_matches("http://").trim_start_matches("https://");
     let endpoint = Endpoint::from_shared(format!("http://{bare}")).map_err(|_| bad())?;
     let port = endpoint.uri().port_u16().ok_or_else(bad)?;
     let host = endpoint.uri().host().ok_or_else(bad)?.trim_matches(['[', ']']).to_owned();
-    let name = ServerName::try_from(host.clone()).map_err(|_| bad())?;
+    let name = ServerName::try_from(certified.unwrap_or(&host).to_owned()).map_err(|_| bad())?;
     let endpoint = endpoint
         .connect_timeout(CONNECT_TIMEOUT)
         .initial_stream_window_size(WINDOW_BYTES)

@@ -5,7 +5,7 @@ pub mod echo;
 mod listen;
 mod tls;
 
-pub use dial::{BadAddress, channel, describe};
+pub use dial::{BadAddress, channel, channel_at, describe};
 pub use listen::listen;
 pub use tls::{Pem, TlsError};
 

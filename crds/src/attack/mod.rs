@@ -11,7 +11,7 @@ use kube::{CustomResource, core::Selector};
 pub use schedule::Window;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-pub use status::{AttackPhase, BaxosAttackStatus, Measured, Strike};
+pub use status::{AttackPhase, BaxosAttackStatus, Measured, REMEMBERED_PULSES, Strike};
 pub use victims::{Candidate, agreed_proposer, guard_majority};
 
 use crate::Span;

@@ -6,6 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::Span;
 
+/// How many pulses a status holds.
+pub const REMEMBERED_PULSES: usize = 256;
+
 /// Pending, Running, then Completed if the fault took effect, Failed if it never did, or Refused.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum AttackPhase {
@@ -57,7 +60,7 @@ pub struct Measured {
     pub added_delay: Option<Span>,
     /// The share of probes that were never answered.
     pub loss_percent: u8,
-    /// How many probes these figures rest on.
+    /// How many probes that share rests on.
     pub probes: u32,
 }
 

@@ -10,7 +10,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::Span;
-use crate::attack::{Attack, exactly_one};
+use crate::attack::{Attack, REMEMBERED_PULSES, exactly_one};
 
 /// A result holds each second of each client, and must fit in a ConfigMap.
 const LONGEST_RUN: Span = Span::from_secs(600);
@@ -251,6 +251,9 @@ impl BaxosExperimentSpec {
         for (index, TimedAttack { at, attack }) in self.attacks.iter().enumerate() {
             attack.validate().map_err(|cause| format!("attacks[{index}]: {cause}"))?;
             let (end, run) = (Span(at.0.saturating_add(attack.duration.0)), self.workload.duration);
+            if attack.windows().nth(REMEMBERED_PULSES).is_some() {
+                return Err(format!("attacks[{index}] has more than {REMEMBERED_PULSES} pulses"));
+            }
             if end > run {
                 return Err(format!("attacks[{index}] ends at {end}, after the workload's {run}"));
             }

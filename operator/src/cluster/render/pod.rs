@@ -90,6 +90,11 @@ fn parts(pass: &Pass) -> Parts {
     if spec.tls.clients {
         parts.mount_certificates("client", &server_secret(&pass.name), CLIENT_TLS);
     }
+    if spec.experiments.enabled {
+        let (shaper, volume) = crate::attack::sidecar(image(pass), "peer-tls");
+        parts.sidecars.push(shaper);
+        parts.volumes.push(volume);
+    }
     machine::add(&spec.state_machine, &mut parts);
     parts
 }
