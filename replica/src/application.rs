@@ -18,6 +18,8 @@ pub(crate) type Serve = Box<dyn FnOnce(Frontage<'_>) -> anyhow::Result<()> + Sen
 pub(crate) struct Frontage<'a> {
     pub(crate) handle: Handle,
     pub(crate) routes: &'a mut RoutesBuilder,
+    /// Where the client port listens.
+    pub(crate) client_address: std::net::SocketAddr,
     /// The clients' TLS, for a listener of the application's own.
     pub(crate) tls: Option<Tls>,
 }

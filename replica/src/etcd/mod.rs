@@ -1,15 +1,41 @@
 //! The etcd v3 API on the `kv` state machine.
+//!
+//! Writes go through the log. Reads and watches are served from the views that the store publishes, so they never
+//! wait for its thread.
 
-use std::time::Duration;
+mod cluster;
+mod kv;
+mod lease;
+mod left_out;
+mod maintenance;
+mod server;
+mod upkeep;
+mod watch;
 
-use crate::application::Application;
+use std::{sync::Arc, time::Duration};
 
-#[derive(clap::Args)]
+use baxos_kv::{MAX_REQUEST_BYTES, Store};
+use baxos_proto::{
+    etcd::{
+        cluster_server::ClusterServer, kv_server::KvServer, lease_server::LeaseServer,
+        maintenance_server::MaintenanceServer, watch_server::WatchServer,
+    },
+    import::import_server::ImportServer,
+};
+use clap::value_parser;
+
+use self::server::{Server, Shared};
+use crate::application::{Application, Frontage};
+
+/// As in etcd, a request that is a little too large gets in, so that it gets the error that clients know.
+const MAX_MESSAGE_BYTES: usize = MAX_REQUEST_BYTES + (512 << 10);
+
+#[derive(Clone, Copy, clap::Args)]
 #[group(id = "etcd-options")]
 #[command(next_help_heading = "Key-value store (the default state machine)")]
 pub(crate) struct Options {
     /// Beyond this much data, history included, only reads, deletes and compaction pass
-    #[arg(long, value_name = "BYTES", default_value_t = 2 << 30)]
+    #[arg(long, value_name = "BYTES", default_value_t = 2 << 30, value_parser = value_parser!(u64).range(1..=1 << 62))]
     quota_bytes: u64,
     /// Compact the history that is older than this
     #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
@@ -19,6 +45,23 @@ pub(crate) struct Options {
     keep_revisions: Option<u64>,
 }
 
-pub(crate) fn open(_options: &Options) -> anyhow::Result<Application> {
-    anyhow::bail!("the kv state machine is not built yet")
+pub(crate) fn open(options: &Options) -> anyhow::Result<Application> {
+    let (options, store) = (*options, Store::default());
+    let reader = store.reader();
+    let serve = move |frontage: Frontage<'_>| {
+        let scheme = if frontage.tls.is_some() { "https" } else { "http" };
+        let server = Server(Arc::new(Shared::new(frontage.handle, reader, options.quota_bytes)));
+        upkeep::start(&server, options, scheme, frontage.client_address);
+        frontage
+            .routes
+            .add_service(KvServer::new(server.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
+            .add_service(WatchServer::new(server.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
+            .add_service(LeaseServer::new(server.clone()))
+            .add_service(ClusterServer::new(server.clone()))
+            .add_service(MaintenanceServer::new(server.clone()))
+            .add_service(ImportServer::new(server));
+        left_out::add_services(frontage.routes);
+        Ok(())
+    };
+    Ok(Application { machine: Box::new(store), serve: Box::new(serve) })
 }

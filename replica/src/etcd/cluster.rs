@@ -1,0 +1,46 @@
+//! The Cluster service, which only lists. Membership is changed through the admin API, under the peers' TLS.
+
+use baxos_proto::etcd::{LeftOut, Member, MemberListRequest, MemberListResponse, cluster_server::Cluster};
+use tonic::{Request, Status};
+
+use super::{
+    left_out::left_out,
+    server::{Reply, Server},
+};
+
+fn use_admin_api() -> Status {
+    left_out("members are changed by scaling the BaxosCluster, or with `baxos member`")
+}
+
+#[tonic::async_trait]
+impl Cluster for Server {
+    async fn member_list(&self, request: Request<MemberListRequest>) -> Reply<MemberListResponse> {
+        let view = self.view(!self.admit(request)?.linearizable).await?;
+        let status = self.handle.status();
+        let scheme = if status.peer_ca_sha256.is_empty() { "http" } else { "https" };
+        let members = status.members.iter().map(|member| Member {
+            id: member.id,
+            name: member.name.clone(),
+            peer_ur_ls: vec![format!("{scheme}://{}", member.address)],
+            client_ur_ls: view.client_url(member.id).map(str::to_owned).into_iter().collect(),
+            is_learner: member.learner,
+        });
+        self.reply(MemberListResponse { header: self.header(), members: members.collect() })
+    }
+
+    async fn member_add(&self, _: Request<LeftOut>) -> Reply<LeftOut> {
+        Err(use_admin_api())
+    }
+
+    async fn member_remove(&self, _: Request<LeftOut>) -> Reply<LeftOut> {
+        Err(use_admin_api())
+    }
+
+    async fn member_update(&self, _: Request<LeftOut>) -> Reply<LeftOut> {
+        Err(use_admin_api())
+    }
+
+    async fn member_promote(&self, _: Request<LeftOut>) -> Reply<LeftOut> {
+        Err(use_admin_api())
+    }
+}

@@ -1,0 +1,139 @@
+//! The Maintenance service.
+
+use baxos_kv::Write;
+use baxos_proto::{
+    admin::Phase,
+    etcd::{
+        AlarmRequest, AlarmResponse, AlarmType, DefragmentRequest, DefragmentResponse, DowngradeInfo, HashKvRequest,
+        HashKvResponse, HashRequest, HashResponse, LeftOut, SnapshotRequest, SnapshotResponse, StatusRequest,
+        StatusResponse, alarm_request::AlarmAction, maintenance_server::Maintenance,
+    },
+};
+use bytes::Bytes;
+use futures::stream;
+use sha2::{Digest, Sha256};
+use tokio::{
+    fs::File,
+    io::{self, AsyncReadExt},
+};
+use tonic::{Request, Status};
+
+use super::{
+    left_out::left_out,
+    server::{Replies, Reply, Server, TERM, at_length, failed},
+};
+use crate::handle::RequestError;
+
+/// Clients turn features on by this. The release of Baxos is in `baxos status`.
+const ETCD_VERSION: &str = "3.7.0";
+
+/// etcd's clients take a snapshot only if it is whole blocks followed by their SHA-256.
+const BLOCK_BYTES: u64 = 512;
+const CHUNK_BYTES: u64 = 128 * BLOCK_BYTES;
+
+/// A backup on its way to a client.
+struct Download {
+    file: File,
+    /// Padding included.
+    remaining_bytes: u64,
+    /// Gone once it has been sent.
+    hash: Option<Sha256>,
+}
+
+impl Download {
+    async fn new(file: File) -> io::Result<Self> {
+        let remaining_bytes = file.metadata().await?.len().next_multiple_of(BLOCK_BYTES);
+        Ok(Self { file, remaining_bytes, hash: Some(Sha256::new()) })
+    }
+
+    async fn next(&mut self) -> io::Result<Option<Bytes>> {
+        let length = self.remaining_bytes.min(CHUNK_BYTES);
+        let Some(hash) = self.hash.as_mut().filter(|_| length > 0) else {
+            return Ok(self.hash.take().map(|hash| hash.finalize().to_vec().into()));
+        };
+        let mut chunk = vec![0; length as usize];
+        (&mut self.file).chain(io::repeat(0).take(BLOCK_BYTES - 1)).read_exact(&mut chunk).await?;
+        hash.update(&chunk);
+        self.remaining_bytes -= length;
+        Ok(Some(chunk.into()))
+    }
+}
+
+fn unreadable(error: io::Error) -> Status {
+    Status::internal(format!("baxos: cannot read the backup: {error}"))
+}
+
+#[tonic::async_trait]
+impl Maintenance for Server {
+    type SnapshotStream = Replies<SnapshotResponse>;
+
+    async fn alarm(&self, request: Request<AlarmRequest>) -> Reply<AlarmResponse> {
+        let request = self.admit(request)?;
+        self.reply(match request.action() {
+            AlarmAction::Get => self.view(false).await?.alarms(request.alarm()),
+            AlarmAction::Activate | AlarmAction::Deactivate => self.write(Write::Alarm(request)).await?,
+        })
+    }
+
+    async fn status(&self, request: Request<StatusRequest>) -> Reply<StatusResponse> {
+        self.admit(request)?;
+        let (status, view) = (self.handle.status(), self.reader.view());
+        let isolation = (!status.has_majority).then(|| failed(RequestError::NoMajority).message().to_owned());
+        let alarms = view.alarms(AlarmType::None).alarms.into_iter();
+        let alarms = alarms.map(|alarm| format!("memberID:{} alarm:{}", alarm.member_id, alarm.alarm().as_str_name()));
+        // etcdctl divides by the size.
+        let size = view.bytes().max(1).cast_signed();
+        self.reply(StatusResponse {
+            header: self.header(),
+            version: ETCD_VERSION.into(),
+            db_size: size,
+            leader: if status.has_majority { status.proposer_id } else { 0 },
+            raft_index: status.applied,
+            raft_term: TERM,
+            raft_applied_index: status.applied,
+            errors: isolation.into_iter().chain(alarms).collect(),
+            db_size_in_use: size,
+            is_learner: status.phase() == Phase::Learner,
+            storage_version: ETCD_VERSION.into(),
+            db_size_quota: self.quota_bytes.cast_signed(),
+            downgrade_info: Some(DowngradeInfo::default()),
+        })
+    }
+
+    /// Compaction has already freed all there is to free.
+    async fn defragment(&self, request: Request<DefragmentRequest>) -> Reply<DefragmentResponse> {
+        self.admit(request)?;
+        self.reply(DefragmentResponse { header: self.header() })
+    }
+
+    async fn hash(&self, request: Request<HashRequest>) -> Reply<HashResponse> {
+        let newest = self.hash_kv(request.map(|_| HashKvRequest::default())).await?;
+        Ok(newest.map(|newest| HashResponse { header: newest.header, hash: newest.hash }))
+    }
+
+    async fn hash_kv(&self, request: Request<HashKvRequest>) -> Reply<HashKvResponse> {
+        let request = self.admit(request)?;
+        let view = self.view(true).await?;
+        self.reply(at_length(move || view.hash(request.revision)).await?)
+    }
+
+    async fn snapshot(&self, request: Request<SnapshotRequest>) -> Reply<Self::SnapshotStream> {
+        self.admit(request)?;
+        let backup = self.handle.backup().await.map_err(failed)?;
+        let download = Download::new(backup.into()).await.map_err(unreadable)?;
+        let chunks = stream::try_unfold(download, |mut download| async move {
+            let Some(blob) = download.next().await.map_err(unreadable)? else { return Ok(None) };
+            let (remaining_bytes, version) = (download.remaining_bytes, ETCD_VERSION.into());
+            Ok(Some((SnapshotResponse { header: None, remaining_bytes, blob, version }, download)))
+        });
+        self.guard(false, chunks)
+    }
+
+    async fn move_leader(&self, _: Request<LeftOut>) -> Reply<LeftOut> {
+        Err(left_out("there is no leader to move, and any member can be stopped as it is"))
+    }
+
+    async fn downgrade(&self, _: Request<LeftOut>) -> Reply<LeftOut> {
+        Err(left_out("to change the release, change the image or the binary one member at a time"))
+    }
+}

@@ -1,0 +1,170 @@
+//! What all of the etcd services share: the ways to write, read and stream, and etcd's errors.
+
+use std::{ops::Deref, sync::Arc};
+
+use baxos_kv::{Error, Reader, View, Write, decode_reply};
+use baxos_proto::etcd::{self, ResponseHeader};
+use futures::{Stream, StreamExt, stream::BoxStream};
+use prost::Message;
+use tokio::sync::watch;
+use tonic::{Code, Request, Response, Status};
+
+use crate::handle::{Handle, RequestError};
+
+/// Baxos has no terms. Clients only ask that this never falls.
+pub(super) const TERM: u64 = 1;
+
+pub(super) type Reply<T> = Result<Response<T>, Status>;
+pub(super) type Replies<T> = BoxStream<'static, Result<T, Status>>;
+
+/// Implements every service.
+#[derive(Clone)]
+pub(super) struct Server(pub(super) Arc<Shared>);
+
+impl Deref for Server {
+    type Target = Shared;
+
+    fn deref(&self) -> &Shared {
+        &self.0
+    }
+}
+
+pub(super) struct Shared {
+    pub(super) handle: Handle,
+    pub(super) reader: Reader,
+    pub(super) quota_bytes: u64,
+    /// This member has been without a majority for some time.
+    pub(super) isolated: watch::Sender<bool>,
+}
+
+impl Shared {
+    pub(super) fn new(handle: Handle, reader: Reader, quota_bytes: u64) -> Self {
+        Self { handle, reader, quota_bytes, isolated: watch::Sender::new(false) }
+    }
+
+    /// Opens a request, unless it asked to be refused by a member that has no majority.
+    pub(super) fn admit<T>(&self, request: Request<T>) -> Result<T, Status> {
+        if wants_majority(&request) && !self.handle.status().has_majority {
+            return Err(failed(RequestError::NoMajority));
+        }
+        Ok(request.into_inner())
+    }
+
+    pub(super) async fn write<T: Message + Default>(&self, write: Write) -> Result<T, Status> {
+        let command = write.into_command(self.quota_bytes).map_err(refused)?;
+        decode_reply(self.handle.submit(command).await.map_err(failed)?).map_err(refused)
+    }
+
+    /// A view that has every write answered so far, or, if `stale` will do, what this member has now.
+    pub(super) async fn view(&self, stale: bool) -> Result<Arc<View>, Status> {
+        if stale {
+            self.require_cluster()?;
+        } else {
+            self.handle.linearize().await.map_err(failed)?;
+        }
+        Ok(self.reader.view())
+    }
+
+    /// A blank replica's empty store is no cluster's past, so it is never shown.
+    pub(super) fn require_cluster(&self) -> Result<(), Status> {
+        if self.handle.status().cluster_id == 0 { Err(failed(RequestError::NoMajority)) } else { Ok(()) }
+    }
+
+    /// Says in a response's header who answers.
+    pub(super) fn sign<T: Headed>(&self, mut response: T) -> T {
+        if let Some(header) = response.header() {
+            let status = self.handle.status();
+            (header.cluster_id, header.member_id, header.raft_term) = (status.cluster_id, status.member_id, TERM);
+        }
+        response
+    }
+
+    pub(super) fn reply<T: Headed>(&self, response: T) -> Reply<T> {
+        Ok(Response::new(self.sign(response)))
+    }
+
+    /// A header for a response that does not come from the store.
+    pub(super) fn header(&self) -> Option<ResponseHeader> {
+        Some(ResponseHeader { revision: self.reader.view().revision(), ..ResponseHeader::default() })
+    }
+
+    /// Ends a long-lived stream with an error that sends its client to another member: when this one stops, and, if the
+    /// client asked for that, when it is isolated.
+    pub(super) fn guard<T: Send + 'static>(
+        &self,
+        wants_majority: bool,
+        responses: impl Stream<Item = Result<T, Status>> + Send + 'static,
+    ) -> Reply<Replies<T>> {
+        let (stopping, mut isolated) = (self.handle.stopping().clone(), self.isolated.subscribe());
+        let end = async move {
+            tokio::select! {
+                () = stopping.cancelled() => RequestError::Stopped,
+                _ = isolated.wait_for(|isolated| *isolated), if wants_majority => RequestError::NoMajority,
+            }
+        };
+        let guarded =
+            futures::stream::unfold(responses.boxed().take_until(Box::pin(end)), |mut responses| async move {
+                let next = responses.next().await;
+                Some((next.or_else(|| responses.take_result().map(|cause| Err(failed(cause))))?, responses))
+            });
+        Ok(Response::new(guarded.boxed()))
+    }
+}
+
+/// etcd's clients ask for "a leader". Here that is being in touch with a majority.
+pub(super) fn wants_majority<T>(request: &Request<T>) -> bool {
+    request.metadata().get("hasleader").is_some_and(|value| value == "true")
+}
+
+/// Runs work that grows with the store where it does not hold up other requests.
+pub(super) async fn at_length<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, Error> + Send + 'static,
+) -> Result<T, Status> {
+    tokio::task::spawn_blocking(work).await.map_err(|_| failed(RequestError::Stopped))?.map_err(refused)
+}
+
+pub(super) fn refused(error: Error) -> Status {
+    use Error::*;
+    let code = match error {
+        EmptyKey | KeyNotFound | ValueProvided | LeaseProvided | TooManyOperations | DuplicateKey | InvalidSort
+        | TooLarge | Malformed => Code::InvalidArgument,
+        Compacted | FutureRevision | TtlTooLarge | RevisionTooLarge => Code::OutOfRange,
+        NoSpace | TooManyAlarms | ResponseTooLarge => Code::ResourceExhausted,
+        LeaseNotFound => Code::NotFound,
+        LeaseExists | NotEmpty => Code::FailedPrecondition,
+        Corrupt => Code::DataLoss,
+    };
+    Status::new(code, error.to_string())
+}
+
+/// In etcd's words, which clients match exactly.
+pub(super) fn failed(error: RequestError) -> Status {
+    match error {
+        RequestError::TooLarge => refused(Error::TooLarge),
+        RequestError::Overloaded => Status::resource_exhausted("etcdserver: too many requests"),
+        RequestError::NoMajority => Status::unavailable("etcdserver: no leader"),
+        RequestError::TimedOut => Status::unavailable("etcdserver: request timed out"),
+        RequestError::Stopped => Status::unavailable("etcdserver: server stopped"),
+    }
+}
+
+/// A response with etcd's header.
+pub(super) trait Headed {
+    fn header(&mut self) -> Option<&mut ResponseHeader>;
+}
+
+macro_rules! headed {
+    ($($response:ident)*) => {$(
+        impl Headed for etcd::$response {
+            fn header(&mut self) -> Option<&mut ResponseHeader> {
+                self.header.as_mut()
+            }
+        }
+    )*};
+}
+
+headed! {
+    RangeResponse PutResponse DeleteRangeResponse TxnResponse CompactionResponse WatchResponse
+    LeaseGrantResponse LeaseRevokeResponse LeaseKeepAliveResponse LeaseTimeToLiveResponse LeaseLeasesResponse
+    MemberListResponse AlarmResponse StatusResponse DefragmentResponse HashResponse HashKvResponse
+}
