@@ -138,7 +138,9 @@ impl Core {
     pub fn synced(&mut self, ticket: Ticket) {
         self.synod.synced(ticket);
         while let Some((_, asked_at, delivered)) = self.syncs.pop_front_if(|(done, ..)| *done <= ticket) {
-            self.sync_time = (self.sync_time * 7 + (self.now - asked_at)) / 8;
+            // It falls faster than it rises: an idle member has few syncs by which to forget a hang.
+            let took = self.now - asked_at;
+            self.sync_time = ((self.sync_time * 7 + took) / 8).min(4 * took);
             self.durably_delivered = self.durably_delivered.max(delivered);
         }
     }

@@ -156,6 +156,8 @@ impl Peers {
         let median = voters.majority_within(nearest_majority);
         let own = voters.majority_within(self.or_own(Duration::ZERO, |peer| peer.newest_round_trip(now)));
         let sync = voters.majority_within(self.or_own(own_sync, |peer| Some(peer.status.sync_time.min(CONTACT))));
+        // The members of our own majority are within two of its round trips of each other, unless links are cut.
+        let median = own.map_or(median, |own| median.min(Some(2 * own)));
         median.max(own).unwrap_or_default() + sync.unwrap_or_default()
     }
 

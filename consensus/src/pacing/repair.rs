@@ -19,7 +19,9 @@ struct Gap {
     target: u64,
     /// How far we had got when we last looked.
     reached: u64,
-    ask_at: Duration,
+    /// When it was noticed, last asked for, or last narrowed. Waits count from here in the round trips of the moment,
+    /// since one fixed during an outage would outlast it many times over.
+    since: Duration,
     asked: usize,
 }
 
@@ -39,15 +41,18 @@ impl Gap {
             *slot = None;
             return None;
         }
-        let ask_at = if closed.is_some_and(|gap| gap.asked > 0) { now } else { now + grace };
-        let gap = slot.get_or_insert(Self { target, reached, ask_at, asked: 0 });
+        let gap = slot.get_or_insert(Self { target, reached, since: now, asked: 0 });
         if gap.asked > 0 && reached > gap.reached {
-            (gap.asked, gap.ask_at) = (1, gap.ask_at.max(now + rtt));
+            (gap.asked, gap.since) = (1, now);
         }
         gap.reached = reached;
-        (now >= gap.ask_at).then(|| {
-            gap.target = target;
-            gap.ask_at = now + 2 * rtt * (1 << gap.asked.min(3));
+        let wait = match gap.asked {
+            0 if closed.is_some_and(|gap| gap.asked > 0) => Duration::ZERO,
+            0 => grace,
+            asked => rtt * (1 << asked.min(4)),
+        };
+        (now >= gap.since + wait).then(|| {
+            (gap.target, gap.since) = (target, now);
             gap.asked += 1;
             gap.asked - 1
         })
@@ -71,6 +76,7 @@ impl Core {
     pub fn snapshot_taken(&mut self, choice: Choice) {
         self.repair.snapshot = self.repair.snapshot.max(choice);
         self.repair.trim_at = self.now;
+        self.durably_delivered = self.durably_delivered.max(choice);
     }
 
     /// A peer is reading our snapshot, and will then need the history since.

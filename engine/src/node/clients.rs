@@ -72,6 +72,14 @@ impl Node {
         }
     }
 
+    /// Batches that reached the state machine inside a snapshot have no replies to give.
+    pub(super) fn abandon_skipped_batches(&mut self) {
+        let skipped = |(id, _): &mut (BatchId, _)| self.snapshots.covers(*id);
+        while let Some((_, replies)) = self.clients.sealed.pop_front_if(skipped) {
+            replies.into_iter().for_each(|reply| reply.send(Err(RequestError::TimedOut)));
+        }
+    }
+
     /// Without a majority, callers are told at once rather than left to their timeouts.
     pub(super) fn turn_clients_away(&mut self) {
         let Clients { unsealed, sealed, polling, .. } = &mut self.clients;

@@ -69,6 +69,9 @@ impl Node {
             }
             return;
         };
+        if fed >= self.snapshots.choice() {
+            self.abandon_skipped_batches();
+        }
         while fed < self.core.synod().delivered() && self.feeding.tasks < MAX_TASKS {
             fed = self.feed_after(fed);
         }

@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use baxos_consensus::{Choice, MemberId};
+use baxos_consensus::{BatchId, Choice, MemberId};
 use bytes::Bytes;
 
 use super::{Action, Node};
@@ -24,7 +24,7 @@ struct Supply {
 }
 
 pub(super) struct Snapshots {
-    /// Of the snapshot on disk; the checkpoint is only kept for its choice.
+    /// Of the snapshot on disk.
     header: Header,
     pub(super) bytes: u64,
     /// The newest choice that is, or is about to be, in the snapshot.
@@ -45,6 +45,10 @@ impl Snapshots {
 
     pub(super) fn choice(&self) -> Choice {
         self.header.checkpoint.choice
+    }
+
+    pub(super) fn covers(&self, batch: BatchId) -> bool {
+        self.header.checkpoint.frontier.covers(batch)
     }
 
     fn supply(&mut self, source: Source) -> &mut Supply {
