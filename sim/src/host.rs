@@ -1,0 +1,110 @@
+//! A machine, and the process on it.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, atomic::AtomicBool};
+use std::time::Duration;
+
+use baxos_consensus::{Choice, MemberId};
+use baxos_engine::{Applier, DiskJob, Log, Node, StorageError, Task};
+use baxos_kv::Reader;
+
+use crate::{FakeDisk, Tail, ms};
+
+/// What a true wall clock reads when a run begins.
+const EPOCH_MS: u64 = 1_800_000_000_000;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Crash {
+    /// The page cache survives.
+    Kill,
+    PowerLoss(Tail),
+}
+
+pub struct Host {
+    pub disk: FakeDisk,
+    pub sync_time: Duration,
+    pub disk_hangs_until: Duration,
+    pub machine_stalls_until: Duration,
+    pub machine_fails_until: Duration,
+    /// The process does nothing before this, though its clocks run.
+    pub paused_until: Duration,
+    pub clock_error_ms: i64,
+    /// Why the process last ended by itself.
+    pub exit: Option<StorageError>,
+    /// The id on its disk.
+    pub(crate) member: Option<MemberId>,
+    /// Counts the processes, so that nothing meant for one reaches the next.
+    pub(crate) life: u64,
+    pub(crate) process: Process,
+    /// When the process must be polled, or the next one started.
+    pub(crate) wake_at: Duration,
+}
+
+pub(crate) enum Process {
+    Down,
+    Blank { joining: bool },
+    Running(Box<Replica>),
+}
+
+pub(crate) struct Replica {
+    pub(crate) node: Node,
+    pub(crate) log: Log,
+    pub(crate) applier: Applier,
+    pub(crate) reader: Reader,
+    pub(crate) machine_is_broken: Arc<AtomicBool>,
+    pub(crate) started_at: Duration,
+    /// The jobs that the disk is at, and those that came since.
+    pub(crate) writing: Vec<DiskJob>,
+    pub(crate) jobs: Vec<DiskJob>,
+    pub(crate) tasks: VecDeque<Task>,
+    /// Its decisions up to here have been compared with the ledger.
+    pub(crate) audited: Choice,
+}
+
+impl Host {
+    pub(crate) fn new(index: usize) -> Self {
+        Self {
+            disk: FakeDisk::new(index),
+            sync_time: ms(1),
+            disk_hangs_until: Duration::ZERO,
+            machine_stalls_until: Duration::ZERO,
+            machine_fails_until: Duration::ZERO,
+            paused_until: Duration::ZERO,
+            clock_error_ms: 0,
+            exit: None,
+            member: None,
+            life: 0,
+            process: Process::Down,
+            wake_at: crate::FOREVER,
+        }
+    }
+
+    pub fn member(&self) -> Option<MemberId> {
+        self.member
+    }
+
+    /// Unless the process is down or blank.
+    pub fn node(&self) -> Option<&Node> {
+        self.replica().map(|replica| &replica.node)
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.node().is_some_and(|node| node.unready_reason().is_none())
+    }
+
+    pub(crate) fn replica(&self) -> Option<&Replica> {
+        if let Process::Running(replica) = &self.process { Some(replica) } else { None }
+    }
+
+    /// The running replica, with its clocks set.
+    pub(crate) fn replica_at(&mut self, now: Duration) -> Option<&mut Replica> {
+        let wall_ms = self.wall_ms(now);
+        let Process::Running(replica) = &mut self.process else { return None };
+        replica.node.advance(now - replica.started_at, wall_ms);
+        Some(replica)
+    }
+
+    pub(crate) fn wall_ms(&self, now: Duration) -> u64 {
+        (EPOCH_MS + now.as_millis() as u64).saturating_add_signed(self.clock_error_ms)
+    }
+}

@@ -1,0 +1,143 @@
+//! The one true log: what any member delivered first, and what a store that never fails makes of it.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use baxos_consensus::{Choice, Decision, Entry, Membership, Roster, Synod};
+use baxos_engine::{Command, StateMachine};
+use baxos_kv::{Store, View, WatchStream, Write, decode_reply};
+use baxos_proto::etcd::{Event, KeyValue, LeaseGrantResponse, LeaseKeepAliveResponse, event::EventType};
+use bytes::Bytes;
+
+use crate::{Call, clients::Clients, secs, watcher::watch_everything};
+
+pub(crate) struct Ledger {
+    decisions: Vec<Arc<Decision>>,
+    pub(crate) roster: Roster,
+    store: Store,
+    watch: WatchStream,
+    position: u64,
+    /// The events of each revision, from revision 0.
+    revisions: Vec<Vec<Event>>,
+    hashes: BTreeMap<u64, Vec<u8>>,
+    /// For each lease, the true time before which it must not end.
+    leases: BTreeMap<i64, Duration>,
+    /// Leases are only promised their TTL while the clocks are.
+    pub(crate) trusts_clocks: bool,
+    /// The hosts whose disks were damaged on purpose.
+    pub(crate) corrupted: Vec<usize>,
+}
+
+impl Ledger {
+    pub(crate) fn new() -> Self {
+        let store = Store::default();
+        Self {
+            decisions: Vec::new(),
+            roster: Roster::new(Membership::default(), 1),
+            watch: watch_everything(&store.reader(), 2).0,
+            store,
+            position: 0,
+            revisions: vec![Vec::new(); 2],
+            hashes: BTreeMap::new(),
+            leases: BTreeMap::new(),
+            trusts_clocks: true,
+            corrupted: Vec::new(),
+        }
+    }
+
+    pub(crate) fn end(&self) -> Choice {
+        Choice(self.decisions.len() as u64)
+    }
+
+    pub(crate) fn view(&self) -> Arc<View> {
+        self.store.reader().view()
+    }
+
+    pub(crate) fn revision(&self) -> i64 {
+        self.revisions.len() as i64 - 1
+    }
+
+    pub(crate) fn has_leases(&self) -> bool {
+        !self.leases.is_empty()
+    }
+
+    pub(crate) fn events_at(&self, revision: i64) -> &[Event] {
+        self.revisions.get(revision as usize).expect("validity: a revision was seen that the log has not reached")
+    }
+
+    pub(crate) fn value_at(&self, key: &[u8], revision: i64) -> Option<&KeyValue> {
+        let mut events = (0..=revision).rev().flat_map(|revision| self.events_at(revision));
+        let last = events.find(|event| event.kv.as_ref().is_some_and(|kv| kv.key == key))?;
+        last.kv.as_ref().filter(|_| last.r#type() == EventType::Put)
+    }
+
+    pub(crate) fn record(&mut self, host: usize, decision: &Arc<Decision>, clients: &mut Clients, now: Duration) {
+        if let Some(first) = self.decisions.get(decision.choice.0 as usize - 1) {
+            return assert_eq!(decision, first, "agreement: m{host} delivered something else");
+        }
+        assert_eq!(decision.choice, self.end() + 1, "agreement: m{host} skipped a choice");
+        assert_eq!(decision.position, self.position, "exactly once: m{host} miscounts the commands");
+        assert!(self.decisions.last().is_none_or(|last| last.time_ms <= decision.time_ms), "time in the log fell");
+        self.decisions.push(decision.clone());
+        let mut markers = Vec::new();
+        for entry in decision.batches.iter().flat_map(|batch| &batch.entries) {
+            match entry {
+                Entry::Command(bytes) => self.run(bytes, decision.time_ms, clients.ordered(bytes), now),
+                Entry::Marker(marker) => markers.push(*marker),
+                Entry::Change(_) => {}
+            }
+        }
+        for marker in markers {
+            let hash = self.store.digest().expect("the store never fails")().expect("the store never fails");
+            self.hashes.insert(marker, hash);
+        }
+    }
+
+    fn run(&mut self, bytes: &Bytes, time_ms: u64, call: &mut Call, now: Duration) {
+        self.position += 1;
+        let command = Command { bytes: bytes.clone(), position: self.position, time_ms, wanted: true };
+        let reply = self.store.apply(&[command]).expect("the store never fails").remove(0);
+        for event in self.watch.poll().into_iter().flat_map(|response| response.events) {
+            let revision = event.kv.as_ref().expect("an event has a key").mod_revision;
+            if revision > self.revision() {
+                self.revisions.push(Vec::new());
+            }
+            assert_eq!(revision, self.revision(), "watch: the revisions have a gap");
+            self.revisions[revision as usize].push(event);
+        }
+        self.follow_leases(call, &reply, now);
+        call.due = Some((reply, self.revision()));
+    }
+
+    fn follow_leases(&mut self, call: &Call, reply: &Bytes, now: Duration) {
+        let granted = match call.write() {
+            Some(Write::Grant(_)) => decode_reply(reply.clone()).ok().map(|it: LeaseGrantResponse| (it.id, it.ttl)),
+            Some(Write::Renew(_)) => decode_reply(reply.clone()).ok().map(|it: LeaseKeepAliveResponse| (it.id, it.ttl)),
+            Some(Write::Expire(_)) => {
+                let living = self.view().leases().leases;
+                for (id, end) in self.leases.extract_if(.., |id, _| living.iter().all(|lease| lease.id != *id)) {
+                    assert!(now >= end || !self.trusts_clocks, "lease: {id} ended at {now:?}, before {end:?}");
+                }
+                None
+            }
+            _ => None,
+        };
+        if let Some((id, ttl)) = granted.filter(|&(_, ttl)| ttl > 0) {
+            let end = self.leases.entry(id).or_default();
+            *end = (call.began_at + secs(ttl.unsigned_abs())).max(*end);
+        }
+    }
+
+    pub(crate) fn compare_roster(&mut self, host: usize, synod: &Synod) {
+        assert!(synod.delivered() <= self.end(), "agreement: m{host} has a snapshot of what nobody delivered");
+        if synod.delivered() == self.end() && self.roster != *synod.roster() {
+            assert!(synod.roster().newest().0 >= self.roster.newest().0, "agreement: m{host} has an old membership");
+            self.roster = synod.roster().clone();
+        }
+    }
+
+    pub(crate) fn check_hash(&self, host: usize, markers: &[u64], hash: &Vec<u8>) {
+        for marker in markers {
+            assert_eq!(Some(hash), self.hashes.get(marker), "equal state: m{host} differs at marker {marker}");
+        }
+    }
+}

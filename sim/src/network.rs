@@ -1,0 +1,87 @@
+//! The links between hosts.
+
+use std::time::Duration;
+
+use rand::RngExt;
+
+use crate::{Random, up_to};
+
+/// Hosts are numbered from 0, and there are never more than this.
+pub(crate) const MAX_HOSTS: usize = 12;
+
+/// One direction between two hosts.
+#[derive(Clone, Debug, Default)]
+pub struct Link {
+    pub latency: Duration,
+    /// Added to the latency by a fault, until the time given.
+    pub delay: (Duration, Duration),
+    pub cut_until: Duration,
+    pub bytes_per_second: Option<u64>,
+    /// All that was ever sent.
+    pub sent_bytes: u64,
+    /// When the last frame has left, and when it arrives.
+    busy_until: Duration,
+    last_arrival: Duration,
+}
+
+#[derive(Clone, Debug)]
+pub struct Network {
+    links: Vec<Link>,
+    pub jitter: Duration,
+    /// No frame overtakes another, as over TCP.
+    pub ordered: bool,
+    /// The share of frames that are lost, and that arrive again up to a second later.
+    pub loss: f64,
+    pub duplication: f64,
+}
+
+impl Network {
+    /// Ordered and reliable, with this latency from one host to another.
+    pub fn new(mut latency: impl FnMut(usize, usize) -> Duration) -> Self {
+        let link = |index| Link { latency: latency(index / MAX_HOSTS, index % MAX_HOSTS), ..Link::default() };
+        let links = (0..MAX_HOSTS * MAX_HOSTS).map(link).collect();
+        Self { links, jitter: Duration::ZERO, ordered: true, loss: 0.0, duplication: 0.0 }
+    }
+
+    pub fn link(&mut self, from: usize, to: usize) -> &mut Link {
+        &mut self.links[from * MAX_HOSTS + to]
+    }
+
+    pub(crate) fn heal(&mut self) {
+        (self.loss, self.duplication) = (0.0, 0.0);
+        self.links.iter_mut().for_each(|link| (link.delay, link.cut_until) = Default::default());
+    }
+
+    /// When bytes that are sent now arrive, unless the link is cut.
+    pub(crate) fn carry(&mut self, from: usize, to: usize, bytes: usize, now: Duration) -> Option<Duration> {
+        let link = self.link(from, to);
+        if now < link.cut_until {
+            return None;
+        }
+        link.sent_bytes += bytes as u64;
+        let sending = link.bytes_per_second.map(|rate| Duration::from_secs_f64(bytes as f64 / rate as f64));
+        link.busy_until = link.busy_until.max(now) + sending.unwrap_or_default();
+        let (delay, until) = link.delay;
+        Some(link.busy_until + link.latency + if now < until { delay } else { Duration::ZERO })
+    }
+
+    /// When a frame that is sent now arrives, and when its copy does.
+    pub(crate) fn send(
+        &mut self,
+        (from, to): (usize, usize),
+        bytes: usize,
+        now: Duration,
+        random: &mut Random,
+    ) -> [Option<Duration>; 2] {
+        let lost = self.loss > 0.0 && random.random_bool(self.loss);
+        let Some(mut arrival) = self.carry(from, to, bytes, now).filter(|_| !lost) else { return [None; 2] };
+        arrival += up_to(random, self.jitter);
+        if self.ordered {
+            let link = self.link(from, to);
+            arrival = arrival.max(link.last_arrival);
+            link.last_arrival = arrival;
+        }
+        let copied = self.duplication > 0.0 && random.random_bool(self.duplication);
+        [Some(arrival), copied.then(|| arrival + up_to(random, Duration::from_secs(1)))]
+    }
+}
