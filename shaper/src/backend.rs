@@ -4,22 +4,25 @@ use anyhow::Context;
 
 use crate::{netem::Netem, plan::Effects, userspace::Userspace};
 
-pub(crate) enum Backend {
+/// Shapes one device of the calling thread's network namespace.
+pub struct Backend(Kind);
+
+enum Kind {
     Netem(Netem),
     Userspace(Userspace),
 }
 
 impl Backend {
     /// Takes netem if the kernel accepts everything that it needs. Call it on a cleared device.
-    pub(crate) async fn start(interface: &str) -> anyhow::Result<Self> {
+    pub async fn start(interface: &str) -> anyhow::Result<Self> {
         let refusal = match Netem::start(interface).await {
-            Ok(netem) => return Ok(Self::Netem(netem)),
+            Ok(netem) => return Ok(Self(Kind::Netem(netem))),
             Err(refusal) => refusal,
         };
         tracing::info!(cause = format!("{refusal:#}"), "netem is not available, so packets are held in user space");
         Netem::clear(interface).await?;
         let userspace = Userspace::start(interface).await;
-        userspace.map(Self::Userspace).with_context(|| {
+        userspace.map(Kind::Userspace).map(Self).with_context(|| {
             format!("cannot shape {interface}, which takes NET_ADMIN and NET_RAW, with netem ({refusal:#}) or without")
         })
     }
@@ -30,18 +33,18 @@ impl Backend {
         Netem::clear(interface).await
     }
 
-    pub(crate) fn name(&self) -> &'static str {
-        match self {
-            Self::Netem(_) => "netem",
-            Self::Userspace(_) => "userspace",
+    pub fn name(&self) -> &'static str {
+        match self.0 {
+            Kind::Netem(_) => "netem",
+            Kind::Userspace(_) => "userspace",
         }
     }
 
     /// Packets already held keep their time of departure, like packets on a long wire.
-    pub(crate) async fn set(&mut self, effects: Effects) -> anyhow::Result<()> {
-        match self {
-            Self::Netem(netem) => netem.set(effects).await,
-            Self::Userspace(userspace) => userspace.set(effects).await,
+    pub async fn set(&mut self, effects: Effects) -> anyhow::Result<()> {
+        match &mut self.0 {
+            Kind::Netem(netem) => netem.set(effects).await,
+            Kind::Userspace(userspace) => userspace.set(effects).await,
         }
     }
 }

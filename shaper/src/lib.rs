@@ -27,7 +27,10 @@ use tokio::{
     time::{Instant, sleep_until},
 };
 
-use crate::{backend::Backend, control::Order, plan::Plan, probe::Prober};
+/// For this project's benchmarks. Not a stable interface.
+#[doc(hidden)]
+pub use crate::backend::Backend;
+use crate::{control::Order, plan::Plan, probe::Prober};
 
 /// How long a new pod's replica is kept waiting for a first plan, which may say that it has crashed.
 const FIRST_PLAN_PATIENCE: Duration = Duration::from_secs(10);
