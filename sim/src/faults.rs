@@ -2,16 +2,19 @@
 
 use std::time::Duration;
 
+use baxos_consensus::Mode;
 use baxos_engine::{Event, StorageError};
 use rand::RngExt;
 
 use crate::host::Process;
 use crate::{CallId, Cluster, Crash, FakeDisk, Outcome, Tail, network::MAX_HOSTS, pick, runtime::Happening, secs};
 
-/// Each stage of convergence may take this long. It is generous, since `Paper` does not cap its backoff.
-pub(crate) const PATIENCE: Duration = secs(120);
-
 impl Cluster {
+    /// Runs a healed cluster until a condition holds, which must be soon. `Paper` hardly caps its backoff.
+    pub(crate) fn eventually(&mut self, what: &str, holds: impl FnMut(&mut Self) -> bool) {
+        self.run_until(secs(if self.setup.mode == Mode::Paper { 3600 } else { 30 }), what, holds);
+    }
+
     /// Ends a host's process, perhaps in the middle of a disk job, and starts another after a while.
     pub fn crash(&mut self, index: usize, crash: Crash, down_for: Duration) {
         self.trace(index, format_args!("crashes ({crash:?}) for {down_for:?}"));
@@ -108,7 +111,7 @@ impl Cluster {
         self.at_each(&members, "every member serves a read", |cluster, host| cluster.get(host, "last"));
         // A member that passes a marker by way of a snapshot has no hash for it, and gets another.
         let first_marker = self.calls().len() as u64;
-        self.run_until(PATIENCE, "every member has hashed its state", |cluster| {
+        self.eventually("every member has hashed its state", |cluster| {
             let hashed = |&host: &usize| {
                 cluster.hosts[host].node().is_some_and(|node| node.hashes().any(|(marker, _)| *marker >= first_marker))
             };
@@ -121,7 +124,7 @@ impl Cluster {
             }
             done
         });
-        self.run_until(PATIENCE, "every voter is ready and every call has ended", |cluster| {
+        self.eventually("every voter is ready and every call has ended", |cluster| {
             let hanging = |call: &crate::Call| call.outcome == Outcome::Pending && members.contains(&call.host);
             let mut voters = cluster.membership().voters().filter_map(|id| cluster.host_of(id));
             voters.all(|host| cluster.hosts[host].is_ready()) && !cluster.calls().iter().any(hanging)
@@ -131,7 +134,7 @@ impl Cluster {
     /// Repeats a call at each of some hosts until it has succeeded there.
     fn at_each(&mut self, hosts: &[usize], what: &str, call: impl Fn(&mut Self, usize) -> CallId) {
         let mut calls: Vec<_> = hosts.iter().map(|&host| call(self, host)).collect();
-        self.run_until(PATIENCE, what, |cluster| {
+        self.eventually(what, |cluster| {
             for id in &mut calls {
                 let last = &cluster.calls()[*id];
                 if !last.is_done() && last.outcome != Outcome::Pending {

@@ -9,6 +9,9 @@ use crate::{Random, up_to};
 /// Hosts are numbered from 0, and there are never more than this.
 pub(crate) const MAX_HOSTS: usize = 12;
 
+/// Once a delay has ended, TCP sends again what is still held up. That is taken to need this long.
+const RECOVERY: Duration = Duration::from_millis(700);
+
 /// One direction between two hosts.
 #[derive(Clone, Debug, Default)]
 pub struct Link {
@@ -62,7 +65,8 @@ impl Network {
         let sending = link.bytes_per_second.map(|rate| Duration::from_secs_f64(bytes as f64 / rate as f64));
         link.busy_until = link.busy_until.max(now) + sending.unwrap_or_default();
         let (delay, until) = link.delay;
-        Some(link.busy_until + link.latency + if now < until { delay } else { Duration::ZERO })
+        let delay = if now < until { delay.min(until + RECOVERY - now) } else { Duration::ZERO };
+        Some(link.busy_until + link.latency + delay)
     }
 
     /// When a frame that is sent now arrives, and when its copy does.

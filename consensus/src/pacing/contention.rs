@@ -34,8 +34,9 @@ pub(super) struct Contention {
     collided_at: Duration,
     better_placed_since: Option<Duration>,
     rejected_since: Option<Duration>,
-    /// `Paper`: no try before this.
-    resume_at: Duration,
+    /// `Paper`: how many network diameters after the last collision it may try again. They are measured as it
+    /// waits, since a pause fixed during an outage would outlast it many times over.
+    pause_diameters: f64,
     /// When a choice was last delivered, or a proposal last came.
     pub(super) progress_at: Duration,
 }
@@ -113,7 +114,8 @@ impl Core {
             _ => {}
         }
         if self.config.mode == Mode::Paper && self.has_batches_in_flight() && self.synod.attempt().is_none() {
-            self.contend_if(self.now >= self.contention.resume_at);
+            let paused = self.now - self.contention.collided_at;
+            self.contend_if(paused >= self.backoff_unit().mul_f64(self.contention.pause_diameters));
         }
     }
 
@@ -121,9 +123,9 @@ impl Core {
         self.counters.collisions += 1;
         self.contention.collided_at = self.now;
         self.backoff.collided();
-        let pause = self.backoff.pause(self.backoff_unit());
+        let (unit, pause) = (self.backoff_unit(), self.backoff.pause(self.backoff_unit()));
         self.counters.backoff_time += pause;
-        self.contention.resume_at = self.now + pause;
+        self.contention.pause_diameters = pause.div_duration_f64(unit);
     }
 
     fn backoff_unit(&self) -> Duration {
@@ -168,6 +170,11 @@ impl Core {
         if self.config.mode != Mode::Paper && now >= self.contention.collided_at + FORGIVE_AFTER {
             self.contention.collided_at = now;
             self.backoff.succeeded();
+        }
+        // A try that has got nowhere must not lie in wait, and unseat a working proposer when the network heals.
+        let stale = |began_at| now > began_at + 4 * (self.rtt + self.sync_time);
+        if self.config.mode != Mode::Paper && self.contention.own.is_some_and(|(at, won)| !won && stale(at)) {
+            self.synod.give_up();
         }
         let due = match self.config.mode {
             Mode::Cooperative => waited > patience(self) || self.takeover_is_due() || self.renewal_is_due(),

@@ -26,12 +26,18 @@ pub(super) struct Peer {
     samples: VecDeque<Duration>,
     /// The round trip before any spike.
     usual: Option<Duration>,
+    /// Its round trip is far above that now.
+    pub(super) spiking: bool,
     distrusted_until: Duration,
 }
 
 impl Peer {
     pub(super) fn is_in_touch(&self, now: Duration) -> bool {
         self.echoed.is_some_and(|(_, came_at)| now < came_at + CONTACT)
+    }
+
+    pub(super) fn has_echoed_since(&self, then: Duration) -> bool {
+        self.echoed.is_some_and(|(left_at, _)| left_at >= then)
     }
 
     fn overdue(&self, now: Duration) -> Duration {
@@ -74,7 +80,8 @@ impl Peer {
     fn watch_for_spike(&mut self, now: Duration, rtt: Duration) {
         let (Some(newest), Some(calm)) = (self.newest_round_trip(now), self.round_trip(now)) else { return };
         let usual = self.usual.map_or(calm, |usual| usual.min(calm));
-        if newest > usual * 3 / 2 + rtt.max(SPIKE) {
+        self.spiking = newest > usual * 3 / 2 + rtt.max(SPIKE);
+        if self.spiking {
             self.distrusted_until = now + DISTRUST;
         }
         // It creeps up, so that a route that has changed for good comes to be trusted again.

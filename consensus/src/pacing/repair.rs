@@ -2,10 +2,13 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use super::{Core, Mode, peers::Peer};
+use super::peers::{Peer, Peers};
+use super::{Core, Mode};
 use crate::{Batch, BatchId, Choice, MemberId, Message, Output, ids::Stream};
 
 const MAX_PULL_BYTES: usize = 4 << 20;
+/// A member that lacks a majority has a round trip that grows for ever, and it must still catch up.
+const MAX_RTT: Duration = Duration::from_millis(500);
 /// A peer that pulled an origin's batches is passed the next ones for this long: its own link to it is poor.
 const PASS_ON_FOR: Duration = Duration::from_secs(3);
 /// History from before the newest snapshot is kept up to this size, and only while a live peer needs it.
@@ -23,10 +26,12 @@ struct Gap {
     /// since one fixed during an outage would outlast it many times over.
     since: Duration,
     asked: usize,
+    /// When each peer was last asked.
+    asked_at: BTreeMap<MemberId, Duration>,
 }
 
 impl Gap {
-    /// If it is time to ask for what lies between `reached` and `target`, how often that was done in vain.
+    /// The gap, if it is time to ask for what lies between `reached` and `target`.
     /// What is merely on its way arrives within `grace`, and is never asked for.
     fn review(
         slot: &mut Option<Self>,
@@ -35,27 +40,39 @@ impl Gap {
         target: u64,
         grace: Duration,
         rtt: Duration,
-    ) -> Option<usize> {
+    ) -> Option<&mut Self> {
         let closed = slot.take_if(|gap| reached >= gap.target);
         if reached >= target {
             *slot = None;
             return None;
         }
-        let gap = slot.get_or_insert(Self { target, reached, since: now, asked: 0 });
+        let gap = slot.get_or_insert(Self { target, reached, since: now, asked: 0, asked_at: BTreeMap::new() });
         if gap.asked > 0 && reached > gap.reached {
             (gap.asked, gap.since) = (1, now);
         }
         gap.reached = reached;
         let wait = match gap.asked {
             0 if closed.is_some_and(|gap| gap.asked > 0) => Duration::ZERO,
-            0 => grace,
-            asked => rtt * (1 << asked.min(4)),
+            0 => grace.min(MAX_RTT),
+            asked => rtt.min(MAX_RTT) * (1 << asked.min(4)),
         };
         (now >= gap.since + wait).then(|| {
             (gap.target, gap.since) = (target, now);
             gap.asked += 1;
-            gap.asked - 1
+            gap
         })
+    }
+
+    /// The nearest peer that passes a test, or after fruitless asking the next nearest.
+    ///
+    /// A link keeps its order, so a peer's answer is still on its way until it has echoed a later ping. Asking
+    /// it again before that would only put a second copy on a link that is slow already.
+    fn source(&mut self, peers: &Peers, now: Duration, test: impl Fn(&Peer) -> bool) -> Option<MemberId> {
+        let mut sources: Vec<_> = peers.in_touch(now).filter(|(_, peer)| test(peer)).collect();
+        sources.sort_by_key(|(_, peer)| (peer.is_distrusted(now), peer.round_trip(now)));
+        let (id, peer) = sources[(self.asked - 1).checked_rem(sources.len())?];
+        let answered = self.asked_at.get(&id).is_none_or(|&at| peer.has_echoed_since(at));
+        answered.then(|| self.asked_at.insert(id, now)).map(|_| id)
     }
 }
 
@@ -111,23 +128,19 @@ impl Core {
         }
     }
 
-    /// The nearest peer that passes a test, or after fruitless asking the next nearest.
-    fn source(&self, asked: usize, test: impl Fn(&Peer) -> bool) -> Option<MemberId> {
-        let mut sources: Vec<_> = self.peers.in_touch(self.now).filter(|(_, peer)| test(peer)).collect();
-        sources.sort_by_key(|(_, peer)| (peer.is_distrusted(self.now), peer.round_trip(self.now)));
-        sources.get(asked.checked_rem(sources.len())?).map(|&(id, _)| id)
-    }
-
     fn ask_for_decisions(&mut self) {
         let delivered = self.synod.delivered();
         let ahead = self.peers.in_touch(self.now).map(|(_, peer)| peer.status.delivered).max().unwrap_or_default();
         let gap = &mut self.repair.decisions;
-        let Some(asked) = Gap::review(gap, self.now, delivered.0, ahead.0, self.rtt, self.rtt) else { return };
+        let Some(gap) = Gap::review(gap, self.now, delivered.0, ahead.0, self.rtt, self.rtt) else { return };
         let known = delivered + self.synod.undelivered_cuts().count() as u64;
         let can_teach = |peer: &Peer| (peer.status.trimmed..peer.status.delivered).contains(&delivered);
-        if let Some(teacher) = self.source(asked, can_teach) {
-            self.synod.send(teacher, Message::Fetch { after: known });
-        } else if let Some(holder) = self.source(asked, |peer| peer.status.trimmed > delivered) {
+        if self.peers.in_touch(self.now).any(|(_, peer)| can_teach(peer)) {
+            let knows_more = |peer: &Peer| can_teach(peer) && peer.status.delivered > known;
+            if let Some(teacher) = gap.source(&self.peers, self.now, knows_more) {
+                self.synod.send(teacher, Message::Fetch { after: known });
+            }
+        } else if let Some(holder) = gap.source(&self.peers, self.now, |peer| peer.status.trimmed > delivered) {
             self.synod.emit(Output::FetchSnapshot(holder));
         }
     }
@@ -156,21 +169,24 @@ impl Core {
         self.repair.batches.retain(|stream, _| lacking.contains_key(stream));
         for (stream, (last, grace)) in lacking {
             let (held, gap) = (self.synod.store().held(last), self.repair.batches.entry(stream).or_default());
-            let Some(asked) = Gap::review(gap, self.now, held, last.sequence, grace, self.rtt) else { continue };
-            let (first, delivered) = (last.at(held + 1), self.synod.delivered());
+            let Some(gap) = Gap::review(gap, self.now, held, last.sequence, grace, self.rtt) else { continue };
+            let (first, delivered, again) = (last.at(held + 1), self.synod.delivered(), gap.asked > 1);
             // A peer that is ahead may have delivered it, and left its stream behind.
-            let has_it = |peer: &Peer| peer.holds(first) || asked > 0 && peer.status.delivered > delivered;
-            if let Some(source) = self.source(asked, |peer| peer.status.trimmed <= delivered && has_it(peer)) {
+            let has_it = |peer: &Peer| peer.holds(first) || again && peer.status.delivered > delivered;
+            if let Some(source) =
+                gap.source(&self.peers, self.now, |peer| peer.status.trimmed <= delivered && has_it(peer))
+            {
                 self.synod.send(source, Message::Pull { first, last_sequence: last.sequence });
             }
         }
     }
 
     pub(super) fn on_more(&mut self, from: MemberId, last_sent: BatchId) {
-        if let Some(Some(gap)) = self.repair.batches.get(&last_sent.stream())
+        if let Some(Some(gap)) = self.repair.batches.get_mut(&last_sent.stream())
             && self.synod.store().holds(last_sent)
         {
             let first = last_sent.at(self.synod.store().held(last_sent) + 1);
+            gap.asked_at.insert(from, self.now);
             self.synod.send(from, Message::Pull { first, last_sequence: gap.target });
         }
     }

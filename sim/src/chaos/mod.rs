@@ -11,7 +11,7 @@ use std::{thread, time::Duration};
 use baxos_consensus::Mode;
 use rand::{RngExt, SeedableRng};
 
-use crate::{Cluster, Network, Operator, Random, Setup, faults::PATIENCE, ms, pick, secs, up_to};
+use crate::{Cluster, Network, Operator, Random, Setup, ms, pick, secs, up_to};
 use {nemesis::Nemesis, workload::Workload};
 
 fn setup(seed: u64, trace: bool) -> Setup {
@@ -59,7 +59,7 @@ pub fn run(seed: u64, trace: bool) -> Cluster {
     }
 
     nemesis.leave(&mut cluster);
-    cluster.run_until(PATIENCE, "the membership is whole", |cluster| {
+    cluster.eventually("the membership is whole", |cluster| {
         operator.step(cluster);
         operator.is_done(cluster)
     });

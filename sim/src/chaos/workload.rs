@@ -2,7 +2,7 @@
 
 use rand::RngExt;
 
-use crate::{Cluster, Watcher, faults::PATIENCE, pick, secs};
+use crate::{Cluster, Watcher, pick, secs};
 
 const KEYS: [&str; 3] = ["a", "b", "c"];
 const TTL_SECONDS: i64 = 2;
@@ -49,7 +49,7 @@ impl Workload {
 
     /// Requires that the leases, which nobody renews now, end, and that the watch gets to the end of the log.
     pub(super) fn finish(mut self, cluster: &mut Cluster) {
-        cluster.run_until(PATIENCE, "the leases have expired", |cluster| {
+        cluster.eventually("the leases have expired", |cluster| {
             if cluster.has_leases() {
                 cluster.tend_leases();
                 cluster.run_for(secs(1) / 4);
@@ -59,7 +59,7 @@ impl Workload {
         self.watcher.read(cluster);
         self.watcher.disconnect();
         self.watcher.host = cluster.members()[0];
-        cluster.run_until(PATIENCE, "the watch has seen everything", |cluster| {
+        cluster.eventually("the watch has seen everything", |cluster| {
             self.watcher.read(cluster);
             self.watcher.has_seen_everything(cluster)
         });
