@@ -1,4 +1,4 @@
-//! Writing the status of attacks and experiments.
+//! Writing the status of a resource.
 
 use std::fmt::Debug;
 
@@ -13,7 +13,8 @@ use serde_json::{Value, json};
 use crate::Context;
 
 pub(crate) const MANAGER: &str = "baxos-operator";
-const LONGEST_MESSAGE: usize = 2048;
+/// A condition's message may have 32 KiB, and nobody reads that much.
+pub(crate) const LONGEST_MESSAGE: usize = 2048;
 
 pub(crate) trait Custom:
     Resource<Scope = NamespaceResourceScope, DynamicType = ()> + Clone + DeserializeOwned + Debug

@@ -16,7 +16,6 @@ mod world;
 use std::{sync::Arc, time::Duration};
 
 use baxos_crds::{cluster::BaxosCluster, names::CLUSTER_LABEL};
-use futures::StreamExt;
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod, Secret, Service};
 use k8s_openapi::api::{apps::v1::StatefulSet, batch::v1::Job};
 use kube::api::{ApiResource, DynamicObject, PartialObjectMeta};
@@ -27,7 +26,7 @@ use serde_json::json;
 use self::plan::{Action, Step, Survey};
 use crate::Context;
 use crate::admin::Access;
-use crate::context::{Failure, explain};
+use crate::{context::explain, drive::drive};
 
 /// A settled cluster's pods tell of most troubles themselves, through their readiness.
 const WHEN_SETTLED: Duration = Duration::from_secs(30);
@@ -42,7 +41,7 @@ type Trigger = PartialObjectMeta<BaxosCluster>;
 
 pub(crate) async fn run(context: Arc<Context>, namespace: Option<&str>) {
     let client = &context.client;
-    let config = controller::Config::default().debounce(Duration::from_millis(100)).concurrency(8);
+
     let mut controller = Controller::<Trigger>::new(crate::scoped(client, namespace), watcher::Config::default());
     for kind in [
         ApiResource::erase::<Pod>(&()),
@@ -61,17 +60,7 @@ pub(crate) async fn run(context: Arc<Context>, namespace: Option<&str>) {
             Some(ObjectRef::new(object.labels().get(CLUSTER_LABEL)?).within(&object.namespace()?))
         });
     }
-    let pass = |trigger: Arc<Trigger>, context: Arc<Context>| async move {
-        context.metrics.record("cluster", reconcile(&context, &trigger)).await.map_err(Failure::from)
-    };
-    let outcomes = controller.with_config(config).run(pass, |_, _, _| controller::Action::requeue(WHEN_STUCK), context);
-    outcomes
-        .for_each(async |outcome| match outcome {
-            Err(controller::Error::ReconcilerFailed(error, object)) => tracing::warn!(%object, %error, "a pass failed"),
-            Err(controller::Error::QueueError(error)) => tracing::warn!(%error, "a watch failed"),
-            _ => {}
-        })
-        .await;
+    drive(controller, "cluster", context, reconcile).await;
 }
 
 /// One pass over one cluster.
@@ -82,9 +71,8 @@ struct Pass<'a> {
     namespace: String,
 }
 
-async fn reconcile(context: &Context, trigger: &Trigger) -> anyhow::Result<controller::Action> {
-    let (name, namespace) = (trigger.name_any(), trigger.namespace().unwrap_or_default());
-    tracing::Span::current().record("object", format!("{namespace}/{name}"));
+async fn reconcile(context: Arc<Context>, namespace: String, name: String) -> anyhow::Result<controller::Action> {
+    let context = &*context;
     let api = Api::<DynamicObject>::namespaced_with(
         context.client.clone(),
         &namespace,
@@ -100,7 +88,7 @@ async fn reconcile(context: &Context, trigger: &Trigger) -> anyhow::Result<contr
             Ok(controller::Action::requeue(Pass { context, cluster: &cluster, name, namespace }.run().await?))
         }
         Err(complaint) => {
-            status::report_invalid(&api, &stored, &complaint).await?;
+            status::report_invalid(context, &stored, &complaint).await?;
             Ok(controller::Action::await_change())
         }
     }

@@ -10,8 +10,8 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use super::Pass;
+use crate::report::MANAGER;
 
-pub(super) const MANAGER: &str = "baxos-operator";
 /// A hash of what the operator last wrote. The API server adds defaults, so the object itself cannot be compared.
 pub(super) const HASH: &str = "baxos.dev/hash";
 

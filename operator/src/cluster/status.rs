@@ -2,19 +2,19 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use baxos_crds::cluster::{BaxosClusterStatus, MemberStatus, Role};
+use baxos_crds::cluster::{BaxosCluster, BaxosClusterStatus, MemberStatus, Role};
 use baxos_crds::names::CLUSTER_LABEL;
 use jiff::{SignedDuration, Timestamp};
 use k8s_openapi::api::batch::v1::CronJob;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
-use kube::api::{DynamicObject, Patch, PatchParams};
-use kube::{Api, ResourceExt};
+use kube::api::DynamicObject;
 use serde_json::json;
 
 use super::plan::{Step, Survey, majority};
 use super::world::{Record, Seat, hex};
-use super::{Pass, objects::MANAGER, render};
-use crate::admin::service_host;
+use super::{Pass, render};
+use crate::report::{LONGEST_MESSAGE, reject, set_condition, write_status};
+use crate::{Context, admin::service_host};
 
 /// Reasons that a person should hear of.
 const WARNINGS: &[&str] = &[
@@ -26,8 +26,6 @@ const WARNINGS: &[&str] = &[
     "VolumeNotUpdated",
     "WriteFailed",
 ];
-/// A condition's message may have 32 KiB, and nobody reads that much.
-const LONGEST_MESSAGE: usize = 2048;
 
 /// What keeps the replicas from answering explains the plan's wait. Anything else comes second to the plan.
 pub(super) fn most_telling(step: Option<Step>, hindrance: Option<Step>) -> Option<Step> {
@@ -45,16 +43,9 @@ struct Verdict {
 
 impl Verdict {
     fn dated(self, before: &[Condition], generation: Option<i64>) -> Condition {
-        let status = if self.holds { "True" } else { "False" }.to_owned();
-        let same = before.iter().find(|condition| condition.type_ == self.kind && condition.status == status);
-        Condition {
-            type_: self.kind.to_owned(),
-            status,
-            reason: self.reason.to_owned(),
-            message: self.message.chars().take(LONGEST_MESSAGE).collect(),
-            observed_generation: generation,
-            last_transition_time: same.map_or_else(|| Time(Timestamp::now()), |it| it.last_transition_time.clone()),
-        }
+        let mut conditions: Vec<_> = before.iter().filter(|condition| condition.type_ == self.kind).cloned().collect();
+        set_condition(&mut conditions, self.kind, self.holds, (self.reason, &self.message), Timestamp::now());
+        Condition { observed_generation: generation, ..conditions.remove(0) }
     }
 }
 
@@ -92,11 +83,7 @@ impl Pass<'_> {
             return Ok(age);
         }
         // With the version that was read, so that the record of founding is never written over unseen.
-        let metadata = json!({"uid": self.cluster.uid(), "resourceVersion": self.cluster.resource_version()});
-        let patch =
-            json!({"apiVersion": "baxos.dev/v1alpha1", "kind": "BaxosCluster", "metadata": metadata, "status": status});
-        let api = self.objects::<baxos_crds::cluster::BaxosCluster>().api;
-        match api.patch_status(&self.name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(patch)).await {
+        match write_status(self.context, &mut self.cluster.clone(), &status).await {
             // Whatever changed the resource has also asked for another pass.
             Err(kube::Error::Api(status)) if matches!(status.code, 404 | 409) => return Ok(age),
             written => written?,
@@ -139,7 +126,7 @@ impl Pass<'_> {
 }
 
 /// Leaves the rest of the status as it is: the record of founding must survive.
-pub(super) async fn report_invalid(api: &Api<DynamicObject>, stored: &DynamicObject, why: &str) -> anyhow::Result<()> {
+pub(super) async fn report_invalid(context: &Context, stored: &DynamicObject, why: &str) -> anyhow::Result<()> {
     let before: Vec<Condition> =
         serde_json::from_value(stored.data["status"]["conditions"].clone()).unwrap_or_default();
     let message = format!("the operator leaves this cluster alone until it is mended: {why}");
@@ -147,8 +134,7 @@ pub(super) async fn report_invalid(api: &Api<DynamicObject>, stored: &DynamicObj
     let conditions = [verdict.dated(&before, stored.metadata.generation)];
     if before != conditions {
         tracing::warn!(why, "the resource is not valid");
-        let patch = Patch::Merge(json!({"status": {"conditions": conditions}}));
-        api.patch_status(&stored.name_any(), &PatchParams::default(), &patch).await?;
+        reject::<BaxosCluster>(context, &stored.metadata, json!({"conditions": conditions})).await?;
     }
     Ok(())
 }

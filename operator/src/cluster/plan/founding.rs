@@ -36,13 +36,14 @@ pub(super) fn found(survey: &Survey) -> Step {
 
     let marked = world.claims.values().find_map(|claim| claim.cluster_id);
     if let Some(id) = world.record.cluster_id.or(marked) {
-        if silent.iter().all(|seat| survey.ruined(seat)) {
+        if silent.iter().all(|seat| survey.ruined(seat) || survey.answer(seat).is_some()) {
             return data_lost(&format!("the cluster {} was founded here", hex(id)));
         }
         return Step::wait("NoMajority", format!("no member answers. {}", survey.troubles(silent)));
     }
     let held = |seat: &&&Seat| survey.doomed(seat) && world.pods.get(seat).is_some_and(|pod| !pod.deleting);
-    if let Some(&seat) = silent.iter().find(held).filter(|_| world.record.founders.is_empty()) {
+    let is_empty = |seat: &Seat| world.record.founders.is_empty() || survey.answer(seat).is_some();
+    if let Some(&seat) = silent.iter().filter(held).find(|seat| is_empty(seat)) {
         let message = format!("restarting {seat}, whose claim was deleted");
         return Step::act("ReplacingVolume", message, Action::DeletePod(seat.clone()));
     }
@@ -78,7 +79,13 @@ fn call_founders(survey: &Survey, blank: Vec<(Seat, u64)>) -> Step {
         None if survey.world.restore.is_some() => {
             return Step::act("Restoring", "restoreFrom is no longer set", Action::DeleteRestore);
         }
-        None => founders.iter().map(|(seat, _)| seat).min_by_key(|seat| has_backup(seat)).expect("there are founders"),
+        None => match founders.iter().find(|(seat, _)| has_backup(seat) && survey.world.claims.contains_key(seat)) {
+            Some((seat, _)) => {
+                let message = format!("deleting {}, which only holds a backup that is no longer wanted", seat.claim());
+                return Step::act("Restoring", message, Action::DeleteClaim(seat.clone()));
+            }
+            None => &founders[0].0,
+        },
     };
     let message = format!("founding the cluster with {} members", founders.len());
     Step::act("Founding", message, Action::Found { via: via.clone(), founders })

@@ -7,8 +7,6 @@ use baxos_proto::admin::{Member, Phase};
 use super::{Action, Step, Survey, majority};
 use crate::cluster::world::Seat;
 
-const MOST_MEMBERS: usize = 9;
-
 /// Why the membership that was observed cannot be acted on.
 pub(super) fn unconfirmed(survey: &Survey) -> Option<Step> {
     let voters = survey.voter_count();
@@ -56,9 +54,8 @@ pub(super) fn remove_surplus(survey: &Survey) -> Option<Step> {
     let leaver =
         surplus.min_by_key(|member| (!member.learner, healthy(member), Reverse(seat(member).map(|s| s.ordinal))))?;
     if !leaver.learner {
-        // A member that moves leaves after its successor has joined, unless there is no room for both.
-        let crowded = survey.members.len() >= MOST_MEMBERS && joiner(survey).is_some();
-        if survey.voter_count() <= survey.spec.replicas as usize && !crowded {
+        // A member that moves leaves after its successor has joined.
+        if survey.voter_count() <= survey.spec.replicas as usize {
             return None;
         }
         let others = survey.members.iter().filter(|member| member.id != leaver.id && healthy(member));
@@ -71,16 +68,12 @@ pub(super) fn remove_surplus(survey: &Survey) -> Option<Step> {
     remove(survey, leaver, "RemovingMember", "the spec has no place for it")
 }
 
-fn joiner<'a>(survey: &'a Survey) -> Option<(&'a Seat, u64)> {
-    let vacant = survey.wanted.iter().filter(|seat| survey.member_in(seat).is_none());
-    vacant.filter_map(|seat| Some((seat, survey.blank(seat)?))).next()
-}
-
 pub(super) fn add(survey: &Survey) -> Option<Step> {
-    if survey.members.len() >= MOST_MEMBERS || survey.members.iter().any(|member| member.learner) {
+    if survey.members.len() > survey.spec.replicas as usize || survey.members.iter().any(|member| member.learner) {
         return None;
     }
-    let (seat, id) = joiner(survey)?;
+    let mut vacant = survey.wanted.iter().filter(|seat| survey.member_in(seat).is_none());
+    let (seat, id) = vacant.find_map(|seat| Some((seat, survey.blank(seat)?)))?;
     let action = Action::AddLearner { via: survey.agent(None)?, seat: seat.clone(), id };
     Some(Step::act("AddingMember", format!("adding {seat} as a learner"), action))
 }

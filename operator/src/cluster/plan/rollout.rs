@@ -6,7 +6,9 @@ use crate::cluster::world::{Pod, Seat};
 /// A pod that is deleted now comes back as the spec asks.
 pub(super) fn set_is_current(survey: &Survey, seat: &Seat) -> bool {
     let set = survey.world.sets.get(&seat.group);
-    set.is_some_and(|set| !(set.outdated || set.volumes_outdated || set.lagging || set.deleting))
+    // A region that is leaving makes no more volumes, so its volume template stays as it is.
+    let listed = survey.groups.contains_key(&seat.group);
+    set.is_some_and(|set| !(set.outdated || (set.volumes_outdated && listed) || set.lagging || set.deleting))
 }
 
 /// A pod whose claim was deleted is left out: it would lose its disk.

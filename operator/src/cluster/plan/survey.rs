@@ -137,6 +137,7 @@ impl<'a> Survey<'a> {
         match &pod.answer {
             _ if pod.deleting => "its pod is stopping".to_owned(),
             _ if self.ruined(seat) => "its data is damaged or its volume is gone".to_owned(),
+            None if self.doomed(seat) => format!("{}, and its deleted claim goes with its pod", pod.trouble),
             None => pod.trouble.clone(),
             Some(answer) if self.foreign(seat) => format!("its volume is of the cluster {}", hex(answer.cluster_id)),
             Some(answer) if answer.phase() == Phase::Blank => "its disk is blank".to_owned(),

@@ -2,7 +2,7 @@
 
 use baxos_crds::cluster::Retention;
 
-use super::{Action, Step, Survey};
+use super::{Action, Step, Survey, rollout::set_is_current};
 use crate::cluster::world::{Seat, hex};
 
 /// Writes on each claim which cluster its volume holds.
@@ -20,7 +20,7 @@ pub(super) fn mark(survey: &Survey) -> Option<Step> {
 /// Lets the correction of a mistyped storage class take effect.
 pub(super) fn reclass(survey: &Survey) -> Option<Step> {
     let mut claims = survey.world.claims.iter().filter(|(_, claim)| claim.misclassed && !claim.deleting);
-    let (seat, _) = claims.find(|(seat, _)| super::rollout::set_is_current(survey, seat))?;
+    let (seat, _) = claims.find(|(seat, _)| survey.wanted.contains(seat) && set_is_current(survey, seat))?;
     Some(delete(seat, "ReplacingVolume", "it never got a volume, and the storage class has changed"))
 }
 
