@@ -1,12 +1,14 @@
 //! The gRPC services of Baxos, and the way to reach them. Knows nothing of what is behind them.
 
 mod dial;
+mod names;
 pub mod echo;
 mod listen;
 mod tls;
 
 pub use dial::{BadAddress, channel, channel_at, describe};
 pub use listen::listen;
+pub use names::{member_address, member_name, named_address};
 pub use tls::{Pem, TlsError};
 
 /// A replica whose stored data is damaged exits with this code (`EX_DATAERR`), and with no other cause.

@@ -1,20 +1,25 @@
 //! A Baxos replica: peers, clients and disks around the engine. Knows nothing of Kubernetes.
 
+mod admin;
 mod app;
 mod application;
 mod commands;
+mod birth;
+mod driver;
 mod echo;
 mod etcd;
 mod handle;
+mod health;
 mod listener;
+mod metrics;
 mod options;
 mod records;
+mod peers;
 mod redis;
+mod replica;
+mod server;
+mod status;
 mod tls;
 
 pub use options::Options;
-
-/// Serves until SIGTERM or SIGINT.
-pub async fn run(_options: Options) -> anyhow::Result<()> {
-    anyhow::bail!("the replica is not built yet")
-}
+pub use server::run;

@@ -2,11 +2,16 @@
 
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
-/// Runs one replica.
+use baxos_consensus::{Config, Mode};
+use baxos_engine::Settings;
+
+use crate::tls::{Tls, TlsFiles};
+
+/// Run one replica
 #[derive(clap::Args)]
 pub struct Options {
     /// This member's name, unique in the cluster
-    #[arg(long)]
+    #[arg(long, value_parser = baxos_proto::member_name)]
     pub(crate) name: String,
     /// Where the log and the snapshot are kept; made if missing
     #[arg(long, value_name = "DIR")]
@@ -22,22 +27,25 @@ pub struct Options {
     pub(crate) listen_metrics: Option<SocketAddr>,
     /// The members that found the cluster once all of them are up with empty disks. Ignored afterwards.
     /// Without it, an empty replica waits for `baxos member add`
-    #[arg(long, value_name = "NAME=HOST:PORT,...")]
-    pub(crate) initial_cluster: Option<String>,
+    #[arg(long, value_name = "NAME=HOST:PORT,...", value_delimiter = ',', value_parser = baxos_proto::named_address)]
+    pub(crate) initial_cluster: Vec<(String, String)>,
+    /// Dials these members at other addresses than their own, so that a test can put a proxy on each link
+    #[arg(long, hide = true, value_delimiter = ',', value_parser = baxos_proto::named_address)]
+    pub(crate) dial_via: Vec<(String, String)>,
     /// How this member proposes; give all members the same
     #[arg(long, default_value = "cooperative", value_parser = ["cooperative", "paper", "multi-paxos"])]
     pub(crate) mode: String,
     /// The longest that a command waits for others to share its batch
-    #[arg(long, value_name = "DURATION", default_value = "5ms", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "DURATION", default_value = "5ms", value_parser = up_to_an_hour)]
     pub(crate) max_batch_delay: Duration,
     /// A request that has no answer after this long fails
-    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = up_to_an_hour)]
     pub(crate) request_timeout: Duration,
-    /// Take a snapshot and trim the log once it passes this size, and that of the last snapshot
-    #[arg(long, value_name = "BYTES", default_value_t = 32 << 20)]
+    /// Take a snapshot and trim the log once it passes this size, and half that of the last snapshot
+    #[arg(long, value_name = "BYTES", default_value_t = 16 << 20)]
     pub(crate) snapshot_after_bytes: u64,
     /// On SIGTERM, keep serving for this long while unready, so that load balancers turn away first
-    #[arg(long, value_name = "DURATION", default_value = "0s", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "DURATION", default_value = "0s", value_parser = up_to_an_hour)]
     pub(crate) drain_delay: Duration,
 
     /// This member's certificate for mutual TLS on the peer port; it must name the member's host
@@ -67,4 +75,34 @@ pub struct Options {
     pub(crate) app: crate::app::Options,
     #[command(flatten)]
     pub(crate) echo: crate::echo::Options,
+}
+
+fn up_to_an_hour(text: &str) -> Result<Duration, String> {
+    let duration = humantime::parse_duration(text).map_err(|error| error.to_string())?;
+    if duration <= Duration::from_secs(3600) { Ok(duration) } else { Err("the most is 1h".to_owned()) }
+}
+
+fn tls(certificate: Option<&PathBuf>, key: Option<&PathBuf>, ca: Option<&PathBuf>) -> anyhow::Result<Option<Tls>> {
+    let files = |(certificate, key)| TlsFiles { certificate, key, ca: ca.cloned() };
+    certificate.cloned().zip(key.cloned()).map(files).map(Tls::watch).transpose()
+}
+
+impl Options {
+    pub(crate) fn settings(&self) -> Settings {
+        let mode = match &*self.mode {
+            "paper" => Mode::Paper,
+            "multi-paxos" => Mode::MultiPaxos,
+            _ => Mode::Cooperative,
+        };
+        let consensus = Config { mode, max_batch_delay: self.max_batch_delay, seed: rand::random() };
+        Settings { consensus, snapshot_after_bytes: self.snapshot_after_bytes }
+    }
+
+    pub(crate) fn peer_tls(&self) -> anyhow::Result<Option<Tls>> {
+        tls(self.peer_cert.as_ref(), self.peer_key.as_ref(), self.peer_ca.as_ref())
+    }
+
+    pub(crate) fn client_tls(&self) -> anyhow::Result<Option<Tls>> {
+        tls(self.client_cert.as_ref(), self.client_key.as_ref(), self.client_ca.as_ref())
+    }
 }

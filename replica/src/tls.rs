@@ -82,6 +82,12 @@ impl Tls {
         self.0.read().client.clone()
     }
 
+    /// When the certificate in use expires, in seconds since the Unix epoch.
+    pub(crate) fn expiry(&self) -> Option<i64> {
+        let (_, pem) = x509_parser::pem::parse_x509_pem(&self.0.read().pem.certificate).ok()?;
+        Some(pem.parse_x509().ok()?.validity().not_after.timestamp())
+    }
+
     /// SHA-256 of the certificate file and of the CA file in use.
     pub(crate) fn fingerprints(&self) -> (String, String) {
         let pem = &self.0.read().pem;
