@@ -1,5 +1,6 @@
 //! `baxos`: the one binary. Parses arguments and hands over.
 
+mod admin;
 mod telemetry;
 
 use std::{io::Write, process::ExitCode};
@@ -15,6 +16,12 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 enum Command {
     /// Run one replica
     Replica(Box<baxos_replica::Options>),
+    /// Show every member of a cluster, and fail unless all voters are ready
+    Status(admin::status::Options),
+    /// Change who the members are, one at a time
+    Member(admin::member::Options),
+    /// Save a backup, or start a new cluster from one
+    Snapshot(admin::snapshot::Options),
     /// Run the sidecar that delays and drops a replica's packets
     Shaper(baxos_shaper::Options),
     /// Print a script that makes a shell complete these commands
@@ -37,6 +44,9 @@ enum Command {
 async fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Replica(options) => baxos_replica::run(*options).await,
+        Command::Status(options) => admin::status::run(options).await,
+        Command::Member(options) => admin::member::run(options).await,
+        Command::Snapshot(options) => admin::snapshot::run(options).await,
         Command::Shaper(options) => baxos_shaper::run(options).await,
         Command::Completions { shell } => {
             // Through a buffer, because the generator panics on a closed pipe.
@@ -57,10 +67,14 @@ async fn run(command: Command) -> anyhow::Result<()> {
 
 fn main() -> ExitCode {
     let command = Command::parse();
+    let is_replica = matches!(command, Command::Replica(_));
+    if is_replica {
+        abort_on_panic();
+    }
     rustls::crypto::aws_lc_rs::default_provider().install_default().expect("no provider is installed yet");
     let outcome = tokio::runtime::Runtime::new().map_err(anyhow::Error::from).and_then(|runtime| {
         let outcome = runtime.block_on(async {
-            telemetry::start();
+            let _telemetry = telemetry::start()?;
             run(command).await
         });
         // A thread that waits on a hung disk must not hold up the exit.
@@ -69,5 +83,15 @@ fn main() -> ExitCode {
     });
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     eprintln!("error: {error:#}");
-    ExitCode::FAILURE
+    let is_corrupt = matches!(error.downcast_ref(), Some(baxos_engine::StorageError::Corrupt { .. }));
+    if is_replica && is_corrupt { baxos_proto::EXIT_CORRUPT.into() } else { ExitCode::FAILURE }
+}
+
+/// A broken invariant stops the replica, whichever thread finds it and however the binary was built.
+fn abort_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
 }

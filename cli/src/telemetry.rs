@@ -1,12 +1,61 @@
 //! Logs and traces.
 
+use std::env;
 use std::io::{self, IsTerminal};
 
-use tracing_subscriber::EnvFilter;
+use anyhow::Context;
+use opentelemetry::trace::TracerProvider;
+use opentelemetry_sdk::Resource;
+use opentelemetry_sdk::trace::{Sampler, SdkTracerProvider};
+use tracing::Level;
+use tracing_subscriber::{EnvFilter, Layer, filter::Targets, fmt, layer::SubscriberExt, util::SubscriberInitExt};
+
+const DEFAULT_SAMPLING_RATIO: f64 = 0.01;
+
+/// Sends the last traces when it is dropped.
+pub(crate) struct Telemetry(Option<SdkTracerProvider>);
+
+impl Drop for Telemetry {
+    fn drop(&mut self) {
+        if let Some(provider) = &self.0 {
+            drop(provider.shutdown_with_timeout(std::time::Duration::from_secs(1)));
+        }
+    }
+}
 
 /// Logs go to standard error: as text on a terminal, and otherwise as JSON. `BAXOS_LOG` filters them.
-pub(crate) fn start() {
-    let filter = EnvFilter::try_from_env("BAXOS_LOG").unwrap_or_else(|_| EnvFilter::new("warn,baxos=info"));
-    let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(io::stderr);
-    if io::stderr().is_terminal() { logs.init() } else { logs.json().flatten_event(true).init() }
+/// Traces are off unless `OTEL_EXPORTER_OTLP_ENDPOINT` is set. Call this inside the runtime.
+pub(crate) fn start() -> anyhow::Result<Telemetry> {
+    let filter = env::var("BAXOS_LOG").unwrap_or_else(|_| "warn,baxos=info".to_owned());
+    let filter = EnvFilter::try_new(&filter).with_context(|| format!("BAXOS_LOG={filter} is not a filter"))?;
+    let logs = fmt::layer().with_writer(io::stderr);
+    let logs = if io::stderr().is_terminal() { logs.boxed() } else { logs.json().flatten_event(true).boxed() };
+
+    let exported = env::var("OTEL_EXPORTER_OTLP_ENDPOINT").is_ok_and(|endpoint| !endpoint.is_empty());
+    let provider = exported.then(tracer_provider).transpose()?;
+    let traces = provider.as_ref().map(|provider| {
+        let layer = tracing_opentelemetry::layer().with_tracer(provider.tracer("baxos"));
+        layer.with_filter(Targets::new().with_target("baxos", Level::DEBUG))
+    });
+    tracing_subscriber::registry().with(logs.with_filter(filter)).with(traces).init();
+    Ok(Telemetry(provider))
+}
+
+/// A caller's decision to sample is followed. Of other work, a share is sampled.
+fn tracer_provider() -> anyhow::Result<SdkTracerProvider> {
+    let ratio = match env::var("OTEL_TRACES_SAMPLER_ARG") {
+        Ok(text) => {
+            let ratio = text.parse().ok().filter(|ratio| (0.0..=1.0).contains(ratio));
+            ratio.with_context(|| format!("OTEL_TRACES_SAMPLER_ARG={text} is not a number from 0 to 1"))?
+        }
+        Err(_) => DEFAULT_SAMPLING_RATIO,
+    };
+    let exporter = opentelemetry_otlp::SpanExporter::builder().with_tonic().build();
+    let exporter = exporter.context("cannot export traces to OTEL_EXPORTER_OTLP_ENDPOINT")?;
+    let service = env::var("OTEL_SERVICE_NAME").unwrap_or_else(|_| "baxos".to_owned());
+    Ok(SdkTracerProvider::builder()
+        .with_batch_exporter(exporter)
+        .with_sampler(Sampler::ParentBased(Box::new(Sampler::TraceIdRatioBased(ratio))))
+        .with_resource(Resource::builder().with_service_name(service).build())
+        .build())
 }

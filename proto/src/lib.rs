@@ -1,9 +1,9 @@
 //! The gRPC services of Baxos, and the way to reach them. Knows nothing of what is behind them.
 
 mod dial;
-mod names;
 pub mod echo;
 mod listen;
+mod names;
 mod tls;
 
 pub use dial::{BadAddress, channel, channel_at, describe};

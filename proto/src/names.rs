@@ -25,7 +25,8 @@ pub fn member_address(text: &str) -> Result<String, String> {
 
 /// `NAME=HOST:PORT`.
 pub fn named_address(text: &str) -> Result<(String, String), String> {
-    let (name, address) = text.trim().split_once('=').ok_or_else(|| format!("{text:?} is not of the form NAME=HOST:PORT"))?;
+    let (name, address) =
+        text.trim().split_once('=').ok_or_else(|| format!("{text:?} is not of the form NAME=HOST:PORT"))?;
     Ok((member_name(name)?, member_address(address)?))
 }
 
@@ -37,7 +38,9 @@ mod tests {
     fn hosts_of_every_kind_pass_and_a_missing_part_is_named() {
         assert_eq!(named_address("m0=[::1]:2380"), Ok(("m0".into(), "[::1]:2380".into())));
         assert_eq!(named_address(" m0=https://a.b:1"), Ok(("m0".into(), "a.b:1".into())));
-        for (bad, complaint) in [("m0", "NAME=HOST:PORT"), ("=a:1", "name"), ("m0=a", "HOST:PORT"), ("m0=:1", "HOST:PORT")] {
+        for (bad, complaint) in
+            [("m0", "NAME=HOST:PORT"), ("=a:1", "name"), ("m0=a", "HOST:PORT"), ("m0=:1", "HOST:PORT")]
+        {
             assert!(named_address(bad).unwrap_err().contains(complaint), "{bad}");
         }
     }

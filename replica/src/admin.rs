@@ -49,7 +49,10 @@ fn checked(member: &Member) -> Result<baxos_consensus::Member, Status> {
 
 impl Service {
     /// Passes a request to a blank replica's birth. `None` if the replica is not blank.
-    async fn at_birth(&self, birth: impl FnOnce(oneshot::Sender<anyhow::Result<()>>) -> Birth) -> Option<Result<(), Status>> {
+    async fn at_birth(
+        &self,
+        birth: impl FnOnce(oneshot::Sender<anyhow::Result<()>>) -> Birth,
+    ) -> Option<Result<(), Status>> {
         let (sender, outcome) = oneshot::channel();
         self.replica.births.send(birth(sender)).await.ok()?;
         Some(outcome.await.ok()?.map_err(|cause| Status::failed_precondition(format!("{cause:#}"))))
@@ -67,7 +70,11 @@ impl Service {
         self.handle.request(0, baxos_engine::Request::Submit(entry)).await.map_err(unavailable)
     }
 
-    async fn change(&self, change: Change, made: impl Fn(&StatusResponse) -> bool) -> Result<Response<ChangeResponse>, Status> {
+    async fn change(
+        &self,
+        change: Change,
+        made: impl Fn(&StatusResponse) -> bool,
+    ) -> Result<Response<ChangeResponse>, Status> {
         let refusal = self.agree(Entry::Change(Box::new(change))).await?;
         if !refusal.is_empty() {
             return Err(Status::failed_precondition(String::from_utf8_lossy(&refusal)));
@@ -130,7 +137,8 @@ impl Admin for Service {
             let behind = || Status::failed_precondition(format!("{} has not caught up yet", learner.name));
             self.replica.await_status(CATCH_UP_TIMEOUT, level).await.ok_or_else(behind)?;
         }
-        self.change(Change::Promote(MemberId(id)), |status| find(status, id).is_some_and(|member| !member.learner)).await
+        self.change(Change::Promote(MemberId(id)), |status| find(status, id).is_some_and(|member| !member.learner))
+            .await
     }
 
     async fn remove(&self, request: Request<RemoveRequest>) -> Result<Response<ChangeResponse>, Status> {
@@ -141,7 +149,8 @@ impl Admin for Service {
         let staying = || before.members.iter().filter(|member| !member.learner && member.id != id);
         let (voters, answering) = (staying().count(), staying().filter(answers).count());
         if voters > 0 && answering <= voters / 2 {
-            let cause = format!("only {answering} of the {voters} voters that would remain answer, which is no majority");
+            let cause =
+                format!("only {answering} of the {voters} voters that would remain answer, which is no majority");
             return Err(Status::failed_precondition(cause));
         }
         self.change(Change::Remove(MemberId(id)), |status| status.removed_ids.contains(&id)).await
@@ -149,16 +158,22 @@ impl Admin for Service {
 
     async fn snapshot(&self, request: Request<SnapshotRequest>) -> Result<Response<Self::SnapshotStream>, Status> {
         if self.replica.status().phase() == Phase::Blank {
-            return Err(Status::failed_precondition(format!("{} is blank, and has nothing to save", self.replica.name)));
+            return Err(Status::failed_precondition(format!(
+                "{} is blank, and has nothing to save",
+                self.replica.name
+            )));
         }
-        let backup = if request.get_ref().allow_stale { self.handle.stale_backup().await } else { self.handle.backup().await };
+        let backup =
+            if request.get_ref().allow_stale { self.handle.stale_backup().await } else { self.handle.backup().await };
         let pieces = peers::pieces(backup.map_err(unavailable)?.into());
         Ok(Response::new(pieces.map_ok(|data| Chunk { data }).boxed()))
     }
 
     async fn restore(&self, request: Request<Streaming<Chunk>>) -> Result<Response<RestoreResponse>, Status> {
         let backup = Box::new(peers::reader(request.into_inner().map_ok(|chunk| chunk.data)));
-        let not_blank = || Status::failed_precondition("a backup can only be restored into a new cluster, and this replica has one");
+        let not_blank = || {
+            Status::failed_precondition("a backup can only be restored into a new cluster, and this replica has one")
+        };
         self.at_birth(|outcome| Birth::Restore(backup, outcome)).await.ok_or_else(not_blank)??;
         Ok(Response::new(RestoreResponse {}))
     }

@@ -81,7 +81,9 @@ pub(crate) async fn wait(
         let cause = outcome.err().map(|cause| format!("{cause:#}")).unwrap_or_default();
         if !cause.is_empty() && cause != complaint && began_at.elapsed() > QUIET_START {
             tracing::warn!(cause, "this member has no cluster yet");
-            replica.status.send_modify(|status| Arc::make_mut(status).unready_reason = format!("it has no cluster: {cause}"));
+            replica
+                .status
+                .send_modify(|status| Arc::make_mut(status).unready_reason = format!("it has no cluster: {cause}"));
             complaint = cause;
         }
     }
@@ -106,7 +108,12 @@ async fn ask_blank(replica: &Replica, name: &str, address: &str) -> anyhow::Resu
         status.cluster_id
     );
     let own = replica.status();
-    ensure!(status.state_machine == own.state_machine, "{name} runs {}, not {}", status.state_machine, own.state_machine);
+    ensure!(
+        status.state_machine == own.state_machine,
+        "{name} runs {}, not {}",
+        status.state_machine,
+        own.state_machine
+    );
     Ok(status)
 }
 
@@ -139,7 +146,8 @@ async fn found(replica: &Replica, machine: &mut dyn StateMachine, members: Vec<M
 }
 
 async fn join(replica: &Replica, hello: &Hello) -> anyhow::Result<()> {
-    let route = Route::new(replica, hello.cluster_id, "", (MemberId(hello.from_id), &hello.from_name, &hello.from_address));
+    let route =
+        Route::new(replica, hello.cluster_id, "", (MemberId(hello.from_id), &hello.from_name, &hello.from_address));
     let staged = fetch_snapshot(replica, route).await.map_err(anyhow::Error::msg).context("cannot fetch a snapshot")?;
     let (kind, own) = (&staged.header.kind, replica.status());
     ensure!(*kind == own.state_machine, "the cluster runs {kind}, and this replica {}", own.state_machine);

@@ -84,7 +84,13 @@ impl Handle {
         let timeout = if matches!(request, Request::Snapshot) { SNAPSHOT_TIMEOUT } else { inner.timeout };
         let queued = inner.enqueue(bytes, request, began_at);
         async move {
-            let answered = async { timeout_at(began_at + timeout, queued?).await.ok().and_then(Result::ok).unwrap_or(Err(RequestError::TimedOut)) };
+            let answered = async {
+                timeout_at(began_at + timeout, queued?)
+                    .await
+                    .ok()
+                    .and_then(Result::ok)
+                    .unwrap_or(Err(RequestError::TimedOut))
+            };
             let result = answered.await;
             inner.replica.metrics.count_request(is_read, began_at.elapsed(), result.as_ref().err());
             result

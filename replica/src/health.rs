@@ -8,7 +8,11 @@ use tonic_health::{ServingStatus, pb::health_server::HealthServer, server::Healt
 use crate::replica::Replica;
 
 pub(crate) fn routes(replica: Arc<Replica>) -> Router {
-    Router::new().route("/livez", get("ok\n")).route("/readyz", get(ready)).route("/health", get(health)).with_state(replica)
+    Router::new()
+        .route("/livez", get("ok\n"))
+        .route("/readyz", get(ready))
+        .route("/health", get(health))
+        .with_state(replica)
 }
 
 async fn ready(State(replica): State<Arc<Replica>>) -> (StatusCode, String) {
@@ -31,7 +35,9 @@ pub(crate) fn service(replica: &Replica) -> HealthServer<HealthService> {
     tokio::spawn(async move {
         reporter.set_service_status("liveness", ServingStatus::Serving).await;
         for ready in [false, true].into_iter().cycle() {
-            reporter.set_service_status("", if ready { ServingStatus::Serving } else { ServingStatus::NotServing }).await;
+            reporter
+                .set_service_status("", if ready { ServingStatus::Serving } else { ServingStatus::NotServing })
+                .await;
             if statuses.wait_for(|status| status.ready != ready).await.is_err() {
                 return;
             }

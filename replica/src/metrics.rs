@@ -8,8 +8,8 @@ use baxos_engine::Disk;
 use baxos_proto::admin::Peer;
 use parking_lot::Mutex;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
-use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge};
 use prometheus_client::metrics::{counter::ConstCounter, gauge::ConstGauge};
+use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge};
 use prometheus_client::registry::Registry;
 
 use crate::{handle::RequestError, replica::Replica, status, tls::Tls};
@@ -54,7 +54,8 @@ fn reason(error: RequestError) -> Label {
 impl Metrics {
     pub(crate) fn new() -> Self {
         let requests = Family::<Label, Histogram, fn() -> Histogram>::new_with_constructor(durations);
-        let [writes, reads] = ["write", "read"].map(|kind| requests.get_or_create(&[("kind", kind.to_owned())]).clone());
+        let [writes, reads] =
+            ["write", "read"].map(|kind| requests.get_or_create(&[("kind", kind.to_owned())]).clone());
         let failures = Family::<Label, Counter>::default();
         // A series that starts at zero lets the first failure show in a rate.
         for error in [RequestError::Overloaded, RequestError::NoMajority, RequestError::TimedOut] {
@@ -100,12 +101,17 @@ fn render(replica: &Replica, client_tls: Option<&Tls>) -> String {
     registry.register("requests_failed", "Requests that got no answer", metrics.failures.clone());
     registry.register("batch_commands", "Commands in each batch that this member sealed", metrics.batches.clone());
     registry.register("sync_duration_seconds", "Time to write and sync the log", metrics.syncs.clone());
-    registry.register("choices_won", "Choices decided on this member's proposal", ConstCounter::new(counters.choices_won));
+    registry.register(
+        "choices_won",
+        "Choices decided on this member's proposal",
+        ConstCounter::new(counters.choices_won),
+    );
     registry.register("collisions", "Tries that lost to another, or timed out", ConstCounter::new(counters.collisions));
     let backoff_seconds = ConstCounter::new(counters.backoff_time.as_secs_f64());
     registry.register("backoff_seconds", "Backoff drawn after collisions", backoff_seconds);
 
-    let free = nix::sys::statvfs::statvfs(&replica.disk.path("")).map(|disk| disk.blocks_available() as f64 * disk.fragment_size() as f64);
+    let free = nix::sys::statvfs::statvfs(&replica.disk.path(""))
+        .map(|disk| disk.blocks_available() as f64 * disk.fragment_size() as f64);
     let levels = [
         ("backoff_level", "The exponent of the next backoff", f64::from(counters.backoff_level)),
         ("apply_lag_choices", "Choices that are delivered and not yet applied", apply_lag as f64),

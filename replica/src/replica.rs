@@ -56,7 +56,8 @@ impl Replica {
 
     /// Waits, perhaps for ever, until this member has hashed its state at a marker.
     pub(crate) async fn hash_at(&self, marker: u64) -> Vec<u8> {
-        let find = |hashes: &[(u64, Vec<u8>)]| hashes.iter().find(|(at, _)| *at == marker).map(|(_, hash)| hash.clone());
+        let find =
+            |hashes: &[(u64, Vec<u8>)]| hashes.iter().find(|(at, _)| *at == marker).map(|(_, hash)| hash.clone());
         let mut hashes = self.hashes.subscribe();
         let found = hashes.wait_for(|hashes| find(hashes).is_some()).await;
         found.ok().and_then(|hashes| find(&hashes)).unwrap_or_default()

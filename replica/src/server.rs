@@ -65,7 +65,8 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     });
     let handle = Handle::new(replica.clone(), options.request_timeout, clock_ms.subscribe());
 
-    let peer_routes = Routes::new(peers::service(replica.clone())).add_service(admin::service(replica.clone(), handle.clone()));
+    let peer_routes =
+        Routes::new(peers::service(replica.clone())).add_service(admin::service(replica.clone(), handle.clone()));
     tokio::spawn(server().serve_with_incoming(peer_routes.prepare(), peer_port.map(Ok::<_, Infallible>)));
     if let Some(port) = metrics_port {
         let routes = health::routes(replica.clone()).merge(metrics::routes(replica.clone(), client_tls.clone()));
@@ -125,14 +126,23 @@ async fn live(
     }
     let node = block_in_place(|| Node::start(stored, options.settings()));
     let applier = Applier::new(machine, replica.disk.clone());
-    Err(drive(replica, node, applier, inputs, clock_ms).await).context("the disk failed, and nothing unsynced was acknowledged")
+    Err(drive(replica, node, applier, inputs, clock_ms).await)
+        .context("the disk failed, and nothing unsynced was acknowledged")
 }
 
 fn server() -> Server {
-    Server::builder().accept_http1(true).initial_stream_window_size(WINDOW_BYTES).initial_connection_window_size(WINDOW_BYTES)
+    Server::builder()
+        .accept_http1(true)
+        .initial_stream_window_size(WINDOW_BYTES)
+        .initial_connection_window_size(WINDOW_BYTES)
 }
 
-fn spawn_client_server(replica: Arc<Replica>, handle: Handle, routes: Routes, port: ReceiverStream<Connection>) -> JoinHandle<()> {
+fn spawn_client_server(
+    replica: Arc<Replica>,
+    handle: Handle,
+    routes: Routes,
+    port: ReceiverStream<Connection>,
+) -> JoinHandle<()> {
     let routes = Routes::from(routes.into_axum_router().merge(health::routes(replica.clone()))).prepare();
     tokio::spawn(async move {
         // A read that asks no majority should not see less than this member showed before it restarted.

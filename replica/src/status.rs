@@ -89,7 +89,11 @@ pub(crate) fn publish(replica: &Replica, node: &Node, links: &Links) {
     (status.ready, status.unready_reason) = (unready_reason.is_none(), unready_reason.unwrap_or_default());
 
     log_changes(&before, &status);
-    replica.metrics.follow(counters, core.synod().delivered().0 - status.applied.min(core.synod().delivered().0), peers);
+    replica.metrics.follow(
+        counters,
+        core.synod().delivered().0 - status.applied.min(core.synod().delivered().0),
+        peers,
+    );
     replica.status.send_replace(Arc::new(status));
     replica.hashes.send_if_modified(|known| {
         let changed = !node.hashes().eq(known.iter());
@@ -119,7 +123,8 @@ fn log_changes(before: &StatusResponse, now: &StatusResponse) {
 pub(crate) fn full(replica: &Replica) -> StatusResponse {
     let (peer_certificate_sha256, peer_ca_sha256) =
         replica.peer_tls.as_ref().map(|tls| tls.fingerprints()).unwrap_or_default();
-    let cpu = getrusage(UsageWho::RUSAGE_SELF).map(|usage| (usage.user_time() + usage.system_time()).num_microseconds());
+    let cpu =
+        getrusage(UsageWho::RUSAGE_SELF).map(|usage| (usage.user_time() + usage.system_time()).num_microseconds());
     StatusResponse {
         peer_certificate_sha256,
         peer_ca_sha256,

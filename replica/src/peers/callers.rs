@@ -43,7 +43,8 @@ impl Callers {
     /// The hellos of those who have a stream open.
     pub(super) fn hellos(&self) -> Vec<Hello> {
         let contacts = self.0.lock();
-        let calling = contacts.values().filter_map(Weak::upgrade).filter(|contact| Arc::strong_count(&contact.streams) > 1);
+        let calling =
+            contacts.values().filter_map(Weak::upgrade).filter(|contact| Arc::strong_count(&contact.streams) > 1);
         calling.filter_map(|contact| contact.called.borrow().clone()).collect()
     }
 }

@@ -164,7 +164,9 @@ async fn talk(replica: &Replica, line: &Line) -> Result<std::convert::Infallible
     let (mut client, hello) = line.route.connect(replica)?;
     let (queue, ended) = (Arc::new(Queue::default()), CancellationToken::new());
     let _ends_the_stream = ended.clone().drop_guard();
-    let parcels = stream::unfold(queue.clone(), |queue| async { Some((Parcel { hello: None, frames: queue.next().await }, queue)) });
+    let parcels = stream::unfold(queue.clone(), |queue| async {
+        Some((Parcel { hello: None, frames: queue.next().await }, queue))
+    });
     let parcels = stream::iter([Parcel { hello: Some(hello), frames: Vec::new() }]).chain(parcels);
 
     let silent = |_| Status::unavailable("it does not answer");
