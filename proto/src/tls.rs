@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 use rustls::{ClientConfig, RootCertStore, ServerConfig, server::WebPkiClientVerifier};
 
@@ -23,6 +24,12 @@ pub struct TlsError {
     cause: String,
 }
 
+const SUPPORTED: &str = "the provider has cipher suites for the default versions";
+
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(aws_lc_rs::default_provider())
+}
+
 fn bad<E: ToString>(part: &'static str) -> impl Fn(E) -> TlsError {
     move |cause| TlsError { part, cause: cause.to_string() }
 }
@@ -35,7 +42,9 @@ fn certificates(pem: &[u8], part: &'static str) -> Result<Vec<CertificateDer<'st
 impl Pem {
     /// Verifies the server against `ca`, and presents `certificate` if there is one.
     pub fn client(&self) -> Result<Arc<ClientConfig>, TlsError> {
-        let builder = ClientConfig::builder().with_root_certificates(self.roots()?);
+        let builder =
+            ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions().expect(SUPPORTED);
+        let builder = builder.with_root_certificates(self.roots()?);
         let mut config = if self.certificate.is_empty() {
             builder.with_no_client_auth()
         } else {
@@ -50,9 +59,13 @@ impl Pem {
         let verifier = if self.ca.is_empty() {
             WebPkiClientVerifier::no_client_auth()
         } else {
-            WebPkiClientVerifier::builder(Arc::new(self.roots()?)).build().map_err(bad("CA"))?
+            WebPkiClientVerifier::builder_with_provider(Arc::new(self.roots()?), provider())
+                .build()
+                .map_err(bad("CA"))?
         };
-        let builder = ServerConfig::builder().with_client_cert_verifier(verifier);
+        let builder =
+            ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions().expect(SUPPORTED);
+        let builder = builder.with_client_cert_verifier(verifier);
         let mut config = builder.with_single_cert(self.chain()?, self.private_key()?).map_err(bad("key"))?;
         config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
         Ok(Arc::new(config))

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use std::{iter, thread};
 
 use baxos_engine::{Action, Applier, DiskJob, Event, Log, Node, Source, StorageError, Task};
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};
 
 use crate::peers::{self, Links};
@@ -31,7 +31,6 @@ pub(crate) async fn drive(
     (mut node, log): (Node, Log),
     applier: Applier,
     mut inputs: Inputs,
-    clock_ms: watch::Sender<u64>,
 ) -> StorageError {
     let (jobs, mut disk_failure) = spawn_log(replica.clone(), log);
     let tasks = spawn_applier(replica.clone(), applier);
@@ -48,8 +47,8 @@ pub(crate) async fn drive(
             () = &mut timer => {}
             failure = &mut disk_failure => return failure.expect("the log's thread only ends with an error"),
         }
-        let now = Instant::now();
-        node.advance(now - started_at, wall_ms());
+        let (now, wall_ms) = (Instant::now(), wall_ms());
+        node.advance(now - started_at, wall_ms);
         parcels.extend(iter::from_fn(|| inputs.parcels.try_recv().ok()).take(INPUTS_PER_TURN));
         events.extend(iter::from_fn(|| inputs.events.try_recv().ok()).take(INPUTS_PER_TURN));
         for (from, frames) in parcels.drain(..) {
@@ -63,7 +62,7 @@ pub(crate) async fn drive(
             replica.replayed.store(node.applied() >= recovered, Ordering::Relaxed);
             links.follow(&node);
             status::publish(&replica, &node, &links);
-            clock_ms.send_replace(node.core().clock_ms());
+            replica.clock_correction_ms.store(node.core().clock_ms().wrapping_sub(wall_ms) as i64, Ordering::Relaxed);
         }
         for action in actions.drain(..) {
             match action {

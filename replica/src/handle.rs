@@ -1,17 +1,17 @@
 //! The replica as its client APIs see it.
 
-use std::{fs::File, future::Future, sync::Arc, time::Duration};
+use std::{fs::File, future::Future, sync::Arc, sync::atomic::Ordering, time::Duration};
 
 use baxos_consensus::Entry;
 pub(crate) use baxos_engine::RequestError;
 use baxos_engine::{Disk, Event, Reply, Request, SNAPSHOT};
 use baxos_proto::admin::{Phase, StatusResponse};
 use bytes::Bytes;
-use tokio::sync::{Semaphore, oneshot, watch};
+use tokio::sync::{Semaphore, oneshot};
 use tokio::time::{Instant, timeout_at};
-use tokio_util::sync::CancellationToken;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use crate::replica::Replica;
+use crate::{driver::wall_ms, replica::Replica};
 
 /// The largest command: etcd's largest request, with room for an envelope.
 pub(crate) const MAX_COMMAND_BYTES: usize = 2 << 20;
@@ -32,14 +32,21 @@ struct Inner {
     room: Arc<Semaphore>,
     timeout: Duration,
     started_at: Instant,
-    clock_ms: watch::Receiver<u64>,
     stopping: CancellationToken,
+    tasks: TaskTracker,
 }
 
 impl Handle {
-    pub(crate) fn new(replica: Arc<Replica>, timeout: Duration, clock_ms: watch::Receiver<u64>) -> Self {
+    pub(crate) fn new(replica: Arc<Replica>, timeout: Duration) -> Self {
         let (room, stopping) = (Arc::new(Semaphore::new(MAX_PENDING_BYTES)), CancellationToken::new());
-        Self(Arc::new(Inner { replica, room, timeout, started_at: Instant::now(), clock_ms, stopping }))
+        Self(Arc::new(Inner {
+            replica,
+            room,
+            timeout,
+            started_at: Instant::now(),
+            stopping,
+            tasks: TaskTracker::new(),
+        }))
     }
 
     /// Replicates a command and returns the state machine's reply. The command is queued by the call, not by
@@ -97,9 +104,9 @@ impl Handle {
         }
     }
 
-    /// The time that a command submitted now would carry at least, in milliseconds since the Unix epoch.
+    /// The time that a command submitted now would carry, in milliseconds since the Unix epoch.
     pub(crate) fn now_ms(&self) -> u64 {
-        *self.0.clock_ms.borrow()
+        wall_ms().saturating_add_signed(self.0.replica.clock_correction_ms.load(Ordering::Relaxed))
     }
 
     /// The newest status, which is at most 100 ms old.
@@ -110,6 +117,11 @@ impl Handle {
     /// Cancelled when the replica starts to drain. Long-lived streams and background tasks end on it.
     pub(crate) fn stopping(&self) -> &CancellationToken {
         &self.0.stopping
+    }
+
+    /// The drain waits a few seconds for these, so that clients get their last replies.
+    pub(crate) fn tasks(&self) -> &TaskTracker {
+        &self.0.tasks
     }
 }
 

@@ -54,8 +54,7 @@ fn reason(error: RequestError) -> Label {
 impl Metrics {
     pub(crate) fn new() -> Self {
         let requests = Family::<Label, Histogram, fn() -> Histogram>::new_with_constructor(durations);
-        let [writes, reads] =
-            ["write", "read"].map(|kind| requests.get_or_create(&[("kind", kind.to_owned())]).clone());
+        let [writes, reads] = ["write", "read"].map(|kind| requests.get_or_create_owned(&[("kind", kind.to_owned())]));
         let failures = Family::<Label, Counter>::default();
         // A series that starts at zero lets the first failure show in a rate.
         for error in [RequestError::Overloaded, RequestError::NoMajority, RequestError::TimedOut] {
@@ -86,12 +85,11 @@ impl Metrics {
 }
 
 pub(crate) fn routes(replica: Arc<Replica>, client_tls: Option<Tls>) -> Router {
-    let scrape = async move || {
-        let (replica, client_tls) = (replica.clone(), client_tls.clone());
+    let scrape = move || async move {
         let text = tokio::task::spawn_blocking(move || render(&replica, client_tls.as_ref())).await.unwrap_or_default();
         ([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text)
     };
-    Router::new().route("/metrics", get(move || scrape.clone()()))
+    Router::new().route("/metrics", get(scrape))
 }
 
 fn render(replica: &Replica, client_tls: Option<&Tls>) -> String {

@@ -1,6 +1,7 @@
 //! What the parts of a replica share.
 
-use std::{collections::HashMap, sync::Arc, sync::atomic::AtomicBool, time::Duration};
+use std::sync::atomic::{AtomicBool, AtomicI64};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use baxos_consensus::MemberId;
 use baxos_engine::{Directory, Event};
@@ -35,6 +36,8 @@ pub(crate) struct Replica {
     /// The state machine has applied all that the log held at the start.
     pub(crate) replayed: AtomicBool,
     pub(crate) draining: AtomicBool,
+    /// What to add to this host's clock to stay within what a majority's clocks allow.
+    pub(crate) clock_correction_ms: AtomicI64,
     pub(crate) metrics: Metrics,
 }
 

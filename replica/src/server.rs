@@ -11,7 +11,7 @@ use opentelemetry::propagation::TextMapPropagator;
 use opentelemetry_sdk::propagation::TraceContextPropagator;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, watch};
-use tokio::task::{JoinHandle, block_in_place};
+use tokio::task::block_in_place;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::service::{Routes, RoutesBuilder};
 use tonic::transport::Server;
@@ -45,7 +45,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let stored = open(&disk, &*machine, &options)?;
 
     let ((events, event_inbox), (parcels, parcel_inbox)) = (mpsc::unbounded_channel(), mpsc::channel(MAX_PARCELS));
-    let ((births, birth_inbox), clock_ms) = (mpsc::channel(1), watch::Sender::new(0));
+    let (births, birth_inbox) = mpsc::channel(1);
     let replica = Arc::new(Replica {
         id: stored.member,
         name: options.name.clone(),
@@ -61,9 +61,10 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         expelled: AtomicBool::new(false),
         replayed: AtomicBool::new(false),
         draining: AtomicBool::new(false),
+        clock_correction_ms: 0.into(),
         metrics: Metrics::new(),
     });
-    let handle = Handle::new(replica.clone(), options.request_timeout, clock_ms.subscribe());
+    let handle = Handle::new(replica.clone(), options.request_timeout);
 
     let peer_routes =
         Routes::new(peers::service(replica.clone())).add_service(admin::service(replica.clone(), handle.clone()));
@@ -76,10 +77,10 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     routes.add_service(health::service(&replica));
     let client_address = options.listen_client;
     serve_clients(Frontage { handle: handle.clone(), routes: &mut routes, client_address, tls: client_tls })?;
-    let clients = spawn_client_server(replica.clone(), handle.clone(), routes.routes(), client_port);
+    spawn_client_server(replica.clone(), handle.clone(), routes.routes(), client_port);
 
     let (inputs, drain_delay) = (Inputs { events: event_inbox, parcels: parcel_inbox }, options.drain_delay);
-    let mut member = tokio::spawn(live(replica.clone(), options, machine, stored, birth_inbox, inputs, clock_ms));
+    let mut member = tokio::spawn(live(replica.clone(), options, machine, stored, birth_inbox, inputs));
     tokio::select! {
         ended = &mut member => return ended?,
         _ = terminate.recv() => {}
@@ -90,7 +91,8 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     replica.tell(Event::Retire);
     tokio::time::sleep(drain_delay).await;
     handle.stopping().cancel();
-    drop(tokio::time::timeout(DRAIN_TIMEOUT, clients).await);
+    handle.tasks().close();
+    drop(tokio::time::timeout(DRAIN_TIMEOUT, handle.tasks().wait()).await);
     Ok(())
 }
 
@@ -102,8 +104,8 @@ fn application(options: &Options) -> anyhow::Result<Application> {
 fn open(disk: &Arc<Directory>, machine: &dyn StateMachine, options: &Options) -> anyhow::Result<Stored> {
     let disk: Arc<dyn Disk> = disk.clone();
     let stored = block_in_place(|| baxos_engine::open(&disk, machine.kind(), rand::random()))?;
-    let mut members = stored.snapshot.iter().flat_map(|(header, _)| header.checkpoint.roster.everyone());
-    if let Some(owner) = members.find(|member| member.id == stored.member) {
+    let members = stored.snapshot.iter().flat_map(|(header, _)| header.checkpoint.roster.everyone());
+    for owner in members.filter(|member| member.id == stored.member) {
         let directory = options.data_dir.display();
         ensure!(owner.name == options.name, "{directory} belongs to member {}, not {}", owner.name, options.name);
     }
@@ -118,7 +120,6 @@ async fn live(
     mut stored: Stored,
     births: mpsc::Receiver<birth::Birth>,
     inputs: Inputs,
-    clock_ms: watch::Sender<u64>,
 ) -> anyhow::Result<()> {
     birth::wait(&replica, &mut *machine, &options.initial_cluster, births).await;
     if stored.snapshot.is_none() {
@@ -126,8 +127,7 @@ async fn live(
     }
     let node = block_in_place(|| Node::start(stored, options.settings()));
     let applier = Applier::new(machine, replica.disk.clone());
-    Err(drive(replica, node, applier, inputs, clock_ms).await)
-        .context("the disk failed, and nothing unsynced was acknowledged")
+    Err(drive(replica, node, applier, inputs).await).context("the disk failed, and nothing unsynced was acknowledged")
 }
 
 fn server() -> Server {
@@ -137,14 +137,9 @@ fn server() -> Server {
         .initial_connection_window_size(WINDOW_BYTES)
 }
 
-fn spawn_client_server(
-    replica: Arc<Replica>,
-    handle: Handle,
-    routes: Routes,
-    port: ReceiverStream<Connection>,
-) -> JoinHandle<()> {
+fn spawn_client_server(replica: Arc<Replica>, handle: Handle, routes: Routes, port: ReceiverStream<Connection>) {
     let routes = Routes::from(routes.into_axum_router().merge(health::routes(replica.clone()))).prepare();
-    tokio::spawn(async move {
+    handle.tasks().clone().spawn(async move {
         // A read that asks no majority should not see less than this member showed before it restarted.
         let replayed = replica.await_status(REPLAY_PATIENCE, |status| {
             status.phase() == Phase::Blank || replica.replayed.load(Ordering::Relaxed)
@@ -154,7 +149,7 @@ fn spawn_client_server(
         if let Err(error) = server().trace_fn(request_span).serve_with_incoming_shutdown(routes, port, stopping).await {
             tracing::error!(%error, "the client port failed");
         }
-    })
+    });
 }
 
 /// Continues the caller's trace. The span is disabled, and costs nothing, unless traces are exported.

@@ -78,7 +78,7 @@ async fn accept(sockets: impl Stream<Item = Connection> + Unpin, handle: Handle,
     let mut sockets = sockets.zip(futures::stream::iter(1..));
     while let Some((mut socket, id)) = sockets.next().await {
         let (place, handle, rules) = (places.clone().try_acquire_owned(), handle.clone(), rules.clone());
-        tokio::spawn(async move {
+        handle.tasks().clone().spawn(async move {
             let served = match &place {
                 Ok(_) => connection::serve(socket, id, handle, rules).await,
                 Err(_) => socket.write_all(&resp::error("ERR max number of clients reached")).await,
