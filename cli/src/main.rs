@@ -1,6 +1,7 @@
 //! `baxos`: the one binary. Parses arguments and hands over.
 
 mod admin;
+mod import;
 mod telemetry;
 
 use std::{io::Write, process::ExitCode};
@@ -37,6 +38,8 @@ enum Command {
     Local(baxos_lab::local::Options),
     /// Send load to a cluster and measure it
     Bench(Box<baxos_lab::load::Options>),
+    /// Copy the keys and leases of a running etcd into an empty cluster
+    Import(Box<import::Options>),
     /// Turn results into one HTML page
     Report(baxos_lab::report::Options),
 }
@@ -61,6 +64,7 @@ async fn run(command: Command) -> anyhow::Result<()> {
         }
         Command::Local(options) => baxos_lab::local::run(options).await,
         Command::Bench(options) => baxos_lab::load::run(*options).await,
+        Command::Import(options) => import::run(*options).await,
         Command::Report(options) => baxos_lab::report::run(options).await,
     }
 }
