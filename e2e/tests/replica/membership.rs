@@ -1,0 +1,101 @@
+//! Who belongs to a cluster, and who does not.
+
+use std::fs;
+
+use anyhow::{Result, ensure};
+use baxos_e2e::{LocalCluster, Writer, baxos, etcdctl, eventually};
+use baxos_proto::admin::Phase;
+
+use crate::{Newcomer, admin, assert_says, converge};
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs real programs: run `make test`"]
+async fn a_cluster_grows_from_one_to_nine_and_shrinks_to_another_one_under_load() -> Result<()> {
+    let cluster = LocalCluster::start(1, "--snapshot-after-bytes 20000").await?;
+    let writer = Writer::start(&[cluster.client(0)])?;
+    let mut newcomers = Vec::new();
+    for index in 1..9 {
+        newcomers.push(Newcomer::start(&format!("m{index}"), "").await?);
+        newcomers[index - 1].join(&cluster.peer(0)).await?;
+    }
+    assert_eq!(cluster.status(0).await?.members.iter().filter(|member| !member.learner).count(), 9);
+    converge(&cluster.peer(0)).await?;
+    let growing = writer.stop().await;
+
+    let last = newcomers.pop().unwrap();
+    let writer = Writer::start(&[&last.client])?;
+    admin(&cluster, 0, "member remove m0").await?;
+    for mut leaving in newcomers {
+        baxos(&format!("member remove {} --endpoints {}", leaving.name, last.peer)).await?;
+        leaving.process.kill().await?;
+    }
+    writer.wait_for_more(5).await?;
+    assert_says(&baxos(&format!("member remove m8 --endpoints {}", last.peer)).refusal().await?, "last voter");
+    for written in [growing, writer.stop().await] {
+        assert_eq!(written.failures, [""; 0]);
+        written.verify(&last.client).await?;
+    }
+    Ok(())
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs real programs: run `make test`"]
+async fn a_member_removed_while_away_learns_so_and_its_disk_cannot_return() -> Result<()> {
+    let mut cluster = LocalCluster::start(3, "").await?;
+    cluster.kill(2).await?;
+    eventually("m2 to be missed", async || {
+        ensure!(cluster.status(0).await?.peers.iter().any(|peer| !peer.reachable));
+        Ok(())
+    })
+    .await?;
+    assert_says(&admin(&cluster, 0, "member remove m1").refusal().await?, "no majority");
+    assert_says(&admin(&cluster, 0, "member remove m7").refusal().await?, "the members are m0, m1, m2");
+    assert_says(&admin(&cluster, 0, "status").refusal().await?, "not every voter is ready");
+    admin(&cluster, 0, "member remove m2").await?;
+
+    cluster.start_member(2, |replica| replica)?;
+    eventually("m2 to learn of its removal", async || {
+        ensure!(cluster.status(2).await?.phase() == Phase::Removed);
+        Ok(())
+    })
+    .await?;
+    assert_says(&admin(&cluster, 0, &format!("member add m2={}", cluster.peer(2))).refusal().await?, "was removed");
+    cluster.kill(1).await?;
+    assert_says(&etcdctl(&cluster.client(0), "put a b").refusal().await?, "etcdserver: ");
+    Ok(())
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs real programs: run `make test`"]
+async fn a_learner_that_is_down_is_not_promoted() -> Result<()> {
+    let cluster = LocalCluster::start(1, "").await?;
+    let mut newcomer = Newcomer::start("m1", "").await?;
+    assert_says(&admin(&cluster, 0, &format!("member add other={}", newcomer.peer)).refusal().await?, "is named m1");
+    admin(&cluster, 0, &format!("member add m1={}", newcomer.peer)).await?;
+    newcomer.process.kill().await?;
+    etcdctl(&cluster.client(0), "put a b").await?;
+    assert_says(&admin(&cluster, 0, "member promote m1").refusal().await?, "has not caught up");
+    Ok(())
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs real programs: run `make test`"]
+async fn another_clusters_member_at_a_dead_members_address_is_refused() -> Result<()> {
+    let (mut ours, mut theirs) = (LocalCluster::start(3, "").await?, LocalCluster::start(3, "").await?);
+    ours.kill(2).await?;
+    theirs.kill(2).await?;
+    etcdctl(&theirs.client(0), "put whose theirs").await?;
+    fs::remove_dir_all(ours.data_dir(2))?;
+    fs::rename(theirs.data_dir(2), ours.data_dir(2))?;
+    ours.start_member(2, |replica| replica)?;
+
+    eventually("the stranger to be named", async || {
+        ensure!(ours.process(0).log().contains("m2 belongs to cluster"));
+        Ok(())
+    })
+    .await?;
+    assert_eq!(etcdctl(&ours.client(0), "get whose").await?, "");
+    ours.kill(1).await?;
+    assert_says(&etcdctl(&ours.client(0), "put a b").refusal().await?, "etcdserver: ");
+    Ok(())
+}

@@ -1,0 +1,81 @@
+//! Certificates for peers, administrators and clients.
+
+use std::{fs, path::Path};
+
+use anyhow::{Result, ensure};
+use baxos_e2e::{Cmd, LocalCluster, baxos, etcdctl, eventually};
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+
+use crate::assert_says;
+
+/// Writes `ca`, `cert` and `key` from a new authority into a directory.
+fn issue(directory: &Path, authority_name: &str) -> Result<()> {
+    let mut authority = CertificateParams::default();
+    authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    authority.distinguished_name.push(DnType::CommonName, authority_name);
+    let (authority, key) = (CertifiedIssuer::self_signed(authority, KeyPair::generate()?)?, KeyPair::generate()?);
+    let certificate = CertificateParams::new(["127.0.0.1".to_owned()])?.signed_by(&key, &authority)?;
+    fs::create_dir_all(directory)?;
+    let files = [("ca", authority.pem()), ("cert", certificate.pem()), ("key", key.serialize_pem())];
+    Ok(files.into_iter().try_for_each(|(name, pem)| fs::write(directory.join(name), pem))?)
+}
+
+fn with(command: Cmd, flags: [&str; 3], directory: &Path) -> Cmd {
+    flags
+        .into_iter()
+        .zip(["ca", "cert", "key"])
+        .fold(command, |command, (flag, file)| command.arg(flag).arg(directory.join(file)))
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs real programs: run `make test`"]
+async fn only_holders_of_a_certificate_get_in_and_new_ones_take_over_without_a_restart() -> Result<()> {
+    let (mut cluster, scratch) = (LocalCluster::new(3)?, tempfile::tempdir()?);
+    let [peers, clients, old_peers] = ["peers", "clients", "old-peers"].map(|name| scratch.path().join(name));
+    issue(&peers, "peers")?;
+    issue(&clients, "clients")?;
+    let secure = |replica| {
+        let replica = with(replica, ["--peer-ca", "--peer-cert", "--peer-key"], &peers);
+        with(replica, ["--client-ca", "--client-cert", "--client-key"], &clients)
+    };
+    (0..3).try_for_each(|index| cluster.start_member(index, secure))?;
+    let (peer, client) = (cluster.peer(0), format!("https://{}", cluster.client(0)));
+    let status =
+        |as_who: &Path| with(baxos("status --compare --endpoints").arg(&peer), ["--ca", "--cert", "--key"], as_who);
+    let put = |as_who: &Path| with(etcdctl(&client, "put a b"), ["--cacert", "--cert", "--key"], as_who);
+    eventually("the cluster", async || status(&peers).await).await?;
+    put(&clients).await?;
+
+    assert_says(&baxos("status --endpoints").arg(&peer).refusal().await?, "needs --ca, --cert and --key");
+    let trusting_but_foreign = baxos("status --endpoints").arg(&peer).arg("--ca").arg(peers.join("ca"));
+    trusting_but_foreign
+        .arg("--cert")
+        .arg(clients.join("cert"))
+        .arg("--key")
+        .arg(clients.join("key"))
+        .refusal()
+        .await?;
+    let anonymous = etcdctl(&client, "put a b --dial-timeout 2s --command-timeout 2s --cacert").arg(clients.join("ca"));
+    anonymous.refusal().await?;
+
+    fs::write(peers.join("key.good"), fs::read(peers.join("key"))?)?;
+    fs::write(peers.join("key"), "half a key")?;
+    eventually("the bad key to be noticed", async || {
+        Ok(ensure!(cluster.process(0).log().contains("keeping the certificates")))
+    })
+    .await?;
+    fs::rename(peers.join("key.good"), peers.join("key"))?;
+    status(&peers).await?;
+
+    fs::create_dir(&old_peers)?;
+    ["ca", "cert", "key"]
+        .into_iter()
+        .try_for_each(|file| fs::copy(peers.join(file), old_peers.join(file)).map(drop))?;
+    issue(&peers, "new peers")?;
+    issue(&clients, "new clients")?;
+    cluster.kill(2).await?;
+    cluster.start_member(2, secure)?;
+    eventually("the new certificates", async || status(&peers).await).await?;
+    eventually("the new client certificate", async || put(&clients).await).await?;
+    status(&old_peers).refusal().await.map(drop)
+}
