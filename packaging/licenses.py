@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Checks that every crate in the binary has a permissive licence. With --notices, prints their licence texts."""
+"""Checks that every crate in the binary has a licence that we accept. With --notices, prints their licences."""
 
 import json
 import os
@@ -24,6 +24,8 @@ PERMISSIVE = {
     "Unlicense",
     "Zlib",
 }
+# The MPL binds only the crate's own files, which are used unmodified. The notices say where their source is.
+EXCEPTIONS = {("imbl", "MPL-2.0+"), ("imbl-sized-chunks", "MPL-2.0+")}
 
 
 def allowed(expression: str) -> bool:
@@ -52,7 +54,8 @@ def shipped_crates() -> list[dict[str, Any]]:
 
 def main() -> None:
     crates = shipped_crates()
-    refused = [f"{crate['name']}: {crate['license']}" for crate in crates if not allowed(crate["license"] or "")]
+    licences = {(crate["name"], crate["license"] or "") for crate in crates} - EXCEPTIONS
+    refused = [f"{name}: {licence}" for name, licence in sorted(licences) if not allowed(licence)]
     if refused:
         sys.exit("\n".join(["These dependencies have no licence that we accept:", *refused]))
     if sys.argv[1:] != ["--notices"]:
