@@ -41,7 +41,7 @@ metadata:
 spec:
   cluster: baxos
   workload:
-    rate: 100 # from each region
+    rate: 40 # from each region
     duration: 45s
     kv: {valueSize: 256}
   attacks:
@@ -58,7 +58,7 @@ metadata:
 spec:
   cluster: multi-paxos
   workload:
-    rate: 100 # from each region
+    rate: 40 # from each region
     duration: 45s
     kv: {valueSize: 256}
   attacks:

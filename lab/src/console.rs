@@ -1,6 +1,7 @@
 //! What is shown on a terminal: live progress on standard error, and outcomes on standard output.
 
 use std::{
+    collections::BTreeMap,
     io::{self, IsTerminal, Write},
     time::Duration,
 };
@@ -54,16 +55,13 @@ pub(crate) fn breakdown(run: &Run) -> Vec<Vec<String>> {
 
 /// Why requests failed, and who moved to another replica.
 pub(crate) fn incidents(run: &Run) -> Vec<String> {
-    let mut lines = Vec::new();
-    for client in &run.clients {
-        lines.extend(client.errors.iter().map(|(cause, count)| format!("{}: {count} failed: {cause}", client.name)));
-        match client.failovers {
-            0 => {}
-            1 => lines.push(format!("{} moved to another replica once", client.name)),
-            moves => lines.push(format!("{} moved to another replica {moves} times", client.name)),
-        }
+    let mut causes = BTreeMap::<&str, u64>::new();
+    for (cause, count) in run.clients.iter().flat_map(|client| &client.errors) {
+        *causes.entry(cause).or_default() += count;
     }
-    lines
+    let moved: Vec<_> = run.clients.iter().filter(|it| it.failovers > 0).map(|client| client.name.as_str()).collect();
+    let moved = (!moved.is_empty()).then(|| format!("Moved to another replica for a time: {}.", moved.join(", ")));
+    causes.into_iter().map(|(cause, count)| format!("{count} failed: {cause}")).chain(moved).collect()
 }
 
 /// Aligned columns: the first `names` to the left, the rest to the right.

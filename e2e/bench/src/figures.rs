@@ -62,8 +62,7 @@ pub(crate) const MACHINE_BUSY: Metric =
 pub(crate) fn headline(run: &Run) -> String {
     let [rate, mean, p50, p99, within, busy] =
         [THROUGHPUT, MEAN, P50, P99, WITHIN, MACHINE_BUSY].map(|it| show(it(run)));
-    let late =
-        run.clients.iter().map(|client| client.sent_late).sum::<u64>() * 100 > run.summary(Scope::All).requests();
+    let late = run.notes.iter().any(|note| note.starts_with("The generator fell behind"));
     let late = if late { "; the generator fell behind" } else { "" };
     format!("{rate:>7}/s, mean {mean}, p50 {p50}, p99 {p99} ms, {within}% within 1 s, CPU {busy}%{late}")
 }

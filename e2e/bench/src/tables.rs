@@ -87,7 +87,7 @@ fn part(name: &str, figures: &Figures) -> Result<String> {
         }
         "timeline" => {
             let attacks = cases(&[("paper-delay", "4 s delay"), ("paper-crash", "Crash")]);
-            table("Attack", attacks, MODES, &[("Answers a second, victims too", THROUGHPUT), within, p50, p99])
+            table("Attack", attacks, MODES, &[("Answers a second, victims too", THROUGHPUT), within, p50, p99, busy])
         }
         "bandwidth" => {
             let columns = [("Busiest, times the mean", BUSIEST), ("Deviation, kB/s", DEVIATION), rate];

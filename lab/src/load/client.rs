@@ -17,8 +17,8 @@ use super::{
     session::{Event, Session},
 };
 
-/// After every endpoint has refused, and before each further round.
-const RETRY_PAUSE: Duration = Duration::from_millis(100);
+/// Before each new connection, so that endpoints that refuse or hang up at once cause no busy loop.
+const RETRY_PAUSE: Duration = Duration::from_millis(20);
 /// How often a client that has moved asks whether its own replica is back.
 const HOMING_PAUSE: Duration = Duration::from_secs(1);
 /// A cluster that has just started may be slow, whatever timeout is to be measured against.
@@ -85,9 +85,7 @@ impl Dialer {
         let count = self.options.endpoints.len();
         loop {
             for endpoint in (1..=count).map(|step| (failed + step) % count) {
-                if endpoint == failed {
-                    sleep(RETRY_PAUSE).await;
-                }
+                sleep(RETRY_PAUSE).await;
                 if let Ok(line) = self.open(endpoint, Phase::Measure).await {
                     return line;
                 }

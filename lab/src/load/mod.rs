@@ -16,7 +16,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use baxos_crds::results::{Client, Run, Summary};
+use baxos_crds::results::{Run, Scope, Summary};
 use futures::future::{join_all, try_join_all};
 pub use options::Options;
 use parking_lot::Mutex;
@@ -74,7 +74,7 @@ impl Generator {
     pub(crate) async fn finish(mut self) -> Result<Run> {
         self.finished.await.context("the load generator has stopped")?;
         self.run.clients = self.meter.0.iter().map(|ledger| ledger.lock().result.clone()).collect();
-        self.run.notes.extend(self.run.clients.iter().filter_map(lateness));
+        self.run.notes.extend(lateness(&self.run));
         Ok(self.run)
     }
 }
@@ -134,16 +134,14 @@ impl Timeline {
 }
 
 /// A note if the generator was late often enough to move the 99th percentile.
-fn lateness(client: &Client) -> Option<String> {
-    let requests: u64 = client.intervals.iter().map(|interval| interval.latency.count() + interval.failed).sum();
-    (client.sent_late * 100 > requests).then(|| {
+fn lateness(run: &Run) -> Option<String> {
+    let (requests, late) = (run.summary(Scope::All).requests(), run.clients.iter().map(|it| it.sent_late).sum::<u64>());
+    let worst_ms = run.clients.iter().map(|client| client.worst_lag_ms).max()?;
+    (late * 100 > requests).then(|| {
         format!(
-            "The generator fell behind: {} sent {} of {requests} requests over {:?} late, by {} ms at worst. \
-             Their latency includes that wait.",
-            client.name,
-            client.sent_late,
-            ledger::LATE,
-            client.worst_lag_ms
+            "The generator fell behind: it sent {late} of {requests} requests over {} ms late, by {worst_ms} ms at \
+             worst. Their latency includes that wait.",
+            ledger::LATE.as_millis()
         )
     })
 }
