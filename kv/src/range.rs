@@ -102,7 +102,7 @@ impl Pages {
 
     pub fn new(view: &View, request: RangeRequest) -> Result<Self, Error> {
         check::range(&request)?;
-        let revision = view.history.readable(request.revision)?;
+        let revision = if request.revision > 0 { request.revision } else { view.revision() };
         Ok(Self { request: RangeRequest { revision, ..request }, began_at: view.revision(), sent: 0 })
     }
 

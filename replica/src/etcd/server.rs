@@ -65,9 +65,13 @@ impl Shared {
         Ok(self.reader.view())
     }
 
-    /// A blank replica's empty store is no cluster's past, so it is never shown.
+    /// A blank replica's empty store is no cluster's past, so it is never shown. The error is not "no leader", on which
+    /// etcd's client gives a watch up where it would otherwise try again.
     pub(super) fn require_cluster(&self) -> Result<(), Status> {
-        if self.handle.status().cluster_id == 0 { Err(failed(RequestError::NoMajority)) } else { Ok(()) }
+        if self.handle.status().cluster_id == 0 {
+            return Err(Status::unavailable("baxos: this replica has not joined a cluster yet"));
+        }
+        Ok(())
     }
 
     /// Says in a response's header who answers.
