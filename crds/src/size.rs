@@ -17,6 +17,11 @@ impl Size {
     pub fn bytes(&self) -> u64 {
         self.bytes
     }
+
+    /// The size for a Kubernetes object. `1.1Gi` is no whole number of bytes, which a volume must have.
+    pub fn quantity(&self) -> String {
+        if self.text.contains('.') { self.bytes.to_string() } else { self.text.clone() }
+    }
 }
 
 impl TryFrom<String> for Size {
@@ -65,6 +70,7 @@ mod tests {
     fn binary_decimal_and_bare_sizes_are_read() {
         let bytes = |text: &str| Size::try_from(text.to_owned()).map(|size| size.bytes()).ok();
         assert_eq!(bytes("1.5Gi"), bytes("1536Mi"));
+        assert_eq!(Size::try_from("1.1Gi".to_owned()).unwrap().quantity(), "1181116006");
         assert_eq!(bytes("2G"), Some(2_000_000_000));
         assert_eq!(bytes("1024"), bytes("1Ki"));
         assert_eq!([bytes("1GB"), bytes("-1Gi"), bytes("")], [None; 3]);

@@ -55,8 +55,8 @@ spec:
                 properties:
                   claimName:
                     description: >-
-                      A PersistentVolumeClaim of yours. Snapshots go to a directory on it that has
-                      the cluster's name.
+                      A PersistentVolumeClaim of yours. Snapshots go to the directory
+                      `NAME-CLUSTERID` on it.
                     maxLength: 253
                     pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
                     type: string

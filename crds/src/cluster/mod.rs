@@ -198,7 +198,7 @@ pub struct Backup {
     /// When, in a CronJob's notation and in UTC, such as `0 * * * *` or `@daily`.
     #[schemars(length(max = 128))]
     pub schedule: String,
-    /// A PersistentVolumeClaim of yours. Snapshots go to a directory on it that has the cluster's name.
+    /// A PersistentVolumeClaim of yours. Snapshots go to the directory `NAME-CLUSTERID` on it.
     #[schemars(length(max = 253), regex(pattern = OBJECT_NAME))]
     pub claim_name: String,
     /// How many of the newest snapshots are kept.

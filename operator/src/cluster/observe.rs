@@ -86,7 +86,8 @@ impl Pass<'_> {
             uid: set.uid().unwrap_or_default(),
             replicas: spec.replicas.unwrap_or(1).unsigned_abs(),
             outdated: annotation(&template, TEMPLATE_HASH) != Some(&wanted) || !self.owns(&set.metadata),
-            volumes_outdated: requested_bytes(&volume) != self.cluster.spec.storage.size.bytes()
+            volumes_outdated: requested_bytes(&volume)
+                .is_some_and(|bytes| bytes != self.cluster.spec.storage.size.bytes())
                 || class != render::storage_class(self, region.as_ref()),
             lagging: set.status.as_ref().and_then(|status| status.observed_generation) < set.metadata.generation,
             deleting: set.metadata.deletion_timestamp.is_some(),
@@ -112,6 +113,9 @@ impl Pass<'_> {
             misclassed: !bound && asked.is_some_and(|asked| asked != class.map_or("", String::as_str)),
             cluster_id,
             retired: annotation(&claim.metadata, RETIRED).is_some(),
+            fresh: asked.is_some()
+                && spec.data_source.is_none()
+                && claim.metadata.creation_timestamp >= self.cluster.metadata.creation_timestamp,
             bytes: requested_bytes(claim),
             owned: self.owns(&claim.metadata),
         }
@@ -139,10 +143,9 @@ impl Pass<'_> {
     }
 }
 
-fn requested_bytes(claim: &PersistentVolumeClaim) -> u64 {
-    let size =
-        || Size::try_from(claim.spec.as_ref()?.resources.as_ref()?.requests.as_ref()?.get("storage")?.0.clone()).ok();
-    size().map_or(0, |size| size.bytes())
+fn requested_bytes(claim: &PersistentVolumeClaim) -> Option<u64> {
+    let quantity = claim.spec.as_ref()?.resources.as_ref()?.requests.as_ref()?.get("storage")?;
+    Size::try_from(quantity.0.clone()).ok().map(|size| size.bytes())
 }
 
 fn read_pod(pod: &core::Pod) -> Pod {

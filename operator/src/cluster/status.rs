@@ -60,7 +60,7 @@ impl Pass<'_> {
         let before = self.cluster.status.clone().unwrap_or_default();
         let generation = self.cluster.metadata.generation;
         let serving = survey.voters(|seat| survey.healthy(seat)).len();
-        let (backed_up, last_backup_time) = self.backup().await?;
+        let (backed_up, last_backup_time) = self.backup(survey).await?;
         let verdicts = [Some(ready(step, serving)), Some(available(survey, serving)), tolerance(survey), backed_up];
         let status = BaxosClusterStatus {
             observed_generation: generation.unwrap_or_default(),
@@ -106,10 +106,10 @@ impl Pass<'_> {
         }
     }
 
-    async fn backup(&self) -> anyhow::Result<(Option<Verdict>, Option<Time>)> {
-        if self.cluster.spec.backup.is_none() {
+    async fn backup(&self, survey: &Survey<'_>) -> anyhow::Result<(Option<Verdict>, Option<Time>)> {
+        let Some(cluster_id) = survey.cluster_id.filter(|_| survey.spec.backup.is_some()) else {
             return Ok((None, None));
-        }
+        };
         let name = render::backup_name(self);
         let schedule = self.context.api::<CronJob>(&self.namespace).get_opt(&name).await?;
         let status = schedule.and_then(|schedule| schedule.status).unwrap_or_default();
@@ -118,7 +118,11 @@ impl Pass<'_> {
             last if !running && *last < status.last_schedule_time => {
                 (false, "BackupFailed", format!("the newest Job of the CronJob {name} failed; see its log"))
             }
-            Some(_) => (true, "BackupSucceeded", "the newest backup that has ended succeeded".to_owned()),
+            Some(_) => (
+                true,
+                "BackupSucceeded",
+                format!("the snapshots are in the directory {}", render::backup_directory(self, cluster_id)),
+            ),
             None => (false, "NoBackupYet", "no scheduled backup has ended yet".to_owned()),
         };
         Ok((Some(Verdict { kind: "BackedUp", holds, reason, message }), status.last_successful_time))

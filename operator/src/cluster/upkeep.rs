@@ -15,7 +15,7 @@ impl Pass<'_> {
     pub(super) async fn keep_up(&self, survey: &Survey<'_>, access: Option<&Access>) -> Option<Step> {
         let (services, policies) = (self.objects::<Service>(), self.objects::<NetworkPolicy>());
         let schedules = self.objects::<CronJob>();
-        let backup = render::backup(self, &survey.wanted).filter(|_| survey.cluster_id.is_some());
+        let backup = survey.cluster_id.and_then(|id| render::backup(self, id, &survey.wanted));
         let (certificates, services, budget, policy, backup, claims) = tokio::join!(
             self.keep_certificates(survey, access),
             services.sync(render::services(self, survey)),
@@ -51,8 +51,8 @@ impl Pass<'_> {
             objects.amend(&seat.claim(), &claim.uid, json!({"metadata": {"ownerReferences": [owner]}})).await?;
         }
         for (seat, claim) in claims.filter(|(seat, claim)| claim.bound && survey.wanted.contains(seat)) {
-            if claim.bytes < storage.size.bytes() {
-                let patch = json!({"spec": {"resources": {"requests": {"storage": storage.size}}}});
+            if claim.bytes.is_some_and(|bytes| bytes < storage.size.bytes()) {
+                let patch = json!({"spec": {"resources": {"requests": {"storage": storage.size.quantity()}}}});
                 let context =
                     || format!("cannot grow {}; deleting it replaces the member on a new volume", seat.claim());
                 objects.amend(&seat.claim(), &claim.uid, patch).await.with_context(context)?;

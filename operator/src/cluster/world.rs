@@ -91,7 +91,9 @@ pub(super) struct Claim {
     pub(super) cluster_id: Option<u64>,
     /// Its member was scaled away, and the volume retained.
     pub(super) retired: bool,
-    pub(super) bytes: u64,
+    /// It was made empty, after the resource, so no earlier cluster can have written to it.
+    pub(super) fresh: bool,
+    pub(super) bytes: Option<u64>,
     /// It is deleted with the resource.
     pub(super) owned: bool,
 }

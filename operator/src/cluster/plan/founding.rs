@@ -29,9 +29,9 @@ pub(super) fn found(survey: &Survey) -> Step {
         let message = format!("delete the claims that do not belong here. {}", survey.troubles(strangers));
         return Step::wait("ForeignVolume", message);
     }
-    // Any volume might hold a cluster, whether or not the spec has a seat for it.
-    let volumes = world.claims.iter().filter(|(_, claim)| claim.bound && !claim.retired).map(|(seat, _)| seat);
-    let seats: BTreeSet<_> = survey.wanted.iter().chain(volumes).collect();
+    let recorded = |seat: &&Seat| survey.blank(seat).is_some_and(|id| world.record.founders.contains(&id));
+    let founders = world.pods.keys().filter(recorded);
+    let seats: BTreeSet<_> = survey.wanted.iter().chain(survey.volumes_to_ask()).chain(founders).collect();
     let silent: Vec<_> = seats.iter().copied().filter(|seat| survey.blank(seat).is_none()).collect();
 
     let marked = world.claims.values().find_map(|claim| claim.cluster_id);

@@ -83,7 +83,8 @@ impl Step {
 type Concern = fn(&Survey) -> Option<Step>;
 
 /// These take nothing from a cluster that serves, so they need no majority.
-const ALWAYS: &[Concern] = &[founding::record, volumes::mark, sets::provide, volumes::reclass, rollout::restart_sick];
+const ALWAYS: &[Concern] =
+    &[founding::record, volumes::mark, sets::provide, sets::shrink_unfounded, volumes::reclass, rollout::restart_sick];
 
 /// These rest on a membership that a majority has just confirmed.
 const WITH_MAJORITY: &[Concern] = &[

@@ -12,10 +12,10 @@ pub(super) fn provide(survey: &Survey) -> Option<Step> {
     let world = survey.world;
     let mut seats: Vec<_> = survey.wanted.iter().cloned().chain(survey.member_seats()).collect();
     // Until a majority tells who the members are, any volume may hold one.
-    let confirmed = survey.has_majority();
-    let volumes =
-        world.claims.iter().filter(|(_, claim)| !confirmed && claim.bound && !claim.retired && !claim.deleting);
-    seats.extend(volumes.map(|(seat, _)| seat.clone()).chain(orphans(survey)));
+    if !survey.has_majority() {
+        seats.extend(survey.volumes_to_ask().filter(|seat| !survey.doomed(seat)).cloned());
+    }
+    seats.extend(orphans(survey));
 
     let groups: BTreeSet<_> =
         survey.groups.keys().chain(world.sets.keys()).chain(seats.iter().map(|s| &s.group)).collect();
@@ -44,8 +44,18 @@ pub(super) fn provide(survey: &Survey) -> Option<Step> {
 
 /// Takes away the pods that neither the spec nor the membership has a use for.
 pub(super) fn shrink(survey: &Survey) -> Option<Step> {
+    shrink_to(survey, &survey.member_seats().collect::<Vec<_>>())
+}
+
+/// The pods of a spec that was corrected before founding may take the room that the wanted ones need.
+pub(super) fn shrink_unfounded(survey: &Survey) -> Option<Step> {
+    let unfounded = survey.untouched() && survey.world.record.founders.is_empty();
+    shrink_to(survey, &survey.volumes_to_ask().cloned().collect::<Vec<_>>()).filter(|_| unfounded)
+}
+
+fn shrink_to(survey: &Survey, kept: &[Seat]) -> Option<Step> {
     survey.world.sets.iter().filter(|(_, set)| !set.deleting).find_map(|(group, set)| {
-        let needed = size(group, survey.wanted.iter().cloned().chain(survey.member_seats()));
+        let needed = size(group, survey.wanted.iter().chain(kept).cloned());
         let empty = set.replicas == 0 && survey.world.pods.keys().all(|seat| seat.group != *group);
         if empty && !survey.groups.contains_key(group) {
             let action = Action::DeleteSet { group: group.clone(), keep_pods: false };

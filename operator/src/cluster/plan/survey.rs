@@ -6,7 +6,7 @@ use baxos_crds::cluster::{BaxosClusterSpec, Region};
 use baxos_crds::names;
 use baxos_proto::admin::{Member, Phase, StatusResponse};
 
-use crate::cluster::world::{Seat, World, hex};
+use crate::cluster::world::{Claim, Seat, World, hex};
 
 pub(in crate::cluster) fn majority(voters: usize) -> usize {
     voters / 2 + 1
@@ -56,6 +56,24 @@ impl<'a> Survey<'a> {
     pub(super) fn blank(&self, seat: &Seat) -> Option<u64> {
         let answer = self.answer(seat).filter(|answer| answer.phase() == Phase::Blank)?;
         (!self.world.pods[seat].deleting && !self.doomed(seat)).then_some(answer.member_id)
+    }
+
+    /// Nothing says that a cluster was ever founded here: even the founders, if any are recorded, are still blank.
+    pub(super) fn untouched(&self) -> bool {
+        let World { record, pods, claims, .. } = self.world;
+        let still_blank = |id: &u64| pods.keys().any(|seat| self.blank(seat) == Some(*id));
+        pods.values().flat_map(|pod| &pod.answer).all(|answer| answer.cluster_id == 0)
+            && self.cluster_id.is_none()
+            && claims.values().all(|claim| claim.cluster_id.is_none())
+            && record.founders.iter().all(still_blank)
+    }
+
+    /// The seats whose volumes might hold a member, whether or not the spec has a place for them.
+    pub(super) fn volumes_to_ask(&self) -> impl Iterator<Item = &'a Seat> + use<'a> {
+        let accounted_for = self.untouched() || !self.members.is_empty();
+        let known_empty = move |claim: &Claim| accounted_for && claim.fresh && claim.cluster_id.is_none();
+        let claims = self.world.claims.iter();
+        claims.filter(move |(_, claim)| claim.bound && !claim.retired && !known_empty(claim)).map(|(seat, _)| seat)
     }
 
     /// Its claim has been deleted, and lasts only as long as its pod.

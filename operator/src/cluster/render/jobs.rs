@@ -8,7 +8,8 @@ use serde_json::{Value, json};
 use super::pod::{PEER_TLS, extend, image, restricted, secret_volume, shared_spec, small_requests};
 use super::{ERRAND, without_nulls};
 use crate::admin::{peer_domain, peer_secret};
-use crate::cluster::{Pass, world::Seat};
+use crate::cluster::Pass;
+use crate::cluster::world::{Seat, hex};
 
 const BACKUPS: &str = "/backups";
 
@@ -20,11 +21,15 @@ pub(in crate::cluster) fn restore_job_name(pass: &Pass) -> String {
     format!("{}-restore", pass.name)
 }
 
-pub(in crate::cluster) fn backup(pass: &Pass, members: &BTreeSet<Seat>) -> Option<Value> {
+/// One for each founding, so that an empty cluster under an old name never displaces the old one's snapshots.
+pub(in crate::cluster) fn backup_directory(pass: &Pass, cluster_id: u64) -> String {
+    format!("{}-{}", pass.name, hex(cluster_id))
+}
+
+pub(in crate::cluster) fn backup(pass: &Pass, cluster_id: u64, members: &BTreeSet<Seat>) -> Option<Value> {
     let backup = pass.cluster.spec.backup.as_ref()?;
     let args = ["save".to_owned(), BACKUPS.to_owned(), format!("--keep={}", backup.keep)];
-    // A directory for each cluster, so that one's retention never takes another's snapshots.
-    let mount = json!({"name": "backups", "mountPath": BACKUPS, "subPath": pass.name});
+    let mount = json!({"name": "backups", "mountPath": BACKUPS, "subPath": backup_directory(pass, cluster_id)});
     Some(json!({
         "metadata": {"name": backup_name(pass)},
         "spec": {

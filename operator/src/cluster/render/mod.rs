@@ -7,7 +7,7 @@ mod pod;
 
 use baxos_crds::cluster::Region;
 use baxos_crds::names::{self, CLUSTER_LABEL, REGION_LABEL};
-pub(super) use jobs::{backup, backup_name, restore_job, restore_job_name};
+pub(super) use jobs::{backup, backup_directory, backup_name, restore_job, restore_job_name};
 pub(super) use network::{network_policy, services};
 pub(super) use pod::pod_template;
 use serde_json::{Value, json};
@@ -58,7 +58,7 @@ pub(super) fn stateful_set(pass: &Pass, group: &str, region: Option<&Region>, re
                 "spec": {
                     "accessModes": ["ReadWriteOnce"],
                     "storageClassName": class,
-                    "resources": {"requests": {"storage": pass.cluster.spec.storage.size}},
+                    "resources": {"requests": {"storage": pass.cluster.spec.storage.size.quantity()}},
                 },
             }],
         },

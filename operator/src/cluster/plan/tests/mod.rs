@@ -208,6 +208,15 @@ fn a_cluster_that_never_started_is_mended_without_a_majority() {
 }
 
 #[test]
+fn the_bound_volumes_of_a_mistyped_region_do_not_hold_up_founding() {
+    let mut model = Model::new(json!({"regions": regions("abz")}));
+    model.cut_off.insert(seat("c-z-0"));
+    assert_eq!(model.settle(), Some("Starting"));
+    model.set_regions("abc");
+    assert_eq!((model.settle(), model.volumes.len()), (None, 3));
+}
+
+#[test]
 fn a_cluster_is_founded_from_a_backup_only_while_the_spec_asks_for_it() {
     let mut model = Model::new(json!({"restoreFrom": {"claimName": "backups", "path": "old"}}));
     model.run_until(|model| model.restore.is_some());

@@ -94,6 +94,7 @@ impl Model {
     /// The resource goes, with all that it owns, and is applied again.
     pub(super) fn reapply(&mut self) {
         (self.record, self.restore) = (Record::default(), None);
+        self.volumes.values_mut().for_each(|volume| volume.claim.fresh = false);
         self.sets.clear();
         self.pods.clear();
     }
@@ -152,7 +153,8 @@ impl Model {
             (Some((state, image)), _) if image.as_deref() != Some(MISSING_IMAGE) => *state = State::Running,
             (None, _) if self.volumes.get(seat).is_some_and(|it| it.claim.deleting) => drop(self.volumes.remove(seat)),
             (None, Some((_, image, region))) => {
-                let claim = Claim { bound: true, region: region.map(|region| region.name), ..Claim::default() };
+                let claim =
+                    Claim { bound: true, fresh: true, region: region.map(|region| region.name), ..Claim::default() };
                 let blank = Volume { claim, disk_id: self.draw(), ..Volume::default() };
                 self.volumes.entry(seat.clone()).or_insert(blank);
                 self.pods.insert(seat.clone(), (State::Starting, image));
