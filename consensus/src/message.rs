@@ -79,8 +79,10 @@ pub struct Status {
     /// The sender waits for something, and would like to hear from its peers often.
     pub(crate) busy: bool,
     pub(crate) winning: bool,
-    /// Its links have been calm for a while, and it is willing to propose.
+    /// Its links have been calm for a while.
     pub(crate) steady: bool,
+    /// It will not propose again.
+    pub(crate) retired: bool,
     pub(crate) delivered: Choice,
     pub(crate) durably_delivered: Choice,
     /// Choices up to here are only in its snapshot.

@@ -11,6 +11,8 @@ const VIEW_TIMEOUT: Duration = Duration::from_secs(5);
 const FORGIVE_AFTER: Duration = Duration::from_secs(2);
 /// A working proposer keeps its place for this long at least, unless somebody's wait runs out.
 const TENURE: Duration = Duration::from_secs(1);
+/// An advantage that does not last this long is no cause for a takeover.
+const NOISE: Duration = Duration::from_millis(100);
 const MAX_DEMANDS: usize = 256;
 
 /// Work that any proposer with a majority could have finished by now.
@@ -93,7 +95,10 @@ impl Core {
     /// Follows our own try to its end. Runs after every input.
     pub(super) fn follow_attempt(&mut self) {
         let voters = self.voters();
-        let hopeless = |rejected_by: &[MemberId]| !voters.is_majority(|id| !rejected_by.contains(&id));
+        let alive = |id| id == self.synod.me() || self.peer(id).in_touch;
+        let hopeless = |rejected_by: &[MemberId]| {
+            !rejected_by.is_empty() && !voters.is_majority(|id| alive(id) && !rejected_by.contains(&id))
+        };
         if !self.may_propose() || self.synod.attempt().is_some_and(|attempt| hopeless(&attempt.rejected_by)) {
             self.synod.give_up();
         }
@@ -232,7 +237,11 @@ impl Core {
             return false;
         }
         let since = *self.contention.better_placed_since.get_or_insert(self.now);
-        let noise = if self.incumbent().is_some() { super::IDLE_INTERVAL } else { Duration::ZERO };
+        let noise = match self.incumbent() {
+            None => Duration::ZERO,
+            Some(_) if self.is_proposer_ailing() => NOISE / 2,
+            Some(_) => NOISE,
+        };
         self.now >= since + noise + self.backoff.pause(self.rtt) / 2
     }
 

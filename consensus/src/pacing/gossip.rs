@@ -50,6 +50,7 @@ impl Core {
             busy,
             winning: self.is_winning(),
             steady: self.is_steady(),
+            retired: self.retired,
             delivered: self.synod.delivered(),
             durably_delivered: self.durably_delivered,
             trimmed: self.synod.trimmed(),
@@ -80,9 +81,7 @@ impl Core {
     }
 
     pub(super) fn is_steady(&self) -> bool {
-        let calm =
-            self.peers.is_majority(self.voters(), |peer| peer.is_in_touch(self.now) && !peer.is_distrusted(self.now));
-        calm && !self.retired
+        self.peers.is_majority(self.voters(), |peer| peer.is_in_touch(self.now) && !peer.is_distrusted(self.now))
     }
 
     /// Whether the newest membership governs, and a majority of its voters would still know so after a crash.

@@ -26,8 +26,8 @@ pub(super) struct Peer {
     samples: VecDeque<Duration>,
     /// The round trip before any spike.
     usual: Option<Duration>,
-    /// Its round trip is far above that now.
-    pub(super) spiking: bool,
+    /// Its round trip is clearly above that now.
+    pub(super) late: bool,
     distrusted_until: Duration,
 }
 
@@ -80,8 +80,8 @@ impl Peer {
     fn watch_for_spike(&mut self, now: Duration, rtt: Duration) {
         let (Some(newest), Some(calm)) = (self.newest_round_trip(now), self.round_trip(now)) else { return };
         let usual = self.usual.map_or(calm, |usual| usual.min(calm));
-        self.spiking = newest > usual * 3 / 2 + rtt.max(SPIKE);
-        if self.spiking {
+        self.late = newest > usual + SPIKE;
+        if newest > usual * 3 / 2 + rtt.max(SPIKE) {
             self.distrusted_until = now + DISTRUST;
         }
         // It creeps up, so that a route that has changed for good comes to be trusted again.

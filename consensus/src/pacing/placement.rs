@@ -14,19 +14,23 @@ const TIE: Duration = Duration::from_millis(2);
 
 impl Core {
     /// Whether this member is about the best of the steady voters, and clearly better than whoever proposes now.
-    /// When faults have moved about so much that no voter is steady, all count whose links are calm at the moment.
+    /// If that one must be replaced in any case, all count whose links are calm at the moment.
     pub(super) fn is_better_placed(&self) -> bool {
         let voters = self.voters();
-        let calm = || self.peers.in_touch(self.now).filter(|&(id, peer)| !peer.spiking && voters.is_voter(id));
-        let none_is_steady = !self.is_steady() && !calm().any(|(_, peer)| peer.status.steady);
-        let fit = self.is_steady() || none_is_steady && self.peers.is_majority(voters, |peer| !peer.spiking);
+        let calm = || self.peers.in_touch(self.now).filter(|&(id, peer)| !peer.late && voters.is_voter(id));
+        let urgent = self.is_proposer_ailing();
+        let fit = (urgent || self.is_steady()) && self.peers.is_majority(voters, |peer| !peer.late);
         let Some(own) = fit.then(|| self.write_latency(self.synod.me())).flatten() else { return false };
         let worthwhile = own + own.mul_f64(WORTHWHILE_SHARE).max(WORTHWHILE_TIME);
         if self.incumbent().and_then(|id| self.write_latency(id)).is_some_and(|latency| latency <= worthwhile) {
             return false;
         }
-        let mut rivals = calm().filter(|(_, peer)| peer.status.steady || none_is_steady);
+        let mut rivals = calm().filter(|(_, peer)| !peer.status.retired && (urgent || peer.status.steady));
         !rivals.any(|(id, _)| self.write_latency(id).is_some_and(|latency| latency + TIE < own))
+    }
+
+    pub(super) fn is_proposer_ailing(&self) -> bool {
+        self.incumbent().and_then(|id| self.peers.get(id)).is_none_or(|peer| peer.late)
     }
 
     /// The peer that is proposing, if it is in touch.
@@ -39,7 +43,7 @@ impl Core {
     /// and back. Only origins with calm links count, and links are taken as they measure them.
     fn write_latency(&self, proposer: MemberId) -> Option<Duration> {
         let (voters, me) = (self.voters(), self.synod.me());
-        let calm = |&id: &MemberId| id == me || self.peers.get(id).is_some_and(|peer| !peer.spiking);
+        let calm = |&id: &MemberId| id == me || self.peers.get(id).is_some_and(|peer| !peer.late);
         let one_way = |from, to| self.peers.between(self.now, from, to).map(|round_trip| round_trip / 2);
         let latency = |origin| {
             let back = voters.majority_within(|voter| Some(one_way(voter, proposer)? + one_way(origin, voter)?))?;

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use super::peers::{Peer, Peers};
+use super::peers::{CONTACT, Peer, Peers};
 use super::{Core, Mode};
 use crate::{Batch, BatchId, Choice, MemberId, Message, Output, ids::Stream};
 
@@ -113,7 +113,9 @@ impl Core {
 
     fn trim_history(&mut self) {
         let (trimmed, snapshot) = (self.synod.trimmed(), self.repair.snapshot);
-        let lagging = self.peers.in_touch(self.now).map(|(_, peer)| peer.status.delivered).filter(|&at| at >= trimmed);
+        // A peer on a choked link may be too far behind on our pings to be in touch, and it needs the history most.
+        let alive = self.peers.iter().filter(|(_, peer)| self.now < peer.heard_at + CONTACT);
+        let lagging = alive.map(|(_, peer)| peer.status.delivered).filter(|&at| at >= trimmed);
         let needed_after =
             if self.now < self.repair.pinned_until { trimmed } else { lagging.min().unwrap_or(snapshot) };
         let spare = || self.synod.history_after(trimmed).take_while(|decision| decision.choice <= snapshot);
