@@ -1,0 +1,117 @@
+use baxos_engine::{RequestError, StorageError};
+use baxos_sim::{Cluster, Crash, FOREVER, Load, Outcome, Setup, Tail, ms, secs};
+
+use super::*;
+
+#[test]
+fn a_hung_or_slow_disk_does_not_slow_the_others() {
+    for (sync_time, hangs) in [(ms(1), true), (ms(500), false)] {
+        let (mut cluster, [victim, one, other]) = trio(Setup::of(3));
+        cluster.hosts[victim].sync_time = sync_time;
+        cluster.hosts[victim].disk_hangs_until = if hangs { FOREVER } else { ms(0) };
+        let calls = cluster.run_under(&Load::mixed(0..3, 50.0), secs(6));
+        let latencies = latencies(&mut cluster, calls, &[victim, one, other]);
+        assert!(latencies.max() < ms(100), "{latencies}");
+        assert_eq!(cluster.hosts[victim].is_ready(), !hangs);
+        cluster.heal();
+        cluster.converge();
+    }
+}
+
+#[test]
+fn a_write_is_not_acknowledged_while_only_a_minority_can_sync_it() {
+    for mode in MODES {
+        let (mut cluster, [proposer, hung, dead]) = trio(Setup { mode, ..Setup::of(3) });
+        cluster.crash(dead, Crash::Kill, FOREVER);
+        cluster.hosts[hung].disk_hangs_until = FOREVER;
+        let call = cluster.put(proposer, "key");
+        cluster.run_for(secs(10));
+        assert!(!cluster.calls()[call].is_done(), "durability: the write is on one disk of three");
+        cluster.heal();
+        cluster.converge();
+    }
+}
+
+#[test]
+fn everything_acknowledged_or_read_outlives_a_power_loss_of_all_members() {
+    for (mode, tail) in MODES
+        .into_iter()
+        .flat_map(|mode| [Tail::Lost, Tail::CutShort, Tail::Zeroed, Tail::Garbled].map(|tail| (mode, tail)))
+    {
+        let mut cluster = Cluster::serving(Setup { mode, ..frequent_snapshots(3) });
+        cluster.hosts.iter_mut().for_each(|host| host.sync_time = ms(20));
+        for _ in 0..3 {
+            cluster.run_under(&Load::mixed(0..3, 50.0), ms(700));
+            (0..3).for_each(|host| cluster.crash(host, Crash::PowerLoss(tail), ms(10)));
+            cluster.converge();
+        }
+        assert!(cluster.hosts.iter().all(|host| host.exit.is_none()), "a torn tail heals itself");
+    }
+}
+
+#[test]
+fn repeated_kills_under_load_skip_no_command_and_run_none_twice() {
+    let mut cluster = Cluster::serving(frequent_snapshots(3));
+    for round in 0..30 {
+        cluster.run_under(&Load::mixed(0..3, 50.0), ms(300));
+        cluster.crash(cluster.proposer().unwrap_or(round % 3), Crash::Kill, ms(100));
+    }
+    cluster.converge();
+    let served = cluster.calls().iter().filter(|call| call.is_done()).count();
+    assert!(served > cluster.calls().len() / 2, "only {served} calls were served");
+}
+
+#[test]
+fn a_member_with_a_corrupt_record_names_it_and_does_not_vote() {
+    for file in ["log", "snapshot"] {
+        let mut cluster = Cluster::serving(Setup::of(3));
+        cluster.corrupt(B, file, cluster.hosts[B].disk.synced_bytes(file) / 2);
+        cluster.must(|cluster| cluster.put(A, "two of three"));
+        cluster.crash(C, Crash::Kill, FOREVER);
+        cluster.start(B);
+        let call = cluster.put(A, "one of three");
+        assert_eq!(cluster.outcome(call), Outcome::Failed(RequestError::TimedOut));
+    }
+}
+
+#[test]
+fn a_failed_sync_ends_the_process_and_acknowledges_nothing() {
+    let mut cluster = Cluster::serving(Setup::of(1));
+    cluster.run_for(secs(1));
+    cluster.hosts[A].disk.fail_next_sync();
+    let call = cluster.put(A, "key");
+    assert_eq!(cluster.outcome(call), Outcome::Unknown);
+    assert!(matches!(cluster.hosts[A].exit, Some(StorageError::Io { .. })));
+    // The pages that failed are in the cache still, and the next process must not build on them.
+    cluster.converge();
+    cluster.crash(A, Crash::PowerLoss(Tail::Lost), ms(10));
+    cluster.converge();
+}
+
+#[test]
+fn freeing_space_is_the_whole_repair_for_full_disks() {
+    // The end comes in an append, in a snapshot or in the rewrite after it, and then again in each recovery.
+    for free_bytes in (0..6000).step_by(250) {
+        let mut cluster = Cluster::serving(frequent_snapshots(3));
+        cluster.hosts.iter().for_each(|host| host.disk.limit_space(Some(free_bytes)));
+        cluster.run_under(&Load::writes(0..3, 50.0), secs(2));
+        let calls = cluster.run_under(&Load::writes(0..3, 50.0), ms(500));
+        assert!(!cluster.calls()[calls].iter().any(|call| call.is_done()));
+        cluster.hosts.iter().for_each(|host| host.disk.limit_space(None));
+        cluster.converge();
+    }
+}
+
+#[test]
+fn a_member_whose_state_machine_has_failed_votes_on_and_recovers() {
+    let mut cluster = Cluster::serving(frequent_snapshots(3));
+    cluster.hosts[B].machine_fails_until = FOREVER;
+    cluster.crash(C, Crash::Kill, FOREVER);
+    cluster.run_for(secs(1));
+    let calls = cluster.run_under(&Load::mixed([A], 50.0), secs(5));
+    assert!(latencies(&mut cluster, calls, &[A]).max() < secs(1));
+    assert!(!cluster.hosts[B].is_ready());
+    assert!(trimmed(&cluster, B).0 > 50, "its log is kept short by its peer's snapshots");
+    cluster.heal();
+    cluster.converge();
+}
