@@ -93,6 +93,7 @@ func survive(t *testing.T, mode string, random *rand.Rand) {
 	}
 	stopWorking()
 	workers.Wait()
+	t.Logf("%5.1fs: the faults are over", w.now().Seconds())
 
 	awaitShortLeasesGone(t, c.Members[0])
 	lastRevision.Store(putAtLast(t, c.Members[0], "end", "end"))
@@ -108,7 +109,7 @@ func survive(t *testing.T, mode string, random *rand.Rand) {
 		}
 		w.history.Watches = append(w.history.Watches, seen)
 	}
-	t.Logf("%d calls, %d changes, %d short leases", len(w.history.Calls), len(w.history.Log), len(w.history.Promises))
+	t.Logf("%5.1fs: checking %d calls, %d changes, %d short leases", w.now().Seconds(), len(w.history.Calls), len(w.history.Log), len(w.history.Promises))
 	rig.Must(t, w.history.Check(filepath.Join(os.TempDir(), fmt.Sprintf("baxos-history-%s-%d.html", mode, os.Getpid()))))
 	requireEqualHashes(t, c, lastRevision.Load())
 }

@@ -119,6 +119,22 @@ func TestAnIsolatedMemberEndsOnlyTheStreamsThatAskedForALeader(t *testing.T) {
 	equal(t, "compaction point", follow(patient, before+1, last), 0)
 }
 
+func TestAReplicaOutsideTheClusterShowsNoStore(t *testing.T) {
+	t.Parallel()
+	c := rig.NewCluster(t, 3)
+	leaving, blank := c.Members[2], c.Spare[0]
+	s := watching(t, rig.Context(t), leaving.Server, &pb.WatchCreateRequest{Key: []byte("k")})
+	blank.Start()
+	c.Shrink(leaving)
+	_, err := s.Recv()
+	contains(t, fmt.Sprint(err), "Unavailable", "was removed")
+	for member, cause := range map[*rig.Member]string{leaving: "was removed", blank: "has not joined"} {
+		stale := &pb.RangeRequest{Key: []byte("k"), Serializable: true}
+		_, err := pb.NewKVClient(member.ActiveConnection()).Range(rig.Context(t), stale, grpc.WaitForReady(true))
+		contains(t, fmt.Sprint(err), "Unavailable", cause)
+	}
+}
+
 func TestOneMemberServesManyKindsOfWatch(t *testing.T) {
 	t.Parallel()
 	member := rig.NewCluster(t, 1).Members[0]

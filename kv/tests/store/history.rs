@@ -100,6 +100,13 @@ fn a_fixed_key_set_stays_the_same_size_under_compaction() {
 }
 
 #[test]
+fn a_store_is_loaded_only_once_a_restore_has_worked() {
+    let mut store = Store::default();
+    assert!(store.restore(Some(&mut &b"damaged"[..]), 0).is_err() && !store.reader().is_loaded());
+    assert!(store.restore(None, 0).is_ok() && store.reader().is_loaded());
+}
+
+#[test]
 fn a_view_keeps_what_it_showed() {
     let mut member = Member::new();
     member.run([put("a", "1")]);

@@ -33,13 +33,21 @@ pub(super) struct Shared {
     pub(super) handle: Handle,
     pub(super) reader: Reader,
     pub(super) quota_bytes: u64,
-    /// This member has been without a majority for some time.
-    pub(super) isolated: watch::Sender<bool>,
+    pub(super) standing: watch::Sender<Standing>,
+}
+
+/// Whether this member's store keeps up with the cluster's, from best to worst.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub(super) enum Standing {
+    InTouch,
+    /// It has been without a majority for some time.
+    Isolated,
+    Removed,
 }
 
 impl Shared {
     pub(super) fn new(handle: Handle, reader: Reader, quota_bytes: u64) -> Self {
-        Self { handle, reader, quota_bytes, isolated: watch::Sender::new(false) }
+        Self { handle, reader, quota_bytes, standing: watch::Sender::new(Standing::InTouch) }
     }
 
     /// Opens a request, unless it asked to be refused by a member that has no majority.
@@ -58,20 +66,20 @@ impl Shared {
     /// A view that has every write answered so far, or, if `stale` will do, what this member has now.
     pub(super) async fn view(&self, stale: bool) -> Result<Arc<View>, Status> {
         if stale {
-            self.require_cluster()?;
+            self.require_store()?;
         } else {
             self.handle.linearize().await.map_err(failed)?;
         }
         Ok(self.reader.view())
     }
 
-    /// A blank replica's empty store is no cluster's past, so it is never shown. The error is not "no leader", on which
-    /// etcd's client gives a watch up where it would otherwise try again.
-    pub(super) fn require_cluster(&self) -> Result<(), Status> {
-        if self.handle.status().cluster_id == 0 {
-            return Err(Status::unavailable("baxos: this replica has not joined a cluster yet"));
+    /// Refuses to show a store that has not been loaded, or that will never move again. The error is not "no leader", on
+    /// which etcd's client gives a watch up where it would otherwise try again.
+    pub(super) fn require_store(&self) -> Result<(), Status> {
+        if !self.reader.is_loaded() {
+            return Err(Status::unavailable("baxos: this replica has not joined a cluster and loaded its data yet"));
         }
-        Ok(())
+        if *self.standing.borrow() == Standing::Removed { Err(removed()) } else { Ok(()) }
     }
 
     /// Says in a response's header who answers.
@@ -92,24 +100,28 @@ impl Shared {
         Some(ResponseHeader { revision: self.reader.view().revision(), ..ResponseHeader::default() })
     }
 
-    /// Ends a long-lived stream with an error that sends its client to another member: when this one stops, and, if the
-    /// client asked for that, when it is isolated.
+    /// Ends a long-lived stream with an error that sends its client to another member: when this one stops or is
+    /// removed, and, if the client asked for that, when it is isolated.
     pub(super) fn guard<T: Send + 'static>(
         &self,
         wants_majority: bool,
         responses: impl Stream<Item = Result<T, Status>> + Send + 'static,
     ) -> Reply<Replies<T>> {
-        let (stopping, mut isolated) = (self.handle.stopping().clone(), self.isolated.subscribe());
+        let (stopping, mut standing) = (self.handle.stopping().clone(), self.standing.subscribe());
+        let unfit = if wants_majority { Standing::Isolated } else { Standing::Removed };
         let end = async move {
             tokio::select! {
-                () = stopping.cancelled() => RequestError::Stopped,
-                _ = isolated.wait_for(|isolated| *isolated), if wants_majority => RequestError::NoMajority,
+                () = stopping.cancelled() => failed(RequestError::Stopped),
+                Ok(standing) = standing.wait_for(|standing| *standing >= unfit) => match *standing {
+                    Standing::Removed => removed(),
+                    _ => failed(RequestError::NoMajority),
+                },
             }
         };
         let guarded =
             futures::stream::unfold(responses.boxed().take_until(Box::pin(end)), |mut responses| async move {
                 let next = responses.next().await;
-                Some((next.or_else(|| responses.take_result().map(|cause| Err(failed(cause))))?, responses))
+                Some((next.or_else(|| responses.take_result().map(Err))?, responses))
             });
         Ok(Response::new(guarded.boxed()))
     }
@@ -139,6 +151,10 @@ pub(super) fn refused(error: Error) -> Status {
         Corrupt => Code::DataLoss,
     };
     Status::new(code, error.to_string())
+}
+
+fn removed() -> Status {
+    Status::unavailable("baxos: this replica was removed from its cluster")
 }
 
 /// In etcd's words, which clients match exactly.

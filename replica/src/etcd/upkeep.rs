@@ -3,10 +3,16 @@
 use std::{net::SocketAddr, time::Duration};
 
 use baxos_kv::{Announce, Expire, View, Write};
-use baxos_proto::{admin::StatusResponse, etcd::CompactionRequest};
+use baxos_proto::{
+    admin::{Phase, StatusResponse},
+    etcd::CompactionRequest,
+};
 use tokio::time::{Instant, sleep};
 
-use super::{Options, server::Server};
+use super::{
+    Options,
+    server::{Server, Standing},
+};
 
 const CHECK_PERIOD: Duration = Duration::from_millis(100);
 const COMPACTION_PERIOD: Duration = Duration::from_secs(1);
@@ -18,7 +24,7 @@ pub(super) fn start(server: &Server, options: Options, scheme: &'static str, cli
     let server = server.clone();
     tokio::spawn(server.handle.stopping().clone().run_until_cancelled_owned(async move {
         tokio::join!(
-            notice_isolation(&server),
+            notice_standing(&server),
             propose(&server, CHECK_PERIOD, |view, _| {
                 view.has_overdue_lease(server.handle.now_ms()).then_some(Write::Expire(Expire {}))
             }),
@@ -28,15 +34,20 @@ pub(super) fn start(server: &Server, options: Options, scheme: &'static str, cli
     }));
 }
 
-async fn notice_isolation(server: &Server) {
+async fn notice_standing(server: &Server) {
     let mut in_touch = Instant::now();
     loop {
         sleep(CHECK_PERIOD).await;
-        if server.handle.status().has_majority {
+        let status = server.handle.status();
+        if status.has_majority {
             in_touch = Instant::now();
         }
-        let isolated = in_touch.elapsed() >= ISOLATED_AFTER;
-        server.isolated.send_if_modified(|known| std::mem::replace(known, isolated) != isolated);
+        let standing = match status.phase() {
+            Phase::Removed => Standing::Removed,
+            _ if in_touch.elapsed() >= ISOLATED_AFTER => Standing::Isolated,
+            _ => Standing::InTouch,
+        };
+        server.standing.send_if_modified(|known| std::mem::replace(known, standing) != standing);
     }
 }
 

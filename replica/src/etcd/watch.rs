@@ -46,7 +46,7 @@ impl Watch for Server {
     type WatchStream = Replies<WatchResponse>;
 
     async fn watch(&self, request: Request<Streaming<WatchRequest>>) -> Reply<Self::WatchStream> {
-        self.require_cluster()?;
+        self.require_store()?;
         let wants_majority = wants_majority(&request);
         let requests = self.admit(request)?.fuse();
         let news = Arc::new(Notify::new());
