@@ -1,8 +1,9 @@
 //! How a blank replica comes to belong to a cluster: it founds one, or joins the first that calls it by its id.
 //!
-//! A cluster is only founded when *all* its first members answer that they are blank. So a member that has lost
-//! its disk can never found a second cluster while any other still has data or cannot be asked. And since its
-//! new disk has a new id, nobody calls it until it is added as a new member.
+//! A cluster is only founded when *all* its first members answer that they are blank, so none of them founds a
+//! second while another has data or cannot be asked. If they have all lost their disks, members added since may
+//! still have the data: those go on calling, and while they do, `--initial-cluster` founds nothing. A new disk has
+//! a new id, so it joins only once it is added as a new member.
 
 use std::{io::Read, sync::Arc, time::Duration};
 
@@ -23,8 +24,14 @@ use crate::{driver::wall_ms, replica::Replica};
 const WINDOW: u64 = 128;
 const ASK_TIMEOUT: Duration = Duration::from_secs(3);
 const ASK_INTERVAL: Duration = Duration::from_millis(100);
+/// Longer than a peer waits between calls.
+const LISTEN_FIRST: Duration = Duration::from_millis(1300);
+/// A cluster that has not called for this long is taken to be gone.
+const CALL_MEMORY: Duration = Duration::from_secs(60);
 /// Members start at slightly different times, which is not worth a word.
 const QUIET_START: Duration = Duration::from_secs(2);
+
+const REPLACE: &str = "If this member has lost its data, take it out with `baxos member remove` and bring it back with `baxos member add`";
 
 type Outcome = oneshot::Sender<anyhow::Result<()>>;
 
@@ -58,7 +65,7 @@ pub(crate) async fn wait(
     // A failure may have come after the rename. The disk has the last word, and a second birth is never tried.
     while !baxos_engine::Disk::path(&*replica.disk, baxos_engine::SNAPSHOT).exists() {
         let own_turn = async {
-            sleep(ASK_INTERVAL).await;
+            sleep(ASK_INTERVAL.max(LISTEN_FIRST.saturating_sub(began_at.elapsed()))).await;
             founders_if_first(replica, initial).await
         };
         let outcome = tokio::select! {
@@ -101,12 +108,7 @@ async fn ask_blank(replica: &Replica, name: &str, address: &str) -> anyhow::Resu
         Err(_) => bail!("waiting for {name} at {address}: it does not answer"),
     };
     ensure!(status.name == name, "{address} is {}, not {name}", status.name);
-    ensure!(
-        status.phase() == Phase::Blank,
-        "{name} already belongs to cluster {:x}. If this member has lost its data, take it out with \
-         `baxos member remove` and bring it back with `baxos member add`",
-        status.cluster_id
-    );
+    ensure!(status.phase() == Phase::Blank, "{name} already belongs to cluster {:x}. {REPLACE}", status.cluster_id);
     let own = replica.status();
     ensure!(
         status.state_machine == own.state_machine,
@@ -127,6 +129,9 @@ async fn ask_all<'a>(
 /// The first members, if it falls to this one to found: it has the backup, or else the first name.
 async fn founders_if_first(replica: &Replica, initial: &[(String, String)]) -> anyhow::Result<Vec<Member>> {
     let statuses = ask_all(replica, initial.iter().map(|(name, address)| (&**name, &**address))).await?;
+    if let Some((caller, _)) = replica.missed_by.lock().as_ref().filter(|(_, at)| at.elapsed() < CALL_MEMORY) {
+        bail!("{caller} knows a member at this address whose disk this is not. {REPLACE}; or stop that cluster");
+    }
     let first = statuses.iter().min_by_key(|status| (!status.has_backup, &status.name)).context("no members")?;
     ensure!(first.name == replica.name, "waiting for {} to found the cluster", first.name);
     Ok(statuses.iter().zip(initial).map(|(status, (name, address))| member(status.member_id, name, address)).collect())

@@ -7,7 +7,9 @@ use baxos_consensus::MemberId;
 use baxos_engine::{Directory, Event};
 use baxos_proto::admin::StatusResponse;
 use bytes::Bytes;
+use parking_lot::Mutex;
 use tokio::sync::{mpsc, watch};
+use tokio::time::Instant;
 use tonic::{Status, transport::Channel};
 
 use crate::{birth::Birth, metrics::Metrics, peers::Callers, tls::Tls};
@@ -31,6 +33,8 @@ pub(crate) struct Replica {
     /// The state's hashes at recent markers.
     pub(crate) hashes: watch::Sender<Vec<(u64, Vec<u8>)>>,
     pub(crate) callers: Callers,
+    /// Who last called for another disk than ours, and when.
+    pub(crate) missed_by: Mutex<Option<(String, Instant)>>,
     /// A peer has said that this member was removed while it was away.
     pub(crate) expelled: AtomicBool,
     /// The state machine has applied all that the log held at the start.

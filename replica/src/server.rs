@@ -58,6 +58,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         status: watch::Sender::new(Arc::new(status::initial(&options.name, &options.mode, machine.kind(), &stored))),
         hashes: watch::Sender::default(),
         callers: peers::Callers::default(),
+        missed_by: None.into(),
         expelled: AtomicBool::new(false),
         replayed: AtomicBool::new(false),
         draining: AtomicBool::new(false),

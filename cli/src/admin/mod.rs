@@ -63,7 +63,7 @@ impl Cluster {
         Ok((client, status.with_context(|| format!("cannot reach {address}"))?.into_inner()))
     }
 
-    /// Those endpoints that answer; an error if none does.
+    /// Those endpoints that answer; an error if none does, or they are not of one cluster.
     async fn ask_all(&self) -> anyhow::Result<Vec<(Client, StatusResponse)>> {
         self.tls()?;
         let answers = join_all(self.endpoints.iter().map(|address| self.ask(address))).await;
@@ -74,7 +74,14 @@ impl Cluster {
             let hint = if self.ca.is_none() { "\nA cluster with peer TLS needs --ca, --cert and --key." } else { "" };
             bail!("{}{hint}", causes.join("\n"));
         }
-        answers.into_iter().collect()
+        let answers = answers.into_iter().collect::<anyhow::Result<Vec<_>>>()?;
+        let mut founded = answers.iter().map(|(_, status)| status).filter(|status| status.cluster_id != 0);
+        if let Some(first) = founded.next()
+            && let Some(other) = founded.find(|other| other.cluster_id != first.cluster_id)
+        {
+            bail!("{} and {} belong to different clusters", first.name, other.name);
+        }
+        Ok(answers)
     }
 
     /// The endpoint that is best able to act for the cluster: ready if possible, and the furthest along.

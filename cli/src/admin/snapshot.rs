@@ -8,14 +8,14 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 use baxos_engine::{Directory, Header, verify_snapshot};
-use baxos_proto::admin::{Chunk, SnapshotRequest};
+use baxos_proto::admin::{Chunk, SnapshotRequest, StatusResponse};
 use tokio::time::timeout;
 
-use super::{Cluster, failure};
+use super::{Client, Cluster, failure};
 
 const CHUNK_BYTES: u64 = 256 << 10;
 const CHUNK_TIMEOUT: Duration = Duration::from_secs(60);
-/// Backups in a directory are named by this, the time, and the suffix, so they sort by age.
+/// Backups in a directory are named by this, the time, the cluster's id and the suffix, so they sort by age.
 const PREFIX: &str = "baxos-";
 const SUFFIX: &str = ".snapshot";
 
@@ -36,7 +36,7 @@ enum Action {
         /// Take what the member has even without a majority; its newest writes may be missing
         #[arg(long)]
         allow_stale: bool,
-        /// In a directory, then delete all but this many of the newest backups
+        /// In a directory, then delete all but this many of this cluster's newest backups
         #[arg(long, value_name = "COUNT")]
         keep: Option<NonZeroUsize>,
     },
@@ -57,11 +57,13 @@ pub(crate) async fn run(Options { action, cluster }: Options) -> anyhow::Result<
             if keep.is_some() && !in_directory {
                 bail!("--keep needs a directory, and {} is none", path.display());
             }
-            let name = format!("{PREFIX}{}{SUFFIX}", jiff::Timestamp::now().strftime("%Y%m%dT%H%M%S%.3fZ"));
+            let (mut client, status) = cluster.best().await?;
+            let (time, ending) = (jiff::Timestamp::now(), format!("-{:016x}{SUFFIX}", status.cluster_id));
+            let name = format!("{PREFIX}{}{ending}", time.strftime("%Y%m%dT%H%M%S%.3fZ"));
             let file = if in_directory { path.join(name) } else { path.clone() };
-            let header = save(&cluster, &file, allow_stale).await?;
+            let header = save(&mut client, &status, &file, allow_stale).await?;
             report("Saved", &file, &header)?;
-            keep.map_or(Ok(()), |keep| prune(&path, keep.get(), &file))
+            keep.map_or(Ok(()), |keep| prune(&path, &ending, keep.get(), &file))
         }
         Action::Restore { path, data_dir } => {
             let newest = || backups(&path)?.pop().with_context(|| format!("{} holds no backup", path.display()));
@@ -84,11 +86,10 @@ fn report(what: &str, path: &Path, header: &Header) -> anyhow::Result<()> {
 }
 
 /// The file gets its name only once it is whole, checked and synced, so a failure never spoils an older backup.
-async fn save(cluster: &Cluster, path: &Path, allow_stale: bool) -> anyhow::Result<Header> {
+async fn save(client: &mut Client, status: &StatusResponse, path: &Path, allow_stale: bool) -> anyhow::Result<Header> {
     let cannot_write = || format!("cannot write {}", path.display());
     let directory = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
     let mut file = tempfile::Builder::new().prefix(".partial-").tempfile_in(directory).with_context(cannot_write)?;
-    let (mut client, status) = cluster.best().await?;
     let hint = if status.has_majority || allow_stale { "" } else { " (--allow-stale saves what it has)" };
     let chunks = client.snapshot(SnapshotRequest { allow_stale }).await.map_err(failure);
     let mut chunks = chunks.with_context(|| format!("{} gave no snapshot{hint}", status.name))?.into_inner();
@@ -123,15 +124,19 @@ fn backups(directory: &Path) -> anyhow::Result<Vec<PathBuf>> {
     entries.retain(|entry| {
         let name = entry.file_name();
         let time = name.to_str().and_then(|name| name.strip_prefix(PREFIX)?.strip_suffix(SUFFIX));
-        time.is_some_and(|time| time.parse::<jiff::Timestamp>().is_ok())
+        time.and_then(|rest| rest.split_once('-')).is_some_and(|(time, _)| time.parse::<jiff::Timestamp>().is_ok())
     });
     entries.sort_by_key(fs::DirEntry::file_name);
     Ok(entries.iter().map(fs::DirEntry::path).collect())
 }
 
-/// The backup just made stays, even if a wrong clock has named it as an old one.
-fn prune(directory: &Path, keep: usize, just_made: &Path) -> anyhow::Result<()> {
-    let older = backups(directory)?.into_iter().filter(|path| path != just_made).rev();
+/// Another cluster's backups stay: they may be all that is left of it. So does the one just made,
+/// even if a wrong clock has named it as an old one.
+fn prune(directory: &Path, ending: &str, keep: usize, just_made: &Path) -> anyhow::Result<()> {
+    let older = backups(directory)?
+        .into_iter()
+        .filter(|path| path != just_made && path.to_string_lossy().ends_with(ending))
+        .rev();
     older
         .skip(keep - 1)
         .try_for_each(|path| fs::remove_file(&path).with_context(|| format!("cannot delete {}", path.display())))

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 use baxos_proto::admin::{CompareRequest, Member, StatusResponse};
 use futures::future::join_all;
 
@@ -23,9 +23,6 @@ pub(crate) async fn run(Options { compare, cluster }: Options) -> anyhow::Result
         |(_, status): &&(Client, StatusResponse)| (!status.members.is_empty(), status.membership_since, status.ready);
     let (client, view) = answers.iter().max_by_key(rank).context("no endpoints")?;
     ensure!(!view.members.is_empty(), "{} is not ready: {}", view.name, view.unready_reason);
-    if let Some((_, other)) = answers.iter().find(|(_, status)| ![0, view.cluster_id].contains(&status.cluster_id)) {
-        bail!("{} and {} belong to different clusters", view.name, other.name);
-    }
 
     let status_of = async |member: &Member| {
         let status = match answers.iter().find(|(_, status)| status.member_id == member.id) {

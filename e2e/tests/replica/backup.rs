@@ -34,6 +34,10 @@ async fn a_backup_founds_a_new_cluster_whose_revisions_do_not_go_back() -> Resul
     before_backup.verify(&new.client(0)).await?;
     assert!(revision(&new.client(0)).await? > revision(&old.client(0)).await?);
     assert_ne!(new.status(0).await?.cluster_id, old.status(0).await?.cluster_id);
+    admin(&new, 0, "snapshot save --keep 1").arg(backups.path()).await?;
+    assert_eq!(fs::read_dir(backups.path())?.count(), 4, "the old cluster's backups must stay");
+    let both = format!("snapshot save /dev/null/x --endpoints {},{}", old.peer(0), new.peer(0));
+    assert_says(&baxos(&both).refusal().await?, "different clusters");
     assert_says(&admin(&new, 0, "snapshot restore").arg(backups.path()).refusal().await?, "into a new cluster");
     Ok(())
 }

@@ -99,3 +99,20 @@ async fn another_clusters_member_at_a_dead_members_address_is_refused() -> Resul
     assert_says(&etcdctl(&ours.client(0), "put a b").refusal().await?, "etcdserver: ");
     Ok(())
 }
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs real programs: run `make test`"]
+async fn a_sole_founder_that_is_wiped_founds_no_second_cluster_beside_later_members() -> Result<()> {
+    let (mut cluster, newcomer) = (LocalCluster::start(1, "").await?, Newcomer::start("m1", "").await?);
+    newcomer.join(&cluster.peer(0)).await?;
+    cluster.kill(0).await?;
+    fs::remove_dir_all(cluster.data_dir(0))?;
+    cluster.start_member(0, |replica| replica)?;
+    eventually("m0 to hold back", async || {
+        ensure!(cluster.status(0).await?.unready_reason.contains("m1 knows a member at this address"));
+        Ok(())
+    })
+    .await?;
+    assert_eq!(cluster.status(0).await?.phase(), Phase::Blank);
+    Ok(())
+}

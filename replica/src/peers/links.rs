@@ -13,9 +13,9 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
-use tonic::{Code, Status};
+use tonic::Status;
 
-use super::{Route, callers::Contact};
+use super::{REMOVED_KEY, Route, callers::Contact};
 use crate::replica::Replica;
 
 /// What a slow peer may cost. Beyond it, frames are dropped.
@@ -127,13 +127,16 @@ impl Links {
 
 async fn keep_open(replica: Arc<Replica>, line: Arc<Line>) {
     let (mut retry, mut complaint, mut calls) = (FIRST_RETRY, String::new(), line.contact.called.subscribe());
+    let mut grace = SLOWEST_RETRY;
     loop {
-        // A peer that calls is up, perhaps at a new address: an attempt that still hangs then is begun again.
+        // A peer that calls is up, perhaps at a new address: an attempt that still hangs then is begun again. The
+        // grace doubles, or two peers on a slow link could cut each other's handshakes short for ever.
         let overtaken = async {
             loop {
                 drop(calls.changed().await);
-                sleep(SLOWEST_RETRY).await;
+                sleep(grace).await;
                 if line.queue.lock().is_none() {
+                    grace = HANDSHAKE_TIMEOUT.min(grace * 2);
                     return Status::unavailable("it called first");
                 }
             }
@@ -143,9 +146,9 @@ async fn keep_open(replica: Arc<Replica>, line: Arc<Line>) {
             ended = overtaken => ended,
         };
         if line.queue.lock().take().is_some() {
-            (retry, complaint) = (FIRST_RETRY, String::new());
+            (retry, grace, complaint) = (FIRST_RETRY, SLOWEST_RETRY, String::new());
         }
-        if ended.code() == Code::PermissionDenied {
+        if ended.metadata().contains_key(REMOVED_KEY) {
             return replica.expelled.store(true, Relaxed);
         }
         let cause = baxos_proto::describe(&ended);

@@ -20,6 +20,9 @@ use crate::replica::Replica;
 /// Far above any parcel that we send: a Promise that reports thousands of choices is the largest frame.
 const MAX_PARCEL_BYTES: usize = 16 << 20;
 
+/// Marks the refusal of a removed member, so that no proxy's refusal is taken for one.
+const REMOVED_KEY: &str = "baxos-removed";
+
 /// Whom to call, and what to say first.
 #[derive(Clone, PartialEq)]
 pub(crate) struct Route {

@@ -9,11 +9,11 @@ use baxos_proto::admin::Phase;
 use baxos_proto::peer::peer_server::{Peer, PeerServer};
 use baxos_proto::peer::{DigestRequest, DigestResponse, Hello, Parcel, Piece, Welcome};
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
-use tokio::time::{interval, timeout};
+use tokio::time::{Instant, interval, timeout};
 use tokio_stream::wrappers::IntervalStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{MAX_PARCEL_BYTES, pieces};
+use super::{MAX_PARCEL_BYTES, REMOVED_KEY, pieces};
 use crate::{birth::Birth, replica::Replica};
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
@@ -36,12 +36,15 @@ impl Service {
         } else if status.phase() != Phase::Blank && hello.cluster_id != status.cluster_id {
             refuse(format!("belongs to cluster {:x}, not {:x}", status.cluster_id, hello.cluster_id))
         } else if hello.to_id != status.member_id {
+            *self.0.missed_by.lock() = Some((hello.from_name.clone(), Instant::now()));
             refuse(format!("has the disk of member {:x}, not that of {:x}", status.member_id, hello.to_id))
         } else if status.phase() == Phase::Blank {
             drop(self.0.births.try_send(Birth::Join(hello.clone())));
             Err(Status::unavailable("it is joining"))
         } else if status.membership_settled && status.removed_ids.contains(&hello.from_id) {
-            Err(Status::permission_denied("the caller was removed from the cluster"))
+            let mut refusal = Status::permission_denied("the caller was removed from the cluster");
+            refusal.metadata_mut().insert(REMOVED_KEY, hello.from_id.into());
+            Err(refusal)
         } else {
             Ok(())
         }
