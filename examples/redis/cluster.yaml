@@ -12,5 +12,3 @@ spec:
       resources:
         requests: {memory: 64Mi}
         limits: {memory: 512Mi}
-  experiments:
-    enabled: true   # only for ycsb-a.yaml

@@ -20,6 +20,7 @@ mod replica;
 mod server;
 mod status;
 mod tls;
+mod unread;
 
 pub use options::Options;
 pub use server::run;

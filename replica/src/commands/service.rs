@@ -1,34 +1,40 @@
 //! The `Commands` gRPC service.
 
+use std::sync::Arc;
+
 use baxos_proto::commands::commands_server::{Commands, CommandsServer};
 use baxos_proto::commands::{
     Outcome, QueryRequest, QueryResponse, ResultBatch, SubmitBatch, SubmitRequest, SubmitResponse,
 };
+use futures::StreamExt;
 use futures::future::{self, BoxFuture};
 use futures::stream::{self, BoxStream};
-use futures::{FutureExt, StreamExt};
 use prost::Message;
-use tokio::sync::mpsc;
-use tokio_stream::wrappers::ReceiverStream;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::{Code, Request, Response, Status, Streaming};
 
 use super::machine::{encode, failure};
 use super::remembered::MAX_ID_BYTES;
 use crate::handle::{Handle, RequestError};
+use crate::unread::Unread;
 
 /// The largest command or query.
 const MAX_REQUEST_BYTES: usize = 1 << 20;
 /// Messages are cut once they pass this size. With one more item they still fit a command in the log, or the
 /// 4 MiB that gRPC clients accept by default.
 const CUT_BYTES: usize = 512 << 10;
-/// A stream is not read while this many of its commands in the log wait for an answer. At one a millisecond,
-/// that covers seconds of delay.
-const MAX_UNANSWERED: usize = 4096;
+/// A stream is not read while this much of it is unanswered, so a fast sender is slowed before the member is overloaded.
+const MAX_UNANSWERED_BYTES: usize = 16 << 20;
+/// A command in the log counts for at least this. That allows 4096, which at one a millisecond covers seconds of delay.
+const MIN_ENTRY_BYTES: usize = 4 << 10;
 /// Messages that have arrived together share a command in the log, up to this many.
 const MAX_MERGED: usize = 256;
 
 type Vet = fn(&[u8]) -> Result<(), String>;
-type Outcomes = BoxFuture<'static, Result<Vec<Outcome>, Status>>;
+type Outcomes = BoxFuture<'static, Vec<Outcome>>;
+/// One stage of a stream. The permits bound it.
+type Queue<T> = mpsc::UnboundedSender<Result<(T, OwnedSemaphorePermit), Status>>;
 
 #[derive(Clone)]
 pub(super) struct Service {
@@ -67,13 +73,13 @@ impl Service {
                 Some(Ok(reply)) => ResultBatch::decode(reply).expect("the state machine encodes its replies").outcomes,
                 Some(Err(error)) => vec![failure(code(error), error.to_string()); count],
             };
-            Ok(interleave(outcomes, refused))
+            interleave(outcomes, refused)
         })
     }
 
     /// Submits what a stream brings, until it ends, its answers are no longer read, or the replica drains.
-    async fn feed(self, batches: Streaming<SubmitBatch>, unanswered: mpsc::Sender<Outcomes>) -> Result<(), Status> {
-        let mut batches = batches.ready_chunks(MAX_MERGED);
+    async fn feed(self, batches: Streaming<SubmitBatch>, unanswered: Queue<Outcomes>) -> Result<(), Status> {
+        let (mut batches, room) = (batches.ready_chunks(MAX_MERGED), Arc::new(Semaphore::new(MAX_UNANSWERED_BYTES)));
         loop {
             let arrived = tokio::select! {
                 arrived = batches.next() => arrived,
@@ -86,8 +92,11 @@ impl Service {
             let mut requests = Vec::new();
             let intact = arrived.into_iter().try_for_each(|batch| batch.map(|batch| requests.extend(batch.requests)));
             for part in cut(requests) {
-                let Ok(place) = unanswered.reserve().await else { return Ok(()) };
-                place.send(self.run(part));
+                let bytes = part.iter().map(Message::encoded_len).sum::<usize>().max(MIN_ENTRY_BYTES);
+                let permit = room.clone().acquire_many_owned(bytes as u32).await.expect("it is never closed");
+                if unanswered.is_closed() || unanswered.send(Ok((self.run(part), permit))).is_err() {
+                    return Ok(());
+                }
             }
             intact?;
         }
@@ -99,7 +108,7 @@ impl Commands for Service {
     type SubmitStreamStream = BoxStream<'static, Result<ResultBatch, Status>>;
 
     async fn submit(&self, request: Request<SubmitRequest>) -> Result<Response<SubmitResponse>, Status> {
-        let outcome = self.run(vec![request.into_inner()]).await?.pop().expect("each request has an outcome");
+        let outcome = self.run(vec![request.into_inner()]).await.pop().expect("each request has an outcome");
         match Code::from(outcome.code) {
             Code::Ok => Ok(Response::new(SubmitResponse { result: outcome.result })),
             code => Err(Status::new(code, outcome.error)),
@@ -110,16 +119,36 @@ impl Commands for Service {
         &self,
         request: Request<Streaming<SubmitBatch>>,
     ) -> Result<Response<Self::SubmitStreamStream>, Status> {
-        let (sender, unanswered) = mpsc::channel(MAX_UNANSWERED);
-        let feeding = self.clone().feed(request.into_inner(), sender.clone());
+        let ((submitted, mut unanswered), (answered, unsent)) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
+        let feeding = self.clone().feed(request.into_inner(), submitted.clone());
+        tokio::spawn(async move { feeding.await.map_err(|status| submitted.send(Err(status)).is_ok()) });
+
+        // Results are collected whether or not the client reads, so that those it leaves are counted.
+        let unread = Arc::new(Unread::default());
+        let counted = unread.clone();
         tokio::spawn(async move {
-            if let Err(status) = feeding.await {
-                sender.send(future::err(status).boxed()).await.ok();
+            let collecting = async {
+                while let Some(entry) = unanswered.recv().await {
+                    let (outcomes, permit) = entry?;
+                    let outcomes = outcomes.await;
+                    counted.add(size(&outcomes)).map_err(|error| Status::aborted(error.to_string()))?;
+                    if answered.send(Ok((outcomes, permit))).is_err() {
+                        break;
+                    }
+                }
+                Ok(())
+            };
+            if let Err(status) = collecting.await {
+                answered.send(Err(status)).ok();
             }
         });
-        let results = ReceiverStream::new(unanswered).then(|outcomes| outcomes).flat_map(|outcomes| {
-            stream::iter(match outcomes {
-                Ok(outcomes) => cut(outcomes).into_iter().map(|outcomes| Ok(ResultBatch { outcomes })).collect(),
+
+        let results = UnboundedReceiverStream::new(unsent).flat_map(move |entry| {
+            stream::iter(match entry {
+                Ok((outcomes, _permit)) => {
+                    unread.remove(size(&outcomes));
+                    cut(outcomes).into_iter().map(|outcomes| Ok(ResultBatch { outcomes })).collect()
+                }
                 Err(status) => vec![Err(status)],
             })
         });
@@ -141,6 +170,10 @@ fn code(error: RequestError) -> Code {
         RequestError::NoMajority | RequestError::Stopped => Code::Unavailable,
         RequestError::TimedOut => Code::DeadlineExceeded,
     }
+}
+
+fn size(outcomes: &[Outcome]) -> usize {
+    outcomes.iter().map(|outcome| size_of::<Outcome>() + outcome.result.len()).sum()
 }
 
 /// Splits items into runs that end once they pass [`CUT_BYTES`].

@@ -13,17 +13,17 @@ use prost::Message;
 use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::batch::{Mark, Step};
+use super::quota::Growth;
 use super::request::{MAX_REQUEST_BYTES, Parser};
 use super::session::{Action, Rules, Session};
 use super::{exchange, resp};
-use crate::{handle::Handle, listener::Connection};
+use crate::{handle::Handle, listener::Connection, unread::Unread};
 
 /// The socket is not read while this much waits to be parsed.
 const MAX_INPUT_BYTES: usize = 2 * MAX_REQUEST_BYTES;
 const READ_BYTES: usize = 16 << 10;
-/// A client that leaves this much unread is dropped. It cannot just be made to wait: most clients send a whole
-/// pipeline before they read.
-const MAX_OUTPUT_BYTES: usize = 1 << 30;
+/// Until it has given the password, a client may have this much in memory, in and out.
+const MAX_STRANGER_BYTES: usize = 64 << 10;
 const MAX_GROUP_REQUESTS: usize = 4096;
 const MAX_GROUPS: usize = 64;
 /// No further group starts while this much is under way.
@@ -37,6 +37,9 @@ struct Group {
     steps: Vec<Step>,
     bytes: usize,
     writes: bool,
+    growth: Growth,
+    /// For each step, whether it counts in `growth`.
+    growing: Vec<bool>,
     /// The keys of the `WATCH` that ends the group.
     watching: Vec<Bytes>,
 }
@@ -90,8 +93,14 @@ pub(super) async fn serve(socket: Connection, id: u64, handle: Handle, rules: Ar
     };
     let (mut reader, mut writer) = tokio::io::split(socket);
     let (mut output, mut flushed, mut ended) = (BytesMut::new(), true, false);
+    // A client that does not read cannot just be made to wait: most send a whole pipeline before they read.
+    let unread = Unread::default();
     loop {
         while client.may_start() && client.start() {}
+        let held_bytes = client.input.len() + client.parser.weight() + output.len();
+        if !client.session.is_authenticated() && held_bytes > MAX_STRANGER_BYTES {
+            return Err(io::Error::other("the client sent too much before its password"));
+        }
         if ended && client.gate == Gate::Blocked && client.under_way.len() == 1 {
             // Nobody is left to take what the pop would remove.
             client.under_way.clear();
@@ -106,11 +115,9 @@ pub(super) async fn serve(socket: Connection, id: u64, handle: Handle, rules: Ar
         }
         tokio::select! {
             read = reader.read_buf(&mut client.input), if reading => ended = read? == 0,
-            done = send(&mut writer, &mut output), if !flushed => flushed = done?,
+            done = send(&mut writer, &mut output, &unread), if !flushed => flushed = done?,
             Some(answer) = client.under_way.next() => {
-                if output.len() > MAX_OUTPUT_BYTES {
-                    return Err(io::Error::other("the client does not read its replies"));
-                }
+                unread.add(answer.replies.iter().map(Bytes::len).sum()).map_err(io::Error::other)?;
                 answer.replies.iter().for_each(|reply| output.extend_from_slice(reply));
                 client.session.watch(answer.marks);
                 client.under_way_bytes -= answer.bytes;
@@ -122,9 +129,12 @@ pub(super) async fn serve(socket: Connection, id: u64, handle: Handle, rules: Ar
 }
 
 /// Makes some progress, and returns whether all has left. It may be cancelled.
-async fn send(writer: &mut (impl AsyncWrite + Unpin), output: &mut BytesMut) -> io::Result<bool> {
-    if !output.is_empty() && writer.write_buf(output).await? == 0 {
-        return Err(io::ErrorKind::WriteZero.into());
+async fn send(writer: &mut (impl AsyncWrite + Unpin), output: &mut BytesMut, unread: &Unread) -> io::Result<bool> {
+    if !output.is_empty() {
+        match writer.write_buf(output).await? {
+            0 => return Err(io::ErrorKind::WriteZero.into()),
+            written => unread.remove(written),
+        }
     }
     if output.is_empty() {
         // Lets go of what a large reply took.
@@ -150,7 +160,7 @@ impl Client {
     /// Starts a group with the requests that have arrived, and returns whether there were any.
     fn start(&mut self) -> bool {
         let mut group = Group::default();
-        while !self.closing && group.replies.len() < MAX_GROUP_REQUESTS && group.watching.is_empty() {
+        while !self.closing && !group.is_full(self.rules.quota.room_bytes().unwrap_or(0)) {
             let Some(action) = self.next_action() else { break };
             let bytes = match &action {
                 Action::Reply(reply) | Action::Close(reply) => reply.len(),
@@ -172,6 +182,7 @@ impl Client {
                 Action::Reply(reply) | Action::Close(reply) => group.replies.push(Some(reply)),
                 Action::Read(step) | Action::Write(step) | Action::Watch(step) => {
                     group.replies.push(None);
+                    group.growing.push(self.rules.quota.estimate(&step, &mut group.growth));
                     group.steps.push(step);
                 }
                 Action::Block(step, spec) => {
@@ -195,6 +206,10 @@ impl Client {
         self.gate = if group.watching.is_empty() { Gate::Open } else { Gate::Shut };
         let replies = if steps.is_empty() {
             future::ready(Vec::new()).boxed()
+        } else if !group.growth.is_empty() {
+            self.gate = Gate::Shut;
+            let (growing, bytes) = (mem::take(&mut group.growing), group.growth.bytes);
+            exchange::grow(self.handle.clone(), self.rules.clone(), steps, growing, bytes).boxed()
         } else if group.writes || !self.under_way.is_empty() {
             exchange::write(&self.handle, steps).boxed()
         } else {
@@ -207,6 +222,10 @@ impl Client {
 }
 
 impl Group {
+    fn is_full(&self, room_bytes: u64) -> bool {
+        self.replies.len() == MAX_GROUP_REQUESTS || !self.watching.is_empty() || self.growth.bytes > room_bytes
+    }
+
     fn answer(self, mut of_steps: Vec<Bytes>) -> Answer {
         let mut marks = Vec::new();
         if let Some(last) = of_steps.last_mut().filter(|_| !self.watching.is_empty()) {

@@ -7,7 +7,9 @@ use prost::Message;
 use tokio::time::Instant;
 
 use super::batch::{Batch, FORMAT, Replies, Step};
+use super::quota::OVER_QUOTA;
 use super::resp;
+use super::session::Rules;
 use super::shared::Shared;
 use super::table::{Spec, Writes};
 use crate::handle::{Handle, RequestError};
@@ -36,6 +38,22 @@ pub(super) fn write(handle: &Handle, steps: Vec<Step>) -> impl Future<Output = V
     let count = steps.len();
     let outcome = handle.submit(encode(steps, 0));
     async move { decode(outcome.await, count) }
+}
+
+/// As [`write`], once there is room for `bytes`. Beyond the quota, only the steps that are not `growing` run.
+pub(super) async fn grow(
+    handle: Handle,
+    rules: Arc<Rules>,
+    steps: Vec<Step>,
+    growing: Vec<bool>,
+    bytes: u64,
+) -> Vec<Bytes> {
+    if let Some(_reservation) = rules.quota.reserve(bytes).await {
+        return write(&handle, steps).await;
+    }
+    let others = steps.into_iter().zip(&growing).filter(|(_, growing)| !**growing).map(|(step, _)| step).collect();
+    let mut replies = write(&handle, others).await.into_iter();
+    growing.iter().filter_map(|&growing| if growing { Some(resp::error(OVER_QUOTA)) } else { replies.next() }).collect()
 }
 
 /// Runs steps that change nothing. They are not ordered against anything that is still unanswered.

@@ -1,6 +1,7 @@
 //! The state machine: takes Redis over, feeds it the log, and lets go of it at the first doubt.
 
 use std::io::{self, Read};
+use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -42,12 +43,12 @@ pub(super) struct Machine {
     /// Absent from any failure until the next restore.
     store: Option<Store>,
     freezes: Freezes,
-    memory_read_at: Instant,
+    memory_due_at: Instant,
 }
 
 impl Machine {
     pub(super) fn new(address: String, shared: Arc<Shared>) -> Self {
-        Self { address, shared, store: None, freezes: Freezes::default(), memory_read_at: Instant::now() }
+        Self { address, shared, store: None, freezes: Freezes::default(), memory_due_at: Instant::now() }
     }
 
     fn failure(&self, error: io::Error) -> MachineError {
@@ -65,10 +66,10 @@ impl Machine {
     fn publish(&mut self, store: &mut Store) -> io::Result<()> {
         let next_deadline_ms = store.pipeline.deadlines.iter().next().map_or(0, |(deadline_ms, _)| deadline_ms);
         self.shared.next_deadline_ms.store(next_deadline_ms, Relaxed);
-        if self.memory_read_at.elapsed() >= MEMORY_INTERVAL {
+        if Instant::now() >= self.memory_due_at || mem::take(&mut store.amplified) {
             let used = info(store.pipeline.idle()?, "memory", "used_memory")?;
             self.shared.used_memory_bytes.store(used.parse().map_err(io::Error::other)?, Relaxed);
-            self.memory_read_at = Instant::now();
+            self.memory_due_at = Instant::now() + MEMORY_INTERVAL;
         }
         Ok(())
     }

@@ -10,12 +10,14 @@ mod cursor;
 mod draw;
 mod exchange;
 mod expiry;
+mod float;
 mod freeze;
 mod image;
 mod key_index;
 mod machine;
 mod password;
 mod pipeline;
+mod quota;
 mod request;
 mod resp;
 mod session;
@@ -29,7 +31,7 @@ use std::{net::SocketAddr, path::PathBuf, time::Duration};
 use futures::{Stream, StreamExt};
 use tokio::{io::AsyncWriteExt, sync::Semaphore};
 
-use self::{machine::Machine, password::Password, session::Rules, shared::Shared};
+use self::{machine::Machine, password::Password, quota::Quota, session::Rules, shared::Shared};
 use crate::listener::{self, Connection};
 use crate::{application::Application, handle::Handle};
 
@@ -60,7 +62,8 @@ pub(crate) fn open(options: &Options) -> anyhow::Result<Option<Application>> {
     let (Some(address), Some(listen)) = (&options.redis, options.listen_redis) else { return Ok(None) };
     let shared = Arc::<Shared>::default();
     let password = options.redis_password_file.clone().map(Password::open).transpose()?;
-    let rules = Arc::new(Rules { password, quota_bytes: options.redis_quota_bytes, shared: shared.clone() });
+    let quota = Quota::new(options.redis_quota_bytes, shared.clone());
+    let rules = Arc::new(Rules { password, quota, shared: shared.clone() });
     Ok(Some(Application {
         machine: Box::new(Machine::new(address.clone(), shared.clone())),
         serve: Box::new(move |frontage| {

@@ -14,7 +14,7 @@ use super::{expiry, resp};
 const MAX_UNSENT_BYTES: usize = 1 << 20;
 const MAX_EXPECTED: usize = 4096;
 /// Replies beyond this size, to all that is applied or queried together, become errors.
-const MAX_REPLY_BYTES: usize = 512 << 20;
+const MAX_REPLY_BYTES: usize = 256 << 20;
 
 /// What a reply is for.
 pub(super) enum Expect {
@@ -137,7 +137,7 @@ impl Pipeline {
             Expect::Reply => {
                 let room = MAX_REPLY_BYTES.saturating_sub(self.steps_bytes + self.step.len());
                 if !self.backend.relay(&mut self.step, room)? {
-                    self.step.extend_from_slice(&resp::error("ERR the command ran, but its reply exceeds 512 MiB"));
+                    self.step.extend_from_slice(&resp::error("ERR the command ran, but its reply exceeds 256 MiB"));
                 }
             }
             Expect::ReplyOfExec => match self.backend.header()? {

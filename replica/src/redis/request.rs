@@ -66,6 +66,11 @@ impl Parser {
         Ok(Some(if weight > MAX_REQUEST_BYTES { Request::TooLarge } else { Request::Command(arguments) }))
     }
 
+    /// The size of the command that is arriving, as far as it is known.
+    pub(super) fn weight(&self) -> usize {
+        self.weight
+    }
+
     fn take_argument(&mut self, input: &mut BytesMut) -> Result<bool, ProtocolError> {
         let wanted = match self.bulk_bytes {
             Some(wanted) => wanted,

@@ -6,18 +6,18 @@ use bytes::Bytes;
 
 use super::batch::{Call, Mark, Step};
 use super::password::Password;
+use super::quota::{Growth, OVER_QUOTA, Quota};
 use super::request::{MAX_REQUEST_BYTES, Request, weight};
 use super::resp::{self, NO_SUCH_DATABASE, NOT_AN_INTEGER, OK, SYNTAX_ERROR, is, parse_integer, quote};
 use super::shared::Shared;
 use super::table::{self, Handling, Spec, unsupported, wrong_arity};
 
 const TOO_LARGE: &str = "ERR the command or transaction is larger than 2 MiB; it did not run";
-const OVER_QUOTA: &str = "OOM command not allowed when used memory > quota (--redis-quota-bytes)";
 
 /// What all sessions of a member have in common.
 pub(super) struct Rules {
     pub(super) password: Option<Password>,
-    pub(super) quota_bytes: u64,
+    pub(super) quota: Quota,
     pub(super) shared: Arc<Shared>,
 }
 
@@ -72,6 +72,10 @@ impl Session {
         })
     }
 
+    pub(super) fn is_authenticated(&self) -> bool {
+        self.authenticated
+    }
+
     /// Records the outcome of an [`Action::Watch`].
     pub(super) fn watch(&mut self, marks: Vec<Mark>) {
         self.watched.extend(marks);
@@ -98,7 +102,9 @@ impl Session {
             ("client", [subcommand, arguments @ ..]) => self.client(subcommand, arguments)?,
             ("ping", []) if !queuing => "+PONG\r\n".into(),
             ("ping" | "echo", [text]) if !queuing => resp::bulk(text),
-            ("select" | "unwatch", _) if queuing => return Err("ERR Command not allowed inside a transaction".into()),
+            ("select", [_]) | ("unwatch", []) if queuing => {
+                return Err("ERR Command not allowed inside a transaction".into());
+            }
             ("select", [database]) => match parse_integer(database).ok_or(NOT_AN_INTEGER)? {
                 0 => OK,
                 _ => return Err(NO_SUCH_DATABASE.into()),
@@ -125,7 +131,7 @@ impl Session {
 
     fn forward(&mut self, words: Vec<Bytes>) -> Result<Action, String> {
         let spec = table::look_up(&words)?;
-        if spec.grows && self.rules.shared.uses_more_than(self.rules.quota_bytes) {
+        if spec.grows && self.rules.quota.room_bytes().is_none() {
             return Err(OVER_QUOTA.into());
         }
         if let Some(transaction) = &mut self.transaction {
@@ -164,6 +170,12 @@ impl Session {
         // Only the log can tell whether a watched key has expired.
         let logged = writes || !watched.is_empty();
         let step = Step { calls, resp3: self.resp3, transaction: true, watched };
+        // A transaction cannot take turns with itself.
+        let mut growth = Growth::default();
+        self.rules.quota.estimate(&step, &mut growth);
+        if growth.keys() > 1 && growth.bytes > self.rules.quota.limit_bytes {
+            return Err("OOM the transaction could add more than the whole quota; it did not run".into());
+        }
         Ok(if logged { Action::Write(step) } else { Action::Read(step) })
     }
 

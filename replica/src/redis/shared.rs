@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -19,10 +19,6 @@ pub(super) struct Shared {
 }
 
 impl Shared {
-    pub(super) fn uses_more_than(&self, quota_bytes: u64) -> bool {
-        self.used_memory_bytes.load(Relaxed) > quota_bytes
-    }
-
     /// Starts to notice writes to `keys`.
     pub(super) fn waiter(self: &Arc<Self>, keys: Vec<Bytes>) -> Waiter {
         let (notify, mut waiters) = (Arc::<Notify>::default(), self.waiters.lock());

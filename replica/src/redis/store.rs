@@ -9,8 +9,10 @@ use super::batch::{Batch, Step};
 use super::cursor::Tag;
 use super::draw::{Dice, SortedSets};
 use super::expiry;
+use super::float::Float;
 use super::key_index::KeyIndex;
 use super::pipeline::{Expect, Pipeline};
+use super::quota::amplification;
 use super::resp::{self, NO_SUCH_DATABASE, NOT_AN_INTEGER, SYNTAX_ERROR, is, parse_float, parse_integer};
 use super::shared::Shared;
 use super::table::{self, Handling, Spec};
@@ -55,6 +57,8 @@ pub(super) struct Store {
     pub(super) watched: KeyIndex,
     /// The time of the last command.
     pub(super) time_ms: u64,
+    /// A command has run that may have added much memory.
+    pub(super) amplified: bool,
     sorted: SortedSets,
     tag: Tag,
     shared: Arc<Shared>,
@@ -62,7 +66,15 @@ pub(super) struct Store {
 
 impl Store {
     pub(super) fn new(pipeline: Pipeline, watched: KeyIndex, shared: Arc<Shared>) -> Self {
-        Self { pipeline, watched, time_ms: 0, sorted: SortedSets::default(), tag: Tag::random(), shared }
+        Self {
+            pipeline,
+            watched,
+            time_ms: 0,
+            amplified: false,
+            sorted: SortedSets::default(),
+            tag: Tag::random(),
+            shared,
+        }
     }
 
     /// Deletes the keys whose time is up.
@@ -126,6 +138,7 @@ impl Store {
                     continue;
                 }
             };
+            self.amplified |= amplification(spec, &call.words, 0).is_some();
             for key in spec.written(&call.words) {
                 self.pipeline.probe(key, expiring);
                 self.watched.remove(key);
@@ -175,6 +188,7 @@ impl Store {
                 self.pipeline.send(words, reply)?;
             }
             Handling::Flush => self.flush(words)?,
+            Handling::AddFloat => self.add_float(words)?,
             Handling::Draw => self.draw(words, resp3, dice)?,
             Handling::Sample => {
                 if words.get(2).and_then(|count| parse_integer(count)).is_some_and(|count| count < -MAX_SAMPLE) {
@@ -220,7 +234,38 @@ impl Store {
         }
         self.pipeline.settle_deadlines()?;
         (self.pipeline.deadlines, self.watched, self.sorted) = Default::default();
-        Ok(self.pipeline.send(&["FLUSHDB", "ASYNC"], Expect::Reply)?)
+        Ok(self.pipeline.send(&["FLUSHDB", "SYNC"], Expect::Reply)?)
+    }
+
+    /// Reads what a call needs to go on. An error from Redis becomes the call's reply.
+    fn read(&mut self, words: &[&[u8]]) -> Result<Value, Stop> {
+        match self.pipeline.idle()?.ask(words)? {
+            Value::Error(line) => refuse(&String::from_utf8_lossy(line[1..].trim_ascii_end())),
+            value => Ok(value),
+        }
+    }
+
+    /// Checks in the order that Redis does, so as to give its errors.
+    fn add_float(&mut self, words: &[Bytes]) -> Result<(), Stop> {
+        const INVALID: &str = "ERR value is not a valid float";
+        let (key, field) = (&words[1], (words.len() == 4).then(|| &words[2]));
+        let increment = Float::parse(&words[words.len() - 1]);
+        let (old, invalid) = match (field, &increment) {
+            (None, _) => (self.read(&[b"GET", key])?, INVALID),
+            (Some(_), None) => return refuse(INVALID),
+            (Some(_), Some(Float::Infinite)) => return refuse("ERR value is NaN or Infinity"),
+            (Some(field), _) => (self.read(&[b"HGET", key, field])?, "ERR hash value is not a float"),
+        };
+        let old = if let Value::Null = old { "0".into() } else { old.string()? };
+        let (Some(old), Some(increment)) = (Float::parse(&old), increment) else { return refuse(invalid) };
+        let Some(sum) = old.add(increment) else { return refuse("ERR increment would produce NaN or Infinity") };
+        let write: [&[u8]; 4] = match field {
+            None => [b"SET", key, sum.as_bytes(), b"KEEPTTL"],
+            Some(field) => [b"HSET", key, field, sum.as_bytes()],
+        };
+        self.pipeline.send(&write, Expect::Success)?;
+        self.pipeline.answer(resp::bulk(sum.as_bytes()));
+        Ok(())
     }
 
     fn draw(&mut self, words: &[Bytes], resp3: bool, dice: &mut Dice) -> Result<(), Stop> {
@@ -235,14 +280,11 @@ impl Store {
         let key = &words[1];
         let mut members = match self.sorted.take(key) {
             Some(members) => members,
-            None => match self.pipeline.idle()?.ask(&[b"SMEMBERS", &key[..]])? {
-                Value::Error(line) => return refuse(&String::from_utf8_lossy(line[1..].trim_ascii_end())),
-                members => {
-                    let mut members = members.strings()?;
-                    members.sort_unstable();
-                    members
-                }
-            },
+            None => {
+                let mut members = self.read(&[b"SMEMBERS", key])?.strings()?;
+                members.sort_unstable();
+                members
+            }
         };
         let drawn = dice.draw(&mut members, count);
         self.sorted.keep(key, members);
@@ -260,10 +302,9 @@ impl Store {
     }
 
     fn require_equal_scores(&mut self, name: &str, key: &[u8]) -> Result<(), Stop> {
-        let backend = self.pipeline.idle()?;
-        let mut score = |rank: &[u8]| match backend.ask(&[b"ZRANGE", key, rank, rank, b"WITHSCORES"])? {
-            Value::Error(_) => io::Result::Ok(None),
-            pair => Ok(pair.strings()?.get(1).and_then(|score| parse_float(score))),
+        let mut score = |rank: &[u8]| -> Result<_, Stop> {
+            let pair = self.read(&[b"ZRANGE", key, rank, rank, b"WITHSCORES"])?.strings()?;
+            Ok(pair.get(1).and_then(|score| parse_float(score)))
         };
         if score(b"0")? != score(b"-1")? {
             return refuse(&format!("ERR Baxos does not replicate {name} on unequal scores, where it is unspecified"));

@@ -48,6 +48,8 @@ pub(super) enum Handling {
     /// As `Rename`, and must stay in its database.
     Copy,
     Flush,
+    /// Computed here, since Redis's result depends on the processor.
+    AddFloat,
     /// `SPOP`, which draws by the log.
     Draw,
     /// Reads random members, as many as it is asked for.
@@ -197,7 +199,7 @@ static TABLE: &[Spec] = {
         grow("getset", 3, First),
         grow("incr", 2, First),
         grow("incrby", 3, First),
-        grow("incrbyfloat", 3, First),
+        grow("incrbyfloat", 3, First).with(AddFloat),
         read("lcs", -3),
         read("mget", -2),
         grow("mset", -3, EveryOther),
@@ -223,7 +225,7 @@ static TABLE: &[Spec] = {
         read("hget", 3),
         read("hgetall", 2),
         grow("hincrby", 4, First),
-        grow("hincrbyfloat", 4, First),
+        grow("hincrbyfloat", 4, First).with(AddFloat),
         read("hkeys", 2),
         read("hlen", 2),
         read("hmget", -3),
