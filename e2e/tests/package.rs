@@ -1,6 +1,6 @@
 //! What a release gives out works away from the checkout.
 
-use std::{env, fs, path::Path, time::Duration};
+use std::{env, fs, os::unix::fs::symlink, path::Path, time::Duration};
 
 use anyhow::{Context, Result};
 use baxos_e2e::{Cmd, etcdctl, eventually, repository};
@@ -35,10 +35,17 @@ async fn cargo_installs_from_git_a_binary_that_runs_a_cluster() -> Result<()> {
     let elsewhere = TempDir::new()?;
     let cargo = || Cmd::new(env::var_os("CARGO").unwrap_or("cargo".into()));
     let workspace = cargo().words("metadata --format-version 1 --no-deps").json().await?;
-    let install =
-        cargo().words("install baxos --locked --debug --git").arg(format!("file://{}", repository("").display()));
-    let install = install.arg("--target-dir").arg(workspace["target_directory"].as_str().context("no directory")?);
-    install.arg("--root").arg(elsewhere.path()).within(Duration::from_secs(1500)).await?;
+    // Cargo takes a git checkout for unchanging, and would reuse the workspace's crates as they were last built.
+    // It builds them anew, and only them, under a wrapper that it has not seen before.
+    let wrapper = elsewhere.path().join("env");
+    symlink("/usr/bin/env", &wrapper)?;
+    let mut install = cargo().env("RUSTC_WORKSPACE_WRAPPER", wrapper).env("CARGO_INCREMENTAL", "0");
+    install = install.words("install baxos --locked --debug --git").arg(format!("file://{}", repository("").display()));
+    install = install.arg("--target-dir").arg(workspace["target_directory"].as_str().context("no directory")?);
+    for optimised in ["consensus", "engine", "kv"] {
+        install = install.arg(format!("--config=profile.dev.package.baxos-{optimised}.opt-level=0"));
+    }
+    install.arg("--root").arg(elsewhere.path()).within(Duration::from_secs(1200)).await?;
 
     fs::copy(repository("examples/three-replicas.yaml"), elsewhere.path().join("cluster.yaml"))?;
     runs_a_cluster(elsewhere.path(), "bin/baxos", "cluster.yaml").await
