@@ -22,7 +22,12 @@ jobs:
         with:
           path: ~/.cache/baxos-kube/bin
           key: kube-${{ hashFiles('e2e/cluster/go.mod', 'e2e/cluster/dns/main.go') }}
-      - run: rustup toolchain install 1.95 --profile minimal --component clippy,rustfmt && rustup default 1.95
-      # These runners have cgroup v2, so the suites that need Kubernetes get a kind cluster.
-      - run: .ci/run
+      # The suites need Debian's packages and root. These runners have cgroup v2, so Kubernetes is a kind cluster beside them.
+      - run: |
+          mkdir -p ~/.cache/baxos-kube/bin
+          docker run --rm --privileged --network host --workdir "$PWD" --volume "$PWD:$PWD" \
+            --volume /var/run/docker.sock:/var/run/docker.sock --volume ~/.cache/baxos-kube:/root/.cache/baxos-kube \
+            --volume "$(which docker):/usr/local/bin/docker" --volume "$(which kind):/usr/local/bin/kind" \
+            --volume "$(go env GOROOT):/usr/local/go" rust:1.95-bookworm \
+            bash -c 'git config --global --add safe.directory "*" && PATH=$PATH:/usr/local/go/bin .ci/run'
       - run: make image && docker run --rm "localhost/baxos:$(sed -n 's/^appVersion: //p' helm/baxos/Chart.yaml)" --version
