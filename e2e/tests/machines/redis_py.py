@@ -24,5 +24,6 @@ def add_one(pipeline: Any) -> None:
 
 
 with ThreadPoolExecutor(4) as pool:
-    list(pool.map(lambda _: client.transaction(add_one, "count"), range(40)))
+    for attempt in [pool.submit(client.transaction, add_one, "count") for _ in range(40)]:
+        attempt.result()
 assert client.get("count") == b"40"
