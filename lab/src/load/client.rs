@@ -62,12 +62,12 @@ impl Dialer {
         Ok(line)
     }
 
-    /// Writes the keys that reads need, and finds the first endpoint that serves the workload.
-    pub(super) async fn prepare(&self) -> Result<Line> {
+    /// Finds the first endpoint that serves the workload. With `fill`, it also writes the keys that reads need.
+    pub(super) async fn prepare(&self, fill: bool) -> Result<Line> {
         let mut causes = String::new();
         for (endpoint, address) in self.options.endpoints.iter().enumerate() {
             let attempt = async {
-                if let keys @ 1.. = self.options.keys_to_fill() {
+                if fill && let keys @ 1.. = self.options.keys_to_fill() {
                     self.proven(endpoint, Phase::Fill, keys).await?;
                 }
                 self.proven(endpoint, Phase::Measure, 1).await

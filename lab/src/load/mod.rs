@@ -83,7 +83,8 @@ async fn generate(clients: Vec<Options>, ready: oneshot::Sender<Result<Generator
     let (mut done, finished) = oneshot::channel();
     let prepare = async {
         let dialers = clients.iter().cloned().map(Dialer::new).collect::<Result<Vec<_>>>()?;
-        let lines = try_join_all(dialers.iter().map(Dialer::prepare)).await?;
+        // The clients share their keys, so one writes them for all.
+        let lines = try_join_all(dialers.iter().enumerate().map(|(index, it)| it.prepare(index == 0))).await?;
         anyhow::Ok((dialers, lines, Timeline::new(clients.first().context("there is no client")?)?))
     };
     let (dialers, lines, Timeline { first_send, start, run }) = match prepare.await {
