@@ -13,7 +13,7 @@ use super::{Pass, clients};
 use crate::admin::peer_domain;
 
 /// For the clients' pods to start, connect, load their records and warm up.
-const LEAD: Duration = Duration::from_secs(8);
+const LEAD: Duration = Duration::from_secs(10);
 /// After an attempt at which they came too late.
 const LONG_LEAD: Duration = Duration::from_secs(40);
 pub(super) const CLIENTS_LATE: &str = "ClientsLate";

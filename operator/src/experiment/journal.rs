@@ -65,7 +65,8 @@ impl Journal {
         let mut data = BTreeMap::from([(KEY, json!(self).to_string())]);
         data.extend(run.map(|run| (CONFIG_MAP_KEY, run.to_json())));
         let owners = [experiment.owner_ref(&())];
-        let metadata = json!({"labels": {EXPERIMENT_LABEL: experiment.name_any()}, "ownerReferences": owners});
+        let labels = json!({EXPERIMENT_LABEL: experiment.name_any()});
+        let metadata = json!({"name": name(experiment), "labels": labels, "ownerReferences": owners});
         let patch = Patch::Apply(json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": metadata, "data": data}));
         let api = context.api::<ConfigMap>(&experiment.namespace().unwrap_or_default());
         api.patch(&name(experiment), &PatchParams::apply(MANAGER).force(), &patch).await.map(drop)

@@ -18,7 +18,7 @@ use kube::runtime::{Controller, controller::Action, watcher};
 use kube::{Resource, ResourceExt, api::PartialObjectMeta, core::DeserializeGuard};
 use serde_json::json;
 
-use crate::{Context, drive::drive, pods, report, scoped};
+use crate::{Context, context::explain, drive::drive, pods, report, scoped};
 
 const POLL: Duration = Duration::from_secs(2);
 
@@ -43,7 +43,12 @@ async fn reconcile(context: Arc<Context>, namespace: String, name: String) -> an
     };
     let status = experiment.status.clone().unwrap_or_default();
     let mut pass = Pass { context: &context, namespace, experiment, status };
-    let pause = pass.step().await?;
+    let outcome = pass.step().await;
+    if let (Err(error), ExperimentPhase::Pending) = (&outcome, pass.status.phase) {
+        pass.enter(ExperimentPhase::Pending, "CannotStart", &explain(error));
+        pass.store().await?;
+    }
+    let pause = outcome?;
     pass.store().await?;
     if matches!(pass.status.phase, ExperimentPhase::Running | ExperimentPhase::Checking) {
         return Ok(Action::requeue(pause));
