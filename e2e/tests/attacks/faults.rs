@@ -1,0 +1,173 @@
+//! What can go wrong around an attack. The cases share one cluster, and a client writes to it throughout.
+
+use std::{fs, time::Instant};
+
+use anyhow::{Context, Result, ensure};
+use baxos_e2e::{Namespace, Pod, Writer, eventually, in_namespace, test_cluster};
+use nix::{
+    sys::signal::{Signal, kill},
+    unistd::Pid,
+};
+use serde_json::{Value, json};
+
+use crate::lab::{Witness, apply, inject, restarts, wait_measured, wait_status};
+
+const WITNESS: &str = "lab-eu-west-1-0";
+const VICTIM: &str = "lab-us-east-1-0";
+const BYSTANDER: &str = "lab-us-west-1-0";
+/// Round trips from the witness.
+const TO_VICTIM: u64 = 60;
+const TO_BYSTANDER: u64 = 40;
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs the test cluster: run `make test`"]
+async fn faults_add_up_follow_their_victim_and_end_on_time() -> Result<()> {
+    in_namespace("faults", async |ns| {
+        ns.install_operator("").await?;
+        let regions = ["eu-west-1", "us-east-1", "us-west-1"].map(|name| json!({"name": name}));
+        let wan = json!({"eu-west-1": {"us-east-1": "60ms", "us-west-1": "40ms"}, "us-east-1": {"us-west-1": "10ms"}});
+        ns.apply_cluster("lab", json!({"regions": regions, "experiments": {"enabled": true, "wan": wan}})).await?;
+        ns.wait_ready("lab").await?;
+        let witness = Witness::join(ns, &pod(ns, WITNESS).await?).await?;
+        let endpoint = pod(ns, WITNESS).await?.address(2379);
+        let writer = Writer::start(&[&endpoint])?;
+
+        what_may_not_run_is_refused(ns).await?;
+        attacks_add_to_the_wan_and_a_deleted_one_is_gone_at_once(ns, &witness).await?;
+        a_cut_restarts_nothing_and_ends_without_the_operator(ns, &witness).await?;
+        a_crashed_replica_stays_down_and_another_fault_follows_it(ns, &witness).await?;
+
+        ns.wait_ready("lab").await?;
+        writer.wait_for_more(5).await?;
+        writer.stop().await.verify(&pod(ns, VICTIM).await?.address(2379)).await
+    })
+    .await
+}
+
+async fn pod(ns: &Namespace, name: &str) -> Result<Pod> {
+    ns.pods("lab").await?.into_iter().find(|pod| pod.name == name).with_context(|| format!("no pod {name}"))
+}
+
+/// A long attack on the victim, with `fields` laid over it.
+fn attack(fields: Value) -> Value {
+    let mut spec = json!({"cluster": "lab", "target": {"pods": [VICTIM]}, "duration": "10m"});
+    spec.as_object_mut().expect("an object").extend(fields.as_object().expect("an object").clone());
+    spec
+}
+
+async fn expect_outcome(ns: &Namespace, name: &str, fields: Value, phase: &str, reason: &str) -> Result<()> {
+    apply(ns, "BaxosAttack", name, attack(fields)).await?;
+    let status = wait_status(ns, &format!("baxosattack/{name}"), |status| status["phase"].is_string()).await?;
+    let injected = &status["conditions"][0];
+    ensure!(status["phase"] == phase && injected["status"] == "False" && injected["reason"] == reason, "{status}");
+    Ok(())
+}
+
+async fn what_may_not_run_is_refused(ns: &Namespace) -> Result<()> {
+    ns.apply_cluster("plain", json!({"paused": true})).await?;
+    for (name, fields, phase, reason) in [
+        ("opted-out", json!({"cluster": "plain", "crash": {}}), "Refused", "NotOptedIn"),
+        ("early", json!({"cluster": "absent", "crash": {}}), "Pending", "NoCluster"),
+        ("majority", json!({"target": {"random": {"count": 2}}, "crash": {}}), "Refused", "WouldLoseMajority"),
+        ("nobody", json!({"target": {"selector": {"matchLabels": {"a": "b"}}}, "crash": {}}), "Failed", "NoTarget"),
+    ] {
+        expect_outcome(ns, name, fields, phase, reason).await?;
+    }
+    let refusal = apply(ns, "BaxosAttack", "two", attack(json!({"crash": {}, "partition": {}}))).refusal().await?;
+    ensure!(refusal.contains("exactly one of delay"), "{refusal}");
+    let refusal = ns.patch("baxosattack/majority", json!({"spec": {"allowMajority": true}})).refusal().await?;
+    ensure!(refusal.contains("cannot be changed"), "{refusal}");
+
+    apply(ns, "BaxosExperiment", "echo", json!({"cluster": "lab", "workload": {"rate": 1, "echo": {}}})).await?;
+    let status = wait_status(ns, "baxosexperiment/echo", |status| status["phase"] == "Failed").await?;
+    ensure!(status["message"].as_str().is_some_and(|it| it.contains("but the cluster runs kv")), "{status}");
+    Ok(())
+}
+
+async fn attacks_add_to_the_wan_and_a_deleted_one_is_gone_at_once(ns: &Namespace, witness: &Witness<'_>) -> Result<()> {
+    let (victim, bystander) = (pod(ns, VICTIM).await?, pod(ns, BYSTANDER).await?);
+    witness.expect(&victim, TO_VICTIM).await?;
+    let status = inject(ns, "first", attack(json!({"delay": {"latency": "1s"}}))).await?;
+    ensure!(status["victims"] == json!([VICTIM]) && status["endsAt"].is_string(), "{status}");
+    ensure!(status["backend"] == "userspace" || status["backend"] == "netem", "{status}");
+    wait_measured(ns, "first", 1000).await?;
+
+    let by_label = json!({"selector": {"matchLabels": {"baxos.dev/region": "us-east-1"}}});
+    inject(ns, "second", attack(json!({"target": by_label, "delay": {"latency": "100ms", "direction": "Ingress"}})))
+        .await?;
+    witness.expect(&victim, TO_VICTIM + 1100).await?;
+    witness.expect(&bystander, TO_BYSTANDER).await?;
+    let another = json!({"target": {"regions": ["us-west-1"]}, "loss": {"percent": 1}});
+    expect_outcome(ns, "third", another, "Refused", "WouldLoseMajority").await?;
+
+    ns.kubectl("delete baxosattack first").await?;
+    let round_trip = witness.round_trip(&victim, 3).await?;
+    ensure!(round_trip.is_some_and(|it| it.as_millis() < 1000), "the attack is gone, but not {round_trip:?}");
+    witness.expect(&victim, TO_VICTIM + 100).await
+}
+
+async fn a_cut_restarts_nothing_and_ends_without_the_operator(ns: &Namespace, witness: &Witness<'_>) -> Result<()> {
+    let (victim, began) = (pod(ns, VICTIM).await?, Instant::now());
+    inject(ns, "cut", attack(json!({"partition": {"pods": [WITNESS]}, "duration": "15s"}))).await?;
+    ns.kubectl("scale deployment baxos-operator --replicas 0").await?;
+    let round_trip = witness.round_trip(&victim, 1).await?;
+    ensure!(round_trip.is_none() || began.elapsed().as_secs() >= 15, "the cut let a packet through");
+    witness.resolves("kubernetes.default.svc.cluster.local").await?;
+    let killed = kill_shaper(&victim)?;
+
+    witness.expect(&victim, TO_VICTIM + 100).await?;
+    ensure!(began.elapsed().as_secs() >= 15, "the cut ended early");
+    ns.kubectl("scale deployment baxos-operator --replicas 1").await?;
+    let ended = ns.wait_condition("baxosattack/cut", "Recovered", true).await?;
+    ensure!(ended["status"]["phase"] == "Completed", "{ended}");
+    eventually("no restart but that of the killed shaper", async || {
+        let restarted: u64 = ns.pods("lab").await?.iter().map(restarts).sum();
+        ensure!(restarted == u64::from(killed), "{restarted} restarts");
+        Ok(())
+    })
+    .await
+}
+
+/// SIGKILL, as from the kernel when memory runs out. It cannot be sent from inside the container.
+fn kill_shaper(pod: &Pod) -> Result<bool> {
+    if test_cluster("").is_none() {
+        eprintln!("SKIPPED: killing a shaper, because this cluster's nodes are not ours");
+        return Ok(false);
+    }
+    let is_shaper = |process: &i32| {
+        let read = |file| fs::read_to_string(format!("/proc/{process}/{file}")).unwrap_or_default();
+        read("cmdline").contains("baxos\0shaper\0") && read("mountinfo").contains(&pod.uid)
+    };
+    let mut processes = fs::read_dir("/proc")?.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
+    kill(Pid::from_raw(processes.find(is_shaper).context("no shaper is running")?), Signal::SIGKILL)?;
+    Ok(true)
+}
+
+async fn a_crashed_replica_stays_down_and_another_fault_follows_it(
+    ns: &Namespace,
+    witness: &Witness<'_>,
+) -> Result<()> {
+    let before = pod(ns, VICTIM).await?;
+    inject(ns, "crash", attack(json!({"crash": {}}))).await?;
+    let replaced = eventually("a new pod that waits behind its shaper", async || {
+        let pod = pod(ns, VICTIM).await?;
+        let shaper = &pod.json["status"]["initContainerStatuses"][0];
+        ensure!(pod.uid != before.uid && shaper["state"]["running"].is_object(), "{}", pod.json["status"]);
+        Ok(pod)
+    })
+    .await?;
+    // Longer than a shaper waits for its first plan.
+    let seen = Instant::now();
+    while seen.elapsed().as_secs() < 12 {
+        let pod = pod(ns, VICTIM).await?;
+        let waits = pod.json["status"]["containerStatuses"][0]["state"]["waiting"].is_object();
+        ensure!(pod.uid == replaced.uid && waits, "the replica did not stay down: {}", pod.json["status"]);
+        ensure!(witness.round_trip(&pod, 2).await?.is_none(), "the new address is not cut off");
+    }
+    wait_status(ns, "baxosattack/crash", |status| status["measured"]["lossPercent"] == 100).await?;
+
+    ns.kubectl("delete baxosattack crash").await?;
+    witness.expect(&replaced, TO_VICTIM + 100).await?;
+    ns.kubectl("delete baxosattack second").await?;
+    witness.expect(&replaced, TO_VICTIM).await
+}

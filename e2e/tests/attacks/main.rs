@@ -1,0 +1,4 @@
+//! `BaxosAttack` and `BaxosExperiment` on the real test cluster.
+
+mod faults;
+mod lab;
