@@ -49,6 +49,9 @@ pub struct Options {
 
 /// Runs the controllers whenever this process holds the Lease, until SIGTERM or Ctrl-C.
 pub async fn run(options: Options) -> anyhow::Result<()> {
+    // The allocator asks for huge pages, which would double the memory of a process that mostly waits.
+    #[cfg(target_os = "linux")]
+    nix::sys::prctl::set_thp_disable(true).ok();
     let mut config =
         Config::infer().await.context("cannot find a Kubernetes cluster: run in a pod, or set KUBECONFIG")?;
     // A write that is repeated later rests on an old observation. A new pass does better.
