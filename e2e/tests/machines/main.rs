@@ -6,6 +6,7 @@ mod echo;
 mod expiry;
 mod faults;
 mod ledger;
+mod on_kubernetes;
 mod redis;
 mod resp;
 mod semantics;
