@@ -5,7 +5,7 @@
 //! still have the data: those go on calling, and while they do, `--initial-cluster` founds nothing. A new disk has
 //! a new id, so it joins only once it is added as a new member.
 
-use std::{io::Read, sync::Arc, time::Duration};
+use std::{collections::HashMap, io::Read, sync::Arc, time::Duration};
 
 use anyhow::{Context, bail, ensure};
 use baxos_consensus::{Member, MemberId, Membership, Roster};
@@ -28,8 +28,9 @@ const ASK_INTERVAL: Duration = Duration::from_millis(100);
 const LISTEN_FIRST: Duration = Duration::from_millis(1300);
 /// A cluster that has not called for this long is taken to be gone.
 const CALL_MEMORY: Duration = Duration::from_secs(60);
-/// Members start at slightly different times, which is not worth a word.
-const QUIET_START: Duration = Duration::from_secs(2);
+/// Members start and join at slightly different times, so a hindrance is only worth a word once it has lasted.
+const QUIET_FOR: Duration = Duration::from_secs(2);
+const MAX_HINDRANCES: usize = 32;
 
 const REPLACE: &str = "If this member has lost its data, take it out with `baxos member remove` and bring it back with `baxos member add`";
 
@@ -61,7 +62,7 @@ pub(crate) async fn wait(
     initial: &[(String, String)],
     mut births: mpsc::Receiver<Birth>,
 ) {
-    let (began_at, mut complaint) = (Instant::now(), String::new());
+    let (began_at, mut hindrances) = (Instant::now(), Hindrances::default());
     // A failure may have come after the rename. The disk has the last word, and a second birth is never tried.
     while !baxos_engine::Disk::path(&*replica.disk, baxos_engine::SNAPSHOT).exists() {
         let own_turn = async {
@@ -85,13 +86,26 @@ pub(crate) async fn wait(
                 Err(cause) => Err(cause),
             },
         };
-        let cause = outcome.err().map(|cause| format!("{cause:#}")).unwrap_or_default();
-        if !cause.is_empty() && cause != complaint && began_at.elapsed() > QUIET_START {
+        if let Err(cause) = outcome {
+            hindrances.note(replica, format!("{cause:#}"));
+        }
+    }
+}
+
+/// When each recent cause is due to be logged, unless it has been.
+#[derive(Default)]
+struct Hindrances(HashMap<String, Option<Instant>>);
+
+impl Hindrances {
+    fn note(&mut self, replica: &Replica, cause: String) {
+        let reason = format!("it has no cluster: {cause}");
+        replica.status.send_modify(|status| Arc::make_mut(status).unready_reason = reason);
+        if self.0.len() > MAX_HINDRANCES {
+            self.0.clear();
+        }
+        let due = self.0.entry(cause.clone()).or_insert(Some(Instant::now() + QUIET_FOR));
+        if due.take_if(|at| *at <= Instant::now()).is_some() {
             tracing::warn!(cause, "this member has no cluster yet");
-            replica
-                .status
-                .send_modify(|status| Arc::make_mut(status).unready_reason = format!("it has no cluster: {cause}"));
-            complaint = cause;
         }
     }
 }

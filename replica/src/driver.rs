@@ -70,6 +70,7 @@ pub(crate) async fn drive(
                 Action::Disk(job) => drop(jobs.send(job)),
                 Action::Apply(task) => drop(tasks.send(task)),
                 Action::Sealed { entries } => replica.metrics.count_batch(entries),
+                Action::FetchSnapshot(_) if replica.expelled.load(Ordering::Relaxed) => {}
                 Action::FetchSnapshot(from) => {
                     let (replica, route) = (replica.clone(), links.route(from));
                     tokio::spawn(async move {
