@@ -4,7 +4,7 @@
 #   kubectl apply -f delay.yaml && kubectl get baxosexperiments --watch
 #   baxos local -f delay.yaml
 #
-# For the paper's baseline, set the mode to MultiPaxos: the same expectations then fail.
+# For the paper's baseline, set the mode to MultiPaxos.
 apiVersion: baxos.dev/v1alpha1
 kind: BaxosCluster
 metadata:
