@@ -42,6 +42,12 @@ fn duelling_proposers_agree_when_votes_go_to_all() {
     check("an open duel", Bounds { open: true, cut: apart(), contenders: vec![0, 0, 1], ..duel() });
 }
 
+/// Member 2 may deliver, and so forget its vote, while member 0 has not and can still be talked round.
+#[test]
+fn duelling_proposers_agree_when_an_acceptor_has_forgotten_its_vote() {
+    check("a forgotten vote", Bounds { open: true, cut: vec![(0, 1)], ..duel() });
+}
+
 #[test]
 fn duelling_proposers_agree_when_the_acceptor_between_them_crashes() {
     check("an acceptor's crash", Bounds { crashes: vec![2], contenders: vec![0, 0, 1], cut: apart(), ..duel() });
