@@ -35,7 +35,10 @@ pub fn manifests() -> Vec<(String, String)> {
     let file = |definition: Value| {
         let plural = definition["spec"]["names"]["plural"].as_str().expect("a definition has names");
         let yaml = serde_saphyr::to_string(&definition).expect("JSON is YAML");
-        (format!("{plural}.yaml"), format!("# Generated from the types in crds/src by `BAXOS_REGENERATE=1 cargo test -p baxos-crds`.\n{yaml}"))
+        (
+            format!("{plural}.yaml"),
+            format!("# Generated from the types in crds/src by `BAXOS_REGENERATE=1 cargo test -p baxos-crds`.\n{yaml}"),
+        )
     };
     all().map(file).into()
 }

@@ -90,7 +90,13 @@ async fn scheduled_backups_are_kept_to_their_number_and_found_a_new_cluster() ->
         .await?;
         change(ns, json!({"backup": {"schedule": "@yearly"}})).await?;
         let id = text(&ns.wait_condition(DEMO, "BackedUp", true).await?["status"]["clusterId"]);
-        assert_eq!(on_volume(ns, "backups", &format!("ls demo-{id}")).await?.lines().count(), 2);
+        // One more may have begun just before the schedule changed.
+        eventually("two snapshots", async || {
+            let files = on_volume(ns, "backups", &format!("ls demo-{id}")).await?;
+            ensure!(files.lines().count() == 2, "{files}");
+            Ok(())
+        })
+        .await?;
 
         ns.apply_cluster("copy", json!({"restoreFrom": {"claimName": "backups", "path": format!("demo-{id}")}}))
             .await?;

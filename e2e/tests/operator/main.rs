@@ -7,6 +7,7 @@ mod admission;
 mod certificates;
 mod healing;
 mod lifecycle;
+mod nodes;
 mod rollout;
 mod scaling;
 mod stage;
