@@ -30,4 +30,4 @@ jobs:
             --volume "$(which docker):/usr/local/bin/docker" --volume "$(which kind):/usr/local/bin/kind" \
             --volume "$(go env GOROOT):/usr/local/go" rust:1.95-bookworm \
             bash -c 'git config --global --add safe.directory "*" && PATH=$PATH:/usr/local/go/bin .ci/run'
-      - run: make image && docker run --rm "localhost/baxos:$(sed -n 's/^appVersion: //p' helm/baxos/Chart.yaml)" --version
+      - run: make image IMAGE=localhost/baxos:check && docker run --rm localhost/baxos:check --version
