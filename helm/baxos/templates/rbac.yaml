@@ -11,9 +11,9 @@
 - {apiGroups: [""], resources: [pods/eviction], verbs: [create]}
 - {apiGroups: [""], resources: [events], verbs: [list, create]}
 # Attacks and experiments, with their clients' pods and their results
-- {apiGroups: [baxos.dev], resources: [baxosattacks], verbs: [get, list, watch, create, patch, update, delete]}
+- {apiGroups: [baxos.dev], resources: [baxosattacks], verbs: [get, list, watch, create, patch, delete]}
 - {apiGroups: [baxos.dev], resources: [baxosexperiments], verbs: [get, list, watch, patch]}
-- {apiGroups: [baxos.dev], resources: [baxosattacks/status, baxosexperiments/status], verbs: [patch, update]}
+- {apiGroups: [baxos.dev], resources: [baxosattacks/status, baxosexperiments/status], verbs: [patch]}
 - {apiGroups: [baxos.dev], resources: [baxosattacks/finalizers, baxosexperiments/finalizers], verbs: [update]}
 - {apiGroups: [""], resources: [pods], verbs: [create]}
 - {apiGroups: [""], resources: [pods/log], verbs: [get]}
