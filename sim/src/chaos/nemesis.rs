@@ -176,6 +176,8 @@ impl Nemesis {
             }
             Fault::Wipe | Fault::Corrupt if !expendable => {}
             Fault::Wipe => cluster.wipe(victim),
+            // Until a member has rewritten its log, that may end in a torn tail, where damage goes unnoticed.
+            Fault::Corrupt if !host.node().is_some_and(|node| node.core().synod().has_started()) => {}
             Fault::Corrupt => {
                 let file = pick(&mut cluster.random, &["log", "snapshot"]);
                 let bytes = cluster.hosts[victim].disk.synced_bytes(file) - EMPTY_FRAME_BYTES;
