@@ -1,4 +1,3 @@
-
 use super::*;
 
 fn validate(yaml: &str) -> Result<(), String> {
