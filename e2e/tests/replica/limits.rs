@@ -69,7 +69,11 @@ async fn memory_and_disk_stay_flat_over_ten_times_the_writes_even_with_a_stopped
         cluster.kill(1).await?;
         let began = Instant::now();
         cluster.start_member(1, |replica| replica.words(FLAGS))?;
-        eventually("the restart", async || Ok(ensure!(cluster.status(1).await?.ready))).await?;
+        eventually("the restart", async || {
+            ensure!(cluster.status(1).await?.ready);
+            Ok(())
+        })
+        .await?;
         println!(
             "{} bytes of disk, {} of memory, restart in {:?}",
             settled.disk_bytes,

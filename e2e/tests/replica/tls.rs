@@ -61,7 +61,8 @@ async fn only_holders_of_a_certificate_get_in_and_new_ones_take_over_without_a_r
     fs::write(peers.join("key.good"), fs::read(peers.join("key"))?)?;
     fs::write(peers.join("key"), "half a key")?;
     eventually("the bad key to be noticed", async || {
-        Ok(ensure!(cluster.process(0).log().contains("keeping the certificates")))
+        ensure!(cluster.process(0).log().contains("keeping the certificates"));
+        Ok(())
     })
     .await?;
     fs::rename(peers.join("key.good"), peers.join("key"))?;
