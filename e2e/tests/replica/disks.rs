@@ -161,7 +161,19 @@ async fn a_laggard_falls_back_to_a_snapshot_over_a_slow_link_under_load() -> Res
     const STATE_BYTES: u64 = 200 << 20;
     let mut cluster = LocalCluster::start(3, "").await?;
     cluster.kill(2).await?;
+    // History is kept for a peer until it is missed, and trimmed by the next snapshot.
+    for index in [0, 1] {
+        eventually("m2 to be missed", async || {
+            ensure!(cluster.status(index).await?.peers.iter().any(|peer| !peer.reachable));
+            Ok(())
+        })
+        .await?;
+    }
     fill(&cluster.client(0), 200, 200, 1 << 20).await?;
+    let scratch = tempfile::tempdir()?;
+    for index in [0, 1] {
+        admin(&cluster, index, "snapshot save").arg(scratch.path().join("forced")).await?;
+    }
     let writer = Writer::start(&[cluster.client(1)])?;
 
     let (first, _first) = crate::proxy::throttle(cluster.peer(0), 50e6).await?;
