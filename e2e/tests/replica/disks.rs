@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use baxos_e2e::{Cmd, LocalCluster, Writer, etcdctl, eventually};
 use nix::sys::signal::Signal;
 
-use crate::{admin, assert_says, converge, fill};
+use crate::{admin, assert_says, converge, fill, kill_and_miss};
 
 const FREQUENT_SNAPSHOTS: &str = "--snapshot-after-bytes 8000";
 
@@ -160,15 +160,8 @@ async fn a_wiped_member_with_its_old_flags_does_not_vote_until_it_is_replaced() 
 async fn a_laggard_falls_back_to_a_snapshot_over_a_slow_link_under_load() -> Result<()> {
     const STATE_BYTES: u64 = 200 << 20;
     let mut cluster = LocalCluster::start(3, "").await?;
-    cluster.kill(2).await?;
     // History is kept for a peer until it is missed, and trimmed by the next snapshot.
-    for index in [0, 1] {
-        eventually("m2 to be missed", async || {
-            ensure!(cluster.status(index).await?.peers.iter().any(|peer| !peer.reachable));
-            Ok(())
-        })
-        .await?;
-    }
+    kill_and_miss(&mut cluster, 2).await?;
     fill(&cluster.client(0), 200, 200, 1 << 20).await?;
     let scratch = tempfile::tempdir()?;
     for index in [0, 1] {

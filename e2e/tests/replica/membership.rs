@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use baxos_e2e::{LocalCluster, Writer, baxos, etcdctl, eventually};
 use baxos_proto::admin::Phase;
 
-use crate::{Newcomer, admin, assert_says, converge};
+use crate::{Newcomer, admin, assert_says, converge, kill_and_miss};
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs real programs: run `make test`"]
@@ -42,12 +42,7 @@ async fn a_cluster_grows_from_one_to_nine_and_shrinks_to_another_one_under_load(
 #[ignore = "needs real programs: run `make test`"]
 async fn a_member_removed_while_away_learns_so_and_its_disk_cannot_return() -> Result<()> {
     let mut cluster = LocalCluster::start(3, "").await?;
-    cluster.kill(2).await?;
-    eventually("m2 to be missed", async || {
-        ensure!(cluster.status(0).await?.peers.iter().any(|peer| !peer.reachable));
-        Ok(())
-    })
-    .await?;
+    kill_and_miss(&mut cluster, 2).await?;
     assert_says(&admin(&cluster, 0, "member remove m1").refusal().await?, "no majority");
     assert_says(&admin(&cluster, 0, "member remove m7").refusal().await?, "the members are m0, m1, m2");
     assert_says(&admin(&cluster, 0, "status").refusal().await?, "not every voter is ready");

@@ -162,11 +162,22 @@ async fn keep_open(replica: Arc<Replica>, line: Arc<Line>) {
     }
 }
 
+/// Ends a connection's stream when dropped. It also empties the queue, because a connection to a peer that has
+/// stopped reading never polls the stream again, and would keep the frames for as long as it lingers.
+struct HangUp(Arc<Queue>, CancellationToken);
+
+impl Drop for HangUp {
+    fn drop(&mut self) {
+        *self.0.frames.lock() = Default::default();
+        self.1.cancel();
+    }
+}
+
 /// One connection, from the handshake to the error that ends it.
 async fn talk(replica: &Replica, line: &Line) -> Result<std::convert::Infallible, Status> {
     let (mut client, hello) = line.route.connect(replica)?;
     let (queue, ended) = (Arc::new(Queue::default()), CancellationToken::new());
-    let _ends_the_stream = ended.clone().drop_guard();
+    let _hang_up = HangUp(queue.clone(), ended.clone());
     let parcels = stream::unfold(queue.clone(), |queue| async {
         Some((Parcel { hello: None, frames: queue.next().await }, queue))
     });
