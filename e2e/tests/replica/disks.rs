@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use baxos_e2e::{Cmd, LocalCluster, Writer, etcdctl, eventually};
 use nix::sys::signal::Signal;
 
-use crate::{admin, assert_says, converge, fill, kill_and_miss};
+use crate::{admin, assert_says, converge, fill};
 
 const FREQUENT_SNAPSHOTS: &str = "--snapshot-after-bytes 8000";
 
@@ -160,12 +160,15 @@ async fn a_wiped_member_with_its_old_flags_does_not_vote_until_it_is_replaced() 
 async fn a_laggard_falls_back_to_a_snapshot_over_a_slow_link_under_load() -> Result<()> {
     const STATE_BYTES: u64 = 200 << 20;
     let mut cluster = LocalCluster::start(3, "").await?;
-    // History is kept for a peer until it is missed, and trimmed by the next snapshot.
-    kill_and_miss(&mut cluster, 2).await?;
+    cluster.kill(2).await?;
     fill(&cluster.client(0), 200, 200, 1 << 20).await?;
     let scratch = tempfile::tempdir()?;
+    // A running member keeps history for a while in case a peer needs it. After a restart it has only its snapshot.
     for index in [0, 1] {
         admin(&cluster, index, "snapshot save").arg(scratch.path().join("forced")).await?;
+        cluster.kill(index).await?;
+        cluster.start_member(index, |replica| replica)?;
+        cluster.wait_ready().await?;
     }
     let writer = Writer::start(&[cluster.client(1)])?;
 

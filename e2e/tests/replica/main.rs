@@ -7,7 +7,7 @@ mod membership;
 mod proxy;
 mod tls;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use baxos_e2e::{Cmd, LocalCluster, Process, baxos, eventually, free_address};
 use baxos_proto::etcd::{PutRequest, kv_client::KvClient};
 use futures::{StreamExt, TryStreamExt, stream};
@@ -20,19 +20,6 @@ fn admin(cluster: &LocalCluster, index: usize, words: &str) -> Cmd {
 /// Waits until every member is ready and holds the same state.
 async fn converge(peer: &str) -> Result<()> {
     eventually("equal states", async || baxos("status --compare --endpoints").arg(peer).await.map(drop)).await
-}
-
-/// Kills one member of three that all hear each other, and waits until the other two have given up on it.
-async fn kill_and_miss(cluster: &mut LocalCluster, victim: usize) -> Result<()> {
-    let survivors_reach = async |cluster: &LocalCluster, count: usize| {
-        for index in (0..3).filter(|&index| index != victim) {
-            ensure!(cluster.status(index).await?.peers.iter().filter(|peer| peer.reachable).count() == count);
-        }
-        Ok(())
-    };
-    eventually("all members to be in touch", async || survivors_reach(cluster, 2).await).await?;
-    cluster.kill(victim).await?;
-    eventually("the victim to be missed", async || survivors_reach(cluster, 1).await).await
 }
 
 /// Writes `count` values of `bytes` each, round a set of `keys`.

@@ -6,7 +6,20 @@ use anyhow::{Result, ensure};
 use baxos_e2e::{LocalCluster, Writer, baxos, etcdctl, eventually};
 use baxos_proto::admin::Phase;
 
-use crate::{Newcomer, admin, assert_says, converge, kill_and_miss};
+use crate::{Newcomer, admin, assert_says, converge};
+
+/// Kills one member of three that all hear each other, and waits until the other two have given up on it.
+async fn kill_and_miss(cluster: &mut LocalCluster, victim: usize) -> Result<()> {
+    let survivors_reach = async |cluster: &LocalCluster, count: usize| {
+        for index in (0..3).filter(|&index| index != victim) {
+            ensure!(cluster.status(index).await?.peers.iter().filter(|peer| peer.reachable).count() == count);
+        }
+        Ok(())
+    };
+    eventually("all members to be in touch", async || survivors_reach(cluster, 2).await).await?;
+    cluster.kill(victim).await?;
+    eventually("the victim to be missed", async || survivors_reach(cluster, 1).await).await
+}
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs real programs: run `make test`"]
