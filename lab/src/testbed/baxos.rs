@@ -110,8 +110,9 @@ impl Baxos {
             let socket = format!("./{name}.sock");
             flags.extend([format!("--redis={socket}"), format!("--listen-redis={}", member.endpoint)]);
             if let Some(password) = &self.password {
-                fs::write(directory.join("redis-password"), password)?;
-                flags.push("--redis-password-file=redis-password".to_owned());
+                // A file each, since a member that has started may be reading its own.
+                fs::write(directory.join(format!("{name}.password")), password)?;
+                flags.push(format!("--redis-password-file={name}.password"));
             }
             let words = sidecar::redis_command(&socket).into_iter().map(OsString::from).collect();
             return Ok(Some(Program { name: format!("{name}-redis"), words, ..Program::default() }));
