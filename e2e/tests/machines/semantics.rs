@@ -187,3 +187,19 @@ async fn short_commands_that_add_much_cannot_overrun_the_quota() -> Result<()> {
     ensure!(client.pipeline(&numbered("SETBIT large 100000# 1", 10)).await?.iter().all(|reply| reply.text == "0"));
     Ok(())
 }
+
+#[tokio::test]
+#[ignore = "needs Redis: run `make test`"]
+async fn writes_that_return_one_large_value_over_and_over_do_not_pile_up_in_redis() -> Result<()> {
+    let cluster = RedisCluster::start("").await?;
+    let mut client = cluster.client(0).await?;
+    client.expect(&["SETRANGE large 999999 x -> 1000000"]).await?;
+    let replies = client.pipeline(&["GETEX large"; 60]).await?;
+    assert!(replies.iter().all(|reply| reply.text.ends_with('x')));
+
+    cluster.client(1).await?;
+    let memory = cluster.servers[1].client().await?.call("INFO memory").await?;
+    let peak = memory.split("used_memory_peak:").nth(1).and_then(|rest| rest.split('\\').next()?.parse::<u64>().ok());
+    assert!(peak.is_some_and(|bytes| bytes < 30_000_000), "{peak:?}");
+    Ok(())
+}

@@ -13,6 +13,8 @@ use super::{expiry, resp};
 /// Replies are read once this much is queued, which bounds Redis's buffers.
 const MAX_UNSENT_BYTES: usize = 1 << 20;
 const MAX_EXPECTED: usize = 4096;
+/// Redis holds its replies until they are read. Those that [`Pipeline::make_room`] is told of stay within this.
+const MAX_BUFFERED_BYTES: usize = 256 << 20;
 /// Replies beyond this size, to all that is applied or queried together, become errors.
 const MAX_REPLY_BYTES: usize = 256 << 20;
 
@@ -44,6 +46,7 @@ pub(super) struct Pipeline {
     /// The deadlines in Redis, but for the changes that pending probes will bring.
     pub(super) deadlines: KeyIndex,
     probing: bool,
+    buffered_bytes: usize,
     step: Vec<u8>,
     steps: Vec<Bytes>,
     steps_bytes: usize,
@@ -52,7 +55,17 @@ pub(super) struct Pipeline {
 impl Pipeline {
     pub(super) fn new(backend: Backend, deadlines: KeyIndex) -> Self {
         let (pending, step, steps) = Default::default();
-        Self { backend, resp3: false, pending, deadlines, probing: false, step, steps, steps_bytes: 0 }
+        Self {
+            backend,
+            resp3: false,
+            pending,
+            deadlines,
+            probing: false,
+            buffered_bytes: 0,
+            step,
+            steps,
+            steps_bytes: 0,
+        }
     }
 
     pub(super) fn send(&mut self, words: &[impl AsRef<[u8]>], expect: Expect) -> io::Result<()> {
@@ -61,6 +74,15 @@ impl Pipeline {
         if self.backend.unsent_bytes() > MAX_UNSENT_BYTES || self.pending.len() > MAX_EXPECTED {
             self.drain()?;
         }
+        Ok(())
+    }
+
+    /// Precedes a command whose reply may take this much of Redis's memory.
+    pub(super) fn make_room(&mut self, reply_bytes: usize) -> io::Result<()> {
+        if self.buffered_bytes + reply_bytes > MAX_BUFFERED_BYTES {
+            self.drain()?;
+        }
+        self.buffered_bytes += reply_bytes;
         Ok(())
     }
 
@@ -126,7 +148,7 @@ impl Pipeline {
                 }
             }
         }
-        self.probing = false;
+        (self.probing, self.buffered_bytes) = (false, 0);
         Ok(())
     }
 

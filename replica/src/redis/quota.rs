@@ -12,6 +12,7 @@ use bytes::Bytes;
 use tokio::sync::watch;
 
 use super::batch::Step;
+use super::request::MAX_REQUEST_BYTES;
 use super::resp::parse_integer;
 use super::shared::Shared;
 use super::table::{self, Spec};
@@ -38,6 +39,16 @@ pub(super) fn amplification(spec: &Spec, words: &[Bytes], used_bytes: u64) -> Op
         _ => return None,
     };
     (bytes >= MIN_RESERVED_BYTES).then_some(bytes.min(MAX_STRING_BYTES))
+}
+
+/// The largest reply of a write that returns a value and keeps it. A pipeline of these can ask for one value any
+/// number of times, and unlike reads they run on every member and on every replay.
+pub(super) fn repeatable_reply_bytes(spec: &Spec) -> usize {
+    match spec.name {
+        "getex" => MAX_STRING_BYTES as usize,
+        "lmove" | "blmove" | "rpoplpush" | "brpoplpush" => MAX_REQUEST_BYTES,
+        _ => 0,
+    }
 }
 
 /// The most that some calls can add. Many on one key count once, since each only sets its size.

@@ -12,7 +12,7 @@ use super::expiry;
 use super::float::Float;
 use super::key_index::KeyIndex;
 use super::pipeline::{Expect, Pipeline};
-use super::quota::amplification;
+use super::quota::{amplification, repeatable_reply_bytes};
 use super::resp::{self, NO_SUCH_DATABASE, NOT_AN_INTEGER, SYNTAX_ERROR, is, parse_float, parse_integer};
 use super::shared::Shared;
 use super::table::{self, Handling, Spec};
@@ -127,6 +127,7 @@ impl Store {
             if !spec.is_write() && !moment.wanted {
                 continue;
             }
+            self.pipeline.make_room(repeatable_reply_bytes(spec))?;
             if moment.wanted {
                 self.pipeline.speak(step.resp3);
             }
