@@ -80,7 +80,7 @@ impl Membership {
         self.voters().count() / 2 + 1
     }
 
-    pub fn is_majority(&self, mut agrees: impl FnMut(MemberId) -> bool) -> bool {
+    pub(crate) fn is_majority(&self, mut agrees: impl FnMut(MemberId) -> bool) -> bool {
         self.voters().filter(|&voter| agrees(voter)).count() >= self.majority()
     }
 

@@ -108,7 +108,7 @@ impl Synod {
     }
 
     /// This incarnation's last batch; its sequence is 0 before the first.
-    pub fn last_sealed(&self) -> BatchId {
+    pub(crate) fn last_sealed(&self) -> BatchId {
         BatchId { origin: self.me, incarnation: self.incarnation, sequence: self.sealed }
     }
 

@@ -17,7 +17,7 @@ pub struct Header {
     /// The state machine's.
     pub kind: String,
     /// Milliseconds since the Unix epoch.
-    pub taken_ms: u64,
+    pub(crate) taken_ms: u64,
     /// Without an image, the state is empty.
     pub(crate) has_image: bool,
     pub checkpoint: Checkpoint,
