@@ -1,12 +1,6 @@
 //! `baxos import`: copies the keys and leases of a running etcd into an empty cluster.
 
-use std::{
-    collections::BTreeMap,
-    fs,
-    future::Future,
-    path::{Path, PathBuf},
-    time::Duration,
-};
+use std::{collections::BTreeMap, future::Future, path::PathBuf, time::Duration};
 
 use anyhow::{Context, anyhow, bail, ensure};
 use baxos_proto::{
@@ -67,12 +61,7 @@ struct End {
 impl End {
     fn new(address: &str, [ca, certificate, key]: [&Option<PathBuf>; 3]) -> anyhow::Result<Self> {
         ensure!(ca.is_some() || !address.starts_with("https://"), "{address} needs TLS, but no authority was given");
-        let read = |path: Option<&Path>| match path {
-            Some(path) => fs::read(path).with_context(|| format!("cannot read {}", path.display())),
-            None => Ok(Vec::new()),
-        };
-        let pem =
-            Pem { ca: read(ca.as_deref())?, certificate: read(certificate.as_deref())?, key: read(key.as_deref())? };
+        let pem = Pem::read(ca.as_deref(), certificate.as_deref().zip(key.as_deref()))?;
         let tls = ca.is_some().then(|| pem.client()).transpose()?;
         Ok(Self { address: address.to_owned(), channel: baxos_proto::channel(address, tls)? })
     }
@@ -122,10 +111,11 @@ pub(crate) async fn run(options: Options) -> anyhow::Result<()> {
     let source = End::new(&options.from, [&options.from_ca, &options.from_cert, &options.from_key])?;
     let target = End::new(&options.to, [&options.ca, &options.cert, &options.key])?;
 
-    let before = source.read_from(&[0], RangeRequest { count_only: true, ..RangeRequest::default() }).await?;
+    let before = source.read_from(&[0], RangeRequest { count_only: true, ..RangeRequest::default() }).await;
+    let before = before.context("cannot read --from")?;
     let revision = before.header.unwrap_or_default().revision;
     let begin = BeginRequest { source_revision: revision };
-    target.call(ImportClient::new(target.channel.clone()).begin(begin)).await?;
+    target.call(ImportClient::new(target.channel.clone()).begin(begin)).await.context("cannot import into --to")?;
 
     let again = "the copy is incomplete; empty the cluster with `etcdctl del '' --from-key`, and import again";
     let (keys, leases) = copy(&source, &target, revision).await.context(again)?;

@@ -15,14 +15,26 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 #[derive(Parser)]
 #[command(name = "baxos", version)]
 enum Command {
+    /// Run manifests as processes of this machine, without Kubernetes
+    Local(baxos_lab::local::Options),
+    /// Send load to a cluster and measure it
+    Bench(Box<baxos_lab::load::Options>),
+    /// Turn results into one HTML page
+    Report(baxos_lab::report::Options),
     /// Run one replica
     Replica(Box<baxos_replica::Options>),
     /// Show every member of a cluster, and fail unless all voters are ready
     Status(admin::status::Options),
-    /// Change who the members are, one at a time
+    /// Change who the members are, one at a time; `status` lists them
     Member(admin::member::Options),
     /// Save a backup, or start a new cluster from one
     Snapshot(admin::snapshot::Options),
+    /// Copy the keys and leases of a running etcd into an empty cluster
+    Import(Box<import::Options>),
+    /// Run the Kubernetes operator
+    Operator(baxos_operator::Options),
+    /// Print the CustomResourceDefinitions, for `kubectl apply --server-side -f -`
+    Crds,
     /// Run the sidecar that delays and drops a replica's packets
     Shaper(baxos_shaper::Options),
     /// Print a script that makes a shell complete these commands
@@ -30,26 +42,23 @@ enum Command {
         /// The shell that will read it
         shell: clap_complete::Shell,
     },
-    /// Run the Kubernetes operator
-    Operator(baxos_operator::Options),
-    /// Print the CustomResourceDefinitions, for `kubectl apply --server-side -f -`
-    Crds,
-    /// Run manifests as processes of this machine, without Kubernetes
-    Local(baxos_lab::local::Options),
-    /// Send load to a cluster and measure it
-    Bench(Box<baxos_lab::load::Options>),
-    /// Copy the keys and leases of a running etcd into an empty cluster
-    Import(Box<import::Options>),
-    /// Turn results into one HTML page
-    Report(baxos_lab::report::Options),
 }
 
 async fn run(command: Command) -> anyhow::Result<()> {
     match command {
+        Command::Local(options) => baxos_lab::local::run(options).await,
+        Command::Bench(options) => baxos_lab::load::run(*options).await,
+        Command::Report(options) => baxos_lab::report::run(options).await,
         Command::Replica(options) => baxos_replica::run(*options).await,
         Command::Status(options) => admin::status::run(options).await,
         Command::Member(options) => admin::member::run(options).await,
         Command::Snapshot(options) => admin::snapshot::run(options).await,
+        Command::Import(options) => import::run(*options).await,
+        Command::Operator(options) => baxos_operator::run(options).await,
+        Command::Crds => {
+            baxos_crds::manifests().iter().try_for_each(|(_, yaml)| write!(std::io::stdout(), "---\n{yaml}"))?;
+            Ok(())
+        }
         Command::Shaper(options) => baxos_shaper::run(options).await,
         Command::Completions { shell } => {
             // Through a buffer, because the generator panics on a closed pipe.
@@ -57,15 +66,6 @@ async fn run(command: Command) -> anyhow::Result<()> {
             clap_complete::generate(shell, &mut Command::command(), "baxos", &mut script);
             Ok(std::io::stdout().write_all(&script)?)
         }
-        Command::Operator(options) => baxos_operator::run(options).await,
-        Command::Crds => {
-            baxos_crds::manifests().iter().try_for_each(|(_, yaml)| write!(std::io::stdout(), "---\n{yaml}"))?;
-            Ok(())
-        }
-        Command::Local(options) => baxos_lab::local::run(options).await,
-        Command::Bench(options) => baxos_lab::load::run(*options).await,
-        Command::Import(options) => import::run(*options).await,
-        Command::Report(options) => baxos_lab::report::run(options).await,
     }
 }
 

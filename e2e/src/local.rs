@@ -55,6 +55,16 @@ impl Process {
         String::from_utf8_lossy(&fs::read(self.log.path()).unwrap_or_default()).into_owned()
     }
 
+    /// The client addresses of the first cluster that `baxos local` reports as ready.
+    pub async fn endpoints(&self) -> Result<Vec<String>> {
+        eventually("the endpoints", async || {
+            let log = self.log();
+            let line = log.split_once("Endpoints: ").and_then(|(_, rest)| rest.split_once('\n'));
+            Ok(line.with_context(|| log.clone())?.0.split(',').map(str::to_owned).collect())
+        })
+        .await
+    }
+
     pub fn signal(&self, signal: Signal) -> Result<()> {
         Ok(kill(Pid::from_raw(self.child.id().context("it has ended")?.try_into()?), signal)?)
     }
@@ -82,6 +92,8 @@ impl Drop for Process {
 /// Replicas `m0`, `m1`, ... on loopback, each with a data directory that outlives its process.
 pub struct LocalCluster {
     members: Vec<Member>,
+    /// The first so many members found the cluster.
+    founders: usize,
     directory: TempDir,
 }
 
@@ -92,12 +104,16 @@ struct Member {
     process: Option<Process>,
 }
 
+impl Member {
+    fn new() -> Self {
+        Self { client: free_address(), peer: free_address(), metrics: free_address(), process: None }
+    }
+}
+
 impl LocalCluster {
     /// Chooses addresses for `size` founders, and starts none of them.
     pub fn new(size: usize) -> Result<Self> {
-        let member =
-            |_| Member { client: free_address(), peer: free_address(), metrics: free_address(), process: None };
-        Ok(Self { members: (0..size).map(member).collect(), directory: TempDir::new()? })
+        Ok(Self { members: (0..size).map(|_| Member::new()).collect(), founders: size, directory: TempDir::new()? })
     }
 
     /// Starts `size` founders with further `flags`, and waits until they are ready.
@@ -110,13 +126,25 @@ impl LocalCluster {
 
     /// Starts a member, or starts it again. `adjust` adds flags or environment to its `baxos replica`.
     pub fn start_member(&mut self, index: usize, adjust: impl FnOnce(Cmd) -> Cmd) -> Result<()> {
-        let founders: Vec<_> = (0..self.members.len()).map(|index| format!("m{index}={}", self.peer(index))).collect();
         let Member { client, peer, metrics, .. } = self.members[index];
-        let replica = baxos(&format!("replica --name m{index} --initial-cluster {}", founders.join(",")))
+        let mut replica = baxos(&format!("replica --name m{index}"))
             .words(&format!("--listen-client {client} --listen-peer {peer} --listen-metrics {metrics} --data-dir"))
             .arg(self.data_dir(index));
+        if index < self.founders {
+            let founders: Vec<_> = (0..self.founders).map(|index| format!("m{index}={}", self.peer(index))).collect();
+            replica = replica.arg("--initial-cluster").arg(founders.join(","));
+        }
         self.members[index].process = Some(adjust(replica).spawn()?);
         Ok(())
+    }
+
+    /// Starts the next replica, which waits to be added to the cluster, and returns its index once it answers.
+    pub async fn start_newcomer(&mut self) -> Result<usize> {
+        let index = self.members.len();
+        self.members.push(Member::new());
+        self.start_member(index, |replica| replica)?;
+        eventually(&format!("m{index} to answer"), async || self.status(index).await).await?;
+        Ok(index)
     }
 
     /// Kills a member with SIGKILL.

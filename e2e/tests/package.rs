@@ -3,7 +3,7 @@
 use std::{env, fs, os::unix::fs::symlink, path::Path, time::Duration};
 
 use anyhow::{Context, Result};
-use baxos_e2e::{Cmd, etcdctl, eventually, repository};
+use baxos_e2e::{Cmd, etcdctl, repository};
 use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
@@ -53,12 +53,7 @@ async fn cargo_installs_from_git_a_binary_that_runs_a_cluster() -> Result<()> {
 
 async fn runs_a_cluster(directory: &Path, binary: &str, manifest: &str) -> Result<()> {
     let mut local = Cmd::new(directory.join(binary)).words("local -f").arg(manifest).dir(directory).spawn()?;
-    let endpoints: Vec<_> = eventually("the cluster's endpoints", async || {
-        let log = local.log();
-        let line = log.split_once("Endpoints: ").and_then(|(_, rest)| rest.split_once('\n')).context("not printed")?.0;
-        Ok(line.split(',').map(str::to_owned).collect())
-    })
-    .await?;
+    let endpoints = local.endpoints().await?;
     etcdctl(&endpoints[0], "put greeting hello").await?;
     assert_eq!(etcdctl(&endpoints[2], "get greeting --print-value-only").await?, "hello");
     local.signal(Signal::SIGINT)?;

@@ -1,6 +1,6 @@
 //! Client channels, set up for a wide-area network.
 
-use std::{error::Error, io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use hyper_util::rt::TokioIo;
 use rustls::{ClientConfig, pki_types::ServerName};
@@ -8,15 +8,12 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tonic::transport::{Channel, Endpoint};
 
+use crate::{Address, BadAddress};
+
 /// Fills a gigabit link at a round trip of 130 ms; HTTP/2's default would allow 4 Mbit/s.
 const WINDOW_BYTES: u32 = 16 << 20;
 /// Long enough for the handshakes to cross a link with seconds of delay.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(20);
-
-/// An address that is not `HOST:PORT`.
-#[derive(Debug, thiserror::Error)]
-#[error("{0:?} is not an address of the form HOST:PORT")]
-pub struct BadAddress(String);
 
 /// A channel to `HOST:PORT` that connects on first use, and resolves the name again at each reconnect.
 ///
@@ -32,10 +29,9 @@ pub fn channel_at(address: SocketAddr, host: &str, tls: Arc<ClientConfig>) -> Re
 
 fn dial(address: &str, certified: Option<&str>, tls: Option<Arc<ClientConfig>>) -> Result<Channel, BadAddress> {
     let bad = || BadAddress(address.to_owned());
-    let bare = address.trim_start_matches("http://").trim_start_matches("https://");
-    let endpoint = Endpoint::from_shared(format!("http://{bare}")).map_err(|_| bad())?;
-    let port = endpoint.uri().port_u16().ok_or_else(bad)?;
-    let host = endpoint.uri().host().ok_or_else(bad)?.trim_matches(['[', ']']).to_owned();
+    let parsed: Address = address.parse()?;
+    let endpoint = Endpoint::from_shared(format!("http://{parsed}")).map_err(|_| bad())?;
+    let (host, port) = (parsed.host.to_str().into_owned(), parsed.port);
     let name = ServerName::try_from(certified.unwrap_or(&host).to_owned()).map_err(|_| bad())?;
     let endpoint = endpoint
         .connect_timeout(CONNECT_TIMEOUT)
@@ -51,10 +47,4 @@ fn dial(address: &str, certified: Option<&str>, tls: Option<Arc<ClientConfig>>) 
             io::Result::Ok(TokioIo::new(connector.connect(name, socket).await?))
         }
     })))
-}
-
-/// A failed call in words: the server's message, or the root cause if the server was never reached.
-pub fn describe(status: &tonic::Status) -> String {
-    let root = std::iter::successors(status.source(), |&cause| cause.source()).last();
-    root.map_or_else(|| status.message().to_owned(), ToString::to_string)
 }

@@ -2,13 +2,15 @@
 
 mod dial;
 pub mod echo;
+mod failure;
 mod listen;
 mod names;
 mod tls;
 
-pub use dial::{BadAddress, channel, channel_at, describe};
+pub use dial::{channel, channel_at};
+pub use failure::{describe, explain};
 pub use listen::listen;
-pub use names::{member_address, member_name, named_address};
+pub use names::{Address, BadAddress, member_address, member_name, named_address};
 pub use tls::{Pem, TlsError};
 
 /// A replica whose stored data is damaged exits with this code (`EX_DATAERR`), and with no other cause.

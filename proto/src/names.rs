@@ -1,8 +1,45 @@
-//! What a member's name and address may be.
+//! What a member's name and a server's address may be.
+
+use std::{fmt, str::FromStr};
+
+use rustls::pki_types::ServerName;
 
 const MAX_NAME_BYTES: usize = 128;
-/// The longest DNS name, and a port.
-const MAX_ADDRESS_BYTES: usize = 260;
+
+/// `HOST:PORT`, with an IPv6 host in brackets. It may be written as a URL, as etcd's flags have it.
+#[derive(Clone)]
+pub struct Address {
+    pub host: ServerName<'static>,
+    pub port: u16,
+}
+
+#[derive(Debug, PartialEq, thiserror::Error)]
+#[error("{0:?} is not an address of the form HOST:PORT")]
+pub struct BadAddress(pub(crate) String);
+
+impl FromStr for Address {
+    type Err = BadAddress;
+
+    fn from_str(text: &str) -> Result<Self, BadAddress> {
+        let bare = text.split_once("://").map_or(text, |(_, rest)| rest).trim().trim_end_matches('/');
+        let parts = bare.rsplit_once(':').and_then(|(host, port)| {
+            let bracketed = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
+            let host = bracketed.or(Some(host).filter(|host| !host.contains(':')))?;
+            let port = port.parse().ok().filter(|&port| port != 0)?;
+            Some(Self { host: ServerName::try_from(host.to_owned()).ok()?, port })
+        });
+        parts.ok_or_else(|| BadAddress(text.to_owned()))
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.host.to_str() {
+            host if host.contains(':') => write!(formatter, "[{host}]:{}", self.port),
+            host => write!(formatter, "{host}:{}", self.port),
+        }
+    }
+}
 
 pub fn member_name(text: &str) -> Result<String, String> {
     let allowed = |character: char| character.is_ascii_alphanumeric() || "-_.".contains(character);
@@ -13,14 +50,9 @@ pub fn member_name(text: &str) -> Result<String, String> {
     }
 }
 
-/// `HOST:PORT`. A scheme in front, as etcd's flags have it, is dropped.
+/// An [`Address`] as a membership holds it.
 pub fn member_address(text: &str) -> Result<String, String> {
-    let bare = text.trim_start_matches("http://").trim_start_matches("https://");
-    let authority = bare.parse::<http::uri::Authority>().ok().filter(|authority| !authority.host().is_empty());
-    match authority.and_then(|authority| authority.port_u16()) {
-        Some(1..) if bare.len() <= MAX_ADDRESS_BYTES && !bare.contains('@') => Ok(bare.to_owned()),
-        _ => Err(format!("{text:?} is not an address of the form HOST:PORT")),
-    }
+    text.parse::<Address>().map(|address| address.to_string()).map_err(|error| error.to_string())
 }
 
 /// `NAME=HOST:PORT`.
@@ -35,13 +67,21 @@ mod tests {
     use super::*;
 
     #[test]
-    fn hosts_of_every_kind_pass_and_a_missing_part_is_named() {
-        assert_eq!(named_address("m0=[::1]:2380"), Ok(("m0".into(), "[::1]:2380".into())));
-        assert_eq!(named_address(" m0=https://a.b:1"), Ok(("m0".into(), "a.b:1".into())));
-        for (bad, complaint) in
-            [("m0", "NAME=HOST:PORT"), ("=a:1", "name"), ("m0=a", "HOST:PORT"), ("m0=:1", "HOST:PORT")]
+    fn hosts_of_every_kind_pass_also_as_urls() {
+        for (written, held) in
+            [("[::1]:2380", "[::1]:2380"), (" 10.0.0.1:2 ", "10.0.0.1:2"), ("https://a.b:1/", "a.b:1")]
         {
-            assert!(named_address(bad).unwrap_err().contains(complaint), "{bad}");
+            assert_eq!(member_address(written).as_deref(), Ok(held));
         }
+        assert_eq!(named_address(" m0=http://a:1"), Ok(("m0".into(), "a:1".into())));
+    }
+
+    #[test]
+    fn a_missing_or_malformed_part_is_named() {
+        for bad in ["a", ":1", "a:0", "a:65536", "::1:2380", "me@a:1", "a:1/path", "a b:1"] {
+            assert!(member_address(bad).unwrap_err().contains("HOST:PORT"), "{bad}");
+        }
+        assert!(named_address("m0").unwrap_err().contains("NAME=HOST:PORT"));
+        assert!(named_address("=a:1").unwrap_err().contains("name"));
     }
 }

@@ -8,7 +8,7 @@
 use std::{collections::HashMap, io::Read, sync::Arc, time::Duration};
 
 use anyhow::{Context, bail, ensure};
-use baxos_consensus::{Member, MemberId, Membership, Roster};
+use baxos_consensus::{Member, MemberId, Membership, Refusal, Roster};
 use baxos_engine::StateMachine;
 use baxos_proto::admin::{Phase, StatusRequest, StatusResponse, admin_client::AdminClient};
 use baxos_proto::peer::Hello;
@@ -48,7 +48,10 @@ pub(crate) fn check_initial(name: &str, initial: &[(String, String)]) -> anyhow:
     let listed = initial.is_empty() || initial.iter().any(|(listed, _)| listed == name);
     ensure!(listed, "--initial-cluster does not list this member, {name}");
     let members = initial.iter().zip(1..).map(|((name, address), id)| member(id, name, address));
-    Membership::found(members).map(drop).context("--initial-cluster lists a name or an address twice, or too many")
+    match Membership::found(members) {
+        Err(Refusal::Taken(twin)) => bail!("--initial-cluster lists the name or the address of {twin} twice"),
+        founders => founders.map(drop).context("--initial-cluster is wrong"),
+    }
 }
 
 pub(crate) fn member(id: u64, name: &str, address: &str) -> Member {
@@ -63,6 +66,9 @@ pub(crate) async fn wait(
     mut births: mpsc::Receiver<Birth>,
 ) {
     let (began_at, mut hindrances) = (Instant::now(), Hindrances::default());
+    if initial.is_empty() && replica.status().phase() == Phase::Blank {
+        tracing::info!("this member has no data and no --initial-cluster, so it waits to be made part of a cluster");
+    }
     // A failure may have come after the rename. The disk has the last word, and a second birth is never tried.
     while !baxos_engine::Disk::path(&*replica.disk, baxos_engine::SNAPSHOT).exists() {
         let own_turn = async {

@@ -88,7 +88,9 @@ pub(crate) fn publish(replica: &Replica, node: &Node, links: &Links) {
     }
     (status.ready, status.unready_reason) = (unready_reason.is_none(), unready_reason.unwrap_or_default());
 
-    log_changes(&before, &status);
+    if !replica.draining.load(Ordering::Relaxed) {
+        log_changes(&before, &status);
+    }
     replica.metrics.follow(
         counters,
         core.synod().delivered().0 - status.applied.min(core.synod().delivered().0),

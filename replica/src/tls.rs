@@ -1,6 +1,6 @@
 //! Certificates that are read again when their files change.
 
-use std::{fs, path::PathBuf, sync::Arc, time::Duration};
+use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::Context;
 use baxos_proto::Pem;
@@ -21,11 +21,7 @@ pub(crate) struct TlsFiles {
 
 impl TlsFiles {
     fn read(&self) -> anyhow::Result<Pem> {
-        let read = |path: &PathBuf| fs::read(path).with_context(|| format!("cannot read {}", path.display()));
-        let ca = self.ca.as_ref().map(read).transpose()?;
-        // An empty CA would mean that anyone may connect.
-        anyhow::ensure!(ca.as_ref().is_none_or(|ca| !ca.is_empty()), "the CA file is empty");
-        Ok(Pem { ca: ca.unwrap_or_default(), certificate: read(&self.certificate)?, key: read(&self.key)? })
+        Ok(Pem::read(self.ca.as_deref(), Some((&self.certificate, &self.key)))?)
     }
 
     fn load(&self, pem: Pem) -> anyhow::Result<Loaded> {

@@ -1,8 +1,8 @@
 //! The control port: gRPC, for callers with a certificate from the peers' authority and nobody else.
 
-use std::{fs, io, net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
+use std::{io, net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use baxos_proto::{
     Pem,
     shaper::{
@@ -50,10 +50,7 @@ impl From<&Options> for Credentials {
 impl Credentials {
     /// Read for each connection, which is rare, so that renewed certificates need no watching.
     fn acceptor(&self) -> anyhow::Result<TlsAcceptor> {
-        let read = |path: &PathBuf| fs::read(path).with_context(|| format!("cannot read {}", path.display()));
-        let pem = Pem { ca: read(&self.ca)?, certificate: read(&self.certificate)?, key: read(&self.key)? };
-        ensure!(!pem.ca.is_empty(), "{} is empty, which would admit anyone", self.ca.display());
-        Ok(pem.server()?.into())
+        Ok(Pem::read(Some(&self.ca), Some((&self.certificate, &self.key)))?.server()?.into())
     }
 
     async fn admit(&self, socket: TcpStream) -> anyhow::Result<TlsStream<TcpStream>> {

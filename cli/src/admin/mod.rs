@@ -4,7 +4,7 @@ pub(crate) mod member;
 pub(crate) mod snapshot;
 pub(crate) mod status;
 
-use std::{fs, path::PathBuf, sync::Arc, time::Duration};
+use std::{error::Error, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::{Context, anyhow, bail};
 use baxos_proto::Pem;
@@ -52,14 +52,25 @@ fn failure(status: tonic::Status) -> anyhow::Error {
 impl Cluster {
     fn tls(&self) -> anyhow::Result<Option<Arc<ClientConfig>>> {
         let (Some(ca), Some(certificate), Some(key)) = (&self.ca, &self.cert, &self.key) else { return Ok(None) };
-        let read = |path: &PathBuf| fs::read(path).with_context(|| format!("cannot read {}", path.display()));
-        Ok(Some(Pem { ca: read(ca)?, certificate: read(certificate)?, key: read(key)? }.client()?))
+        Ok(Some(Pem::read(Some(ca), Some((certificate, key)))?.client()?))
     }
 
     async fn ask(&self, address: &str) -> anyhow::Result<(Client, StatusResponse)> {
         let mut client = AdminClient::new(baxos_proto::channel(address, self.tls()?)?);
         let answer = tokio::time::timeout(STATUS_TIMEOUT, client.status(StatusRequest {})).await;
-        let status = answer.map_err(|_| anyhow!("it does not answer")).and_then(|answer| answer.map_err(failure));
+        let status = match answer {
+            Ok(Ok(status)) => Ok(status),
+            // The connection was made, and then broke. That is often all that shows of a refused handshake.
+            Ok(Err(status)) if status.source().is_some() && status.code() != Code::Unavailable => {
+                let hint = match self.ca {
+                    None => "a cluster with peer TLS needs --ca, --cert and --key",
+                    Some(_) => "--cert must come from the peers' authority",
+                };
+                Err(anyhow!("{}; {hint}", failure(status)))
+            }
+            Ok(Err(status)) => Err(failure(status)),
+            Err(_) => Err(anyhow!("it does not answer")),
+        };
         Ok((client, status.with_context(|| format!("cannot reach {address}"))?.into_inner()))
     }
 
@@ -71,8 +82,7 @@ impl Cluster {
         if answers.is_empty() {
             let causes: Vec<_> =
                 failures.into_iter().filter_map(Result::err).map(|cause| format!("{cause:#}")).collect();
-            let hint = if self.ca.is_none() { "\nA cluster with peer TLS needs --ca, --cert and --key." } else { "" };
-            bail!("{}{hint}", causes.join("\n"));
+            bail!(causes.join("\n"));
         }
         let answers = answers.into_iter().collect::<anyhow::Result<Vec<_>>>()?;
         let mut founded = answers.iter().map(|(_, status)| status).filter(|status| status.cluster_id != 0);

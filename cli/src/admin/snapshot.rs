@@ -6,7 +6,7 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use baxos_engine::{Directory, Header, verify_snapshot};
 use baxos_proto::admin::{Chunk, SnapshotRequest, StatusResponse};
 use tokio::time::timeout;
@@ -54,6 +54,9 @@ pub(crate) async fn run(Options { action, cluster }: Options) -> anyhow::Result<
     match action {
         Action::Save { path, allow_stale, keep } => {
             let in_directory = path.is_dir();
+            if !in_directory && path.as_os_str().as_encoded_bytes().ends_with(b"/") {
+                bail!("there is no directory {}", path.display());
+            }
             if keep.is_some() && !in_directory {
                 bail!("--keep needs a directory, and {} is none", path.display());
             }
@@ -82,13 +85,14 @@ pub(crate) async fn run(Options { action, cluster }: Options) -> anyhow::Result<
 
 fn report(what: &str, path: &Path, header: &Header) -> anyhow::Result<()> {
     let (kind, commands) = (&header.kind, header.checkpoint.position);
-    Ok(writeln!(io::stdout(), "{what} {}: {kind} state after {commands} commands.", path.display())?)
+    Ok(writeln!(io::stdout(), "{what} {}: the {kind} state at command {commands}.", path.display())?)
 }
 
 /// The file gets its name only once it is whole, checked and synced, so a failure never spoils an older backup.
 async fn save(client: &mut Client, status: &StatusResponse, path: &Path, allow_stale: bool) -> anyhow::Result<Header> {
     let cannot_write = || format!("cannot write {}", path.display());
     let directory = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    ensure!(directory.is_dir(), "there is no directory {}", directory.display());
     let mut file = tempfile::Builder::new().prefix(".partial-").tempfile_in(directory).with_context(cannot_write)?;
     let hint = if status.has_majority || allow_stale { "" } else { " (--allow-stale saves what it has)" };
     let chunks = client.snapshot(SnapshotRequest { allow_stale }).await.map_err(failure);
@@ -100,7 +104,7 @@ async fn save(client: &mut Client, status: &StatusResponse, path: &Path, allow_s
     }
     file.as_file().sync_all().with_context(cannot_write)?;
     let (header, _) = verify_snapshot(file.reopen()?, Path::new("the snapshot that came"))?;
-    file.persist(path).with_context(cannot_write)?;
+    file.persist(path).map_err(|failure| failure.error).with_context(cannot_write)?;
     File::open(directory).and_then(|directory| directory.sync_all()).with_context(cannot_write)?;
     Ok(header)
 }

@@ -1,6 +1,6 @@
 //! The example application, behind real replicas.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use baxos_crds::sidecar::APP_ADDRESS_VARIABLE;
 use baxos_e2e::{Cmd, LocalCluster, Process, baxos, eventually, free_address, repository};
 use baxos_proto::channel;
@@ -121,12 +121,7 @@ async fn a_stalled_or_dead_application_only_makes_its_own_member_unready() -> Re
 async fn the_example_runs_under_baxos_local() -> Result<()> {
     let local = baxos("local -f examples/ledger/cluster.yaml").env("PATH", "/usr/bin:/bin");
     let mut local = local.env("PYTHONDONTWRITEBYTECODE", "1").spawn()?;
-    let address = eventually("an address", async || {
-        let log = local.log();
-        let (_, endpoints) = log.split_once("Endpoints: ").context("none is printed")?;
-        Ok(endpoints.split_once(',').context("the line is not whole")?.0.to_owned())
-    })
-    .await?;
+    let address = local.endpoints().await?.remove(0);
     assert_eq!(submit(&address, "1", "deposit alice 100").await?, "alice has 100");
     assert_eq!(client(&address, "transfer alice bob 30").await?, "bob has 30");
     assert_eq!(client(&address, "transfer alice bob 71").refusal().await?, "error: alice has too little");

@@ -149,7 +149,7 @@ async fn a_wiped_member_with_its_old_flags_does_not_vote_until_it_is_replaced() 
 
     cluster.start_member(1, |replica| replica)?;
     eventually("the removal", async || admin(&cluster, 1, "member remove m0").await).await?;
-    crate::join("m0", &cluster.peer(0), &cluster.peer(1)).await?;
+    crate::join(&cluster, 0, 1).await?;
     converge(&cluster.peer(0)).await?;
     assert_eq!(etcdctl(&cluster.client(0), "get --print-value-only only-on").await?, "m0-and-m1");
     Ok(())

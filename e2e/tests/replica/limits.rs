@@ -1,9 +1,9 @@
-//! Overload, loss of the majority, long use, and the usual mistakes.
+//! Overload, loss of the majority, and long use.
 
-use std::{fs, time::Instant};
+use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use baxos_e2e::{Cmd, LocalCluster, baxos, eventually, free_address};
+use baxos_e2e::{LocalCluster, eventually};
 use baxos_proto::etcd::{PutRequest, kv_client::KvClient};
 use futures::{StreamExt, stream::FuturesUnordered};
 use nix::sys::signal::Signal;
@@ -90,40 +90,4 @@ async fn memory_and_disk_stay_flat_over_ten_times_the_writes_even_with_a_stopped
         Ok(())
     })
     .await
-}
-
-#[tokio::test(flavor = "multi_thread")]
-#[ignore = "needs real programs: run `make test`"]
-async fn a_replica_that_cannot_start_names_the_cause() -> Result<()> {
-    let (mut cluster, scratch) = (LocalCluster::start(1, "").await?, tempfile::tempdir()?);
-    let (used, fresh, taken) = (cluster.data_dir(0), scratch.path().join("fresh"), cluster.client(0));
-    let replica = |name: &str, directory: &std::path::Path, client: &str| -> Cmd {
-        let flags = format!("replica --name {name} --listen-client {client} --listen-peer {}", free_address());
-        baxos(&flags).arg("--data-dir").arg(directory)
-    };
-    let free = free_address().to_string();
-    fs::write(scratch.path().join("file"), "")?;
-    for (command, cause) in [
-        (replica("m0", &used, &free), "is in use by another process"),
-        (replica("m0", &fresh, &taken), "(--listen-client): Address already in use"),
-        (replica("m0", &scratch.path().join("file/data"), &free), "file/data: Not a directory"),
-        (replica("m0", &fresh, &free).words("--initial-cluster m1=127.0.0.1:1"), "does not list this member, m0"),
-        (replica("m0", &fresh, &free).words("--initial-cluster m0=127.0.0.1:1,m1=127.0.0.1:1"), "twice"),
-        (replica("m0", &fresh, &free).words("--initial-cluster m0=127.0.0.1"), "HOST:PORT"),
-        (replica("m0", &fresh, &free).words("--client-cert Cargo.toml --client-key Cargo.toml"), "no PEM certificate"),
-        (baxos("status --endpoints").arg(&taken), "is it a client port?"),
-    ] {
-        assert_says(&command.refusal().await?, cause);
-    }
-
-    cluster.kill(0).await?;
-    assert_says(&replica("m1", &used, &free).refusal().await?, "belongs to member m0, not m1");
-    assert_says(&replica("m0", &used, &free).arg("--echo").refusal().await?, "data of the kv state machine");
-    let mut log = fs::read(used.join("log"))?;
-    log[8] = 2;
-    let checksum = crc32fast::hash(&log[..28]);
-    log[28..32].copy_from_slice(&checksum.to_le_bytes());
-    fs::write(used.join("log"), log)?;
-    assert_says(&replica("m0", &used, &free).refusal().await?, "log has format 2");
-    Ok(())
 }

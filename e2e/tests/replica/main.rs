@@ -4,11 +4,12 @@ mod backup;
 mod disks;
 mod limits;
 mod membership;
+mod mistakes;
 mod proxy;
 mod tls;
 
 use anyhow::Result;
-use baxos_e2e::{Cmd, LocalCluster, Process, baxos, eventually, free_address};
+use baxos_e2e::{Cmd, LocalCluster, baxos, eventually};
 use baxos_proto::etcd::{PutRequest, kv_client::KvClient};
 use futures::{StreamExt, TryStreamExt, stream};
 
@@ -33,33 +34,10 @@ async fn fill(endpoint: &str, count: usize, keys: usize, bytes: usize) -> Result
     Ok(puts.buffer_unordered(((4 << 20) / bytes).min(200)).try_collect().await?)
 }
 
-/// A replica that waits to be added to a cluster.
-struct Newcomer {
-    name: String,
-    client: String,
-    peer: String,
-    process: Process,
-    _directory: tempfile::TempDir,
-}
-
-impl Newcomer {
-    async fn start(name: &str, flags: &str) -> Result<Self> {
-        let (client, peer, directory) = (free_address().to_string(), free_address().to_string(), tempfile::tempdir()?);
-        let replica = baxos(&format!("replica --name {name} --listen-client {client} --listen-peer {peer} {flags}"));
-        let process = replica.arg("--data-dir").arg(directory.path()).spawn()?;
-        eventually("its port", async || Ok(tokio::net::TcpStream::connect(&peer).await?)).await?;
-        Ok(Self { name: name.to_owned(), client, peer, process, _directory: directory })
-    }
-
-    async fn join(&self, via: &str) -> Result<()> {
-        join(&self.name, &self.peer, via).await
-    }
-}
-
-async fn join(name: &str, peer: &str, via: &str) -> Result<()> {
-    baxos(&format!("member add {name}={peer} --endpoints {via}")).await?;
-    eventually("the promotion", async || baxos(&format!("member promote {name} --endpoints {via}")).await.map(drop))
-        .await
+/// Makes a blank replica a voter, by way of the member `via`.
+async fn join(cluster: &LocalCluster, index: usize, via: usize) -> Result<()> {
+    admin(cluster, via, &format!("member add m{index}={}", cluster.peer(index))).await?;
+    eventually("the promotion", async || admin(cluster, via, &format!("member promote m{index}")).await.map(drop)).await
 }
 
 #[track_caller]

@@ -3,10 +3,10 @@
 use std::fs;
 
 use anyhow::{Result, ensure};
-use baxos_e2e::{LocalCluster, Writer, baxos, etcdctl, eventually};
+use baxos_e2e::{LocalCluster, Writer, etcdctl, eventually};
 use baxos_proto::admin::Phase;
 
-use crate::{Newcomer, admin, assert_says, converge};
+use crate::{admin, assert_says, converge, join};
 
 /// Kills one member of three that all hear each other, and waits until the other two have given up on it.
 async fn kill_and_miss(cluster: &mut LocalCluster, victim: usize) -> Result<()> {
@@ -24,29 +24,27 @@ async fn kill_and_miss(cluster: &mut LocalCluster, victim: usize) -> Result<()> 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs real programs: run `make test`"]
 async fn a_cluster_grows_from_one_to_nine_and_shrinks_to_another_one_under_load() -> Result<()> {
-    let cluster = LocalCluster::start(1, "--snapshot-after-bytes 20000").await?;
+    let mut cluster = LocalCluster::start(1, "--snapshot-after-bytes 20000").await?;
     let writer = Writer::start(&[cluster.client(0)])?;
-    let mut newcomers = Vec::new();
-    for index in 1..9 {
-        newcomers.push(Newcomer::start(&format!("m{index}"), "").await?);
-        newcomers[index - 1].join(&cluster.peer(0)).await?;
+    for _ in 1..9 {
+        let newcomer = cluster.start_newcomer().await?;
+        join(&cluster, newcomer, 0).await?;
     }
     assert_eq!(cluster.status(0).await?.members.iter().filter(|member| !member.learner).count(), 9);
     converge(&cluster.peer(0)).await?;
     let growing = writer.stop().await;
 
-    let last = newcomers.pop().unwrap();
-    let writer = Writer::start(&[&last.client])?;
+    let writer = Writer::start(&[cluster.client(8)])?;
     admin(&cluster, 0, "member remove m0").await?;
-    for mut leaving in newcomers {
-        baxos(&format!("member remove {} --endpoints {}", leaving.name, last.peer)).await?;
-        leaving.process.kill().await?;
+    for leaving in 1..8 {
+        admin(&cluster, 8, &format!("member remove m{leaving}")).await?;
+        cluster.kill(leaving).await?;
     }
     writer.wait_for_more(5).await?;
-    assert_says(&baxos(&format!("member remove m8 --endpoints {}", last.peer)).refusal().await?, "last voter");
+    assert_says(&admin(&cluster, 8, "member remove m8").refusal().await?, "last voter");
     for written in [growing, writer.stop().await] {
         assert_eq!(written.failures, [""; 0]);
-        written.verify(&last.client).await?;
+        written.verify(&cluster.client(8)).await?;
     }
     Ok(())
 }
@@ -76,11 +74,14 @@ async fn a_member_removed_while_away_learns_so_and_its_disk_cannot_return() -> R
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs real programs: run `make test`"]
 async fn a_learner_that_is_down_is_not_promoted() -> Result<()> {
-    let cluster = LocalCluster::start(1, "").await?;
-    let mut newcomer = Newcomer::start("m1", "").await?;
-    assert_says(&admin(&cluster, 0, &format!("member add other={}", newcomer.peer)).refusal().await?, "is named m1");
-    admin(&cluster, 0, &format!("member add m1={}", newcomer.peer)).await?;
-    newcomer.process.kill().await?;
+    let mut cluster = LocalCluster::start(1, "").await?;
+    let newcomer = cluster.start_newcomer().await?;
+    assert_says(
+        &admin(&cluster, 0, &format!("member add other={}", cluster.peer(newcomer))).refusal().await?,
+        "is named m1",
+    );
+    admin(&cluster, 0, &format!("member add m1={}", cluster.peer(newcomer))).await?;
+    cluster.kill(newcomer).await?;
     etcdctl(&cluster.client(0), "put a b").await?;
     assert_says(&admin(&cluster, 0, "member promote m1").refusal().await?, "has not caught up");
     Ok(())
@@ -111,8 +112,9 @@ async fn another_clusters_member_at_a_dead_members_address_is_refused() -> Resul
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs real programs: run `make test`"]
 async fn a_sole_founder_that_is_wiped_founds_no_second_cluster_beside_later_members() -> Result<()> {
-    let (mut cluster, newcomer) = (LocalCluster::start(1, "").await?, Newcomer::start("m1", "").await?);
-    newcomer.join(&cluster.peer(0)).await?;
+    let mut cluster = LocalCluster::start(1, "").await?;
+    let newcomer = cluster.start_newcomer().await?;
+    join(&cluster, newcomer, 0).await?;
     cluster.kill(0).await?;
     fs::remove_dir_all(cluster.data_dir(0))?;
     cluster.start_member(0, |replica| replica)?;

@@ -80,3 +80,36 @@ async fn only_holders_of_a_certificate_get_in_and_new_ones_take_over_without_a_r
     eventually("the new client certificate", async || put(&clients).await).await?;
     status(&old_peers).refusal().await.map(drop)
 }
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs real programs: run `make test`"]
+async fn a_wrong_certificate_or_file_is_explained_and_a_byte_order_mark_does_no_harm() -> Result<()> {
+    let (mut cluster, scratch) = (LocalCluster::new(1)?, tempfile::tempdir()?);
+    let [ours, theirs] = ["ours", "theirs"].map(|name| scratch.path().join(name));
+    issue(&ours, "ours")?;
+    issue(&theirs, "theirs")?;
+    fs::write(scratch.path().join("empty"), "")?;
+    for file in ["ca", "cert", "key"].map(|name| ours.join(name)) {
+        fs::write(&file, format!("\u{feff}{}", fs::read_to_string(&file)?.replace('\n', "\r\n")))?;
+    }
+    cluster.start_member(0, |replica| with(replica, ["--peer-ca", "--peer-cert", "--peer-key"], &ours))?;
+    let (peer, plain) = (cluster.peer(0), cluster.client(0));
+    let run = |words: String| baxos(&words).dir(&scratch);
+    let status = |ca, cert, key| run(format!("status --endpoints {peer} --ca {ca} --cert {cert} --key {key}"));
+    eventually("the cluster", async || status("ours/ca", "ours/cert", "ours/key").await).await?;
+
+    for (command, cause) in [
+        (status("theirs/ca", "ours/cert", "ours/key"), "not from the authority that we trust"),
+        (status("ours/ca", "ours/cert", "theirs/key"), "does not belong to the certificate"),
+        (status("ours/ca", "ours/cert", "ours/cert"), "ours/cert is not usable: it holds no PEM private key"),
+        (status("empty", "ours/cert", "ours/key"), "empty is not usable: it holds no PEM certificate"),
+        (run(format!("bench --endpoints {plain} --ca ours/ca")), "it does not speak TLS"),
+        // The server's alert may be lost as it hangs up, so each of these has two wordings.
+        (status("ours/ca", "theirs/cert", "theirs/key"), "authority"),
+        (run(format!("bench --endpoints {peer} --ca ours/ca")), "certificate"),
+        (run(format!("bench --endpoints {peer}")), "TLS"),
+    ] {
+        assert_says(&command.refusal().await?, cause);
+    }
+    Ok(())
+}

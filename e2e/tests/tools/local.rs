@@ -57,11 +57,15 @@ async fn a_start_that_fails_says_why_and_leaves_nothing() -> Result<()> {
     let scratch = TempDir::new()?;
     let app = |command| resource("BaxosCluster", "own", &format!("stateMachine: {{app: {{image: x, {command}}}}}"));
     let grumbling = app("command: [sh, -c, 'echo no $(WHAT) today; exit 3'], env: [{name: WHAT, value: ledger}]");
+    let experiment = resource("BaxosCluster", "own", "experiments: {enabled: true}")
+        + &resource("BaxosExperiment", "long", "cluster: own, workload: {rate: 1, duration: 10m, kv: {}}");
     let taken = TcpListener::bind("127.0.0.1:0")?;
     let port = taken.local_addr()?.port();
     for (manifest, flags, cause) in [
         (grumbling, String::new(), "no ledger today".to_owned()),
         (app("command: [./absent]"), String::new(), "cannot start `./absent`".to_owned()),
+        (experiment.clone(), "--report absent/a.html".to_owned(), "cannot write absent/a.html".to_owned()),
+        (experiment, "--results /proc".to_owned(), "cannot write in /proc".to_owned()),
         (resource("BaxosCluster", "own", ""), format!("--port {port}"), format!("cannot use port {port}")),
     ] {
         let refusal = local(scratch.path(), &manifest)?.words(&flags).refusal().await?;
@@ -73,14 +77,47 @@ async fn a_start_that_fails_says_why_and_leaves_nothing() -> Result<()> {
 
 #[tokio::test]
 #[ignore = "needs etcdctl: run `make test`"]
-async fn a_partition_cuts_a_replica_off_while_the_others_serve() -> Result<()> {
-    let attack = resource("BaxosAttack", "cut", "cluster: wan, target: {regions: [c]}, partition: {}, duration: 1h");
-    let cluster = Running::start(&(resource("BaxosCluster", "wan", REGIONS) + &attack)).await?;
-    eventually("the attack", async || cluster.process.log().find("cut: partition on wan-c-0").context("not yet"))
-        .await?;
-    eventually("a write", async || etcdctl(&cluster.endpoints[0], "put k v").await).await?;
-    etcdctl(&cluster.endpoints[2], "get k --command-timeout 1s").refusal().await?;
-    assert_eq!(etcdctl(&cluster.endpoints[2], "get k --consistency s").await?, "");
+async fn a_partition_in_one_direction_or_both_cuts_a_replica_off_while_the_others_serve() -> Result<()> {
+    for direction in ["Both", "Egress", "Ingress"] {
+        let fault = format!("target: {{regions: [c]}}, partition: {{direction: {direction}}}");
+        let attack = resource("BaxosAttack", "cut", &format!("cluster: wan, {fault}, duration: 1h"));
+        let cluster = Running::start(&(resource("BaxosCluster", "wan", REGIONS) + &attack)).await?;
+        cluster.says(" on wan-c-0").await?;
+        eventually("a write", async || etcdctl(&cluster.endpoints[0], "put k v").await).await?;
+        etcdctl(&cluster.endpoints[2], "get k --command-timeout 1s").refusal().await?;
+        assert_eq!(etcdctl(&cluster.endpoints[2], "get k --consistency s").await?, "");
+    }
+    Ok(())
+}
+
+#[tokio::test]
+#[ignore = "needs the binary: run `make test`"]
+async fn a_majority_is_crashed_only_if_that_is_allowed_and_then_nothing_is_served_until_it_returns() -> Result<()> {
+    let manifest = |allowed: bool| {
+        let attack =
+            format!("at: 1s, duration: 6s, target: {{regions: [b, c]}}, crash: {{}}, allowMajority: {allowed}");
+        let spec = format!("cluster: wan, workload: {{rate: 20, duration: 8s, kv: {{}}}}, attacks: [{{{attack}}}]");
+        resource("BaxosCluster", "wan", REGIONS) + &resource("BaxosExperiment", "outage", &spec)
+    };
+    let scratch = TempDir::new()?;
+    let refusal = local(scratch.path(), &manifest(false))?.refusal().await?;
+    assert!(refusal.contains("set allowMajority"), "{refusal}");
+
+    local(scratch.path(), &manifest(true))?.words("--results .").await?;
+    let run = Run::from_json(&fs::read_to_string(scratch.path().join("outage.json"))?)?;
+    let [outage] = &run.windows[..] else { panic!("{:?}", run.windows) };
+    assert_eq!(outage.victims, ["wan-b-0", "wan-c-0"]);
+    // Answers are counted by the second, and those to what was decided already may take a moment.
+    let seconds = outage.from_ms.div_ceil(1000) as usize + 1..outage.to_ms as usize / 1000;
+    assert!(!seconds.is_empty(), "{outage:?}");
+    assert!(
+        run.clients
+            .iter()
+            .flat_map(|client| client.intervals.iter().take(seconds.end).skip(seconds.start))
+            .all(|second| second.arrived == 0)
+    );
+    // The members compare their states through the log, so this shows that they decide again.
+    assert_eq!(run.consistent, Some(true));
     Ok(())
 }
 
@@ -118,16 +155,6 @@ async fn experiments_record_their_attacks_and_are_judged() -> Result<()> {
     assert!(crash.clients[1].failovers > 0, "the victim's client did not move");
     assert!(fs::read_to_string(scratch.path().join("out/all.html"))?.contains("crash on free-b-0"));
     nothing_is_left(scratch.path()).await
-}
-
-#[tokio::test]
-#[ignore = "needs the binary: run `make test`"]
-async fn the_manifests_of_the_demo_and_the_paper_can_run() -> Result<()> {
-    let listed = baxos("local --dry-run -f examples/demo.yaml examples/paper examples/experiments/delay.yaml").await?;
-    assert_eq!(listed.matches("BaxosExperiment").count(), 6, "{listed}");
-    let refusal = baxos("local -f examples/experiments/loss.yaml").refusal().await?;
-    assert!(refusal.contains("cannot emulate packet loss"), "{refusal}");
-    Ok(())
 }
 
 #[tokio::test]

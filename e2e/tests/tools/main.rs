@@ -1,13 +1,14 @@
 //! `baxos local`, `baxos bench`, `baxos report` and the benchmarks, beside real etcd, Redis, go-ycsb and Chromium.
 
 mod bench;
+mod examples;
 mod local;
 mod report;
 mod ycsb;
 
 use std::{fs, path::Path};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use baxos_e2e::{Cmd, Process, baxos, eventually};
 use tempfile::TempDir;
 
@@ -33,13 +34,17 @@ impl Running {
     async fn start(manifest: &str) -> Result<Self> {
         let scratch = TempDir::new()?;
         let process = local(scratch.path(), manifest)?.spawn()?;
-        let endpoints = eventually("the endpoints", async || {
-            let log = process.log();
-            let (line, _) =
-                log.split_once("Endpoints: ").and_then(|(_, rest)| rest.split_once('\n')).context(log.clone())?;
-            Ok(line.split(',').map(str::to_owned).collect())
-        });
-        Ok(Self { endpoints: endpoints.await?, process, scratch })
+        Ok(Self { endpoints: process.endpoints().await?, process, scratch })
+    }
+
+    /// Waits until it has printed these words.
+    async fn says(&self, words: &str) -> Result<()> {
+        eventually(words, async || {
+            let log = self.process.log();
+            anyhow::ensure!(log.contains(words), log);
+            Ok(())
+        })
+        .await
     }
 }
 

@@ -74,7 +74,7 @@ impl Dialer {
             };
             match attempt.await {
                 Ok(line) => return Ok(line),
-                Err(cause) => causes += &format!("\n  {address}: {cause:#}"),
+                Err(cause) => causes += &format!("\n  {address}: {}", baxos_proto::explain(format!("{cause:#}"))),
             }
         }
         bail!("no endpoint serves the workload:{causes}")

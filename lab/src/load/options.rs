@@ -1,12 +1,12 @@
 //! The flags of `baxos bench`.
 
-use std::{env, fs, path::PathBuf, sync::Arc, time::Duration};
+use std::{env, path::PathBuf, sync::Arc, time::Duration};
 
-use anyhow::{Context, Result, ensure};
-use baxos_proto::{Pem, echo};
+use anyhow::{Result, ensure};
+use baxos_proto::{Address, Pem, echo};
 use clap::{Parser, value_parser};
 
-use super::session::{Address, Protocol};
+use super::session::Protocol;
 
 const LARGEST_PAYLOAD_BYTES: i64 = 1 << 20;
 const PASSWORD_VARIABLE: &str = "BAXOS_REDIS_PASSWORD";
@@ -128,11 +128,7 @@ impl Options {
     }
 
     pub(super) fn tls(&self) -> Result<Option<Arc<rustls::ClientConfig>>> {
-        let read = |path: &Option<PathBuf>| match path {
-            Some(path) => fs::read(path).with_context(|| format!("cannot read {}", path.display())),
-            None => Ok(Vec::new()),
-        };
-        let pem = Pem { ca: read(&self.ca)?, certificate: read(&self.cert)?, key: read(&self.key)? };
+        let pem = Pem::read(self.ca.as_deref(), self.cert.as_deref().zip(self.key.as_deref()))?;
         let Some(mut config) = self.ca.as_ref().map(|_| pem.client()).transpose()? else { return Ok(None) };
         if self.workload == Kind::YcsbA {
             Arc::make_mut(&mut config).alpn_protocols.clear();

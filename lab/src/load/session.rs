@@ -1,9 +1,10 @@
 //! One connection to one replica, whatever the protocol.
 
-use std::{fmt, ops::Range, str::FromStr, sync::Arc, time::Duration};
+use std::{ops::Range, sync::Arc, time::Duration};
 
 use anyhow::{Context, Error, Result, anyhow, bail};
-use rustls::{ClientConfig, pki_types::ServerName};
+use baxos_proto::Address;
+use rustls::ClientConfig;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::TcpStream,
@@ -16,35 +17,6 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{grpc, mix::Mix, redis};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
-
-/// `HOST:PORT`.
-#[derive(Clone)]
-pub(super) struct Address {
-    host: ServerName<'static>,
-    port: u16,
-}
-
-impl FromStr for Address {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let bare = text.trim().split_once("://").map_or(text.trim(), |(_, rest)| rest);
-        let parts = bare.rsplit_once(':').and_then(|(host, port)| {
-            let host = ServerName::try_from(host.trim_matches(['[', ']']).to_owned()).ok()?;
-            Some(Self { host, port: port.parse().ok()? })
-        });
-        parts.ok_or_else(|| "it is not of the form HOST:PORT".to_owned())
-    }
-}
-
-impl fmt::Display for Address {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.host.to_str() {
-            host if host.contains(':') => write!(formatter, "[{host}]:{}", self.port),
-            host => write!(formatter, "{host}:{}", self.port),
-        }
-    }
-}
 
 #[derive(Clone)]
 pub(super) enum Protocol {

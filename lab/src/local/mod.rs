@@ -5,7 +5,7 @@ mod manifests;
 #[cfg(test)]
 mod tests;
 
-use std::{env, fs, path::PathBuf, sync::Arc};
+use std::{env, fs, fs::File, path::PathBuf, sync::Arc};
 
 use anyhow::{Context, Result, bail, ensure};
 use baxos_crds::{attack::BaxosAttack, results::Run};
@@ -77,10 +77,13 @@ impl Options {
         ensure!(!wanted || !manifests.experiments.is_empty(), "--results and --report need a BaxosExperiment");
         if let Some(directory) = &self.results {
             fs::create_dir_all(directory).with_context(|| format!("cannot make {}", directory.display()))?;
+            tempfile::tempfile_in(directory).with_context(|| format!("cannot write in {}", directory.display()))?;
         }
         if let Some(file) = &self.report {
-            let placed = !file.is_dir() && std::path::absolute(file)?.parent().is_some_and(|parent| parent.is_dir());
-            ensure!(placed, "cannot write {}: give a file in a directory that exists", file.display());
+            let directory = std::path::absolute(file)?.with_file_name("");
+            let writable =
+                if file.exists() { File::options().append(true).open(file) } else { tempfile::tempfile_in(directory) };
+            writable.with_context(|| format!("cannot write {}", file.display()))?;
         }
         let replicas: u32 = manifests.clusters.iter().map(|found| found.resource.spec.replicas).sum();
         let last = self.port.map_or(0, |first| u32::from(first) + replicas - 1);

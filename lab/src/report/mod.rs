@@ -11,7 +11,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use baxos_crds::results::{CONFIG_MAP_KEY, Run, Scope};
 use k8s_openapi::api::core::v1::ConfigMap;
 use kube::{Api, Client};
@@ -41,15 +41,19 @@ pub struct Options {
 pub async fn run(options: Options) -> Result<()> {
     let mut runs = Vec::new();
     for file in &options.files {
-        runs.push(
-            Run::from_json(&text::read(file)?).map_err(|cause| anyhow::anyhow!("{}: {cause}", text::name(file)))?,
-        );
+        let text = text::read(file)?;
+        let hint = if text.trim_start().starts_with('{') { "" } else { "; `baxos bench` prints one with --json" };
+        runs.push(Run::from_json(&text).map_err(|cause| anyhow!("{}: {cause}{hint}", text::name(file)))?);
         let same =
             fs::canonicalize(file).is_ok_and(|file| fs::canonicalize(&options.output).is_ok_and(|it| it == file));
         ensure!(!same, "the report would overwrite the result {}", file.display());
     }
     if !options.experiments.is_empty() {
-        let client = Client::try_default().await.context("cannot find a Kubernetes cluster")?;
+        // Each of kube's errors repeats its causes, so only the last is shown.
+        let client = Client::try_default().await.map_err(|error| {
+            let cause = anyhow::Error::from(error).root_cause().to_string();
+            anyhow!("--experiment needs a Kubernetes cluster, from $KUBECONFIG or ~/.kube/config: {cause}")
+        })?;
         let namespace = options.namespace.unwrap_or_else(|| client.default_namespace().to_owned());
         let maps = Api::namespaced(client, &namespace);
         for name in &options.experiments {

@@ -13,10 +13,10 @@ use crate::{application::Application, commands};
 #[command(next_help_heading = "Own application")]
 pub(crate) struct Options {
     /// Replicate the application whose gRPC service is at this address
-    #[arg(long, value_name = "HOST:PORT", conflicts_with = "echo")]
+    #[arg(long, value_name = "HOST:PORT", conflicts_with_all = ["echo", "etcd-options"])]
     app: Option<String>,
     /// An application that is silent for this long in a call is restored from the last snapshot
-    #[arg(long, value_name = "DURATION", default_value = "60s", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "DURATION", requires = "app", default_value = "60s", value_parser = humantime::parse_duration)]
     app_timeout: Duration,
 }
 

@@ -15,7 +15,7 @@ use crate::commands::{self, Program};
 #[command(next_help_heading = "Micro-benchmark")]
 pub(crate) struct Options {
     /// Run the echo state machine, which stores nothing
-    #[arg(long)]
+    #[arg(long, conflicts_with = "etcd-options")]
     echo: bool,
 }
 

@@ -44,7 +44,7 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 #[command(next_help_heading = "Redis")]
 pub(crate) struct Options {
     /// Replicate the Redis at this address (HOST:PORT, or the path of a Unix socket). Its contents are replaced
-    #[arg(long, value_name = "ADDR", requires = "listen_redis", conflicts_with_all = ["app", "echo"])]
+    #[arg(long, value_name = "ADDR", requires = "listen_redis", conflicts_with_all = ["app", "echo", "etcd-options"])]
     redis: Option<String>,
     /// Where Redis clients connect
     #[arg(long, value_name = "IP:PORT", requires = "redis")]
@@ -53,7 +53,7 @@ pub(crate) struct Options {
     #[arg(long, value_name = "FILE", requires = "redis")]
     redis_password_file: Option<PathBuf>,
     /// While Redis uses more memory than this, commands that add data are refused
-    #[arg(long, value_name = "BYTES", default_value_t = 2 << 30)]
+    #[arg(long, value_name = "BYTES", requires = "redis", default_value_t = 2 << 30)]
     redis_quota_bytes: u64,
 }
 

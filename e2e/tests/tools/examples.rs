@@ -1,0 +1,80 @@
+//! The examples that `baxos local` can run. The ledger's is in the suite `machines`.
+
+use std::fs;
+
+use anyhow::{Context, Result};
+use baxos_crds::results::{Run, Scope};
+use baxos_e2e::{Cmd, baxos, etcdctl, eventually, repository};
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use crate::{Running, local};
+
+fn example(name: &str) -> Result<String> {
+    fs::read_to_string(repository(&format!("examples/{name}.yaml"))).context(name.to_owned())
+}
+
+#[tokio::test]
+#[ignore = "needs the binary: run `make test`"]
+async fn the_demo_attacks_both_clusters_and_writes_its_report() -> Result<()> {
+    let target = TempDir::new()?;
+    let printed = Cmd::new(repository("e2e/demo")).env("CARGO_TARGET_DIR", target.path()).await?;
+    let (_, comparison) = printed.split_once("whose own replica was not a victim").context(printed.clone())?;
+    assert!(comparison.contains("Cooperative") && comparison.contains("MultiPaxos"), "{printed}");
+    let report = fs::read_to_string(target.path().join("demo.html"))?;
+    assert!(report.contains(" on baxos-") && report.contains(" on multi-paxos-"), "no attack is drawn");
+    Ok(())
+}
+
+/// Briefly, gently, and without the latencies that they expect, which are for a release build on a quiet machine.
+#[tokio::test]
+#[ignore = "needs Redis: run `make test`"]
+async fn the_experiments_of_the_paper_run() -> Result<()> {
+    for name in ["paper/throughput", "paper/bandwidth", "paper/ycsb", "experiments/crash", "experiments/delay"] {
+        let [cluster, mut experiment]: [Value; 2] =
+            serde_saphyr::from_multiple(&example(name)?)?.try_into().ok().context("not two documents")?;
+        experiment["metadata"]["name"] = json!("result");
+        let spec = &mut experiment["spec"];
+        spec["expect"] = json!([]);
+        (spec["workload"]["rate"], spec["workload"]["duration"]) = (json!(20), json!("1s"));
+        let attack = spec.pointer_mut("/attacks/0");
+        let attacks = usize::from(attack.is_some());
+        if let Some(attack) = attack {
+            (attack["at"], attack["duration"]) = (json!("0s"), json!("5s"));
+            spec["workload"]["duration"] = json!("5s");
+        }
+
+        let scratch = TempDir::new()?;
+        local(scratch.path(), &format!("{cluster}\n---\n{experiment}"))?.words("--results .").await.context(name)?;
+        let run = Run::from_json(&fs::read_to_string(scratch.path().join("result.json"))?)?;
+        assert_eq!((run.consistent, run.clients.len(), run.windows.len()), (Some(true), 5, attacks), "{name}");
+        let summary = run.summary(Scope::All);
+        assert!(summary.requests() > summary.total.failed, "{name} got no answer");
+    }
+    let refusal = baxos("local -f examples/experiments/loss.yaml").refusal().await?;
+    assert!(refusal.contains("cannot emulate packet loss"), "{refusal}");
+    Ok(())
+}
+
+#[tokio::test]
+#[ignore = "needs etcdctl: run `make test`"]
+async fn the_attacks_find_their_victims_and_the_cluster_serves() -> Result<()> {
+    for (name, words) in [("partial-partition", " on lab-eu-west-1-0"), ("slow-proposer", "4s")] {
+        let manifests = [example("attacks/cluster")?, example(&format!("attacks/{name}"))?];
+        let cluster = Running::start(&manifests.join("---\n")).await?;
+        cluster.says(&format!("{name}: ")).await?;
+        cluster.says(words).await?;
+        eventually("a write", async || etcdctl(&cluster.endpoints[1], "put k v").await).await?;
+    }
+    Ok(())
+}
+
+#[tokio::test]
+#[ignore = "needs Redis: run `make test`"]
+async fn redis_is_written_at_one_member_and_read_at_another() -> Result<()> {
+    let cluster = Running::start(&example("redis/cluster")?).await?;
+    let redis = |index: usize| Cmd::new("redis-cli").arg("-u").arg(format!("redis://{}", cluster.endpoints[index]));
+    assert_eq!(redis(0).words("set greeting hello").await?, "OK");
+    assert_eq!(redis(2).words("get greeting").await?, "hello");
+    Ok(())
+}
