@@ -1,7 +1,7 @@
 //! What a member knows of its peers: round trips, clocks, and their last word.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::time::Duration;
+use std::{cmp::Reverse, time::Duration};
 
 use crate::message::{Ping, Status};
 use crate::{BatchId, MemberId, Membership};
@@ -175,13 +175,14 @@ impl Peers {
         voters.voters().filter(live).flat_map(from).max().unwrap_or_default()
     }
 
-    /// Our own wall clock, moved to within what a majority's clocks allow. One wrong clock then moves time in
-    /// the log by no more than a round trip.
+    /// Our own wall clock, moved to within what a majority's clocks may have reached. One wrong clock then moves time
+    /// in the log ahead by no more than a round trip. A voter that has not been heard counts as slow, since time in
+    /// the log never comes back.
     pub(super) fn bounded_clock_ms(&self, now: Duration, voters: &Membership, own_ms: u64) -> u64 {
         let bounds = self.or_own((own_ms, own_ms), |peer| peer.clock_bounds_ms(now));
-        let at_most = voters.majority_within(|id| bounds(id).map(|(_, high)| high));
-        let at_least = voters.majority_within(|id| bounds(id).map(|(low, _)| std::cmp::Reverse(low)));
-        own_ms.max(at_least.map_or(0, |low| low.0)).min(at_most.unwrap_or(u64::MAX))
+        let at_most = voters.majority_within(|id| bounds(id).map(|(_, high)| Reverse(high)));
+        let at_least = voters.majority_within(|id| bounds(id).map(|(low, _)| Reverse(low)));
+        own_ms.max(at_least.map_or(0, |low| low.0)).min(at_most.map_or(u64::MAX, |high| high.0))
     }
 
     fn or_own<T: Copy>(&self, own: T, of: impl Fn(&Peer) -> Option<T>) -> impl Fn(MemberId) -> Option<T> {

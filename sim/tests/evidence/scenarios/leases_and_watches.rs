@@ -59,6 +59,18 @@ fn one_clock_that_is_an_hour_out_neither_ends_a_lease_nor_prolongs_it() {
 }
 
 #[test]
+fn a_member_that_restarts_an_hour_ahead_and_hears_only_one_peer_ends_no_lease() {
+    let mut cluster = leased();
+    cluster.crash(B, Crash::Kill, FOREVER);
+    cluster.hosts[C].clock_error_ms = 3_600_000;
+    cluster.crash(C, Crash::Kill, ms(10));
+    cluster.run_for(ms(500));
+    cluster.must(|cluster| cluster.expire(C));
+    renew_for(&mut cluster, C, 3);
+    assert!(cluster.has_leases());
+}
+
+#[test]
 fn a_watch_on_a_member_that_catches_up_by_snapshot_continues_exactly_or_is_cancelled_as_compacted() {
     for compact in [false, true] {
         let (mut cluster, mut watcher) = (Cluster::serving(frequent_snapshots(3)), Watcher::new(C));
