@@ -19,7 +19,7 @@ use crate::{
     history::{OVERHEAD_BYTES, Version},
     key::{Key, Span},
     leases::{Lease, MAX_TTL_SECONDS, MIN_TTL_SECONDS, NO_LEASE},
-    txn::{Plan, Step},
+    txn::{KeysRead, Plan, Step},
     view::{Milestone, header},
 };
 
@@ -130,7 +130,10 @@ impl Writer<'_> {
     fn txn(&mut self, request: &TxnRequest) -> Result<TxnResponse, Error> {
         self.reserve(self.txn_cost(request))?;
         let plan = self.state.plan(request)?;
-        let response = self.follow(&plan);
+        let mut keys = KeysRead::default();
+        let response = self.follow(&plan, &mut keys);
+        // The writes stand even so: the other members, which read nothing, have made them.
+        keys.check()?;
         Ok(TxnResponse { header: self.state.header(), ..response })
     }
 
@@ -144,16 +147,18 @@ impl Writer<'_> {
         u64::max(request.success.iter().map(cost).sum(), request.failure.iter().map(cost).sum())
     }
 
-    fn follow(&mut self, plan: &Plan<'_>) -> TxnResponse {
+    fn follow(&mut self, plan: &Plan<'_>, keys: &mut KeysRead) -> TxnResponse {
         let responses = plan.steps.iter().map(|step| match step {
-            Step::Range(_) if !self.wanted => Response::ResponseRange(RangeResponse::default()),
+            Step::Range(_) if !self.wanted || keys.check().is_err() => {
+                Response::ResponseRange(RangeResponse::default())
+            }
             Step::Range(range) => {
                 let revision = self.state.history.readable(range.revision).expect("the plan checked it");
-                Response::ResponseRange(self.state.range_at(range, revision))
+                Response::ResponseRange(keys.count(self.state.range_at(range, revision)))
             }
             Step::Put(put) => Response::ResponsePut(self.store(put)),
             Step::Delete(delete) => Response::ResponseDeleteRange(self.delete_range(delete)),
-            Step::Txn(nested) => Response::ResponseTxn(self.follow(nested)),
+            Step::Txn(nested) => Response::ResponseTxn(self.follow(nested, keys)),
         });
         let responses = responses.map(|response| ResponseOp { response: Some(response) }).collect();
         TxnResponse { header: header(0), succeeded: plan.succeeded, responses }

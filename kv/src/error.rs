@@ -35,7 +35,7 @@ pub enum Error {
     Corrupt,
     #[error("baxos: 64 alarms are active already; disarm some")]
     TooManyAlarms,
-    #[error("baxos: the request ran, but its response is larger than 2 GiB; ask for less")]
+    #[error("baxos: the request ran, but its response passes 2 GiB or a transaction's million keys; ask for less")]
     ResponseTooLarge,
     #[error("baxos: the store already has keys, and an import needs an empty one")]
     NotEmpty,

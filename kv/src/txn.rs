@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 
 use baxos_proto::etcd::{
-    Compare, DeleteRangeRequest, PutRequest, RangeRequest, ResponseOp, TxnRequest, TxnResponse,
+    Compare, DeleteRangeRequest, PutRequest, RangeRequest, RangeResponse, ResponseOp, TxnRequest, TxnResponse,
     compare::{CompareResult, CompareTarget, TargetUnion},
     request_op::Request,
     response_op::Response,
@@ -17,6 +17,24 @@ use crate::{
     key::{Key, Span},
     leases::NO_LEASE,
 };
+
+/// One range is bounded by the store, but a transaction could ask for all of it thousands of times.
+const MAX_KEYS_READ: usize = 1_000_000;
+
+/// Counts the keys in a transaction's response.
+#[derive(Default)]
+pub(crate) struct KeysRead(usize);
+
+impl KeysRead {
+    pub(crate) fn count(&mut self, response: RangeResponse) -> RangeResponse {
+        self.0 += response.kvs.len();
+        response
+    }
+
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        require(self.0 <= MAX_KEYS_READ, Error::ResponseTooLarge)
+    }
+}
 
 /// The branch that a transaction takes. None of its steps can fail, so it never has to be undone.
 pub(crate) struct Plan<'a> {
@@ -47,9 +65,11 @@ impl View {
     pub fn read_txn(&self, request: &TxnRequest) -> Result<TxnResponse, Error> {
         check::txn(request)?;
         let plan = self.plan(request)?;
-        let responses = plan.steps.iter().map(|step| match step {
-            Step::Range(range) => Ok(ResponseOp { response: Some(Response::ResponseRange(self.range(range)?)) }),
-            _ => Err(Error::Malformed),
+        let mut keys = KeysRead::default();
+        let responses = plan.steps.iter().map(|step| {
+            let Step::Range(range) = step else { return Err(Error::Malformed) };
+            let response = Some(Response::ResponseRange(keys.count(self.range(range)?)));
+            keys.check().map(|()| ResponseOp { response })
         });
         let responses = responses.collect::<Result<_, _>>()?;
         fits(TxnResponse { header: self.header(), succeeded: plan.succeeded, responses })

@@ -16,6 +16,7 @@ use crate::{Error, Reader, View, view::header};
 
 /// Far more than a client has use for, and yet a bound on what it can make a member hold.
 const MAX_WATCHES: usize = 100_000;
+const MAX_KEY_BYTES: usize = 64 << 20;
 
 /// One poll reads about this many changes of the history, so that it never holds a thread for long.
 const CHANGES_PER_POLL: usize = 4096;
@@ -28,6 +29,8 @@ pub struct WatchStream {
     reader: Reader,
     id: u64,
     watches: BTreeMap<i64, Watch>,
+    /// Of the watches' keys.
+    key_bytes: usize,
     /// The watches that read the history, in turn. All others are fed.
     behind: VecDeque<i64>,
     next_watch_id: i64,
@@ -53,8 +56,8 @@ fn notice(watch_id: i64, revision: i64) -> WatchResponse {
 impl WatchStream {
     pub(crate) fn open(reader: Reader, wake: Wake) -> Self {
         let id = reader.0.hub.lock().open(wake);
-        let (watches, behind) = <_>::default();
-        Self { reader, id, watches, behind, next_watch_id: 0, progress_requested: false, progress_period_ended: false }
+        let (watches, key_bytes, behind, progress_requested, progress_period_ended) = <_>::default();
+        Self { reader, id, watches, key_bytes, behind, next_watch_id: 0, progress_requested, progress_period_ended }
     }
 
     /// Takes a request from the client, and returns what to send. Poll afterwards.
@@ -73,7 +76,7 @@ impl WatchStream {
             }),
             Some(RequestUnion::CancelRequest(cancel)) => self.in_step(|stream, hub, view| {
                 let id = cancel.watch_id;
-                hub.unsubscribe((stream.id, id), &stream.watches.remove(&id)?.target);
+                hub.unsubscribe((stream.id, id), &stream.remove(id)?.target);
                 stream.behind.retain(|behind| *behind != id);
                 Some(WatchResponse { canceled: true, ..notice(id, view.revision()) })
             }),
@@ -159,6 +162,9 @@ impl WatchStream {
         if self.watches.len() >= MAX_WATCHES {
             return Err(format!("baxos: a stream carries at most {MAX_WATCHES} watches"));
         }
+        if self.key_bytes + target.key_bytes() > MAX_KEY_BYTES {
+            return Err(format!("baxos: the keys of a stream's watches may take {} MiB", MAX_KEY_BYTES >> 20));
+        }
         let id = match request.watch_id {
             0 => self.unused_id(),
             id if self.watches.contains_key(&id) => {
@@ -170,9 +176,14 @@ impl WatchStream {
         let next = if start == 0 { view.revision() + 1 } else { start };
         let watch =
             Watch { target: Arc::new(target), start, next, reports_progress: request.progress_notify, idle: true };
+        self.key_bytes += watch.target.key_bytes();
         self.watches.insert(id, watch);
         self.enlist(id, hub, view);
         Ok(id)
+    }
+
+    fn remove(&mut self, id: i64) -> Option<Watch> {
+        self.watches.remove(&id).inspect(|watch| self.key_bytes -= watch.target.key_bytes())
     }
 
     fn unused_id(&mut self) -> i64 {
@@ -197,7 +208,7 @@ impl WatchStream {
         let view = self.reader.view();
         let watch = self.watches.get_mut(&id).expect("a removed watch leaves the queue");
         if watch.next < view.compacted() {
-            self.watches.remove(&id);
+            self.remove(id);
             out.push(WatchResponse { canceled: true, compact_revision: view.compacted(), ..notice(id, 0) });
             return None;
         }

@@ -39,6 +39,10 @@ impl Target {
         Span::new(&self.start, &self.end)
     }
 
+    pub(super) fn key_bytes(&self) -> usize {
+        self.start.len() + self.end.len()
+    }
+
     pub(super) fn wants(&self, version: &Version) -> bool {
         (if version.is_live() { self.puts } else { self.deletes }) && self.span().contains(&version.key)
     }

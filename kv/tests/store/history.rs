@@ -180,3 +180,17 @@ fn an_import_begins_only_on_an_empty_store() {
     assert!(member.view().compacted() > 5_000_000_000);
     assert_eq!(member.try_run(begin(1)), Err(Error::NotEmpty));
 }
+
+#[test]
+fn a_transaction_that_reads_over_a_million_keys_gets_an_error_and_its_writes_stand() {
+    let mut member = Member::new();
+    member.run((0..8000u16).map(|key| put(key.to_be_bytes(), "")));
+    let read = RequestOp { request: Some(Request::RequestRange(everything())) };
+    let mut txn = TxnRequest { success: vec![read; 127], ..<_>::default() };
+    assert_eq!(member.view().read_txn(&txn).err(), Some(Error::ResponseTooLarge));
+
+    let last = PutRequest { key: bytes("last"), ..<_>::default() };
+    txn.success.push(RequestOp { request: Some(Request::RequestPut(last)) });
+    assert_eq!(member.try_run(Write::Txn(txn)), Err(Error::ResponseTooLarge));
+    assert_eq!(member.keys().last().unwrap(), "last");
+}

@@ -222,3 +222,16 @@ fn nothing_follows_a_cancellation_even_under_a_reused_id() {
     drop(client);
     member.run([put("b", "")]);
 }
+
+#[test]
+fn a_stream_whose_keys_take_64_mib_refuses_a_watch_until_one_is_cancelled() {
+    let large = WatchCreateRequest { key: vec![1; 1 << 20].into(), ..<_>::default() };
+    let mut client = Client::watching(&Member::new(), large.clone());
+    (0..64).for_each(|_| client.send(RequestUnion::CreateRequest(large.clone())));
+    assert!(client.received.pop().unwrap().cancel_reason.contains("64 MiB"));
+    assert!(client.received.iter().all(|reply| !reply.canceled));
+
+    client.send(RequestUnion::CancelRequest(WatchCancelRequest { watch_id: 0 }));
+    client.send(RequestUnion::CreateRequest(large));
+    assert!(!client.received.pop().unwrap().canceled);
+}
