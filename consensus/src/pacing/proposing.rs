@@ -7,6 +7,10 @@ use crate::{Batch, BatchId, Choice, Cut, Entry, MemberId, Message, Output, Propo
 
 /// A member seals no more while this much of its own is undelivered.
 const MAX_IN_FLIGHT_BYTES: usize = 32 << 20;
+/// For origins that were late a while ago and are not now. A busy link has spikes of its own, and relaying without a
+/// limit would make the proposer's links the busiest, as a leader's are.
+const PRECAUTION_BYTES_PER_SECOND: f64 = 768e3;
+const PRECAUTION_BURST: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Default)]
 pub(super) struct Proposing {
@@ -15,6 +19,8 @@ pub(super) struct Proposing {
     next_proposal_at: Duration,
     /// The oldest choice in flight, and since when it has been that.
     oldest: (Choice, Duration),
+    /// When the allowance will have made up for what was relayed as a precaution.
+    precautions_paid_at: Duration,
 }
 
 impl Core {
@@ -82,7 +88,9 @@ impl Core {
     fn relay(&mut self, proposal: &Proposal, proposed_before: &Cut) {
         let (now, me, forwarded) = (self.now, self.synod.me(), self.config.mode == Mode::MultiPaxos);
         for tip in proposal.cut.tips().filter(|tip| tip.origin != me) {
-            if !forwarded && self.peers.get(tip.origin).is_some_and(|origin| !origin.is_distrusted(now)) {
+            let origin = self.peers.get(tip.origin).filter(|_| !forwarded);
+            let (precaution, paid_at) = (origin.is_some_and(|it| !it.late), &mut self.proposing.precautions_paid_at);
+            if origin.is_some_and(|it| !it.is_distrusted(now)) || precaution && *paid_at > now + PRECAUTION_BURST {
                 continue;
             }
             let store = self.synod.store();
@@ -91,6 +99,10 @@ impl Core {
             for (id, peer) in self.peers.in_touch(now).filter(|&(id, _)| id != tip.origin) {
                 for batch in batches.iter().filter(|batch| !peer.holds(batch.id)) {
                     self.synod.send(id, Message::Batch(batch.clone()));
+                    if precaution {
+                        let cost = Duration::from_secs_f64(batch.weight() as f64 / PRECAUTION_BYTES_PER_SECOND);
+                        *paid_at = now.max(*paid_at) + cost;
+                    }
                 }
             }
         }

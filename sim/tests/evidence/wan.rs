@@ -136,6 +136,22 @@ fn delayed_ingress_or_two_victims_leave_99_percent_within_1_s() {
 }
 
 #[test]
+fn after_a_spike_on_every_link_the_proposer_does_not_carry_a_leaders_load() {
+    let mut cluster = warm(wan(Mode::Cooperative, 1));
+    (0..REGIONS).for_each(|host| cluster.delay_egress(host, ms(300), ms(300)));
+    cluster.run_under(&load(0.0), secs(2));
+    let links = || (0..REGIONS).flat_map(|from| (0..REGIONS).map(move |to| (from, to)));
+    links().for_each(|(from, to)| cluster.network.link(from, to).sent_bytes = 0);
+    cluster.run_under(&Load { value_bytes: 5000, ..load(0.0) }, secs(3));
+    let mut carried = [0; REGIONS];
+    for (from, to) in links() {
+        [from, to].into_iter().for_each(|end| carried[end] += cluster.network.link(from, to).sent_bytes);
+    }
+    let mean = carried.iter().sum::<u64>() / REGIONS as u64;
+    assert!(carried.iter().all(|&bytes| bytes < mean * 12 / 10), "{carried:?}");
+}
+
+#[test]
 fn when_the_proposer_dies_no_call_elsewhere_fails_or_takes_over_1_s() {
     for seed in 1..=4 {
         let mut cluster = warm(wan(Mode::Cooperative, seed));
