@@ -42,7 +42,7 @@ pub struct Options {
     #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = up_to_an_hour)]
     pub(crate) request_timeout: Duration,
     /// Take a snapshot and trim the log once it passes this size, and half that of the last snapshot
-    #[arg(long, value_name = "BYTES", default_value_t = 16 << 20)]
+    #[arg(long, value_name = "BYTES", default_value_t = 4 << 20)]
     pub(crate) snapshot_after_bytes: u64,
     /// On SIGTERM, keep serving for this long while unready, so that load balancers turn away first
     #[arg(long, value_name = "DURATION", default_value = "0s", value_parser = up_to_an_hour)]

@@ -74,7 +74,7 @@ pub(crate) fn publish(replica: &Replica, node: &Node, links: &Links) {
         peers: peers.iter().map(|(_, peer)| *peer).collect(),
         choices_won: counters.choices_won,
         collisions: counters.collisions,
-        commands_applied: core.synod().checkpoint().position,
+        commands_applied: core.synod().position(),
         has_backup: false,
         ..StatusResponse::clone(&before)
     };

@@ -147,7 +147,7 @@ impl Cluster {
             let bytes = self.hosts[source].disk.contents(SNAPSHOT)?;
             let asked_at = self.network.carry(index, source, 0, self.now)?;
             let at = self.network.carry(source, index, bytes.len(), self.now)? + (asked_at - self.now);
-            self.schedule(asked_at, source, Happening::Event(Event::SnapshotRead));
+            self.schedule(asked_at, source, Happening::Event(Event::SnapshotRead(self.hosts[index].member?)));
             Some((at, bytes))
         });
         let (at, mut bytes) = transfer.unwrap_or((self.now + CONNECT_TIMEOUT, Vec::new()));

@@ -84,7 +84,8 @@ pub(super) struct Repair {
     pass_on_until: BTreeMap<(MemberId, MemberId), Duration>,
     /// The choice of the newest durable snapshot.
     snapshot: Choice,
-    pinned_until: Duration,
+    /// By the peer that read our snapshot.
+    pinned_until: BTreeMap<MemberId, Duration>,
     trim_at: Duration,
 }
 
@@ -97,12 +98,13 @@ impl Core {
     }
 
     /// A peer is reading our snapshot, and will then need the history since.
-    pub fn pin_history(&mut self) {
-        self.repair.pinned_until = self.now + PIN_HISTORY_FOR;
+    pub fn pin_history(&mut self, reader: MemberId) {
+        self.repair.pinned_until.insert(reader, self.now + PIN_HISTORY_FOR);
     }
 
     pub(super) fn repair(&mut self) {
         self.repair.pass_on_until.retain(|_, until| self.now < *until);
+        self.repair.pinned_until.retain(|_, until| self.now < *until);
         self.ask_for_decisions();
         self.ask_for_batches();
         if self.now >= self.repair.trim_at && self.synod.trimmed() < self.repair.snapshot {
@@ -114,10 +116,10 @@ impl Core {
     fn trim_history(&mut self) {
         let (trimmed, snapshot) = (self.synod.trimmed(), self.repair.snapshot);
         // A peer on a choked link may be too far behind on our pings to be in touch, and it needs the history most.
-        let alive = self.peers.iter().filter(|(_, peer)| self.now < peer.heard_at + CONTACT);
-        let lagging = alive.map(|(_, peer)| peer.status.delivered).filter(|&at| at >= trimmed);
-        let needed_after =
-            if self.now < self.repair.pinned_until { trimmed } else { lagging.min().unwrap_or(snapshot) };
+        let following = |peer: &&Peer| self.now < peer.heard_at + CONTACT && peer.status.delivered >= trimmed;
+        let lagging = self.peers.iter().map(|(_, peer)| peer).filter(following).map(|peer| peer.status.delivered);
+        let pinned = self.repair.pinned_until.keys().any(|&id| self.peers.get(id).filter(following).is_none());
+        let needed_after = if pinned { trimmed } else { lagging.min().unwrap_or(snapshot) };
         let spare = || self.synod.history_after(trimmed).take_while(|decision| decision.choice <= snapshot);
         let mut bytes: usize = spare().map(|decision| decision.weight()).sum();
         let doomed = spare().take_while(|decision| {

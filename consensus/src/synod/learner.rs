@@ -93,6 +93,16 @@ impl Synod {
         Checkpoint { choice, frontier: self.store.frontier().clone(), roster: self.roster().clone(), position, time_ms }
     }
 
+    /// How many commands have been delivered.
+    pub fn position(&self) -> u64 {
+        self.learner.position
+    }
+
+    /// The highest delivered batch of each origin.
+    pub fn frontier(&self) -> &Cut {
+        self.store.frontier()
+    }
+
     pub(crate) fn time_ms(&self) -> u64 {
         self.learner.time_ms
     }

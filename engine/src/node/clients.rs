@@ -85,7 +85,7 @@ impl Node {
         let Clients { unsealed, sealed, polling, .. } = &mut self.clients;
         let unsent = unsealed.drain(..).map(|(_, reply)| reply).chain(polling.drain(..).map(|(_, (_, reply))| reply));
         unsent.for_each(|reply| reply.send(Err(RequestError::NoMajority)));
-        let frontier = self.core.synod().checkpoint().frontier;
+        let frontier = self.core.synod().frontier();
         while let Some((_, replies)) = sealed.pop_back_if(|(id, _)| !frontier.covers(*id)) {
             replies.into_iter().for_each(|reply| reply.send(Err(RequestError::TimedOut)));
         }

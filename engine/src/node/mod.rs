@@ -37,7 +37,7 @@ pub enum Event {
     /// From the applier, or in answer to `FetchSnapshot`.
     Staged(Source, Result<Box<Staged>, String>),
     /// A peer is reading our snapshot.
-    SnapshotRead,
+    SnapshotRead(MemberId),
     /// This member is about to stop.
     Retire,
 }
@@ -137,7 +137,7 @@ impl Node {
             Event::Worked(outcome) => self.on_worked(outcome),
             Event::Hashed(markers, hash) => self.on_hashed(markers, hash),
             Event::Staged(source, staged) => self.on_staged(source, staged),
-            Event::SnapshotRead => self.core.pin_history(),
+            Event::SnapshotRead(reader) => self.core.pin_history(reader),
             Event::Retire => self.core.retire(),
         }
     }

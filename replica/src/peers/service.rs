@@ -83,10 +83,10 @@ impl Peer for Service {
 
     async fn fetch(&self, request: Request<Hello>) -> Result<Response<Self::FetchStream>, Status> {
         self.admit(request.get_ref())?;
-        let replica = self.0.clone();
-        replica.tell(Event::SnapshotRead);
+        let (replica, reader) = (self.0.clone(), MemberId(request.get_ref().from_id));
+        replica.tell(Event::SnapshotRead(reader));
         let file = tokio::fs::File::open(replica.disk.path(SNAPSHOT)).await?;
-        let pieces = pieces(file).inspect(move |_| replica.tell(Event::SnapshotRead));
+        let pieces = pieces(file).inspect(move |_| replica.tell(Event::SnapshotRead(reader)));
         Ok(Response::new(pieces.map_ok(|data| Piece { data }).boxed()))
     }
 

@@ -28,6 +28,17 @@ fn a_laggard_falls_back_to_a_snapshot_while_snapshots_keep_coming() {
 }
 
 #[test]
+fn history_that_was_kept_for_a_snapshots_reader_is_dropped_once_it_has_caught_up() {
+    let load = Load::writes([A, B], 30.0);
+    let mut cluster = with_a_laggard(frequent_snapshots(3), &load);
+    cluster.start(C);
+    cluster.run_under(&load, secs(1));
+    let caught_up_at = delivered(&cluster, C);
+    cluster.run_under(&load, secs(4));
+    assert!(trimmed(&cluster, A).min(trimmed(&cluster, B)) > caught_up_at, "{cluster}");
+}
+
+#[test]
 fn a_power_loss_at_any_moment_of_a_catch_up_loses_nothing() {
     for moment in (30..200).step_by(10) {
         let mut cluster = with_a_laggard(Setup { seed: moment, ..frequent_snapshots(3) }, &Load::writes([A], 5.0));
