@@ -48,7 +48,12 @@ pub struct Options {
 }
 
 /// Runs the controllers whenever this process holds the Lease, until SIGTERM or Ctrl-C.
-pub async fn run(options: Options) -> anyhow::Result<()> {
+pub fn run(options: Options) -> futures::future::LocalBoxFuture<'static, anyhow::Result<()>> {
+    // Boxed, so that it is compiled with this crate, which is optimised for size.
+    Box::pin(operate(options))
+}
+
+async fn operate(options: Options) -> anyhow::Result<()> {
     // The allocator asks for huge pages, which would double the memory of a process that mostly waits.
     #[cfg(target_os = "linux")]
     nix::sys::prctl::set_thp_disable(true).ok();

@@ -1,5 +1,6 @@
 //! The gRPC services of Baxos, and the way to reach them. Knows nothing of what is behind them.
 
+mod codec;
 mod dial;
 pub mod echo;
 mod failure;

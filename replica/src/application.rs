@@ -1,9 +1,8 @@
 //! How a state machine and its client API plug into the replica.
 
 use baxos_engine::StateMachine;
-use tonic::service::RoutesBuilder;
 
-use crate::{handle::Handle, tls::Tls};
+use crate::{handle::Handle, http::Routes, tls::Tls};
 
 /// A state machine, and what serves its clients.
 pub(crate) struct Application {
@@ -17,7 +16,7 @@ pub(crate) type Serve = Box<dyn FnOnce(Frontage<'_>) -> anyhow::Result<()> + Sen
 /// What a client API is given.
 pub(crate) struct Frontage<'a> {
     pub(crate) handle: Handle,
-    pub(crate) routes: &'a mut RoutesBuilder,
+    pub(crate) routes: &'a mut Routes,
     /// Where the client port listens.
     pub(crate) client_address: std::net::SocketAddr,
     /// The clients' TLS, for a listener of the application's own.

@@ -1,21 +1,22 @@
 //! Alive and ready, over HTTP and gRPC. A replica that answers at all is alive: that never needs a majority.
 
-use std::sync::Arc;
+use std::{future::ready, sync::Arc};
 
-use axum::{Router, extract::State, http::StatusCode, routing::get};
+use http::StatusCode;
 use tonic_health::{ServingStatus, pb::health_server::HealthServer, server::HealthReporter, server::HealthService};
 
+use crate::http::{PLAIN_TEXT, Routes};
 use crate::replica::Replica;
 
-pub(crate) fn routes(replica: Arc<Replica>) -> Router {
-    Router::new()
-        .route("/livez", get("ok\n"))
-        .route("/readyz", get(ready))
-        .route("/health", get(health))
-        .with_state(replica)
+pub(crate) fn add_pages(routes: &mut Routes, replica: &Arc<Replica>) {
+    let (for_ready, for_health) = (replica.clone(), replica.clone());
+    routes
+        .add_page("livez", PLAIN_TEXT, || ready((StatusCode::OK, "ok\n".to_owned())))
+        .add_page("readyz", PLAIN_TEXT, move || ready(readiness(&for_ready)))
+        .add_page("health", PLAIN_TEXT, move || ready(health(&for_health)));
 }
 
-async fn ready(State(replica): State<Arc<Replica>>) -> (StatusCode, String) {
+fn readiness(replica: &Replica) -> (StatusCode, String) {
     match replica.status() {
         status if status.ready => (StatusCode::OK, "ok\n".to_owned()),
         status => (StatusCode::SERVICE_UNAVAILABLE, format!("not ready: {}\n", status.unready_reason)),
@@ -23,8 +24,8 @@ async fn ready(State(replica): State<Arc<Replica>>) -> (StatusCode, String) {
 }
 
 /// Readiness in the words of etcd's `/health`.
-async fn health(replica: State<Arc<Replica>>) -> (StatusCode, String) {
-    let (code, _) = ready(replica).await;
+fn health(replica: &Replica) -> (StatusCode, String) {
+    let (code, _) = readiness(replica);
     (code, format!("{{\"health\":\"{}\"}}\n", code.is_success()))
 }
 

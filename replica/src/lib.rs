@@ -10,6 +10,7 @@ mod echo;
 mod etcd;
 mod handle;
 mod health;
+mod http;
 mod listener;
 mod metrics;
 mod options;

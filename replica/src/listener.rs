@@ -8,7 +8,6 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::{net::TcpStream, sync::mpsc};
 use tokio_rustls::TlsAcceptor;
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::transport::server::Connected;
 
 use crate::tls::Tls;
 
@@ -22,11 +21,6 @@ pub(crate) trait Duplex: AsyncRead + AsyncWrite + Send {}
 impl<T: AsyncRead + AsyncWrite + Send> Duplex for T {}
 
 pub(crate) type Connection = Pin<Box<dyn Duplex>>;
-
-impl Connected for Connection {
-    type ConnectInfo = ();
-    fn connect_info(&self) {}
-}
 
 /// Listens on `address`, which came from `flag`, until the stream is dropped.
 pub(crate) fn listen(flag: &str, address: SocketAddr, tls: Option<Tls>) -> anyhow::Result<ReceiverStream<Connection>> {

@@ -2,17 +2,17 @@
 
 use std::{sync::Arc, time::Duration};
 
-use axum::{Router, http::header::CONTENT_TYPE, routing::get};
 use baxos_consensus::Counters;
 use baxos_engine::Disk;
 use baxos_proto::admin::Peer;
+use http::StatusCode;
 use parking_lot::Mutex;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::metrics::{counter::ConstCounter, gauge::ConstGauge};
 use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge};
 use prometheus_client::registry::Registry;
 
-use crate::{handle::RequestError, replica::Replica, status, tls::Tls};
+use crate::{handle::RequestError, http::Routes, replica::Replica, status, tls::Tls};
 
 type Label = [(&'static str, String); 1];
 type Level = Gauge<f64, std::sync::atomic::AtomicU64>;
@@ -84,12 +84,12 @@ impl Metrics {
     }
 }
 
-pub(crate) fn routes(replica: Arc<Replica>, client_tls: Option<Tls>) -> Router {
-    let scrape = move || async move {
-        let text = tokio::task::spawn_blocking(move || render(&replica, client_tls.as_ref())).await.unwrap_or_default();
-        ([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text)
-    };
-    Router::new().route("/metrics", get(scrape))
+pub(crate) fn add_page(routes: &mut Routes, replica: Arc<Replica>, client_tls: Option<Tls>) {
+    routes.add_page("metrics", "application/openmetrics-text; version=1.0.0; charset=utf-8", move || {
+        let (replica, client_tls) = (replica.clone(), client_tls.clone());
+        let text = tokio::task::spawn_blocking(move || render(&replica, client_tls.as_ref()));
+        async { (StatusCode::OK, text.await.unwrap_or_default()) }
+    });
 }
 
 fn render(replica: &Replica, client_tls: Option<&Tls>) -> String {
