@@ -12,6 +12,7 @@ use baxos_lab::local::Manifests;
 use clap::ValueEnum;
 use serde_json::{Value, json};
 
+pub(crate) const REGIONS: [&str; 5] = ["us-east-1", "eu-west-1", "us-west-1", "ap-northeast-1", "ap-east-1"];
 pub(crate) const SWEEP: [(&str, u32); 6] =
     [("10ms", 10), ("50ms", 50), ("150ms", 150), ("500ms", 500), ("1s", 1000), ("4s", 4000)];
 /// Requests a second from each of five regions. The first is the paper's usual load.
@@ -79,30 +80,35 @@ pub(crate) struct Case {
     pub(crate) experiment: BaxosExperimentSpec,
     /// Closed-loop callers for each client.
     pub(crate) callers: Option<u32>,
+    /// The region that is made to propose first.
+    pub(crate) first_winner: Option<&'static str>,
     /// It waits on the emulated network, not on the CPU, so it may share the machine.
     pub(crate) light: bool,
 }
 
 impl Case {
+    fn new(name: &str, systems: &'static [System], cluster: BaxosCluster, experiment: BaxosExperimentSpec) -> Self {
+        Self { name: name.to_owned(), systems, cluster, experiment, callers: None, first_winner: None, light: false }
+    }
+
     /// The one cluster and the one experiment of a manifest in `examples/`.
     fn read(name: &str, file: &str, systems: &'static [System]) -> Result<Self> {
         let mut manifests = Manifests::read(&[Path::new("examples").join(file)])?;
         let cluster = manifests.clusters.pop().with_context(|| format!("{file} has no cluster"))?.resource;
         let experiment =
             manifests.experiments.pop().with_context(|| format!("{file} has no experiment"))?.resource.spec;
-        Ok(Self { name: name.to_owned(), systems, cluster, experiment, callers: None, light: false })
+        Ok(Self::new(name, systems, cluster, experiment))
     }
 
     /// Key-value load, with 256 B values over 1,000 keys.
     fn kv(name: &str, systems: &'static [System], cluster: Value, workload: Value, attacks: Value) -> Result<Self> {
         let cluster = BaxosCluster::new("bench", serde_json::from_value(cluster)?);
         let experiment = serde_json::from_value(json!({"cluster": "bench", "workload": workload, "attacks": attacks}))?;
-        Ok(Self { name: name.to_owned(), systems, cluster, experiment, callers: None, light: false })
+        Ok(Self::new(name, systems, cluster, experiment))
     }
 
     fn wan(name: &str, systems: &'static [System], reads: u8, seconds: u32, attacks: Value) -> Result<Self> {
-        let regions =
-            ["us-east-1", "eu-west-1", "us-west-1", "ap-northeast-1", "ap-east-1"].map(|name| json!({"name": name}));
+        let regions = REGIONS.map(|name| json!({"name": name}));
         let cluster = json!({"replicas": 5, "regions": regions, "experiments": {"enabled": true, "wan": "aws"}});
         let workload = json!({"rate": 200, "duration": format!("{seconds}s"), "kv": {"readPercent": reads}});
         Ok(Self { light: true, ..Self::kv(name, systems, cluster, workload, attacks)? })
@@ -153,6 +159,10 @@ pub(crate) fn all() -> Result<Vec<Case>> {
         single,
         Case::loopback("loopback-memory", RIVALS, 0, None)?,
     ];
+    for region in REGIONS {
+        let case = Case::wan(&format!("first-{region}"), &[Cooperative], 0, 6, json!([]))?;
+        cases.push(Case { first_winner: Some(region), ..case });
+    }
     for (latency, _) in SWEEP.into_iter().filter(|(latency, _)| !["500ms", "4s"].contains(latency)) {
         cases.push(Case::pulsed(&format!("sweep-{latency}"), RIVALS, 1, delay(latency, "Egress"))?);
     }

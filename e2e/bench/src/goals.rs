@@ -2,7 +2,7 @@
 
 use crate::{
     cases::{
-        RATES,
+        RATES, REGIONS,
         System::{self, Cooperative, Etcd, MultiPaxos},
     },
     figures::{BUSIEST, CPU, Figures, MEAN, MEMORY, Metric, P50, P99, SLOWEST, THROUGHPUT, WITHIN, show},
@@ -33,8 +33,11 @@ pub(crate) fn table(figures: &Figures) -> String {
     let ratio = |a: Option<f64>, b: Option<f64>| Some(a? / b?);
     let against_etcd = |case, metric| ratio(ours(case, metric), figures.median(case, Etcd, metric));
     let streamed = peak(figures, Cooperative);
+    let by_first_winner = REGIONS.map(|region| figures.median(&format!("first-{region}"), Cooperative, MEAN));
+    let worst_start = by_first_winner.into_iter().try_fold(0.0, |worst: f64, mean| Some(worst.max(mean?)));
     let goals = [
         ("Five regions: mean put, ms", ours("quiet-put", MEAN), AtMost(150.0)),
+        ("The same, after the worst first winner", worst_start, AtMost(150.0)),
         ("Five regions: mean linearizable get, ms", ours("quiet-get", MEAN), AtMost(140.0)),
         ("4 s delay: % within 1 s", ours("attack-4s", WITHIN), AtLeast(99.0)),
         ("4 s delay: p50, times the quiet one", ratio(ours("attack-4s", P50), ours("quiet-put", P50)), AtMost(1.4)),

@@ -5,6 +5,7 @@ mod etcd;
 mod figures;
 mod goals;
 mod machine;
+mod measure;
 mod network;
 mod plots;
 mod store;
@@ -13,21 +14,18 @@ mod tables;
 use std::{fs, path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result, bail, ensure};
-use baxos_crds::{results::Run, wan::Wan};
-use baxos_lab::testbed::{Baxos, Cluster, Live, Loopback, Member, Network, Software, Surroundings, Tuning};
+use baxos_lab::testbed::Live;
 use clap::{Parser, value_parser};
 use futures::{StreamExt, stream::FuturesUnordered};
 use tokio::{
     signal::unix::{SignalKind, signal},
     sync::Semaphore,
-    time::sleep,
 };
 
 use crate::{
     cases::{Case, System},
     figures::Figures,
-    machine::Ticks,
-    network::Namespaces,
+    measure::measure,
     store::Store,
 };
 
@@ -35,9 +33,6 @@ use crate::{
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const MOST_REPEATS: u32 = 20;
-/// Lets TCP open its windows, and a better-placed replica take over.
-const WAN_WARMUP: Duration = Duration::from_secs(3);
-const LOOPBACK_WARMUP: Duration = Duration::from_secs(1);
 
 /// Measures Baxos beside etcd. Each result is saved as it ends, and the page is written from all saved results.
 #[derive(Parser)]
@@ -144,7 +139,7 @@ async fn measure_all(options: &Options, chosen: &[(Case, System)], store: &Store
         let weight = if system.mode().is_some() { 1 } else { 2 };
         let _turn = room.acquire_many(if case.light { options.jobs.min(weight) } else { options.jobs }).await?;
         let name = format!("{} on {}, run {repeat}", case.name, system.title());
-        let mut run = measure(case, system, options, live).await.with_context(|| name.clone())?;
+        let mut run = measure(case, system, &options.binary, live).await.with_context(|| name.clone())?;
         run.notes.push(format!("{}{machine}", store::MACHINE_NOTE));
         store::write(&store.path(&case.name, system, repeat), &run.to_json())?;
         ensure!(run.consistent != Some(false), "{name}: THE REPLICAS ENDED IN DIFFERENT STATES");
@@ -169,62 +164,4 @@ async fn measure_all(options: &Options, chosen: &[(Case, System)], store: &Store
         }
     }
     bail!("interrupted with {} runs to go; --resume measures those", runs.len())
-}
-
-/// One run, on a cluster of its own.
-async fn measure(case: &Case, system: System, options: &Options, live: &Live) -> Result<Run> {
-    let mut manifest = case.cluster.clone();
-    let wan = manifest.spec.experiments.wan.clone();
-    let software: Box<dyn Software> = match system.mode() {
-        Some(mode) => {
-            manifest.spec.consensus.mode = mode;
-            Box::new(Baxos::new(options.binary.clone(), &manifest.spec, &Surroundings::default())?)
-        }
-        None => {
-            let tuned_for_wan = wan.is_some() && system != System::EtcdDefault;
-            Box::new(etcd::Etcd { name: system.title().to_owned(), tuned_for_wan })
-        }
-    };
-    let network: Box<dyn Network> = if wan.is_some() {
-        Box::new(Namespaces::new(manifest.spec.replicas as usize).await?)
-    } else {
-        Box::new(Loopback)
-    };
-    let cluster = Cluster::start(&manifest, software, network, None, live.clone()).await?;
-    if system.mode().is_none() {
-        // On loopback the first member leads, so that the single client is at the leader.
-        let ranked = wan.as_ref().map_or(vec![0], |wan| by_merit(wan, &cluster.members));
-        etcd::move_leader(&cluster, ranked[if system == System::EtcdWorst { ranked.len() - 1 } else { 0 }]).await?;
-    }
-
-    let warmup = if wan.is_some() { WAN_WARMUP } else { LOOPBACK_WARMUP };
-    let watch = async {
-        sleep(warmup).await;
-        let (proposer, ticks) = (cluster.proposer().await, Ticks::now());
-        sleep(case.experiment.workload.duration.0).await;
-        Ok((proposer.map_or("none", |member| &member.identity.region), ticks.busy_percent_since()))
-    };
-    let experiment = cluster.experiment(&case.name, &case.experiment, Tuning { warmup, callers: case.callers });
-    let (mut run, (proposer, busy)) = tokio::try_join!(experiment, watch)?;
-    ensure!(case.experiment.attacks.is_empty() || !run.windows.is_empty(), "the attack never took effect");
-    run.notes.extend([format!("{}{proposer}", store::PROPOSER_NOTE), format!("{}{busy}", store::BUSY_NOTE)]);
-    Ok(run)
-}
-
-/// The members' positions, from the best leader to the worst: by the mean time for a write to go to the leader,
-/// from there to a majority, and back.
-fn by_merit(wan: &Wan, members: &[Member]) -> Vec<usize> {
-    let latency = |leader: &usize| {
-        let here = &members[*leader].identity.region;
-        let round_trip = |other: &Member| {
-            let there = &other.identity.region;
-            wan.one_way(here, there).into_iter().chain(wan.one_way(there, here)).sum::<Duration>()
-        };
-        let mut round_trips: Vec<_> = members.iter().map(round_trip).collect();
-        round_trips.sort();
-        round_trips[members.len() / 2] + round_trips.iter().sum::<Duration>() / members.len() as u32
-    };
-    let mut positions: Vec<_> = (0..members.len()).collect();
-    positions.sort_by_key(latency);
-    positions
 }

@@ -8,6 +8,7 @@ use std::{
     process::{self, Command, Stdio},
     sync::atomic::{AtomicU16, Ordering},
     thread,
+    time::Duration,
 };
 
 use anyhow::{Context, Result, ensure};
@@ -19,7 +20,9 @@ use nix::{
     sched::{CloneFlags, unshare},
     unistd::{Pid, gettid},
 };
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
+
+const HANDICAP: Duration = Duration::from_millis(120);
 
 type Order = (BTreeMap<IpAddr, Effect>, oneshot::Sender<Result<()>>);
 
@@ -41,13 +44,17 @@ pub(crate) struct Namespaces {
     subnet: u16,
     backend: &'static str,
     sites: Vec<(Pid, mpsc::Sender<Order>)>,
+    favourite: watch::Receiver<Option<usize>>,
 }
 
 impl Namespaces {
     /// Call it after [`isolate`]. The caller reaches every member without delay, as a client in its region would.
-    pub(crate) async fn new(members: usize) -> Result<Self> {
+    ///
+    /// While there is a `favourite`, all links but its own are slower, which makes it the best proposer.
+    pub(crate) async fn new(members: usize, favourite: watch::Receiver<Option<usize>>) -> Result<Self> {
         static SUBNETS: AtomicU16 = AtomicU16::new(0);
-        let mut network = Self { subnet: SUBNETS.fetch_add(1, Ordering::Relaxed), backend: "", sites: Vec::new() };
+        let subnet = SUBNETS.fetch_add(1, Ordering::Relaxed);
+        let mut network = Self { subnet, backend: "", sites: Vec::new(), favourite };
         let (bridge, own) = (format!("hub{}", network.subnet), network.host(254));
         ip(&[
             format!("link add {bridge} up address 02:00:00:00:00:01 type bridge"),
@@ -113,7 +120,10 @@ impl Network for Namespaces {
 
     fn shape(&self, from: usize, effects: Vec<Effect>) -> BoxFuture<'_, Result<()>> {
         let others = effects.into_iter().enumerate().filter(|(to, _)| *to != from);
-        let effects = others.map(|(to, effect)| (self.address(to), effect)).collect();
+        let favourite = *self.favourite.borrow();
+        let handicap = |to| favourite.filter(|&it| it != from && it != to).map(|_| Effect::delay(HANDICAP));
+        let effects =
+            others.map(|(to, effect)| (self.address(to), handicap(to).into_iter().chain([effect]).sum())).collect();
         async move {
             let (reply, done) = oneshot::channel();
             self.sites[from].1.send((effects, reply)).await.context("the shaper has stopped")?;

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail};
 use baxos_crds::results::Run;
 
 use crate::{
-    cases::{ATTACKED, FOUR, MODES, QUIET, RATES, RIVALS, SIZES, SWEEP, System},
+    cases::{ATTACKED, FOUR, MODES, QUIET, RATES, REGIONS, RIVALS, SIZES, SWEEP, System},
     figures::*,
     goals,
     store::{self, MACHINE_NOTE, PROPOSER_NOTE},
@@ -54,6 +54,10 @@ fn part(name: &str, figures: &Figures) -> Result<String> {
         "quiet" => {
             table("Request", cases(&[("quiet-put", "Put"), ("quiet-get", "Get")]), QUIET, &[mean, p50, p99, busy])
                 + &leaders(figures)
+        }
+        "first" => {
+            let regions = REGIONS.map(|region| (format!("first-{region}"), region.to_owned()));
+            table("First winner", regions.into(), MODES, &[mean, p50, p99, busy])
         }
         "attacks" => {
             let attacks = cases(&[

@@ -47,7 +47,7 @@ pub(crate) struct Record {
 
 impl Cluster {
     /// Makes the links and the processes match the WAN and the faults in force.
-    pub(super) async fn enforce(&self) -> Result<()> {
+    pub async fn enforce(&self) -> Result<()> {
         let _turn = self.faults.enforcing.lock().await;
         let rows: Vec<Vec<Effect>> = {
             let active = self.faults.active.lock();
