@@ -1,6 +1,5 @@
 //! The state machine, and the way from its thread to readers.
 
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::{io::Read, mem, sync::Arc, time::Duration};
 
 use baxos_engine::{Command, Digest, Image, MachineError, StateMachine};
@@ -33,7 +32,6 @@ pub struct Reader(pub(crate) Arc<Published>);
 
 pub(crate) struct Published {
     view: RwLock<Arc<View>>,
-    loaded: AtomicBool,
     /// The view changes only under this lock, so whoever holds it finds the watches fed up to the view's revision.
     pub(crate) hub: Mutex<Hub>,
 }
@@ -46,7 +44,7 @@ impl Reader {
 
     /// Whether the store has been restored. Until then its view is empty, which need not be any past of the cluster.
     pub fn is_loaded(&self) -> bool {
-        self.0.loaded.load(Ordering::Acquire)
+        self.0.view.read().restores > 0
     }
 
     /// Opens a stream of watches. The store calls `wake`, which must not block, when the stream has news.
@@ -58,8 +56,7 @@ impl Reader {
 impl Default for Store {
     fn default() -> Self {
         let state = View::empty();
-        let published =
-            Published { view: RwLock::new(Arc::new(state.clone())), loaded: false.into(), hub: Mutex::default() };
+        let published = Published { view: RwLock::new(Arc::new(state.clone())), hub: Mutex::default() };
         Self { state, reader: Reader(Arc::new(published)) }
     }
 }
@@ -111,9 +108,9 @@ impl StateMachine for Store {
     }
 
     fn restore(&mut self, image: Option<&mut dyn Read>, _position: u64) -> Result<(), MachineError> {
-        self.state = image.map_or_else(|| Ok(View::empty()), image::read)?;
+        let restores = self.state.restores + 1;
+        self.state = View { restores, ..image.map_or_else(|| Ok(View::empty()), image::read)? };
         self.publish(Hub::cut_off_all);
-        self.reader.0.loaded.store(true, Ordering::Release);
         Ok(())
     }
 

@@ -25,6 +25,8 @@ pub struct View {
     pub(crate) client_urls: OrdMap<u64, String>,
     /// One for each second of the history in which there was a write.
     pub(crate) milestones: Vector<Milestone>,
+    /// How often the store has been restored. Local to this process.
+    pub(crate) restores: u64,
 }
 
 /// The first revision that was written in a second of the log's time.
@@ -45,7 +47,7 @@ impl View {
 
     pub(crate) fn of(history: History) -> Self {
         let (leases, alarms, client_urls, milestones) = <_>::default();
-        Self { history, leases, alarms, client_urls, milestones }
+        Self { history, leases, alarms, client_urls, milestones, restores: 0 }
     }
 
     pub(crate) fn header(&self) -> Option<ResponseHeader> {
@@ -55,6 +57,11 @@ impl View {
     /// Starts at 1, and rises by one with each request that changes keys.
     pub fn revision(&self) -> i64 {
         self.history.revision()
+    }
+
+    /// While this stays the same, views only move forward. A restore may go back to an older snapshot.
+    pub fn restores(&self) -> u64 {
+        self.restores
     }
 
     /// The oldest revision that can be read, or -1 before the first compaction.

@@ -66,11 +66,16 @@ impl Shared {
     /// A view that has every write answered so far, or, if `stale` will do, what this member has now.
     pub(super) async fn view(&self, stale: bool) -> Result<Arc<View>, Status> {
         if stale {
-            self.require_store()?;
-        } else {
-            self.handle.linearize().await.map_err(failed)?;
+            return self.require_store().map(|()| self.reader.view());
         }
-        Ok(self.reader.view())
+        loop {
+            let restores = self.reader.view().restores();
+            self.handle.linearize().await.map_err(failed)?;
+            let view = self.reader.view();
+            if view.restores() == restores {
+                return Ok(view);
+            }
+        }
     }
 
     /// Refuses to show a store that has not been loaded, or that will never move again. The error is not "no leader", on
