@@ -94,9 +94,14 @@ impl JsonSchema for Wan {
         "Wan".into()
     }
 
-    /// A structural schema cannot say "a string or a map", so the operator checks the value.
-    fn json_schema(_: &mut SchemaGenerator) -> Schema {
-        json_schema!({ "x-kubernetes-preserve-unknown-fields": true })
+    /// A structural schema cannot say "a string or a map", and CEL cannot look into a value that has no type. But
+    /// each of these keywords binds only values of its own type, and the operator checks the rest.
+    fn json_schema(generator: &mut SchemaGenerator) -> Schema {
+        json_schema!({
+            "x-kubernetes-preserve-unknown-fields": true,
+            "pattern": "^aws$",
+            "additionalProperties": {"type": "object", "additionalProperties": Span::json_schema(generator)},
+        })
     }
 }
 

@@ -29,3 +29,8 @@
 - {spec: {pod: {resources: {limits: {cpu: 0.5}}}}, says: spec.pod.resources.limits.cpu}
 - {spec: {tracing: {endpoint: "collector:4317"}}, says: spec.tracing.endpoint}
 - {spec: {tracing: {endpoint: "http://c:4317", sampleRatio: 2}}, says: spec.tracing.sampleRatio}
+- {spec: {experiments: {wan: aws}}, says: list some under regions}
+- {spec: {regions: [{name: a}], experiments: {wan: gcp}}, says: aws}
+- {spec: {regions: [{name: a}], experiments: {wan: {a: 30ms}}}, says: wan}
+- {spec: {regions: [{name: a}], experiments: {wan: {a: {b: 30}}}}, says: wan}
+- {spec: {regions: [{name: a}], experiments: {wan: {a: {b: soon}}}}, says: wan}

@@ -20,13 +20,11 @@ fn each_wrong_manifest_is_refused_for_its_own_reason() {
     }
 }
 
-/// The API server cannot look into `wan`, so on Kubernetes it is the operator that says this.
+/// The API server cannot compare `wan` with the regions, so on Kubernetes it is the operator that says this.
 #[test]
 fn a_wan_must_cover_the_regions() {
-    for (regions, says) in [(json!([]), "list some"), (json!([{"name": "a"}, {"name": "b"}]), "between a and b")] {
-        let spec = json!({"regions": regions, "experiments": {"enabled": true, "wan": "aws"}});
-        assert!(judge("BaxosCluster", "demo", &spec).unwrap_err().to_string().contains(says));
-    }
+    let spec = json!({"regions": [{"name": "a"}, {"name": "b"}], "experiments": {"enabled": true, "wan": "aws"}});
+    assert!(judge("BaxosCluster", "demo", &spec).unwrap_err().to_string().contains("between a and b"));
 }
 
 #[test]

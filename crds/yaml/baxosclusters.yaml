@@ -120,7 +120,14 @@ spec:
                       `baseline` standards refuse.
                     type: boolean
                   wan:
+                    additionalProperties:
+                      additionalProperties:
+                        maxLength: 32
+                        pattern: ^([0-9]{1,12}us|[0-9]{1,9}(\.[0-9]{1,3})?(ms|s|m|h))+$
+                        type: string
+                      type: object
                     description: "Emulates the round trips between the regions: `aws`, or a table such as `{paris: {oslo: 30ms}}`."
+                    pattern: ^aws$
                     x-kubernetes-preserve-unknown-fields: true
                 type: object
               image:
@@ -1860,6 +1867,9 @@ spec:
                 - endpoint
                 type: object
             type: object
+            x-kubernetes-validations:
+            - message: "experiments.wan emulates the links between regions: list some under regions"
+              rule: "!has(dyn(self.experiments).wan) || (has(self.regions) && size(self.regions) > 0)"
           status:
             description: What the operator last saw.
             properties:

@@ -308,7 +308,7 @@ impl BaxosClusterSpec {
             return Err(format!("replicas is {}, but must be between 3 and 9", self.replicas));
         }
         if self.experiments.wan.is_some() && self.regions.is_empty() {
-            return Err("experiments.wan emulates the links between regions: list some under regions".to_owned());
+            return Err(rules::WAN_NEEDS_REGIONS.to_owned());
         }
         let regions: Vec<_> = self.regions.iter().map(|region| region.name.as_str()).collect();
         self.experiments.wan.as_ref().map_or(Ok(()), |wan| wan.check(&regions))

@@ -16,12 +16,22 @@ pub(crate) struct Rule {
     pub(crate) message: &'static str,
 }
 
+pub(super) const WAN_NEEDS_REGIONS: &str =
+    "experiments.wan emulates the links between regions: list some under regions";
+
 pub(crate) const RULES: &[Rule] = &[
     Rule {
         field: "",
         cel: "self.metadata.name.matches('^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$')",
         holds: Some(|cluster| matches("^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$", &cluster["metadata"]["name"])),
         message: "metadata.name must start with a letter and have at most 40 lower-case letters, digits and hyphens",
+    },
+    Rule {
+        field: "spec",
+        // `wan` has no type, so only `dyn` gets it past the type checker.
+        cel: "!has(dyn(self.experiments).wan) || (has(self.regions) && size(self.regions) > 0)",
+        holds: Some(|spec| spec["experiments"]["wan"].is_null() || !spec["regions"][0].is_null()),
+        message: WAN_NEEDS_REGIONS,
     },
     Rule {
         field: "spec.replicas",

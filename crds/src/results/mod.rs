@@ -10,7 +10,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 pub use histogram::Histogram;
 use serde::{Deserialize, Serialize};
-pub use summary::{Check, Scope, Summary, Verdict, format_latency};
+pub use summary::{Check, Scope, Summary, Verdict};
 
 /// The version of the format that this release writes.
 const FORMAT: u32 = 1;

@@ -92,7 +92,7 @@ impl Summary {
         self.percent(self.total.latency.count_within(limit))
     }
 
-    pub fn percent_failed(&self) -> f64 {
+    fn percent_failed(&self) -> f64 {
         self.percent(self.total.failed)
     }
 
@@ -111,7 +111,7 @@ impl Summary {
 }
 
 /// Milliseconds, with no more digits than were measured.
-pub fn format_latency(latency: Duration) -> String {
+fn format_latency(latency: Duration) -> String {
     let millis = latency.as_secs_f64() * 1e3;
     let decimals = [1.0, 10.0].iter().filter(|limit| millis < **limit).count();
     format!("{millis:.decimals$} ms")
