@@ -67,6 +67,9 @@ metadata:
 rules:
   - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
   - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [baxos-operator], verbs: [get, update]}
+  # To end the running attacks when it is uninstalled, or its namespace is deleted
+  - {apiGroups: [apps], resources: [deployments], resourceNames: [baxos-operator], verbs: [delete]}
+  - {apiGroups: [""], resources: [namespaces], resourceNames: ["baxos-system"], verbs: [get]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
@@ -119,6 +122,9 @@ spec:
             - "--listen-metrics=[::]:2381"
           env:
             - {name: POD_NAME, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
+            # It mostly waits, and each thread has memory of its own.
+            - {name: TOKIO_WORKER_THREADS, value: "1"}
+          terminationMessagePolicy: FallbackToLogsOnError
           ports:
             - {name: metrics, containerPort: 2381}
           readinessProbe: {httpGet: {path: /readyz, port: metrics}, periodSeconds: 2, timeoutSeconds: 5}

@@ -13,14 +13,17 @@ mod metrics;
 mod pods;
 mod report;
 
-use std::{net::SocketAddr, sync::Arc};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::Context as _;
 use baxos_crds::cluster::BaxosCluster;
-use futures::future::join_all;
+use futures::future::{join_all, try_join_all};
 use k8s_openapi::NamespaceResourceScope;
-use kube::{Api, Client, Config, Resource, api::ListParams};
+use k8s_openapi::api::{apps::v1::Deployment, core::v1::Namespace};
+use kube::api::{DeleteParams, ListParams};
+use kube::{Api, Client, Config, Resource};
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::timeout;
 
 use crate::{context::Context, lease::Lease, metrics::Metrics};
 
@@ -45,6 +48,9 @@ pub struct Options {
     /// Where /metrics, /livez and /readyz are served, over plain HTTP
     #[arg(long, value_name = "IP:PORT")]
     listen_metrics: Option<SocketAddr>,
+    /// For uninstalling: delete the operator's Deployment, end the running attacks, and exit
+    #[arg(long, value_name = "DEPLOYMENT")]
+    retire: Option<String>,
 }
 
 /// Runs the controllers whenever this process holds the Lease, until SIGTERM or Ctrl-C.
@@ -64,8 +70,6 @@ async fn operate(options: Options) -> anyhow::Result<()> {
     let client = Client::try_from(config)?;
     let namespaces: Vec<_> = options.namespaces.iter().map(|name| Some(name.as_str())).collect();
     let namespaces = if namespaces.is_empty() { vec![None] } else { namespaces };
-    check_definitions(&client, namespaces[0]).await?;
-
     let metrics = Metrics::new();
     if let Some(address) = options.listen_metrics {
         metrics.serve(address)?;
@@ -78,26 +82,53 @@ async fn operate(options: Options) -> anyhow::Result<()> {
         identity: options.identity,
         metrics,
     });
-    let work = async {
-        loop {
-            let acquired = lease.acquire().await;
-            tracing::info!("holding the Lease");
-            context.metrics.set_leader(true);
-            tokio::select! {
-                () = lease.hold(acquired) => tracing::warn!("lost the Lease; standing by"),
-                _ = join_all(namespaces.iter().map(|namespace| controllers(context.clone(), *namespace))) => {}
-            }
-            context.metrics.set_leader(false);
+    let for_good = if let Some(deployment) = &options.retire {
+        let deployments = Api::<Deployment>::default_namespaced(context.client.clone());
+        let deleted = deployments.delete_opt(deployment, &DeleteParams::background()).await;
+        deleted.with_context(|| format!("cannot delete the Deployment {deployment}"))?;
+        true
+    } else {
+        check_definitions(&context.client, namespaces[0]).await?;
+        let mut terminate = signal(SignalKind::terminate())?;
+        tokio::select! {
+            () = serve(&context, &mut lease, &namespaces) => {}
+            _ = terminate.recv() => {}
+            _ = tokio::signal::ctrl_c() => {}
         }
+        namespace_is_going(&context.client).await
     };
-    let mut terminate = signal(SignalKind::terminate())?;
-    tokio::select! {
-        () = work => {}
-        _ = terminate.recv() => {}
-        _ = tokio::signal::ctrl_c() => {}
-    }
+    let outcome = if for_good { retire(&context, &mut lease, &namespaces).await } else { Ok(()) };
     lease.release().await;
-    Ok(())
+    outcome
+}
+
+async fn serve(context: &Arc<Context>, lease: &mut Lease, namespaces: &[Option<&str>]) {
+    loop {
+        let acquired = lease.acquire().await;
+        tracing::info!("holding the Lease");
+        context.metrics.set_leader(true);
+        tokio::select! {
+            () = lease.hold(acquired) => tracing::warn!("lost the Lease; standing by"),
+            _ = join_all(namespaces.iter().map(|namespace| controllers(context.clone(), *namespace))) => {}
+        }
+        context.metrics.set_leader(false);
+    }
+}
+
+/// Leaves nothing behind that needs an operator.
+async fn retire(context: &Context, lease: &mut Lease, namespaces: &[Option<&str>]) -> anyhow::Result<()> {
+    let acquired = lease.acquire().await;
+    tokio::select! {
+        () = lease.hold(acquired) => anyhow::bail!("lost the Lease before the attacks had ended"),
+        ended = try_join_all(namespaces.iter().map(|namespace| attack::retire(context, *namespace))) => ended.map(drop),
+    }
+}
+
+/// Our own namespace is being deleted, so no operator will follow. Its pods go first, and still have their rights.
+async fn namespace_is_going(client: &Client) -> bool {
+    let namespaces = Api::<Namespace>::all(client.clone());
+    let own = timeout(Duration::from_secs(3), namespaces.get_metadata(client.default_namespace())).await;
+    matches!(own, Ok(Ok(own)) if is_deleted(&own))
 }
 
 /// Every controller, for one namespace or for all. Dropping the future stops them at once.
@@ -115,6 +146,10 @@ where
     K: Resource<Scope = NamespaceResourceScope, DynamicType = ()>,
 {
     namespace.map_or_else(|| Api::all(client.clone()), |namespace| Api::namespaced(client.clone(), namespace))
+}
+
+fn is_deleted(object: &impl Resource) -> bool {
+    object.meta().deletion_timestamp.is_some()
 }
 
 /// Other failures may pass, and the controllers outwait them.

@@ -1,7 +1,7 @@
-//! What attacks and experiments read from pods.
+//! What the controllers read from pods.
 
 use baxos_crds::names::{CLUSTER_LABEL, REGION_LABEL};
-use k8s_openapi::api::core::v1::{ContainerStatus, Pod};
+use k8s_openapi::api::core::v1::{ContainerStatus, Pod, PodCondition};
 use kube::{ResourceExt, api::ListParams};
 
 use crate::Context;
@@ -32,10 +32,22 @@ pub(crate) fn addresses(pod: &Pod) -> Vec<String> {
     status.iter().flat_map(|status| status.pod_ips.iter().flatten()).map(|entry| entry.ip.clone()).collect()
 }
 
-/// A container or a sidecar.
+pub(crate) fn condition<'a>(pod: &'a Pod, kind: &str) -> Option<&'a PodCondition> {
+    pod.status.as_ref()?.conditions.iter().flatten().find(|condition| condition.type_ == kind)
+}
+
+/// Why the scheduler has found no node for it.
+pub(crate) fn unscheduled(pod: &Pod) -> Option<&str> {
+    condition(pod, "PodScheduled")?.message.as_deref()
+}
+
+/// Sidecars first.
+pub(crate) fn containers(pod: &Pod) -> impl Iterator<Item = &ContainerStatus> {
+    pod.status.iter().flat_map(|it| it.init_container_statuses.iter().chain(&it.container_statuses).flatten())
+}
+
 pub(crate) fn container<'a>(pod: &'a Pod, name: &str) -> Option<&'a ContainerStatus> {
-    let status = pod.status.as_ref()?;
-    status.container_statuses.iter().chain(&status.init_container_statuses).flatten().find(|it| it.name == name)
+    containers(pod).find(|container| container.name == name)
 }
 
 pub(crate) fn runs(pod: &Pod, name: &str) -> bool {

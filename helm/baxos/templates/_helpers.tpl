@@ -47,3 +47,13 @@ allowPrivilegeEscalation: false
 readOnlyRootFilesystem: true
 capabilities: {drop: [ALL]}
 {{- end }}
+
+{{- define "baxos.arguments" -}}
+- operator
+- {{ print "--image=" (include "baxos.image" .) | quote }}
+- {{ print "--cluster-domain=" .Values.clusterDomain | quote }}
+- "--lease={{ include "baxos.operator" . }}"
+{{- with .Values.watchNamespaces }}
+- "--namespaces={{ join "," . }}"
+{{- end }}
+{{- end }}

@@ -22,16 +22,12 @@ spec:
           image: {{ include "baxos.image" . | quote }}
           imagePullPolicy: {{ .Values.image.pullPolicy }}
           args:
-            - operator
-            - {{ print "--image=" (include "baxos.image" .) | quote }}
-            - {{ print "--cluster-domain=" .Values.clusterDomain | quote }}
-            - "--lease={{ include "baxos.operator" . }}"
+            {{- include "baxos.arguments" . | nindent 12 }}
             - "--listen-metrics=[::]:2381"
-            {{- with .Values.watchNamespaces }}
-            - "--namespaces={{ join "," . }}"
-            {{- end }}
           env:
             - {name: POD_NAME, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
+            # It mostly waits, and each thread has memory of its own.
+            - {name: TOKIO_WORKER_THREADS, value: "1"}
             {{- with .Values.log }}
             - {name: BAXOS_LOG, value: {{ quote . }}}
             {{- end }}
@@ -41,6 +37,7 @@ spec:
             - {name: OTEL_TRACES_SAMPLER, value: parentbased_traceidratio}
             - {name: OTEL_TRACES_SAMPLER_ARG, value: {{ quote $.Values.tracing.sampleRatio }}}
             {{- end }}
+          terminationMessagePolicy: FallbackToLogsOnError
           ports:
             - {name: metrics, containerPort: 2381}
           readinessProbe: {httpGet: {path: /readyz, port: metrics}, periodSeconds: 2, timeoutSeconds: 5}

@@ -39,9 +39,13 @@ subjects:
   - {kind: ServiceAccount, name: {{ include "baxos.operator" .top }}, namespace: {{ .top.Release.Namespace | quote }}}
 {{- end }}
 
-{{- define "baxos.leaseRules" -}}
+{{- define "baxos.ownRules" -}}
+{{- $operator := include "baxos.operator" . -}}
 - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
-- {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [{{ . }}], verbs: [get, update]}
+- {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [{{ $operator }}], verbs: [get, update]}
+# To end the running attacks when it is uninstalled, or its namespace is deleted
+- {apiGroups: [apps], resources: [deployments], resourceNames: [{{ $operator }}], verbs: [delete]}
+- {apiGroups: [""], resources: [namespaces], resourceNames: [{{ quote .Release.Namespace }}], verbs: [get]}
 {{- end }}
 
 {{- $operator := include "baxos.operator" . -}}
@@ -51,7 +55,7 @@ metadata:
   name: {{ $operator }}
   namespace: {{ .Release.Namespace | quote }}
   labels: {{- include "baxos.labels" . | nindent 4 }}
-{{- include "baxos.grant" (dict "top" . "name" (print $operator "-lease") "namespace" .Release.Namespace "rules" (include "baxos.leaseRules" $operator)) }}
+{{- include "baxos.grant" (dict "top" . "name" (print $operator "-lease") "namespace" .Release.Namespace "rules" (include "baxos.ownRules" .)) }}
 {{- range .Values.watchNamespaces | default (list "") }}
 {{- include "baxos.grant" (dict "top" $ "name" (print $operator "-" $.Release.Namespace) "namespace" . "rules" (include "baxos.rules" $)) }}
 {{- end }}

@@ -42,14 +42,15 @@ pub(super) struct Course {
     pub(super) attack: Attack,
     pub(super) status: BaxosAttackStatus,
     pub(super) created: Timestamp,
-    pub(super) deleted: bool,
+    /// It was deleted, or the operator is being removed.
+    pub(super) called_off: bool,
     pub(super) stage: Stage,
 }
 
 impl Course {
     /// It is to end before its time.
     fn is_withdrawn(&self) -> bool {
-        self.deleted || matches!(self.stage, Stage::Missing | Stage::NotOptedIn)
+        self.called_off || matches!(self.stage, Stage::Missing | Stage::NotOptedIn)
     }
 
     /// The pulse that the shapers should carry out now.
@@ -82,7 +83,7 @@ impl Course {
     /// Starts the attack or its next pulse, or says why not. The result must be stored before any shaper hears of it.
     pub(super) fn advance(&mut self, field: &Field, now: Timestamp) {
         let pending = self.status.phase == AttackPhase::Pending;
-        if self.deleted || (pending && !self.admit(now)) || !self.wants_victims(now) {
+        if self.called_off || (pending && !self.admit(now)) || !self.wants_victims(now) {
             return;
         }
         let Some((index, until)) = self.due(now) else { return };

@@ -6,8 +6,10 @@
 mod connections;
 mod course;
 mod evidence;
+mod finalizer;
 mod pass;
 mod plan;
+mod retire;
 mod sidecar;
 #[cfg(test)]
 mod tests;
@@ -18,14 +20,14 @@ use baxos_crds::attack::{AttackPhase, BaxosAttack};
 use baxos_crds::cluster::BaxosCluster;
 use baxos_crds::names::{ACCESS_LABEL, CLUSTER_LABEL};
 use k8s_openapi::api::core::v1::Pod;
+use kube::ResourceExt;
 use kube::api::PartialObjectMeta;
 use kube::core::DeserializeGuard;
 use kube::runtime::{Controller, controller::Action, reflector::ObjectRef, watcher};
-use kube::{Resource, ResourceExt};
 use serde_json::json;
 
 use self::{connections::Connections, pass::Pass};
-pub(crate) use self::{course::INJECTED, sidecar::sidecar};
+pub(crate) use self::{course::INJECTED, retire::retire, sidecar::sidecar};
 use crate::{Context, drive::drive, report, scoped};
 
 /// How soon an attack notices that its cluster has gone.
@@ -75,8 +77,4 @@ async fn tend_orphan(context: Arc<Context>, namespace: String, name: String) -> 
         return Ok(Action::requeue(ORPHAN_CHECK));
     }
     Pass::load(&context, &Connections::default(), &namespace, cluster).await?.run().await
-}
-
-fn is_deleted(object: &impl Resource) -> bool {
-    object.meta().deletion_timestamp.is_some()
 }

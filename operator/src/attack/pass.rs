@@ -11,28 +11,22 @@ use baxos_proto::{SHAPER_PORT, shaper::shaper_client::ShaperClient};
 use futures::future::join_all;
 use jiff::Timestamp;
 use k8s_openapi::api::core::v1::Pod;
-use kube::api::{DeleteParams, ListParams, Patch, PatchParams, Preconditions};
+use kube::api::{DeleteParams, ListParams, Preconditions};
 use kube::{ResourceExt, core::DeserializeGuard, runtime::controller::Action};
 use serde_json::json;
 
 use super::course::{Course, Field, Stage};
 use super::evidence::{Answers, Evidence};
 use super::plan::{Fault, Host, Network};
-use super::{connections::Connections, is_deleted, sidecar};
-use crate::{Context, admin::Access, context::explain, pods, report};
+use super::{connections::Connections, finalizer, sidecar};
+use crate::{Context, admin::Access, context::explain, is_deleted, pods, report};
 
-/// Held only while a fault may be in place.
-const FINALIZER: &str = "baxos.dev/recover";
 const WHEN_BUSY: Duration = Duration::from_secs(1);
 /// A shaper keeps its plan, so this only mends what no watch has told of.
 const WHEN_QUIET: Duration = Duration::from_secs(30);
 
 pub(super) fn needs_care(attack: &BaxosAttack) -> bool {
-    attack.status.as_ref().is_none_or(|status| !status.phase.is_over()) || holds_finalizer(attack)
-}
-
-fn holds_finalizer(attack: &BaxosAttack) -> bool {
-    attack.finalizers().iter().any(|finalizer| finalizer == FINALIZER)
+    attack.status.as_ref().is_none_or(|status| !status.phase.is_over()) || finalizer::is_on(attack)
 }
 
 pub(super) struct Pass<'a> {
@@ -44,6 +38,7 @@ pub(super) struct Pass<'a> {
     attacks: Vec<BaxosAttack>,
     replicas: Vec<Pod>,
     clients: Vec<Pod>,
+    calling_off: bool,
 }
 
 impl<'a> Pass<'a> {
@@ -61,9 +56,9 @@ impl<'a> Pass<'a> {
         attacks.sort_by_key(ResourceExt::creation_timestamp);
 
         let access = Err(anyhow::anyhow!("the cluster is gone"));
-        let mut pass =
-            Self { context, connections, cluster, access, attacks, replicas: Vec::new(), clients: Vec::new() };
-        if pass.is_enabled() || pass.attacks.iter().any(holds_finalizer) {
+        let (replicas, clients) = (Vec::new(), Vec::new());
+        let mut pass = Self { context, connections, cluster, access, attacks, replicas, clients, calling_off: false };
+        if pass.is_enabled() || pass.attacks.iter().any(finalizer::is_on) {
             let clients = format!("{ACCESS_LABEL}={name},{EXPERIMENT_LABEL}");
             (pass.replicas, pass.clients) = tokio::try_join!(
                 pods::replicas(context, namespace, name),
@@ -74,6 +69,11 @@ impl<'a> Pass<'a> {
             }
         }
         Ok(pass)
+    }
+
+    /// Makes the pass end every running attack, and start none.
+    pub(super) fn calling_off(self) -> Self {
+        Self { calling_off: true, ..self }
     }
 
     fn is_enabled(&self) -> bool {
@@ -125,7 +125,7 @@ impl<'a> Pass<'a> {
             attack: attack.spec.attack.clone(),
             status: attack.status.clone().unwrap_or_default(),
             created: attack.creation_timestamp().map(|time| time.0).unwrap_or_default(),
-            deleted: is_deleted(attack),
+            called_off: self.calling_off || is_deleted(attack),
             stage: self.stage(),
         }
     }
@@ -217,8 +217,8 @@ impl<'a> Pass<'a> {
     /// The finalizer comes before the first word of a fault, and goes after the last.
     async fn store(&self, attack: &mut BaxosAttack, course: &Course) -> kube::Result<()> {
         let running = course.status.phase == AttackPhase::Running;
-        if running && !holds_finalizer(attack) && !is_deleted(attack) {
-            self.set_finalizer(attack, true).await?;
+        if running && !finalizer::is_on(attack) && !is_deleted(attack) {
+            finalizer::set(self.context, attack, true).await?;
         }
         let before = attack.status.clone().unwrap_or_default();
         // Compared as stored, which has less precision in its times.
@@ -234,20 +234,9 @@ impl<'a> Pass<'a> {
                 }
             }
         }
-        if !running && holds_finalizer(attack) {
-            self.set_finalizer(attack, false).await?;
+        if !running && finalizer::is_on(attack) {
+            finalizer::set(self.context, attack, false).await?;
         }
-        Ok(())
-    }
-
-    async fn set_finalizer(&self, attack: &mut BaxosAttack, held: bool) -> kube::Result<()> {
-        let others = attack.finalizers().iter().map(String::as_str).filter(|finalizer| *finalizer != FINALIZER);
-        let finalizers: Vec<_> = others.chain(held.then_some(FINALIZER)).collect();
-        let patch = json!({"metadata": {"resourceVersion": attack.resource_version(), "finalizers": finalizers}});
-        let api = self.context.api::<BaxosAttack>(&attack.namespace().unwrap_or_default());
-        *attack = api.patch(&attack.name_any(), &PatchParams::default(), &Patch::Merge(patch)).await?;
-        // The answer to the patch that lets a deleted object go still shows the finalizer.
-        attack.finalizers_mut().retain(|finalizer| held || finalizer != FINALIZER);
         Ok(())
     }
 }

@@ -21,7 +21,7 @@ fn at(millis: i64) -> Timestamp {
 
 fn course(attack: Value) -> Course {
     let attack = serde_json::from_value(attack).unwrap();
-    Course { attack, status: Default::default(), created: at(0), deleted: false, stage: Stage::Open }
+    Course { attack, status: Default::default(), created: at(0), called_off: false, stage: Stage::Open }
 }
 
 fn field(proposer: &str) -> Field {
@@ -116,7 +116,7 @@ fn a_deleted_attack_is_over_when_the_shapers_confirm_or_else_at_its_deadline() {
     for (evidence, over) in [(confirmed(), 3250), (silent(), 12_250)] {
         let mut course = course(delay());
         pass(&mut course, &field("a"), &confirmed(), 0);
-        course.deleted = true;
+        course.called_off = true;
         assert_eq!(course.strike(at(1000)), None);
         for millis in [1000, over - 1] {
             assert_eq!(pass(&mut course, &field("a"), &evidence, millis).0, AttackPhase::Running);

@@ -5,11 +5,13 @@
 
 mod apply;
 mod certificates;
+mod drift;
 mod objects;
 mod observe;
 mod plan;
 mod render;
 mod status;
+mod trouble;
 mod upkeep;
 mod world;
 
@@ -20,13 +22,11 @@ use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod, Secret, Service};
 use k8s_openapi::api::{apps::v1::StatefulSet, batch::v1::Job};
 use kube::api::{ApiResource, DynamicObject, PartialObjectMeta};
 use kube::runtime::{Controller, controller, reflector::ObjectRef, watcher};
-use kube::{Api, Resource, ResourceExt};
+use kube::{Api, ResourceExt};
 use serde_json::json;
 
 use self::plan::{Action, Step, Survey};
-use crate::Context;
-use crate::admin::Access;
-use crate::{context::explain, drive::drive};
+use crate::{Context, admin::Access, context::explain, drive::drive, is_deleted};
 
 /// A settled cluster's pods tell of most troubles themselves, through their readiness.
 const WHEN_SETTLED: Duration = Duration::from_secs(30);
@@ -79,7 +79,7 @@ async fn reconcile(context: Arc<Context>, namespace: String, name: String) -> an
         &ApiResource::erase::<BaxosCluster>(&()),
     );
     // There is no finalizer: owner references do all the cleaning up.
-    let Some(stored) = api.get_opt(&name).await?.filter(|stored| stored.meta().deletion_timestamp.is_none()) else {
+    let Some(stored) = api.get_opt(&name).await?.filter(|stored| !is_deleted(stored)) else {
         return Ok(controller::Action::await_change());
     };
     let parsed = serde_json::from_value::<BaxosCluster>(json!(stored)).map_err(|error| error.to_string());

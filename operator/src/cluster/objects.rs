@@ -1,6 +1,6 @@
 //! Reads and writes the objects that a cluster owns, never another's, and only when they differ.
 
-use anyhow::{Context as _, ensure};
+use anyhow::{Context as _, bail, ensure};
 use baxos_crds::{cluster::BaxosCluster, names::CLUSTER_LABEL};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
 use kube::api::{ApiResource, DeleteParams, DynamicObject, ListParams, ObjectMeta, Patch, PatchParams};
@@ -9,11 +9,11 @@ use kube::{Api, Resource, ResourceExt};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
-use super::Pass;
-use crate::report::MANAGER;
+use super::{Pass, drift::is_edited};
+use crate::{is_deleted, report::MANAGER};
 
 /// A hash of what the operator last wrote. The API server adds defaults, so the object itself cannot be compared.
-pub(super) const HASH: &str = "baxos.dev/hash";
+const HASH: &str = "baxos.dev/hash";
 
 pub(super) fn hash(value: &Value) -> String {
     let mut value = value.clone();
@@ -69,14 +69,16 @@ impl Objects<'_> {
         let present = self.api.list_metadata(&self.pass.labelled()).await?.items;
         for object in &wanted {
             let existing = present.iter().find(|other| object["metadata"]["name"] == other.name_any());
-            let current = |other: &ObjectMeta| self.pass.owns(other) && annotation(other, HASH) == Some(&hash(object));
+            let current = |other: &ObjectMeta| {
+                self.pass.owns(other) && annotation(other, HASH) == Some(&hash(object)) && !is_edited(other, object)
+            };
             if !existing.is_some_and(|other| current(&other.metadata)) {
                 self.put(object.clone(), existing.and_then(|other| other.metadata.uid.as_deref())).await?;
             }
         }
         for object in present.iter().filter(|object| self.pass.owns(&object.metadata)) {
             let name = object.name_any();
-            if object.metadata.deletion_timestamp.is_none() && wanted.iter().all(|it| it["metadata"]["name"] != name) {
+            if !is_deleted(object) && wanted.iter().all(|it| it["metadata"]["name"] != name) {
                 self.delete(&name, &object.uid().unwrap_or_default()).await?;
             }
         }
@@ -86,17 +88,19 @@ impl Objects<'_> {
     /// Applies an object, in the place of the one with the uid `replaces`, or where there is none.
     pub(super) async fn put(&self, mut object: Value, replaces: Option<&str>) -> anyhow::Result<()> {
         let (kind, name) = (&self.kind.kind, object["metadata"]["name"].as_str().unwrap_or_default().to_owned());
-        let existing = self.api.get_metadata_opt(&name).await?.map(|existing| existing.metadata);
-        if let Some(existing) = &existing {
-            ensure!(!self.pass.is_leftover(existing), "the {kind} {name} still belongs to another cluster");
-            ensure!(
-                existing.uid.as_deref() == replaces,
-                "there is already a {kind} {name}, which is not this cluster's"
-            );
-        }
         object["metadata"]["annotations"][HASH] = hash(&object).into();
         object["metadata"]["labels"][CLUSTER_LABEL] = self.pass.name.clone().into();
         object["metadata"]["labels"]["app.kubernetes.io/managed-by"] = MANAGER.into();
+        if let Some(existing) = self.api.get_metadata_opt(&name).await?.map(|existing| existing.metadata) {
+            ensure!(!self.pass.is_leftover(&existing), "the {kind} {name} still belongs to another cluster");
+            if existing.uid.as_deref() != replaces {
+                ensure!(self.pass.owns(&existing), "there is already a {kind} {name}, which is not this cluster's");
+                // This pass has not seen it, and so must not write over it. The next will.
+                let labels = json!({"metadata": {"labels": object["metadata"]["labels"]}});
+                self.amend(&name, &existing.uid.unwrap_or_default(), labels).await?;
+                bail!("the {kind} {name} had lost its labels");
+            }
+        }
         object["metadata"]["ownerReferences"] = json!([self.pass.owner()]);
         if let Some(uid) = replaces {
             object["metadata"]["uid"] = uid.into();

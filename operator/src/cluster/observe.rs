@@ -4,15 +4,14 @@ use anyhow::Context as _;
 use baxos_crds::names::{REGION_LABEL, REPLICA_CONTAINER};
 use baxos_crds::{Size, cluster::Region};
 use futures::future::join_all;
-use k8s_openapi::api::core::v1::{self as core, ContainerStatus, Event, PersistentVolumeClaim};
+use k8s_openapi::api::core::v1::{self as core, PersistentVolumeClaim};
 use k8s_openapi::api::{apps::v1::StatefulSet, batch::v1::Job};
 use kube::{ResourceExt, api::ListParams};
 
-use super::Pass;
-use super::objects::annotation;
 use super::render::{self, CLUSTER_ID, ERRAND, GROUP_LABEL, NUDGED, REGION_SPEC, RETIRED, TEMPLATE_HASH};
 use super::world::{Claim, Pod, Record, RestoreJob, Seat, Set, World};
-use crate::{admin::Access, context::explain};
+use super::{Pass, drift::is_edited, objects::annotation, trouble::exit_code};
+use crate::{admin::Access, context::explain, is_deleted, pods};
 
 impl Pass<'_> {
     pub(super) async fn observe(&self, access: Result<&Access, &anyhow::Error>) -> anyhow::Result<World> {
@@ -27,8 +26,8 @@ impl Pass<'_> {
         let mut objects = sets.iter().map(|set| &set.metadata).chain(claims.iter().map(|claim| &claim.metadata));
         world.leftover = objects.find(|object| self.is_leftover(object)).and_then(|object| object.name.clone());
         let mut templates = std::collections::BTreeMap::new();
-        for set in sets {
-            let (seen, template) = self.set(&set);
+        for set in &sets {
+            let (seen, template) = self.set(set);
             templates.insert(set.name_any(), template);
             world.sets.insert(set.name_any(), seen);
         }
@@ -41,7 +40,11 @@ impl Pass<'_> {
             let Some(seat) = Seat::named(&pod.name_any()) else { continue };
             let template = annotation(&pod.metadata, TEMPLATE_HASH);
             let outdated = templates.get(&seat.group).is_some_and(|wanted| template != Some(wanted));
-            world.pods.insert(seat, Pod { outdated, ..read_pod(&pod) });
+            let mut seen = Pod { outdated, ..read_pod(&pod) };
+            if seen.deleting || !seen.running {
+                seen.trouble = self.trouble(&pod, claims.iter().find(|it| it.name_any() == seat.claim())).await?;
+            }
+            world.pods.insert(seat, seen);
         }
         let asked = world.pods.iter_mut().filter(|(_, pod)| pod.running).map(async |(seat, pod)| {
             let answer = match access {
@@ -50,13 +53,17 @@ impl Pass<'_> {
             };
             match answer {
                 Ok(answer) => pod.answer = Some(answer),
+                Err(_) if pod.deleting => {}
                 Err(cause) => pod.trouble = format!("it does not answer ({cause})"),
             }
         });
         join_all(asked.collect::<Vec<_>>()).await;
-        for (group, set) in &mut world.sets {
-            if world.pods.keys().filter(|seat| seat.group == *group).count() < set.replicas as usize {
-                set.refusal = self.refusal(set).await?;
+        for set in &sets {
+            let group = set.name_any();
+            let seen = world.sets.get_mut(&group).expect("it was listed");
+            if world.pods.keys().filter(|seat| seat.group == group).count() < seen.replicas as usize {
+                // A StatefulSet tells only through events that its pods are refused, as by pod security or a quota.
+                seen.refusal = self.last_event(set, &["FailedCreate"]).await?;
             }
         }
         Ok(world)
@@ -77,24 +84,28 @@ impl Pass<'_> {
             self.cluster.spec.regions.iter().find(|region| Some(&region.name) == set.labels().get(REGION_LABEL));
         let region = listed.cloned().or(stored);
         let spec = set.spec.clone().unwrap_or_default();
-        let wanted = render::pod_template(self, &set.name_any(), region.as_ref());
-        let wanted = wanted["metadata"]["annotations"][TEMPLATE_HASH].as_str().unwrap_or_default().to_owned();
+        let replicas = spec.replicas.unwrap_or(1).unsigned_abs();
+        let wanted = render::stateful_set(self, &set.name_any(), region.as_ref(), replicas);
+        let hash = &wanted["spec"]["template"]["metadata"]["annotations"][TEMPLATE_HASH];
+        let hash = hash.as_str().unwrap_or_default().to_owned();
         let template = spec.template.metadata.unwrap_or_default();
         let volume = spec.volume_claim_templates.unwrap_or_default().into_iter().next().unwrap_or_default();
         let class = volume.spec.as_ref().and_then(|spec| spec.storage_class_name.as_ref());
         let seen = Set {
             uid: set.uid().unwrap_or_default(),
-            replicas: spec.replicas.unwrap_or(1).unsigned_abs(),
-            outdated: annotation(&template, TEMPLATE_HASH) != Some(&wanted) || !self.owns(&set.metadata),
+            replicas,
+            outdated: annotation(&template, TEMPLATE_HASH) != Some(&hash)
+                || !self.owns(&set.metadata)
+                || is_edited(&set.metadata, &wanted),
             volumes_outdated: requested_bytes(&volume)
                 .is_some_and(|bytes| bytes != self.cluster.spec.storage.size.bytes())
                 || class != render::storage_class(self, region.as_ref()),
             lagging: set.status.as_ref().and_then(|status| status.observed_generation) < set.metadata.generation,
-            deleting: set.metadata.deletion_timestamp.is_some(),
+            deleting: is_deleted(set),
             refusal: None,
             region,
         };
-        (seen, wanted)
+        (seen, hash)
     }
 
     fn claim(&self, claim: &PersistentVolumeClaim, set: Option<&Set>) -> Claim {
@@ -109,7 +120,7 @@ impl Pass<'_> {
             region: claim.labels().get(REGION_LABEL).cloned(),
             bound,
             lost: claim.status.as_ref().is_some_and(|status| status.phase.as_deref() == Some("Lost")),
-            deleting: claim.metadata.deletion_timestamp.is_some(),
+            deleting: is_deleted(claim),
             misclassed: !bound && asked.is_some_and(|asked| asked != class.map_or("", String::as_str)),
             cluster_id,
             retired: annotation(&claim.metadata, RETIRED).is_some(),
@@ -134,13 +145,6 @@ impl Pass<'_> {
             }
         }))
     }
-
-    /// A StatefulSet tells only through events that its pods are refused, as by pod security or a quota.
-    async fn refusal(&self, set: &Set) -> anyhow::Result<Option<String>> {
-        let failures = ListParams::default().fields(&format!("involvedObject.uid={},reason=FailedCreate", set.uid));
-        let events = self.context.api::<Event>(&self.namespace).list(&failures).await?.items;
-        Ok(events.into_iter().max_by_key(|event| event.last_timestamp.clone()).and_then(|event| event.message))
-    }
 }
 
 fn requested_bytes(claim: &PersistentVolumeClaim) -> Option<u64> {
@@ -149,38 +153,15 @@ fn requested_bytes(claim: &PersistentVolumeClaim) -> Option<u64> {
 }
 
 fn read_pod(pod: &core::Pod) -> Pod {
-    let status = pod.status.clone().unwrap_or_default();
-    let condition = |kind| status.conditions.iter().flatten().find(|condition| condition.type_ == kind);
-    let mut containers = status.init_container_statuses.iter().chain(&status.container_statuses).flatten();
-    let replica = containers.clone().find(|container| container.name == REPLICA_CONTAINER);
-    let running = replica.and_then(|replica| replica.state.as_ref()).is_some_and(|state| state.running.is_some());
-    let unscheduled = condition("PodScheduled").and_then(|condition| condition.message.clone());
+    let running = pods::runs(pod, REPLICA_CONTAINER);
+    let exit_code = pods::container(pod, REPLICA_CONTAINER).and_then(exit_code);
     Pod {
         uid: pod.uid().unwrap_or_default(),
-        deleting: pod.metadata.deletion_timestamp.is_some(),
+        deleting: is_deleted(pod),
         running,
-        ready: condition("Ready").is_some_and(|condition| condition.status == "True"),
-        corrupt: !running && replica.and_then(exit_code) == Some(baxos_proto::EXIT_CORRUPT.into()),
-        trouble: unscheduled.or_else(|| containers.find_map(stuck)).unwrap_or_else(|| "its pod is starting".to_owned()),
+        ready: pods::condition(pod, "Ready").is_some_and(|condition| condition.status == "True"),
+        corrupt: !running && exit_code == Some(baxos_proto::EXIT_CORRUPT.into()),
         nudged: annotation(&pod.metadata, NUDGED).and_then(|time| time.parse().ok()).unwrap_or_default(),
         ..Pod::default()
-    }
-}
-
-/// How its newest run ended.
-fn exit_code(container: &ContainerStatus) -> Option<i32> {
-    let mut states = container.state.iter().chain(&container.last_state);
-    states.find_map(|state| state.terminated.as_ref()).map(|ended| ended.exit_code)
-}
-
-/// Why a container does not run, unless it is merely on its way.
-fn stuck(container: &ContainerStatus) -> Option<String> {
-    let (name, state) = (&container.name, container.state.as_ref().filter(|state| state.running.is_none())?);
-    let waiting = state.waiting.clone().unwrap_or_default();
-    match (waiting.reason.as_deref(), exit_code(container)) {
-        (Some("ContainerCreating" | "PodInitializing"), _) => None,
-        (Some("ErrImagePull" | "ImagePullBackOff"), _) => Some(format!("cannot pull the image {}", container.image)),
-        (Some("CrashLoopBackOff") | None, Some(code)) => Some(format!("{name} exited with code {code}; see its log")),
-        (reason, _) => Some(format!("{name}: {}", waiting.message.as_deref().or(reason)?)),
     }
 }

@@ -47,7 +47,7 @@ pub(super) struct Set {
     /// As the spec has it, or as the spec last had it.
     pub(super) region: Option<Region>,
     pub(super) replicas: u32,
-    /// Its pod template is not what the spec asks for, or it has no owner.
+    /// Its pod template is not what the spec asks for, it was edited by hand, or it has no owner.
     pub(super) outdated: bool,
     /// Its volume template, which cannot be changed, is not what the spec asks for.
     pub(super) volumes_outdated: bool,
@@ -70,7 +70,7 @@ pub(super) struct Pod {
     /// The replica has exited because its data is damaged.
     pub(super) corrupt: bool,
     pub(super) answer: Option<StatusResponse>,
-    /// Why there is no answer.
+    /// Why there is no answer, or how its deletion fares.
     pub(super) trouble: String,
     /// When its kubelet was last prompted to fetch the Secrets, in seconds since the epoch.
     pub(super) nudged: i64,

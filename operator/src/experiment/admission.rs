@@ -6,11 +6,11 @@ use baxos_crds::cluster::BaxosCluster;
 use baxos_crds::experiment::{BaxosExperiment, ExperimentPhase};
 use jiff::Timestamp;
 use k8s_openapi::{api::core::v1::Pod, apimachinery::pkg::apis::meta::v1::MicroTime};
-use kube::{Resource, ResourceExt, core::DeserializeGuard};
+use kube::{ResourceExt, core::DeserializeGuard};
 
 use super::journal::{self, Journal};
 use super::{Pass, clients};
-use crate::admin::peer_domain;
+use crate::{admin::peer_domain, is_deleted};
 
 /// For the clients' pods to start, connect, load their records and warm up.
 const LEAD: Duration = Duration::from_secs(10);
@@ -65,7 +65,7 @@ impl Pass<'_> {
                 ExperimentPhase::Running | ExperimentPhase::Checking => other.uid() != self.experiment.uid(),
                 ExperimentPhase::Passed | ExperimentPhase::Failed => false,
             };
-            ahead && other.spec.cluster == self.experiment.spec.cluster && other.meta().deletion_timestamp.is_none()
+            ahead && other.spec.cluster == self.experiment.spec.cluster && !is_deleted(other)
         });
         Ok(first.map(|other| other.name_any()))
     }

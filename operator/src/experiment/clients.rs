@@ -108,8 +108,7 @@ fn client(
 pub(super) fn tardiness(pod: &Pod, start: Timestamp) -> Option<String> {
     let state = pods::container(pod, CONTAINER).and_then(|container| container.state.clone()).unwrap_or_default();
     let started = state.running.and_then(|it| it.started_at).or(state.terminated.and_then(|it| it.started_at));
-    let mut conditions = pod.status.iter().flat_map(|status| status.conditions.iter().flatten());
-    let unscheduled = conditions.find(|it| it.type_ == "PodScheduled").and_then(|it| it.message.clone());
+    let unscheduled = pods::unscheduled(pod).map(str::to_owned);
     let cause = match started {
         Some(started) if started.0 < start => return None,
         Some(_) => "it started late".to_owned(),

@@ -18,7 +18,7 @@ use kube::runtime::{Controller, controller::Action, watcher};
 use kube::{Resource, ResourceExt, api::PartialObjectMeta, core::DeserializeGuard};
 use serde_json::json;
 
-use crate::{Context, context::explain, drive::drive, pods, report, scoped};
+use crate::{Context, context::explain, drive::drive, is_deleted, pods, report, scoped};
 
 const POLL: Duration = Duration::from_secs(2);
 
@@ -33,7 +33,7 @@ pub(crate) async fn run(context: Arc<Context>, namespace: Option<&str>) {
 async fn reconcile(context: Arc<Context>, namespace: String, name: String) -> anyhow::Result<Action> {
     let stored = context.api::<DeserializeGuard<BaxosExperiment>>(&namespace).get_opt(&name).await?;
     let experiment = match stored {
-        Some(DeserializeGuard(Ok(experiment))) if experiment.meta().deletion_timestamp.is_none() => experiment,
+        Some(DeserializeGuard(Ok(experiment))) if !is_deleted(&experiment) => experiment,
         Some(DeserializeGuard(Err(invalid))) => {
             let status = json!({"phase": ExperimentPhase::Failed, "message": invalid.error});
             report::reject::<BaxosExperiment>(&context, &invalid.metadata, status).await?;
@@ -113,7 +113,7 @@ impl Pass<'_> {
     async fn clients(&self) -> kube::Result<Vec<Pod>> {
         // Not by value, since a name that is refused as too long is no valid selector.
         let mut clients = pods::labelled(self.context, &self.namespace, EXPERIMENT_LABEL).await?;
-        clients.retain(|pod| self.owns(pod) && pod.meta().deletion_timestamp.is_none());
+        clients.retain(|pod| self.owns(pod) && !is_deleted(pod));
         clients.sort_by_key(pods::region);
         Ok(clients)
     }

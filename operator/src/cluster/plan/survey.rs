@@ -153,7 +153,7 @@ impl<'a> Survey<'a> {
             return refusal.unwrap_or_else(|| "it has no pod".to_owned());
         };
         match &pod.answer {
-            _ if pod.deleting => "its pod is stopping".to_owned(),
+            _ if pod.deleting => pod.trouble.clone(),
             _ if self.ruined(seat) => "its data is damaged or its volume is gone".to_owned(),
             None if self.doomed(seat) => format!("{}, and its deleted claim goes with its pod", pod.trouble),
             None => pod.trouble.clone(),

@@ -9,7 +9,6 @@ use baxos_crds::cluster::Region;
 use baxos_crds::names::{self, CLUSTER_LABEL, REGION_LABEL};
 pub(super) use jobs::{backup, backup_directory, backup_name, restore_job, restore_job_name};
 pub(super) use network::{network_policy, services};
-pub(super) use pod::pod_template;
 use serde_json::{Value, json};
 
 use super::Pass;
@@ -48,7 +47,7 @@ pub(super) fn stateful_set(pass: &Pass, group: &str, region: Option<&Region>, re
             "podManagementPolicy": "Parallel",
             // A StatefulSet knows nothing of the majority, nor of the other regions.
             "updateStrategy": {"type": "OnDelete"},
-            "template": pod_template(pass, group, region),
+            "template": pod::pod_template(pass, group, region),
             "volumeClaimTemplates": [{
                 "metadata": {
                     "name": "data",

@@ -37,7 +37,7 @@ impl Parts {
     }
 }
 
-pub(in crate::cluster) fn pod_template(pass: &Pass, group: &str, region: Option<&Region>) -> Value {
+pub(super) fn pod_template(pass: &Pass, group: &str, region: Option<&Region>) -> Value {
     let settings = &pass.cluster.spec.pod;
     let parts = parts(pass);
     let mut labels = json!({"app.kubernetes.io/name": "baxos", "app.kubernetes.io/instance": pass.name});
