@@ -23,9 +23,11 @@ jobs:
           path: ~/.cache/baxos-kube/bin
           key: kube-${{ hashFiles('e2e/cluster/go.mod', 'e2e/cluster/dns/main.go') }}
       # The suites need Debian's packages and root. These runners have cgroup v2, so Kubernetes is a kind cluster beside them.
-      - run: |
+      # Two suites need the built-in test cluster, and would fail here as skipped. Run them elsewhere before a release.
+      - name: Every check but the suites outages and ipv6
+        run: |
           mkdir -p ~/.cache/baxos-kube/bin
-          docker run --rm --privileged --network host --workdir "$PWD" --volume "$PWD:$PWD" \
+          docker run --rm --privileged --network host --env 'LEAVE_OUT=outages ipv6' --workdir "$PWD" --volume "$PWD:$PWD" \
             --volume /var/run/docker.sock:/var/run/docker.sock --volume ~/.cache/baxos-kube:/root/.cache/baxos-kube \
             --volume "$(which docker):/usr/local/bin/docker" --volume "$(which kind):/usr/local/bin/kind" \
             --volume "$(go env GOROOT):/usr/local/go" rust:1.95-bookworm \

@@ -3,7 +3,7 @@
 
 proxy() {
   spawn "proxy-$1" kube-proxy --kubeconfig "$KUBECONFIG" --hostname-override "$1" --proxy-mode nftables \
-    --cluster-cidr 198.18.0.0/16 --oom-score-adj 0 --conntrack-max-per-core 0
+    --bind-address "$unspecified" --cluster-cidr "$pods" --oom-score-adj 0 --conntrack-max-per-core 0
 }
 
 node() {
@@ -19,7 +19,7 @@ node() {
   descend system >/dev/null
   cat >"$dir/cni/pods.conflist" <<E
 {"cniVersion": "1.0.0", "name": "pods", "plugins": [{"type": "ptp",
-  "ipam": {"type": "host-local", "dataDir": "/run/ipam", "subnet": "198.18.$n.0/24", "routes": [{"dst": "0.0.0.0/0"}]}}]}
+  "ipam": {"type": "host-local", "dataDir": "/run/ipam", "subnet": "$(node_pods "$n")", "routes": [{"dst": "$everywhere"}]}}]}
 E
   cat >"$dir/containerd.toml" <<E
 version = 3
@@ -37,7 +37,7 @@ apiVersion: kubelet.config.k8s.io/v1beta1
 kind: KubeletConfiguration
 containerRuntimeEndpoint: unix://$dir/containerd.sock
 authentication: {x509: {clientCAFile: $KUBE_DIR/tls.crt}}
-clusterDNS: [$hub]
+clusterDNS: ["$hub"]
 clusterDomain: cluster.local
 resolvConf: ""
 volumePluginDir: /var/lib/volume-plugins
@@ -51,7 +51,7 @@ E
   spawn "containerd-$name" containerd --config "$dir/containerd.toml"
   await ctr -a "$dir/containerd.sock" version
   for image in "$KUBE_DIR"/images/*.tar; do import "$n" "$image"; done
-  spawn "kubelet-$name" kubelet --config "$dir/kubelet.yaml" --kubeconfig "$KUBECONFIG" --node-ip "198.18.0.$((10 + n))" \
+  spawn "kubelet-$name" kubelet --config "$dir/kubelet.yaml" --kubeconfig "$KUBECONFIG" --node-ip "$(node_address "$n")" \
     --node-labels "topology.kubernetes.io/region=${regions[n - 1]},topology.kubernetes.io/zone=${regions[n - 1]}a"
   proxy "$name"
   wait
@@ -60,15 +60,16 @@ E
 start_node() {
   local n=$1 name=node$1
   ip netns add "$name"
+  nsenter --net="/run/netns/$name" bash -c "$(declare -f become_router); become_router"
   ip link add "$name" master hub up type veth peer eth0 netns "$name"
   ip -n "$name" -batch - <<E
 link set lo up
 link set eth0 up
-address add 198.18.0.$((10 + n))/24 dev eth0
-route add default via $hub
+address add $(node_address "$n")/$prefix dev eth0
+route add $everywhere via $hub
 E
-  for m in $nodes; do ((m == n)) || ip -n "$name" route add "198.18.$m.0/24" via "198.18.0.$((10 + m))"; done
-  ip route replace "198.18.$n.0/24" via "198.18.0.$((10 + n))"
+  for m in $nodes; do ((m == n)) || ip -n "$name" route add "$(node_pods "$m")" via "$(node_address "$m")"; done
+  ip route replace "$(node_pods "$n")" via "$(node_address "$n")"
   descend "$name" >/dev/null
   echo $$ >"$KUBE_DIR/$name.pid"
   exec nsenter --net="/run/netns/$name" unshare --mount --uts --ipc --cgroup --pid --fork --kill-child --mount-proc "$self" _node "$n"

@@ -139,9 +139,10 @@ pub fn etcdctl(endpoints: &str, words: &str) -> Cmd {
     Cmd::new("etcdctl").words("--dial-timeout 20s --command-timeout 20s --endpoints").arg(endpoints).words(words)
 }
 
-/// `e2e/kube`, for `stop-node N` and `start-node N`; `None` on a cluster that the user named, whose nodes are not ours.
-pub fn test_cluster(words: &str) -> Option<Cmd> {
-    env::var_os("KUBE_INSIDE").map(|_| Cmd::new(repository("e2e/kube")).words(words))
+/// `e2e/kube`, to stop and start nodes or the API server.
+pub fn test_cluster(words: &str) -> Cmd {
+    assert!(env::var_os("KUBE_INSIDE").is_some(), "this test needs the built-in test cluster");
+    Cmd::new(repository("e2e/kube")).words(words)
 }
 
 fn on_cluster(program: &str) -> Cmd {

@@ -91,11 +91,13 @@ impl Namespace {
         self.kubectl("apply -f -").stdin(manifest.to_string())
     }
 
-    /// `kubectl apply` of a `BaxosCluster`.
+    /// `kubectl apply` of one of our kinds.
+    pub fn apply_resource(&self, kind: &str, name: &str, spec: Value) -> Cmd {
+        self.apply(json!({"apiVersion": "baxos.dev/v1alpha1", "kind": kind, "metadata": {"name": name}, "spec": spec}))
+    }
+
     pub fn apply_cluster(&self, name: &str, spec: Value) -> Cmd {
-        self.apply(
-            json!({"apiVersion": "baxos.dev/v1alpha1", "kind": "BaxosCluster", "metadata": {"name": name}, "spec": spec}),
-        )
+        self.apply_resource("BaxosCluster", name, spec)
     }
 
     /// A JSON merge patch of `object`, such as `baxoscluster/demo`.

@@ -3,7 +3,7 @@
 use std::fs;
 
 use anyhow::{Context, Result, ensure};
-use baxos_e2e::{Cmd, Namespace, repository};
+use baxos_e2e::{Cmd, Namespace, baxos, kubectl, repository};
 
 /// Each section's heading, and the commands of its `sh` blocks.
 fn sections(page: &str) -> impl Iterator<Item = (&str, String)> {
@@ -32,5 +32,11 @@ async fn the_quick_start_works_as_written() -> Result<()> {
     for expected in ["greeting\nhello", "global-ap-east-1-0", "\"baxos-operator\" successfully rolled out"] {
         ensure!(printed.contains(expected), "{expected:?} is not in:\n{printed}");
     }
+
+    // The page ends by deleting the CRDs.
+    let operator = baxos("operator --image none --identity test").refusal().await?;
+    ensure!(operator.contains("the CRDs are not installed: run `baxos crds"), "{operator}");
+    let apply = kubectl("apply -f examples/three-replicas.yaml --cache-dir /dev/null").refusal().await?;
+    ensure!(apply.contains("ensure CRDs are installed first"), "{apply}");
     Ok(())
 }

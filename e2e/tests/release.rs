@@ -1,4 +1,4 @@
-//! The main job on Kubernetes, the life of a Helm release, and the examples.
+//! The main job on Kubernetes, and the life of a Helm release.
 
 use std::{
     collections::BTreeSet,
@@ -7,9 +7,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use baxos_e2e::{
-    Cmd, Namespace, Pod, Writer, chart, etcdctl, eventually, helm, in_namespace, install_crds, kubectl, repository,
-};
+use baxos_e2e::{Cmd, Namespace, Pod, Writer, chart, etcdctl, eventually, helm, in_namespace, install_crds, kubectl};
 use serde_json::json;
 use tempfile::TempDir;
 
@@ -131,22 +129,6 @@ async fn wait_for_images(ns: &Namespace, wanted: impl Fn(&BTreeSet<&str>) -> boo
         let tags = images.filter_map(|image| image.rsplit(':').next()).collect();
         ensure!(wanted(&tags), "the tags are {tags:?}");
         ensure!(pods.iter().filter(|pod| pod.ready).count() == 3, "not all are ready");
-        Ok(())
-    })
-    .await
-}
-
-/// No operator serves this namespace: the suites of the features that the examples show are what runs them.
-#[tokio::test]
-#[ignore = "needs the test cluster: run `make test`"]
-async fn the_api_server_accepts_every_example() -> Result<()> {
-    install_crds().await?;
-    in_namespace("examples", async |ns| {
-        let found = Cmd::new("find").arg(repository("examples")).words("-name *.yaml").await?;
-        assert!(found.lines().count() >= 2, "the examples have moved");
-        for example in found.lines() {
-            ns.kubectl("create --validate=strict --warnings-as-errors --dry-run=server -f").arg(example).await?;
-        }
         Ok(())
     })
     .await

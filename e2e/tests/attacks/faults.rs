@@ -1,16 +1,12 @@
 //! What can go wrong around an attack. The cases share one cluster, and a client writes to it throughout.
 
-use std::{fs, time::Instant};
+use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use baxos_e2e::{Namespace, Pod, Writer, eventually, in_namespace, test_cluster};
-use nix::{
-    sys::signal::{Signal, kill},
-    unistd::Pid,
-};
+use baxos_e2e::{Namespace, Pod, Writer, eventually, in_namespace};
 use serde_json::{Value, json};
 
-use crate::lab::{Witness, apply, inject, restarts, wait_measured, wait_status};
+use crate::lab::{Witness, inject, restarts, wait_measured, wait_status};
 
 const WITNESS: &str = "lab-eu-west-1-0";
 const VICTIM: &str = "lab-us-east-1-0";
@@ -56,7 +52,7 @@ fn attack(fields: Value) -> Value {
 }
 
 async fn expect_outcome(ns: &Namespace, name: &str, fields: Value, phase: &str, reason: &str) -> Result<()> {
-    apply(ns, "BaxosAttack", name, attack(fields)).await?;
+    ns.apply_resource("BaxosAttack", name, attack(fields)).await?;
     let status = wait_status(ns, &format!("baxosattack/{name}"), |status| status["phase"].is_string()).await?;
     let injected = &status["conditions"][0];
     ensure!(status["phase"] == phase && injected["status"] == "False" && injected["reason"] == reason, "{status}");
@@ -73,12 +69,14 @@ async fn what_may_not_run_is_refused(ns: &Namespace) -> Result<()> {
     ] {
         expect_outcome(ns, name, fields, phase, reason).await?;
     }
-    let refusal = apply(ns, "BaxosAttack", "two", attack(json!({"crash": {}, "partition": {}}))).refusal().await?;
+    let refusal =
+        ns.apply_resource("BaxosAttack", "two", attack(json!({"crash": {}, "partition": {}}))).refusal().await?;
     ensure!(refusal.contains("exactly one of delay"), "{refusal}");
     let refusal = ns.patch("baxosattack/majority", json!({"spec": {"allowMajority": true}})).refusal().await?;
     ensure!(refusal.contains("cannot be changed"), "{refusal}");
 
-    apply(ns, "BaxosExperiment", "echo", json!({"cluster": "lab", "workload": {"rate": 1, "echo": {}}})).await?;
+    ns.apply_resource("BaxosExperiment", "echo", json!({"cluster": "lab", "workload": {"rate": 1, "echo": {}}}))
+        .await?;
     let status = wait_status(ns, "baxosexperiment/echo", |status| status["phase"] == "Failed").await?;
     ensure!(status["message"].as_str().is_some_and(|it| it.contains("but the cluster runs kv")), "{status}");
     Ok(())
@@ -113,7 +111,7 @@ async fn a_cut_restarts_nothing_and_ends_without_the_operator(ns: &Namespace, wi
     let round_trip = witness.round_trip(&victim, 1).await?;
     ensure!(round_trip.is_none() || began.elapsed().as_secs() >= 15, "the cut let a packet through");
     witness.resolves("kubernetes.default.svc.cluster.local").await?;
-    let killed = kill_shaper(&victim)?;
+    kill_shaper(ns, &victim).await?;
 
     witness.expect(&victim, TO_VICTIM + 100).await?;
     ensure!(began.elapsed().as_secs() >= 15, "the cut ended early");
@@ -122,25 +120,21 @@ async fn a_cut_restarts_nothing_and_ends_without_the_operator(ns: &Namespace, wi
     ensure!(ended["status"]["phase"] == "Completed", "{ended}");
     eventually("no restart but that of the killed shaper", async || {
         let restarted: u64 = ns.pods("lab").await?.iter().map(restarts).sum();
-        ensure!(restarted == u64::from(killed), "{restarted} restarts");
+        ensure!(restarted == 1, "{restarted} restarts");
         Ok(())
     })
     .await
 }
 
-/// SIGKILL, as from the kernel when memory runs out. It cannot be sent from inside the container.
-fn kill_shaper(pod: &Pod) -> Result<bool> {
-    if test_cluster("").is_none() {
-        eprintln!("SKIPPED: killing a shaper, because this cluster's nodes are not ours");
-        return Ok(false);
-    }
-    let is_shaper = |process: &i32| {
-        let read = |file| fs::read_to_string(format!("/proc/{process}/{file}")).unwrap_or_default();
-        read("cmdline").contains("baxos\0shaper\0") && read("mountinfo").contains(&pod.uid)
-    };
-    let mut processes = fs::read_dir("/proc")?.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
-    kill(Pid::from_raw(processes.find(is_shaper).context("no shaper is running")?), Signal::SIGKILL)?;
-    Ok(true)
+/// SIGKILL, as from the kernel when memory runs out. It cannot be sent from inside the container, so a pod that
+/// sees the node's processes picks the shaper that has the victim's volumes mounted.
+async fn kill_shaper(ns: &Namespace, victim: &Pod) -> Result<()> {
+    let is_ours = format!("grep -q shaper /proc/$id/cmdline && grep -q {} /proc/$id/mountinfo", victim.uid);
+    let script = format!("for id in $(pidof baxos); do {is_ours} && exec kill -9 $id; done; exit 1");
+    let spec = json!({"nodeName": victim.node, "hostPID": true, "securityContext": {"runAsUser": 0}});
+    let run = ns.kubectl("run killer --image localhost/busybox:test --restart Never --overrides");
+    run.arg(json!({"spec": spec}).to_string()).words("--command -- /bin/busybox sh -c").arg(script).await?;
+    ns.kubectl("wait pod/killer --for=jsonpath={.status.phase}=Succeeded --timeout 3m").await.map(drop)
 }
 
 async fn a_crashed_replica_stays_down_and_another_fault_follows_it(

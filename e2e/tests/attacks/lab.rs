@@ -6,13 +6,9 @@ use anyhow::{Context, Result, ensure};
 use baxos_e2e::{Cmd, Namespace, Pod, eventually};
 use serde_json::{Value, json};
 
-pub(crate) fn apply(ns: &Namespace, kind: &str, name: &str, spec: Value) -> Cmd {
-    ns.apply(json!({"apiVersion": "baxos.dev/v1alpha1", "kind": kind, "metadata": {"name": name}, "spec": spec}))
-}
-
 /// Applies an attack, and gives its status once it is `Injected`.
 pub(crate) async fn inject(ns: &Namespace, name: &str, spec: Value) -> Result<Value> {
-    apply(ns, "BaxosAttack", name, spec).await?;
+    ns.apply_resource("BaxosAttack", name, spec).await?;
     Ok(ns.wait_condition(&format!("baxosattack/{name}"), "Injected", true).await?["status"].take())
 }
 

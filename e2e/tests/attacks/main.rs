@@ -3,3 +3,4 @@
 mod faults;
 mod lab;
 mod paper;
+mod removal;

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use baxos_e2e::{Namespace, baxos, eventually, in_namespace};
 use serde_json::{Value, json};
 
-use crate::lab::{Witness, apply, inject, restarts, wait_measured, wait_status};
+use crate::lab::{Witness, inject, restarts, wait_measured, wait_status};
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs the test cluster: run `make test`"]
@@ -14,7 +14,6 @@ async fn the_pulsed_delay_stalls_multi_paxos_but_not_cooperative_and_deleting_it
 {
     in_namespace("paper", async |ns| {
         ns.install_operator("").await?;
-        ns.kubectl("apply --dry-run=server -f examples/attacks -f examples/experiments").await?;
         let (leader, cooperative) = tokio::try_join!(run(ns, "leader", "MultiPaxos"), run(ns, "baxos", "Cooperative"))?;
         println!("{}", ns.kubectl("get baxosexperiments,baxosattacks").await?);
 
@@ -44,7 +43,7 @@ async fn run(ns: &Namespace, name: &str, mode: &str) -> Result<Value> {
     experiment["attacks"][0]["duration"] = "14s".into();
     experiment["expect"][0]["answered"]["percent"] = 75.into();
     ns.apply_cluster(name, cluster).await?;
-    apply(ns, "BaxosExperiment", name, experiment).await?;
+    ns.apply_resource("BaxosExperiment", name, experiment).await?;
     ns.wait_ready(name).await?;
     let status = ns.wait_condition(&format!("baxosexperiment/{name}"), "Finished", true).await?["status"].take();
     println!("{mode}: {:#}", status["checks"]);

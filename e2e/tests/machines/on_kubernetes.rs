@@ -37,7 +37,8 @@ async fn redis_scales_loses_a_pod_and_takes_an_attack_under_ycsb_a() -> Result<(
         let service = ns.service("sessions", 6379);
         let set = async || Client::tcp(&service).await?.expect(&["SET first v EXAT 4000000000 -> OK"]).await;
         eventually("the Service", set).await?;
-        let mut load = baxos("bench --workload ycsb-a --keys 200 --rate 50 --duration 10m --endpoints").arg(&service).spawn()?;
+        let mut load =
+            baxos("bench --workload ycsb-a --keys 200 --rate 50 --duration 10m --endpoints").arg(&service).spawn()?;
         wait_for_updates(ns, &pods[0]).await?;
 
         ns.kubectl("scale baxoscluster/sessions --replicas 5").await?;
@@ -46,9 +47,9 @@ async fn redis_scales_loses_a_pod_and_takes_an_attack_under_ycsb_a() -> Result<(
         wait_for_updates(ns, &pods[4]).await?;
         ns.wait_ready("sessions").await?;
 
-        let delay = json!({"cluster": "sessions", "target": {"proposer": {}}, "delay": {"latency": "2s"}, "duration": "5m"});
-        ns.apply(json!({"apiVersion": "baxos.dev/v1alpha1", "kind": "BaxosAttack", "metadata": {"name": "delay"}, "spec": delay}))
-            .await?;
+        let delay =
+            json!({"cluster": "sessions", "target": {"proposer": {}}, "delay": {"latency": "2s"}, "duration": "5m"});
+        ns.apply_resource("BaxosAttack", "delay", delay).await?;
         ns.wait_condition("baxosattack/delay", "Injected", true).await?;
         wait_for_updates(ns, &pods[3]).await?;
         ns.kubectl("delete baxosattack/delay").await?;

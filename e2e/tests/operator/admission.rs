@@ -36,12 +36,19 @@ async fn the_api_server_refuses_what_the_offline_check_refuses_and_changes_that_
 #[ignore = "needs the test cluster: run `make test`"]
 async fn a_cluster_that_cannot_run_says_why_and_disturbs_no_other() -> Result<()> {
     with_operator("mistakes", "", async |ns| {
-        // The schema lets any `wan` through, and the Rust type does not.
-        ns.apply_cluster("unfit", json!({"experiments": {"wan": 7}})).await?;
+        // The schema lets a number through, and the Rust type does not.
+        ns.apply_cluster("unfit", json!({"regions": regions(&["a"]), "experiments": {"wan": 7}})).await?;
         ns.apply_cluster("shaped", json!({"experiments": {"enabled": true}})).await?;
         wait_for_reason(ns, "unfit", "InvalidSpec", "wan must be aws").await?;
         wait_for_reason(ns, "shaped", "Starting", "violates PodSecurity").await?;
-        ns.kubectl("delete baxoscluster shaped").await?;
+        let redis = json!({"passwordSecret": {"name": "absent", "key": "password"}});
+        ns.apply_cluster("secretless", json!({"stateMachine": {"redis": redis}})).await?;
+        wait_for_reason(ns, "secretless", "Starting", r#"secret "absent" not found"#).await?;
+        ns.kubectl("delete baxoscluster shaped secretless").await?;
+
+        ns.apply_cluster("lost", json!({"regions": regions(&["atlantis"])})).await?;
+        wait_for_reason(ns, "lost", "Starting", "waits for a node with topology.kubernetes.io/region=atlantis").await?;
+        ns.kubectl("delete baxoscluster lost").await?;
 
         ns.kubectl("create service clusterip demo --tcp 80").await?;
         let typos = json!({"regions": regions(&["atlantis"]), "storage": {"storageClassName": "no-such-class"}});
@@ -49,7 +56,7 @@ async fn a_cluster_that_cannot_run_says_why_and_disturbs_no_other() -> Result<()
         wait_for_reason(ns, "demo", "WriteFailed", "there is already a Service demo").await?;
         assert_eq!(ns.get("service/demo").await?["spec"]["ports"][0]["port"], 80);
         ns.kubectl("delete service demo").await?;
-        wait_for_reason(ns, "demo", "Starting", "nodes are available").await?;
+        wait_for_reason(ns, "demo", "Starting", r#""no-such-class" not found"#).await?;
 
         let long = "a-region-with-a-name-that-is-far-too-long-for-a-statefulset";
         let region = json!({"name": long, "nodeSelector": {"topology.kubernetes.io/region": "us-east-1"}});

@@ -21,15 +21,11 @@ async fn a_member_whose_volume_is_wiped_corrupt_or_deleted_is_replaced_under_a_n
         damage(ns, &["demo-1"], CORRUPT).await?;
         wait_replaced(ns, &before, &["demo-1"]).await?;
 
-        // No StorageClass of the test cluster lets a volume grow, so a new one is the way to more room.
-        let pods = each(ns, "pods -l baxos.dev/cluster=demo", "uid").await?;
+        // The default StorageClass lets no volume grow, so a new one is the way to more room.
+        let pods = each(ns, PODS, "uid").await?;
         change(ns, json!({"storage": {"size": "9.1Gi"}})).await?;
         wait_for_reason(ns, "demo", "VolumeNotUpdated", "cannot grow data-demo-0").await?;
-        assert_eq!(
-            each(ns, "pods -l baxos.dev/cluster=demo", "uid").await?,
-            pods,
-            "a new volume template restarted a pod"
-        );
+        assert_eq!(each(ns, PODS, "uid").await?, pods, "a new volume template restarted a pod");
         ns.kubectl("delete pvc -l baxos.dev/cluster=demo --wait=false").await?;
         wait_replaced(ns, &before, &["demo-2"]).await?;
         for claim in ns.get("pvc").await?["items"].as_array().unwrap() {

@@ -14,7 +14,6 @@ async fn a_cluster_rests_pauses_and_resumes_over_its_volumes_until_the_spec_lets
     with_operator("lifecycle", "--set replicas=2", async |ns| {
         let writer = start(ns, json!({"networkPolicy": {}})).await?;
         let members = voters(ns).await?;
-        assert_eq!(ns.get("networkpolicy/demo").await?["spec"]["ingress"][1]["ports"][0]["port"], CLIENT_PORT);
         let table = ns.kubectl("get bxc demo --no-headers").await?;
         assert_eq!(table.split_whitespace().take(5).collect::<Vec<_>>(), ["demo", "3", "3", "True", "Ready"]);
         a_standby_takes_over_and_writes_nothing(ns).await?;

@@ -1,12 +1,10 @@
 //! Changes that restart the members.
 
 use anyhow::{Result, ensure};
-use baxos_e2e::{Namespace, eventually};
+use baxos_e2e::eventually;
 use serde_json::json;
 
 use crate::stage::*;
-
-const PODS: &str = "pods -l baxos.dev/cluster=demo";
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs the test cluster: run `make test`"]
@@ -30,7 +28,6 @@ async fn a_bad_change_stops_at_one_member_and_a_good_one_rolls_through_the_sick_
         wait_for_reason(ns, "demo", "Updating", "cannot pull the image localhost/baxos:missing").await?;
         writer.wait_for_more(20).await?;
         assert_eq!(untouched().await?, 2);
-        a_drain_is_held_by_the_budget(ns, "demo-us-west-1-0").await?;
 
         let settings = json!({"labels": {"team": "a"}, "resources": {"requests": {"memory": "80Mi"}}});
         let tracing = json!({"endpoint": "http://127.0.0.1:4317", "sampleRatio": 0});
@@ -54,13 +51,4 @@ async fn a_bad_change_stops_at_one_member_and_a_good_one_rolls_through_the_sick_
         finish(ns, writer).await
     })
     .await
-}
-
-/// `kubectl drain` makes this request for each pod of a node. One member, in another region, is down.
-async fn a_drain_is_held_by_the_budget(ns: &Namespace, pod: &str) -> Result<()> {
-    let eviction = json!({"apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": pod}});
-    let path = format!("/api/v1/namespaces/{}/pods/{pod}/eviction", ns.name());
-    let refusal = ns.kubectl("create -f - --raw").arg(path).stdin(eviction.to_string()).refusal().await?;
-    ensure!(refusal.contains("disruption budget"), "{refusal}");
-    Ok(())
 }

@@ -7,13 +7,10 @@ use baxos_e2e::{Namespace, Writer, eventually, in_namespace};
 use baxos_proto::admin::{Phase, StatusRequest, admin_client::AdminClient};
 use baxos_proto::{Pem, channel};
 use serde_json::{Value, json};
-use tokio::sync::RwLock;
 
 pub(crate) const DEMO: &str = "baxoscluster/demo";
 pub(crate) const CLIENT_PORT: u16 = 2379;
-
-/// Shared by all tests but the one that stops nodes.
-pub(crate) static NODES: RwLock<()> = RwLock::const_new(());
+pub(crate) const PODS: &str = "pods -l baxos.dev/cluster=demo";
 
 /// Runs `test` beside an operator, in a namespace that enforces the `restricted` standard.
 pub(crate) async fn with_operator(
@@ -21,7 +18,6 @@ pub(crate) async fn with_operator(
     flags: &str,
     test: impl AsyncFnOnce(&Namespace) -> Result<()>,
 ) -> Result<()> {
-    let _nodes = NODES.read().await;
     in_namespace(name, async |ns| {
         ns.kubectl("label namespace").arg(ns.name()).arg("pod-security.kubernetes.io/enforce=restricted").await?;
         ns.install_operator(flags).await?;
