@@ -67,8 +67,8 @@ metadata:
 rules:
   - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
   - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [baxos-operator], verbs: [get, update]}
-  # To end the running attacks when it is uninstalled, or its namespace is deleted
-  - {apiGroups: [apps], resources: [deployments], resourceNames: [baxos-operator], verbs: [delete]}
+  # To end the running attacks when no other operator will follow
+  - {apiGroups: [apps], resources: [deployments], resourceNames: [baxos-operator], verbs: [get, delete]}
   - {apiGroups: [""], resources: [namespaces], resourceNames: ["baxos-system"], verbs: [get]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -119,6 +119,7 @@ spec:
             - "--image=localhost/baxos:0.1.0"
             - "--cluster-domain=cluster.local"
             - "--lease=baxos-operator"
+            - "--deployment=baxos-operator"
             - "--listen-metrics=[::]:2381"
           env:
             - {name: POD_NAME, valueFrom: {fieldRef: {fieldPath: metadata.name}}}

@@ -6,6 +6,7 @@ mod admin;
 mod attack;
 mod cluster;
 mod context;
+mod deployment;
 mod drive;
 mod experiment;
 mod lease;
@@ -13,19 +14,16 @@ mod metrics;
 mod pods;
 mod report;
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{net::SocketAddr, sync::Arc};
 
 use anyhow::Context as _;
 use baxos_crds::cluster::BaxosCluster;
 use futures::future::{join_all, try_join_all};
 use k8s_openapi::NamespaceResourceScope;
-use k8s_openapi::api::{apps::v1::Deployment, core::v1::Namespace};
-use kube::api::{DeleteParams, ListParams};
-use kube::{Api, Client, Config, Resource};
+use kube::{Api, Client, Config, Resource, api::ListParams};
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::time::timeout;
 
-use crate::{context::Context, lease::Lease, metrics::Metrics};
+use crate::{context::Context, deployment::OwnDeployment, lease::Lease, metrics::Metrics};
 
 /// Runs the operator.
 #[derive(clap::Args)]
@@ -48,9 +46,12 @@ pub struct Options {
     /// Where /metrics, /livez and /readyz are served, over plain HTTP
     #[arg(long, value_name = "IP:PORT")]
     listen_metrics: Option<SocketAddr>,
-    /// For uninstalling: delete the operator's Deployment, end the running attacks, and exit
-    #[arg(long, value_name = "DEPLOYMENT")]
-    retire: Option<String>,
+    /// The operator's own Deployment. If that is deleted or scaled to zero, running attacks are ended before it stops
+    #[arg(long, value_name = "NAME")]
+    deployment: Option<String>,
+    /// For uninstalling: delete the Deployment, end the running attacks, and exit
+    #[arg(long, requires = "deployment")]
+    retire: bool,
 }
 
 /// Runs the controllers whenever this process holds the Lease, until SIGTERM or Ctrl-C.
@@ -82,10 +83,9 @@ async fn operate(options: Options) -> anyhow::Result<()> {
         identity: options.identity,
         metrics,
     });
-    let for_good = if let Some(deployment) = &options.retire {
-        let deployments = Api::<Deployment>::default_namespaced(context.client.clone());
-        let deleted = deployments.delete_opt(deployment, &DeleteParams::background()).await;
-        deleted.with_context(|| format!("cannot delete the Deployment {deployment}"))?;
+    let own = options.deployment.map(|name| OwnDeployment::new(context.client.clone(), name));
+    let for_good = if let Some(own) = own.as_ref().filter(|_| options.retire) {
+        own.delete().await?;
         true
     } else {
         check_definitions(&context.client, namespaces[0]).await?;
@@ -95,7 +95,7 @@ async fn operate(options: Options) -> anyhow::Result<()> {
             _ = terminate.recv() => {}
             _ = tokio::signal::ctrl_c() => {}
         }
-        namespace_is_going(&context.client).await
+        if let Some(own) = own { own.is_going().await } else { false }
     };
     let outcome = if for_good { retire(&context, &mut lease, &namespaces).await } else { Ok(()) };
     lease.release().await;
@@ -122,13 +122,6 @@ async fn retire(context: &Context, lease: &mut Lease, namespaces: &[Option<&str>
         () = lease.hold(acquired) => anyhow::bail!("lost the Lease before the attacks had ended"),
         ended = try_join_all(namespaces.iter().map(|namespace| attack::retire(context, *namespace))) => ended.map(drop),
     }
-}
-
-/// Our own namespace is being deleted, so no operator will follow. Its pods go first, and still have their rights.
-async fn namespace_is_going(client: &Client) -> bool {
-    let namespaces = Api::<Namespace>::all(client.clone());
-    let own = timeout(Duration::from_secs(3), namespaces.get_metadata(client.default_namespace())).await;
-    matches!(own, Ok(Ok(own)) if is_deleted(&own))
 }
 
 /// Every controller, for one namespace or for all. Dropping the future stops them at once.

@@ -107,7 +107,13 @@ async fn attacks_add_to_the_wan_and_a_deleted_one_is_gone_at_once(ns: &Namespace
 async fn a_cut_restarts_nothing_and_ends_without_the_operator(ns: &Namespace, witness: &Witness<'_>) -> Result<()> {
     let (victim, began) = (pod(ns, VICTIM).await?, Instant::now());
     inject(ns, "cut", attack(json!({"partition": {"pods": [WITNESS]}, "duration": "15s"}))).await?;
-    ns.kubectl("scale deployment baxos-operator --replicas 0").await?;
+    // An operator that is scaled to zero would end the attack. This one is to come back, and finds no node.
+    let place_operator = |nodes| {
+        let strategy = json!({"type": "Recreate", "rollingUpdate": null});
+        let spec = json!({"strategy": strategy, "template": {"spec": {"nodeSelector": nodes}}});
+        ns.patch("deployment/baxos-operator", json!({"spec": spec}))
+    };
+    place_operator(json!({"no-such-label": "true"})).await?;
     let round_trip = witness.round_trip(&victim, 1).await?;
     ensure!(round_trip.is_none() || began.elapsed().as_secs() >= 15, "the cut let a packet through");
     witness.resolves("kubernetes.default.svc.cluster.local").await?;
@@ -115,7 +121,7 @@ async fn a_cut_restarts_nothing_and_ends_without_the_operator(ns: &Namespace, wi
 
     witness.expect(&victim, TO_VICTIM + 100).await?;
     ensure!(began.elapsed().as_secs() >= 15, "the cut ended early");
-    ns.kubectl("scale deployment baxos-operator --replicas 1").await?;
+    place_operator(Value::Null).await?;
     let ended = ns.wait_condition("baxosattack/cut", "Recovered", true).await?;
     ensure!(ended["status"]["phase"] == "Completed", "{ended}");
     eventually("no restart but that of the killed shaper", async || {

@@ -18,6 +18,12 @@ async fn no_fault_and_no_finalizer_outlives_the_operator() -> Result<()> {
         let (witness, victim) = (Witness::join(ns, &pods[0]).await?, &pods[1]);
         let writer = Writer::start(&[pods[0].address(2379)])?;
 
+        attack(ns, "scaled", &witness, victim).await?;
+        ns.kubectl("scale deployment baxos-operator --replicas 0").await?;
+        ns.kubectl("wait pods -l app.kubernetes.io/name=baxos-operator --for delete --timeout 3m").await?;
+        has_ended(ns, "scaled", &witness, victim).await?;
+
+        ns.kubectl("scale deployment baxos-operator --replicas 1").await?;
         attack(ns, "uninstalled", &witness, victim).await?;
         ns.helm("uninstall baxos").await?;
         has_ended(ns, "uninstalled", &witness, victim).await?;

@@ -53,6 +53,7 @@ capabilities: {drop: [ALL]}
 - {{ print "--image=" (include "baxos.image" .) | quote }}
 - {{ print "--cluster-domain=" .Values.clusterDomain | quote }}
 - "--lease={{ include "baxos.operator" . }}"
+- "--deployment={{ include "baxos.operator" . }}"
 {{- with .Values.watchNamespaces }}
 - "--namespaces={{ join "," . }}"
 {{- end }}

@@ -43,8 +43,8 @@ subjects:
 {{- $operator := include "baxos.operator" . -}}
 - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
 - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [{{ $operator }}], verbs: [get, update]}
-# To end the running attacks when it is uninstalled, or its namespace is deleted
-- {apiGroups: [apps], resources: [deployments], resourceNames: [{{ $operator }}], verbs: [delete]}
+# To end the running attacks when no other operator will follow
+- {apiGroups: [apps], resources: [deployments], resourceNames: [{{ $operator }}], verbs: [get, delete]}
 - {apiGroups: [""], resources: [namespaces], resourceNames: [{{ quote .Release.Namespace }}], verbs: [get]}
 {{- end }}
 

@@ -30,7 +30,7 @@ spec:
           imagePullPolicy: {{ .Values.image.pullPolicy }}
           args:
             {{- include "baxos.arguments" . | nindent 12 }}
-            - "--retire={{ include "baxos.operator" . }}"
+            - --retire
           env:
             - {name: POD_NAME, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
           resources: {{- toYaml .Values.resources | nindent 12 }}
