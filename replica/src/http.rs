@@ -92,9 +92,9 @@ fn text(code: StatusCode, media_type: &'static str, text: String) -> Response<Bo
 
 fn not_found(request: &Request<Incoming>) -> Response<Body> {
     if request.headers().get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc")) {
-        Status::unimplemented("this port of the replica does not have that service").into_http()
+        Status::unimplemented("").into_http()
     } else {
-        text(StatusCode::NOT_FOUND, PLAIN_TEXT, "this port of the replica does not have that path\n".to_owned())
+        text(StatusCode::NOT_FOUND, PLAIN_TEXT, "this port does not serve that path\n".to_owned())
     }
 }
 
