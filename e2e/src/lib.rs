@@ -20,6 +20,7 @@
 //! }
 //! ```
 
+mod certificates;
 mod chart;
 mod command;
 mod local;
@@ -27,6 +28,7 @@ mod namespace;
 mod wait;
 mod writer;
 
+pub use certificates::issue;
 pub use chart::{chart, install_crds};
 pub use command::{Cmd, baxos, etcdctl, helm, kubectl, repository, test_cluster};
 pub use local::{LocalCluster, Process, free_address};

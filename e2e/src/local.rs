@@ -55,6 +55,15 @@ impl Process {
         String::from_utf8_lossy(&fs::read(self.log.path()).unwrap_or_default()).into_owned()
     }
 
+    /// Waits until it has printed these words.
+    pub async fn says(&self, words: &str) -> Result<()> {
+        eventually(&format!("`{}` to say {words:?}", self.line), async || {
+            ensure!(self.log().contains(words), "it has not");
+            Ok(())
+        })
+        .await
+    }
+
     /// The client addresses of the first cluster that `baxos local` reports as ready.
     pub async fn endpoints(&self) -> Result<Vec<String>> {
         eventually("the endpoints", async || {

@@ -200,7 +200,7 @@ impl Cluster {
         self.call(host, Kind::Other, Request::Submit(Entry::Marker(self.calls().len() as u64)))
     }
 
-    pub fn take_snapshot(&mut self, host: usize) -> CallId {
+    pub(crate) fn take_snapshot(&mut self, host: usize) -> CallId {
         self.call(host, Kind::Other, Request::Snapshot)
     }
 

@@ -129,7 +129,7 @@ impl Cluster {
     }
 
     /// The host whose disk has this id.
-    pub fn host_of(&self, member: MemberId) -> Option<usize> {
+    pub(crate) fn host_of(&self, member: MemberId) -> Option<usize> {
         self.hosts.iter().position(|host| host.member == Some(member))
     }
 

@@ -79,7 +79,7 @@ impl FakeDisk {
     }
 
     /// Lets this many more changes through, and fails all others until the process has ended.
-    pub fn fail_after(&self, changes: u32) {
+    pub(crate) fn fail_after(&self, changes: u32) {
         self.state.lock().fuse = Some(changes);
     }
 
@@ -110,7 +110,7 @@ impl FakeDisk {
         self.state.lock().names.get(name).map_or(0, |inode| inode.lock().synced)
     }
 
-    pub fn flip_bit(&self, name: &str, offset: usize) {
+    pub(crate) fn flip_bit(&self, name: &str, offset: usize) {
         self.state.lock().names[name].lock().bytes[offset] ^= 1 << (offset % 8);
     }
 

@@ -24,7 +24,7 @@ pub struct Host {
     pub disk: FakeDisk,
     pub sync_time: Duration,
     pub disk_hangs_until: Duration,
-    pub machine_stalls_until: Duration,
+    pub(crate) machine_stalls_until: Duration,
     pub machine_fails_until: Duration,
     /// The process does nothing before this, though its clocks run.
     pub paused_until: Duration,

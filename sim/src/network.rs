@@ -18,7 +18,7 @@ pub struct Link {
     pub latency: Duration,
     /// Added to the latency by a fault, until the time given.
     pub delay: (Duration, Duration),
-    pub cut_until: Duration,
+    pub(crate) cut_until: Duration,
     pub bytes_per_second: Option<u64>,
     /// All that was ever sent.
     pub sent_bytes: u64,
@@ -35,7 +35,7 @@ pub struct Network {
     pub ordered: bool,
     /// The share of frames that are lost, and that arrive again up to a second later.
     pub loss: f64,
-    pub duplication: f64,
+    pub(crate) duplication: f64,
 }
 
 impl Network {

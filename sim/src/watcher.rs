@@ -53,7 +53,7 @@ impl Watcher {
         responses.iter().for_each(|response| self.check(response, cluster));
     }
 
-    pub fn disconnect(&mut self) {
+    pub(crate) fn disconnect(&mut self) {
         self.stream = None;
     }
 

@@ -136,11 +136,7 @@ async fn a_wiped_member_with_its_old_flags_does_not_vote_until_it_is_replaced() 
     cluster.start_member(0, |replica| replica)?;
     cluster.start_member(2, |replica| replica)?;
 
-    eventually("m2 to be refused", async || {
-        ensure!(cluster.process(2).log().contains("m0 has the disk of member"));
-        Ok(())
-    })
-    .await?;
+    cluster.process(2).says("m0 has the disk of member").await?;
     for index in [0, 2] {
         assert_says(&etcdctl(&cluster.client(index), "put lost write").refusal().await?, "etcdserver: ");
         assert!(!cluster.status(index).await?.ready);

@@ -98,11 +98,7 @@ async fn another_clusters_member_at_a_dead_members_address_is_refused() -> Resul
     fs::rename(theirs.data_dir(2), ours.data_dir(2))?;
     ours.start_member(2, |replica| replica)?;
 
-    eventually("the stranger to be named", async || {
-        ensure!(ours.process(0).log().contains("m2 belongs to cluster"));
-        Ok(())
-    })
-    .await?;
+    ours.process(0).says("m2 belongs to cluster").await?;
     assert_eq!(etcdctl(&ours.client(0), "get whose").await?, "");
     ours.kill(1).await?;
     assert_says(&etcdctl(&ours.client(0), "put a b").refusal().await?, "etcdserver: ");

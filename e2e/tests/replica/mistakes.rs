@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use anyhow::{Result, ensure};
-use baxos_e2e::{Cmd, LocalCluster, baxos, eventually, free_address};
+use anyhow::Result;
+use baxos_e2e::{Cmd, LocalCluster, baxos, free_address};
 
 use crate::{admin, assert_says};
 
@@ -72,9 +72,5 @@ async fn a_command_with_a_wrong_port_or_path_names_the_cause() -> Result<()> {
 async fn a_replica_without_a_cluster_says_what_it_waits_for() -> Result<()> {
     let mut cluster = LocalCluster::new(0)?;
     let newcomer = cluster.start_newcomer().await?;
-    eventually("a word in the log", async || {
-        ensure!(cluster.process(newcomer).log().contains("no --initial-cluster"));
-        Ok(())
-    })
-    .await
+    cluster.process(newcomer).says("no --initial-cluster").await
 }

@@ -2,23 +2,12 @@
 
 use std::{fs, path::Path};
 
-use anyhow::{Result, ensure};
-use baxos_e2e::{Cmd, LocalCluster, baxos, etcdctl, eventually};
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use anyhow::Result;
+use baxos_e2e::{Cmd, LocalCluster, baxos, etcdctl, eventually, issue};
 
 use crate::assert_says;
 
-/// Writes `ca`, `cert` and `key` from a new authority into a directory.
-fn issue(directory: &Path, authority_name: &str) -> Result<()> {
-    let mut authority = CertificateParams::default();
-    authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-    authority.distinguished_name.push(DnType::CommonName, authority_name);
-    let (authority, key) = (CertifiedIssuer::self_signed(authority, KeyPair::generate()?)?, KeyPair::generate()?);
-    let certificate = CertificateParams::new(["127.0.0.1".to_owned()])?.signed_by(&key, &authority)?;
-    fs::create_dir_all(directory)?;
-    let files = [("ca", authority.pem()), ("cert", certificate.pem()), ("key", key.serialize_pem())];
-    Ok(files.into_iter().try_for_each(|(name, pem)| fs::write(directory.join(name), pem))?)
-}
+const HOSTS: &[&str] = &["127.0.0.1"];
 
 fn with(command: Cmd, flags: [&str; 3], directory: &Path) -> Cmd {
     flags
@@ -32,8 +21,8 @@ fn with(command: Cmd, flags: [&str; 3], directory: &Path) -> Cmd {
 async fn only_holders_of_a_certificate_get_in_and_new_ones_take_over_without_a_restart() -> Result<()> {
     let (mut cluster, scratch) = (LocalCluster::new(3)?, tempfile::tempdir()?);
     let [peers, clients, old_peers] = ["peers", "clients", "old-peers"].map(|name| scratch.path().join(name));
-    issue(&peers, "peers")?;
-    issue(&clients, "clients")?;
+    issue(&peers, "peers", HOSTS)?;
+    issue(&clients, "clients", HOSTS)?;
     let secure = |replica| {
         let replica = with(replica, ["--peer-ca", "--peer-cert", "--peer-key"], &peers);
         with(replica, ["--client-ca", "--client-cert", "--client-key"], &clients)
@@ -60,11 +49,7 @@ async fn only_holders_of_a_certificate_get_in_and_new_ones_take_over_without_a_r
 
     fs::write(peers.join("key.good"), fs::read(peers.join("key"))?)?;
     fs::write(peers.join("key"), "half a key")?;
-    eventually("the bad key to be noticed", async || {
-        ensure!(cluster.process(0).log().contains("keeping the certificates"));
-        Ok(())
-    })
-    .await?;
+    cluster.process(0).says("keeping the certificates").await?;
     fs::rename(peers.join("key.good"), peers.join("key"))?;
     status(&peers).await?;
 
@@ -72,8 +57,8 @@ async fn only_holders_of_a_certificate_get_in_and_new_ones_take_over_without_a_r
     ["ca", "cert", "key"]
         .into_iter()
         .try_for_each(|file| fs::copy(peers.join(file), old_peers.join(file)).map(drop))?;
-    issue(&peers, "new peers")?;
-    issue(&clients, "new clients")?;
+    issue(&peers, "new peers", HOSTS)?;
+    issue(&clients, "new clients", HOSTS)?;
     cluster.kill(2).await?;
     cluster.start_member(2, secure)?;
     eventually("the new certificates", async || status(&peers).await).await?;
@@ -86,8 +71,8 @@ async fn only_holders_of_a_certificate_get_in_and_new_ones_take_over_without_a_r
 async fn a_wrong_certificate_or_file_is_explained_and_a_byte_order_mark_does_no_harm() -> Result<()> {
     let (mut cluster, scratch) = (LocalCluster::new(1)?, tempfile::tempdir()?);
     let [ours, theirs] = ["ours", "theirs"].map(|name| scratch.path().join(name));
-    issue(&ours, "ours")?;
-    issue(&theirs, "theirs")?;
+    issue(&ours, "ours", HOSTS)?;
+    issue(&theirs, "theirs", HOSTS)?;
     fs::write(scratch.path().join("empty"), "")?;
     for file in ["ca", "cert", "key"].map(|name| ours.join(name)) {
         fs::write(&file, format!("\u{feff}{}", fs::read_to_string(&file)?.replace('\n', "\r\n")))?;

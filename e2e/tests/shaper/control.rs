@@ -3,13 +3,13 @@
 use std::{net::TcpStream, time::Instant};
 
 use anyhow::{Context, Result, ensure};
-use baxos_e2e::eventually;
+use baxos_e2e::{eventually, issue};
 use baxos_proto::{
     Pem, SHAPER_GATE_PORT,
     shaper::{Plan, Rule},
 };
 
-use crate::wire::{self, PEER, POD, Wire, expect_round_trip, send};
+use crate::wire::{PEER, POD, Wire, expect_round_trip, send};
 use crate::{MILLISECOND, cut, fault, wan};
 
 #[tokio::test]
@@ -18,7 +18,8 @@ async fn only_a_caller_with_a_peer_certificate_and_a_sound_plan_is_obeyed() -> R
     let wire = Wire::new()?;
     let _shaper = wire.start(&[wan(PEER, 10)]).await?;
     let anonymous = Pem { ca: wire.credentials.ca.clone(), ..Pem::default() };
-    let stranger = Pem { ca: wire.credentials.ca.clone(), ..wire::credentials()? };
+    let foreign = issue(tempfile::tempdir()?.path(), "authority", &[POD, PEER])?;
+    let stranger = Pem { ca: wire.credentials.ca.clone(), ..foreign };
     for caller in [None, Some(&anonymous), Some(&stranger)] {
         ensure!(send(POD, caller, Plan { rules: vec![cut(600)], hold_micros: 0 }).await.is_err());
     }

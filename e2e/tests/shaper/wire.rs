@@ -11,7 +11,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use baxos_e2e::{Process, baxos, eventually, eventually_within};
+use baxos_e2e::{Process, baxos, eventually, eventually_within, issue};
 use baxos_proto::{
     Pem, SHAPER_PORT, channel,
     shaper::{Plan, Report, Rule, shaper_client::ShaperClient},
@@ -20,7 +20,6 @@ use nix::{
     sched::{CloneFlags, setns, unshare},
     sys::socket::{setsockopt, sockopt::RcvBufForce},
 };
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
 use tempfile::TempDir;
 
 pub(crate) const POD: &str = "192.0.2.1";
@@ -51,16 +50,6 @@ fn ip(commands: &str) -> Result<()> {
     Ok(())
 }
 
-/// A new authority, and a certificate from it for both ends.
-pub(crate) fn credentials() -> Result<Pem> {
-    let mut authority = CertificateParams::default();
-    authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-    authority.distinguished_name.push(rcgen::DnType::CommonName, "authority");
-    let (authority, key) = (CertifiedIssuer::self_signed(authority, KeyPair::generate()?)?, KeyPair::generate()?);
-    let certificate = CertificateParams::new([POD.to_owned(), PEER.to_owned()])?.signed_by(&key, &authority)?;
-    Ok(Pem { ca: authority.pem().into(), certificate: certificate.pem().into(), key: key.serialize_pem().into() })
-}
-
 fn roomy_socket(address: &str, port: u16) -> Result<UdpSocket> {
     let socket = UdpSocket::bind((address, port))?;
     setsockopt(&socket, RcvBufForce, &(32 << 20))?;
@@ -70,11 +59,9 @@ fn roomy_socket(address: &str, port: u16) -> Result<UdpSocket> {
 impl Wire {
     pub(crate) fn new() -> Result<Self> {
         let (pod, world) = (new_namespace()?, new_namespace()?);
-        let wire = Self { pod, world, files: TempDir::new()?, credentials: credentials()? };
-        let Pem { ca, certificate, key } = &wire.credentials;
-        for (name, content) in [("ca", ca), ("cert", certificate), ("key", key)] {
-            fs::write(wire.files.path().join(name), content)?;
-        }
+        let files = TempDir::new()?;
+        let credentials = issue(files.path(), "authority", &[POD, PEER])?;
+        let wire = Self { pod, world, files, credentials };
         ip(&format!(
             "link add eth0 up type veth peer name eth0 netns /proc/{}/fd/{}\nlink set lo up
             address add 192.0.2.9/24 dev eth0\naddress add {PEER}/24 dev eth0\naddress add {OTHER}/24 dev eth0

@@ -62,8 +62,8 @@ async fn the_attacks_find_their_victims_and_the_cluster_serves() -> Result<()> {
     for (name, words) in [("partial-partition", " on lab-eu-west-1-0"), ("slow-proposer", "4s")] {
         let manifests = [example("attacks/cluster")?, example(&format!("attacks/{name}"))?];
         let cluster = Running::start(&manifests.join("---\n")).await?;
-        cluster.says(&format!("{name}: ")).await?;
-        cluster.says(words).await?;
+        cluster.process.says(&format!("{name}: ")).await?;
+        cluster.process.says(words).await?;
         eventually("a write", async || etcdctl(&cluster.endpoints[1], "put k v").await).await?;
     }
     Ok(())

@@ -82,7 +82,7 @@ async fn a_partition_in_one_direction_or_both_cuts_a_replica_off_while_the_other
         let fault = format!("target: {{regions: [c]}}, partition: {{direction: {direction}}}");
         let attack = resource("BaxosAttack", "cut", &format!("cluster: wan, {fault}, duration: 1h"));
         let cluster = Running::start(&(resource("BaxosCluster", "wan", REGIONS) + &attack)).await?;
-        cluster.says(" on wan-c-0").await?;
+        cluster.process.says(" on wan-c-0").await?;
         eventually("a write", async || etcdctl(&cluster.endpoints[0], "put k v").await).await?;
         etcdctl(&cluster.endpoints[2], "get k --command-timeout 1s").refusal().await?;
         assert_eq!(etcdctl(&cluster.endpoints[2], "get k --consistency s").await?, "");

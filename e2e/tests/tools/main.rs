@@ -36,16 +36,6 @@ impl Running {
         let process = local(scratch.path(), manifest)?.spawn()?;
         Ok(Self { endpoints: process.endpoints().await?, process, scratch })
     }
-
-    /// Waits until it has printed these words.
-    async fn says(&self, words: &str) -> Result<()> {
-        eventually(words, async || {
-            let log = self.process.log();
-            anyhow::ensure!(log.contains(words), log);
-            Ok(())
-        })
-        .await
-    }
 }
 
 /// The ids and command lines of the processes that `baxos local` started under `scratch`.

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use baxos_e2e::{Cmd, baxos, eventually, free_address};
 use tempfile::TempDir;
 
@@ -34,11 +34,10 @@ async fn traffic(client: impl AsyncFnOnce(&str) -> Result<String>) -> Result<Tra
     let cli = |words| Cmd::new("redis-cli").arg("-p").arg(&port).words(words);
     eventually("Redis", async || cli("ping").await).await?;
     let monitor = cli("monitor").spawn()?;
-    let shown = async |word| eventually(word, async || monitor.log().find(word).context("not yet")).await;
-    shown("OK").await?;
+    monitor.says("OK").await?;
     client(&address.to_string()).await?;
     cli("echo finished").await?;
-    shown("\"finished\"").await?;
+    monitor.says("\"finished\"").await?;
 
     let (log, mut shapes, mut records, mut uses, mut reads) =
         (monitor.log(), BTreeSet::new(), BTreeSet::new(), BTreeMap::new(), 0u32);
