@@ -21,6 +21,7 @@ async fn a_replica_that_cannot_start_names_the_cause() -> Result<()> {
     for (command, cause) in [
         (replica("m0", &used, &free), "is in use by another process"),
         (replica("m0", &fresh, &taken), "(--listen-client): Address already in use"),
+        (replica("m0", &scratch.path().join("file"), &free), "it is a file, not a directory"),
         (replica("m0", &scratch.path().join("file/data"), &free), "file/data: Not a directory"),
         (replica("m0", &fresh, &free).words("--initial-cluster m1=127.0.0.1:1"), "does not list this member, m0"),
         (replica("m0", &fresh, &free).words("--initial-cluster m0=127.0.0.1:1,m1=127.0.0.1:1"), "address of m0 twice"),
@@ -55,6 +56,7 @@ async fn a_command_with_a_wrong_port_or_path_names_the_cause() -> Result<()> {
         (baxos(&format!("import --from {client} --to {peer}")), "this port does not serve that API"),
         (admin(&cluster, 0, "snapshot save backups/"), "there is no directory backups/"),
         (admin(&cluster, 0, "snapshot save backups/today"), "there is no directory backups"),
+        (baxos("bench --streaming --endpoints").arg(&client), "--streaming is only for --workload echo"),
         (baxos("report table.txt"), "--json"),
         (baxos("report --experiment any").env("KUBECONFIG", "absent"), "needs a Kubernetes cluster"),
     ] {

@@ -43,6 +43,9 @@ impl Directory {
         let failed = |source| StorageError::Io { path: path.to_owned(), source };
         let absolute = std::path::absolute(path).map_err(failed)?;
         let missing = absolute.ancestors().take_while(|ancestor| !ancestor.exists()).count();
+        if path.is_file() {
+            return Err(failed(io::Error::other("it is a file, not a directory")));
+        }
         fs::DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(failed)?;
         for parent in absolute.ancestors().skip(1).take(missing) {
             File::open(parent).and_then(|parent| parent.sync_all()).map_err(failed)?;

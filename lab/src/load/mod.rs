@@ -149,6 +149,7 @@ fn lateness(run: &Run) -> Option<String> {
 
 /// Runs `baxos bench`.
 pub async fn run(options: Options) -> Result<()> {
+    options.check()?;
     let (json, name) = (options.json, options.name.clone());
     let generator = Generator::start(vec![options.clone()]).await?;
     let live = Live::new(false);

@@ -118,6 +118,24 @@ impl Options {
         Ok(Self::try_parse_from(["bench".to_owned()].into_iter().chain(flags))?)
     }
 
+    /// Refuses a flag that the workload would ignore.
+    pub(super) fn check(&self) -> Result<()> {
+        let usual = Self::from_flags([])?;
+        let (kv, echo) = (self.workload == Kind::Kv, self.workload == Kind::Echo);
+        for (flag, given, fits, workloads) in [
+            ("--keys", self.keys != usual.keys, !echo, "kv or ycsb-a"),
+            ("--read-percent", self.read_percent != usual.read_percent, kv, "kv"),
+            ("--value-bytes", self.value_bytes != usual.value_bytes, kv, "kv"),
+            ("--request-bytes", self.request_bytes != usual.request_bytes, echo, "echo"),
+            ("--response-bytes", self.response_bytes != usual.response_bytes, echo, "echo"),
+            ("--service-time", self.service_time != usual.service_time, echo, "echo"),
+            ("--streaming", self.streaming, echo, "echo"),
+        ] {
+            ensure!(fits || !given, "{flag} is only for --workload {workloads}");
+        }
+        Ok(())
+    }
+
     pub(super) fn protocol(&self) -> Protocol {
         match self.workload {
             Kind::Kv => Protocol::Calls,
