@@ -91,6 +91,9 @@ async fn hand_edits_are_put_right(ns: &Namespace) -> Result<()> {
         ("cronjob/demo-backup", "replace", "/spec/schedule", json!("@monthly")),
         ("statefulset/demo", "replace", "/spec/template/spec/containers/0/image", json!("localhost/wrong")),
         ("statefulset/demo", "remove", "/spec/template/spec/containers/0/livenessProbe", Value::Null),
+        // These two cannot be merged with what the operator wants: two ports would have one name.
+        ("statefulset/demo", "replace", "/spec/template/spec/containers/0/ports/0/containerPort", json!(1234)),
+        ("service/demo", "replace", "/spec/ports/0/port", json!(1234)),
         ("statefulset/demo", "remove", "/metadata/labels/baxos.dev~1group", Value::Null),
         ("service/demo-peers", "remove", "/metadata/labels/baxos.dev~1cluster", Value::Null),
         ("service/demo", "replace", "/spec/selector", json!({"app": "other"})),

@@ -12,7 +12,7 @@ use sha2::{Digest, Sha256};
 use super::{Pass, drift::is_edited};
 use crate::{is_deleted, report::MANAGER};
 
-/// A hash of what the operator last wrote. The API server adds defaults, so the object itself cannot be compared.
+/// A hash of what the operator last wrote.
 const HASH: &str = "baxos.dev/hash";
 
 pub(super) fn hash(value: &Value) -> String {
@@ -107,8 +107,26 @@ impl Objects<'_> {
         }
         object["apiVersion"] = self.kind.api_version.clone().into();
         object["kind"] = kind.clone().into();
-        let applied = self.api.patch_metadata(&name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(object)).await;
+        let (forced, patch) = (PatchParams::apply(MANAGER).force(), Patch::Apply(&object));
+        let mut applied = self.api.patch_metadata(&name, &forced, &patch).await;
+        // An apply keeps what a hand edit added, which may clash with ours, as a probe's second handler does.
+        if matches!(&applied, Err(kube::Error::Api(status)) if status.code == 422)
+            && let Some(uid) = replaces
+            && self.replace_spec(&name, uid, &object["spec"]).await.is_ok()
+        {
+            applied = self.api.patch_metadata(&name, &forced, &patch).await;
+        }
         applied.map(drop).with_context(|| format!("cannot write the {kind} {name}"))
+    }
+
+    async fn replace_spec(&self, name: &str, uid: &str, spec: &Value) -> anyhow::Result<()> {
+        let operations = serde_json::from_value(json!([
+            {"op": "test", "path": "/metadata/uid", "value": uid},
+            {"op": "replace", "path": "/spec", "value": spec},
+        ]))?;
+        let parameters = PatchParams { field_manager: Some(MANAGER.to_owned()), ..PatchParams::default() };
+        self.api.patch_metadata(name, &parameters, &Patch::<()>::Json(operations)).await?;
+        Ok(())
     }
 
     /// A strategic merge patch of the very object that was observed.
