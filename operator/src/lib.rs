@@ -18,7 +18,7 @@ use std::{net::SocketAddr, sync::Arc};
 
 use anyhow::Context as _;
 use baxos_crds::cluster::BaxosCluster;
-use futures::future::{join_all, try_join_all};
+use futures::future::join_all;
 use k8s_openapi::NamespaceResourceScope;
 use kube::{Api, Client, Config, Resource, api::ListParams};
 use tokio::signal::unix::{SignalKind, signal};
@@ -118,9 +118,10 @@ async fn serve(context: &Arc<Context>, lease: &mut Lease, namespaces: &[Option<&
 /// Leaves nothing behind that needs an operator.
 async fn retire(context: &Context, lease: &mut Lease, namespaces: &[Option<&str>]) -> anyhow::Result<()> {
     let acquired = lease.acquire().await;
+    let retired = namespaces.iter().map(|namespace| attack::retire(context, *namespace));
     tokio::select! {
         () = lease.hold(acquired) => anyhow::bail!("lost the Lease before the attacks had ended"),
-        ended = try_join_all(namespaces.iter().map(|namespace| attack::retire(context, *namespace))) => ended.map(drop),
+        ended = join_all(retired) => ended.into_iter().collect(),
     }
 }
 

@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use baxos_crds::attack::BaxosAttack;
-use futures::future::try_join_all;
+use futures::future::join_all;
 use kube::{ResourceExt, api::ListParams, core::DeserializeGuard};
 use tokio::time::{sleep, timeout};
 
@@ -28,11 +28,12 @@ pub(crate) async fn retire(context: &Context, namespace: Option<&str>) -> anyhow
         }
     };
     if timeout(PATIENCE, in_good_order).await.is_err() {
-        for mut attack in held(context, namespace).await? {
+        let abandoned = held(context, namespace).await?.into_iter().map(async |mut attack| {
             let message = "the operator is being removed before the fault was seen to end; it ends with its pulse";
             context.announce(&attack, true, "Abandoned", message).await;
-            finalizer::set(context, &mut attack, false).await?;
-        }
+            finalizer::set(context, &mut attack, false).await
+        });
+        join_all(abandoned).await.into_iter().collect::<kube::Result<()>>()?;
     }
     Ok(())
 }
@@ -44,13 +45,17 @@ async fn call_off(context: &Context, connections: &Connections, namespace: Optio
     let passes = clusters.iter().map(async |(namespace, name)| {
         Pass::load(context, connections, namespace, name).await?.calling_off().run().await
     });
-    Ok(try_join_all(passes).await?.len())
+    // One that fails must not cut the others short.
+    Ok(join_all(passes).await.into_iter().collect::<Result<Vec<_>, _>>()?.len())
 }
 
 async fn held(context: &Context, namespace: Option<&str>) -> kube::Result<Vec<BaxosAttack>> {
     match scoped::<DeserializeGuard<BaxosAttack>>(&context.client, namespace).list(&ListParams::default()).await {
-        // The CRDs were deleted first, or the namespace with our Role in it. Their attacks went with them.
-        Err(kube::Error::Api(status)) if matches!(status.code, 403 | 404) => Ok(Vec::new()),
+        // The CRDs were deleted first, or our Role was.
+        Err(kube::Error::Api(status)) if matches!(status.code, 403 | 404) => {
+            tracing::warn!(cause = status.message, "cannot list the attacks; any that run keep their finalizers");
+            Ok(Vec::new())
+        }
         listed => Ok(listed?.into_iter().filter_map(|attack| attack.0.ok()).filter(finalizer::is_on).collect()),
     }
 }
