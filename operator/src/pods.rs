@@ -53,3 +53,9 @@ pub(crate) fn container<'a>(pod: &'a Pod, name: &str) -> Option<&'a ContainerSta
 pub(crate) fn runs(pod: &Pod, name: &str) -> bool {
     container(pod, name).and_then(|container| container.state.as_ref()).is_some_and(|state| state.running.is_some())
 }
+
+/// How its newest run ended.
+pub(crate) fn exit_code(container: &ContainerStatus) -> Option<i32> {
+    let mut states = container.state.iter().chain(&container.last_state);
+    states.find_map(|state| state.terminated.as_ref()).map(|ended| ended.exit_code)
+}

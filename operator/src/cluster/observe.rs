@@ -10,7 +10,7 @@ use kube::{ResourceExt, api::ListParams};
 
 use super::render::{self, CLUSTER_ID, ERRAND, GROUP_LABEL, NUDGED, REGION_SPEC, RETIRED, TEMPLATE_HASH};
 use super::world::{Claim, Pod, Record, RestoreJob, Seat, Set, World};
-use super::{Pass, drift::is_edited, objects::annotation, trouble::exit_code};
+use super::{Pass, drift::is_edited, objects::annotation};
 use crate::{admin::Access, context::explain, is_deleted, pods};
 
 impl Pass<'_> {
@@ -154,7 +154,7 @@ fn requested_bytes(claim: &PersistentVolumeClaim) -> Option<u64> {
 
 fn read_pod(pod: &core::Pod) -> Pod {
     let running = pods::runs(pod, REPLICA_CONTAINER);
-    let exit_code = pods::container(pod, REPLICA_CONTAINER).and_then(exit_code);
+    let exit_code = pods::container(pod, REPLICA_CONTAINER).and_then(pods::exit_code);
     Pod {
         uid: pod.uid().unwrap_or_default(),
         deleting: is_deleted(pod),

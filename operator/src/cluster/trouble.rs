@@ -64,17 +64,11 @@ fn no_node(pod: &Pod, verdict: &str) -> String {
     format!("it waits for a node{needs} ({verdict})")
 }
 
-/// How its newest run ended.
-pub(super) fn exit_code(container: &ContainerStatus) -> Option<i32> {
-    let mut states = container.state.iter().chain(&container.last_state);
-    states.find_map(|state| state.terminated.as_ref()).map(|ended| ended.exit_code)
-}
-
 /// Why a container does not run, unless it is merely on its way.
 fn stuck(container: &ContainerStatus) -> Option<String> {
     let (name, state) = (&container.name, container.state.as_ref().filter(|state| state.running.is_none())?);
     let waiting = state.waiting.clone().unwrap_or_default();
-    match (waiting.reason.as_deref(), exit_code(container)) {
+    match (waiting.reason.as_deref(), pods::exit_code(container)) {
         (Some("ContainerCreating" | "PodInitializing"), _) => None,
         (Some("ErrImagePull" | "ImagePullBackOff"), _) => Some(format!("cannot pull the image {}", container.image)),
         (Some("CrashLoopBackOff") | None, Some(code)) => Some(format!("{name} exited with code {code}; see its log")),
