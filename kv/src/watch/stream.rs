@@ -16,6 +16,7 @@ use crate::{Error, Reader, View, view::header};
 
 /// Far more than a client has use for, and yet a bound on what it can make a member hold.
 const MAX_WATCHES: usize = 100_000;
+/// For all of a stream's watches together, since one key may be as large as a request.
 const MAX_KEY_BYTES: usize = 64 << 20;
 
 /// One poll reads about this many changes of the history, so that it never holds a thread for long.

@@ -68,7 +68,8 @@ impl Shared {
         if stale {
             return self.require_store().map(|()| self.reader.view());
         }
-        loop {
+        // A read that came before the store's first restore needs the second round.
+        for _ in 0..2 {
             let restores = self.reader.view().restores();
             self.handle.linearize().await.map_err(failed)?;
             let view = self.reader.view();
@@ -76,6 +77,7 @@ impl Shared {
                 return Ok(view);
             }
         }
+        Err(failed(RequestError::TimedOut))
     }
 
     /// Refuses to show a store that has not been loaded, or that will never move again. The error is not "no leader", on

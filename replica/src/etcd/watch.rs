@@ -34,11 +34,17 @@ impl Session {
             Some(request) = self.requests.next() => responses = self.watches.handle(&request?),
             _ = self.progress.tick() => self.watches.end_progress_period(),
             () = self.news.notified() => {}
-            () = yield_now(), if self.watches.is_behind() => {}
+            () = give_way(), if self.watches.is_behind() => {}
         }
         responses.append(&mut self.watches.poll());
         Ok(responses)
     }
+}
+
+/// Lets the connection's other calls run. tonic takes the first pause only as its cue to send, and polls again at once.
+async fn give_way() {
+    yield_now().await;
+    yield_now().await;
 }
 
 #[tonic::async_trait]
