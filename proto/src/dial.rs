@@ -11,7 +11,7 @@ use tonic::transport::{Channel, Endpoint};
 use crate::{Address, BadAddress};
 
 /// Fills a gigabit link at a round trip of 130 ms; HTTP/2's default would allow 4 Mbit/s.
-const WINDOW_BYTES: u32 = 16 << 20;
+pub const WINDOW_BYTES: u32 = 16 << 20;
 /// Long enough for the handshakes to cross a link with seconds of delay.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(20);
 

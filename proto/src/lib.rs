@@ -8,7 +8,7 @@ mod listen;
 mod names;
 mod tls;
 
-pub use dial::{channel, channel_at};
+pub use dial::{WINDOW_BYTES, channel, channel_at};
 pub use failure::{describe, explain};
 pub use listen::listen;
 pub use names::{Address, BadAddress, member_address, member_name, named_address};

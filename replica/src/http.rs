@@ -5,6 +5,7 @@
 
 use std::{collections::HashMap, convert::Infallible, pin::pin, sync::Arc};
 
+use baxos_proto::WINDOW_BYTES;
 use futures::{FutureExt, Stream, StreamExt, channel::mpsc, future::BoxFuture};
 use http::{Request, Response, StatusCode, header::CONTENT_TYPE};
 use hyper::{body::Incoming, rt::Executor, service::service_fn};
@@ -21,8 +22,6 @@ use tracing_opentelemetry::OpenTelemetrySpanExt;
 
 use crate::listener::Connection;
 
-/// Fills a gigabit link at a round trip of 130 ms.
-const WINDOW_BYTES: u32 = 16 << 20;
 /// On one connection: as many as the replica takes requests. The client holds back further ones.
 const MAX_CALLS: u32 = 1 << 16;
 
@@ -140,11 +139,14 @@ async fn converse(connection: Connection, routes: Arc<Routes>, stopping: Cancell
         .http2()
         .auto_date_header(false)
         .max_concurrent_streams(MAX_CALLS)
+        // An honest client may cancel many calls at once, and must not lose its watches for that.
+        .max_pending_accept_reset_streams(MAX_CALLS as usize)
+        .max_local_error_reset_streams(None)
         .initial_stream_window_size(WINDOW_BYTES)
         .initial_connection_window_size(WINDOW_BYTES);
     let service = service_fn(move |request| routes.answer(request));
     let mut connection = pin!(builder.serve_connection(TokioIo::new(connection), service));
-    // The calls must not use up the task's budget, or the connection would starve. Flow control bounds their turn.
+    // The calls must not use up the task's budget, or the connection would starve. Each yields by itself.
     let mut calls = pin!(unconstrained(calls.for_each_concurrent(None, |call| call)));
     let mut stopped = pin!(stopping.cancelled().fuse());
     let ended = loop {

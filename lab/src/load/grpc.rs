@@ -4,6 +4,7 @@
 use std::{collections::VecDeque, pin::pin};
 
 use anyhow::{Context, Result, anyhow, bail};
+use baxos_proto::WINDOW_BYTES;
 use baxos_proto::commands::{ResultBatch, SubmitBatch};
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use futures::{StreamExt, stream::FuturesUnordered};
@@ -18,7 +19,6 @@ use super::{
     session::{Duty, Socket},
 };
 
-const WINDOW_BYTES: u32 = 16 << 20;
 /// A flag for compression, and a length.
 const PREFIX_BYTES: usize = 5;
 /// A batch is cut at this size, well under what a replica takes as one command.
