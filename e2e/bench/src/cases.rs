@@ -140,6 +140,11 @@ impl Case {
     }
 }
 
+/// The case in which each region offers this rate.
+pub(crate) fn rate_case(rate: u32) -> String {
+    format!("paper-rate-{}", 5 * rate)
+}
+
 /// Reads manifests, so it must run at the top of the repository.
 pub(crate) fn all() -> Result<Vec<Case>> {
     let delay = |latency: &str, direction: &str| ("delay", json!({"latency": latency, "direction": direction}));
@@ -171,7 +176,7 @@ pub(crate) fn all() -> Result<Vec<Case>> {
 
     for rate in RATES {
         let systems = if rate <= RATES[1] { MODES } else { TWO_MODES };
-        let mut case = Case::read(&format!("paper-rate-{}", 5 * rate), "paper/throughput.yaml", systems)?;
+        let mut case = Case::read(&rate_case(rate), "paper/throughput.yaml", systems)?;
         case.experiment.workload.rate = rate;
         cases.push(case.lasting(Duration::from_secs(5)));
     }

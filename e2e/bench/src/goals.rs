@@ -4,6 +4,7 @@ use crate::{
     cases::{
         RATES, REGIONS,
         System::{self, Cooperative, Etcd, MultiPaxos},
+        rate_case,
     },
     figures::{BUSIEST, CPU, Figures, MEAN, MEMORY, Metric, P50, P99, SLOWEST, THROUGHPUT, WITHIN, show},
     tables::markdown,
@@ -20,8 +21,7 @@ enum Bound {
 /// The highest throughput at any offered rate whose median latency is acceptable.
 fn peak(figures: &Figures, system: System) -> Option<f64> {
     let at = |rate: &u32| {
-        let [latency, throughput] =
-            [P50, THROUGHPUT].map(|it| figures.median(&format!("paper-rate-{}", 5 * rate), system, it));
+        let [latency, throughput] = [P50, THROUGHPUT].map(|it| figures.median(&rate_case(*rate), system, it));
         Some(if latency? <= SATURATED_MS { throughput? } else { 0.0 })
     };
     RATES.iter().filter_map(at).reduce(f64::max)
@@ -45,6 +45,7 @@ pub(crate) fn table(figures: &Figures) -> String {
         ("30% loss: % within 1 s", ours("attack-loss", WITHIN), AtLeast(99.0)),
         ("Proposer killed: slowest request, ms", ours("attack-kill", SLOWEST), AtMost(1000.0)),
         ("Loopback: puts a second, times etcd's", against_etcd("loopback-put", THROUGHPUT), AtLeast(3.0)),
+        ("Loopback: memory after those puts, times etcd's", against_etcd("loopback-put", MEMORY), AtMost(0.5)),
         ("Loopback: memory after equal writes, times etcd's", against_etcd("loopback-memory", MEMORY), AtMost(0.5)),
         ("Loopback: gets a second, times etcd's", against_etcd("loopback-get", THROUGHPUT), AtLeast(2.0)),
         ("Loopback: one client's mean put, times etcd's", against_etcd("loopback-one", MEAN), AtMost(1.0)),

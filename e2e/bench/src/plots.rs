@@ -10,7 +10,7 @@ use baxos_lab::report::{
 };
 
 use crate::{
-    cases::{FOUR, MODES, RATES, RIVALS, SIZES, SWEEP, System},
+    cases::{FOUR, MODES, RATES, RIVALS, SIZES, SWEEP, System, rate_case},
     figures::{CPU, Figures, Metric, P50, P99, THROUGHPUT, bandwidths},
     tables::sweep_case,
 };
@@ -82,7 +82,7 @@ fn sweep(figures: &Figures) -> Plot {
 fn throughput(figures: &Figures) -> Plot {
     let line = |system: &System| {
         let point = |rate: &u32| {
-            let median = |metric| figures.median(&format!("paper-rate-{}", 5 * rate), *system, metric);
+            let median = |metric| figures.median(&rate_case(*rate), *system, metric);
             Some((median(THROUGHPUT)?, median(P50)?))
         };
         Series { name: system.title().to_owned(), points: RATES.iter().filter_map(point).collect() }

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail};
 use baxos_crds::results::Run;
 
 use crate::{
-    cases::{ATTACKED, FOUR, MODES, QUIET, RATES, REGIONS, RIVALS, SIZES, SWEEP, System},
+    cases::{ATTACKED, FOUR, MODES, QUIET, RATES, REGIONS, RIVALS, SIZES, SWEEP, System, rate_case},
     figures::*,
     goals,
     store::{self, MACHINE_NOTE, PROPOSER_NOTE},
@@ -86,7 +86,7 @@ fn part(name: &str, figures: &Figures) -> Result<String> {
             table("Load", loads, FOUR, &[rate, mean, p99, ("MB a replica", MEMORY)])
         }
         "throughput" => {
-            let rates = RATES.map(|rate| (format!("paper-rate-{}", 5 * rate), show(f64::from(5 * rate))));
+            let rates = RATES.map(|rate| (rate_case(rate), show(f64::from(5 * rate))));
             table("Offered", rates.into(), MODES, &[rate, p50, p99, busy])
         }
         "timeline" => {

@@ -53,7 +53,8 @@ enum Attack {
     Two,
 }
 
-/// Delays the proposer for 4 s of every 5 under a lighter load, which is cheaper to simulate, and measures the calls that were made at other members.
+/// Delays the proposer for 4 s of every 5 under a lighter load, which is cheaper to simulate, and measures the
+/// calls that were made at other members.
 fn attacked(mode: Mode, seed: u64, attack: Attack, delay: Duration) -> Latencies {
     let load = Load::writes(0..REGIONS, 40.0);
     let (mut cluster, mut pulses) = (warm(wan(mode, seed)), Vec::new());
