@@ -60,6 +60,12 @@ impl Cmd {
         self
     }
 
+    /// The same command line, as the arguments of another program such as `prlimit`.
+    pub fn under(self, wrapper: Self) -> Self {
+        let inner = self.command.as_std();
+        inner.get_args().fold(wrapper.arg(inner.get_program()), Self::arg)
+    }
+
     /// Allows it this long, in place of twice the [`PATIENCE`].
     pub fn within(self, limit: Duration) -> Self {
         Self { limit, ..self }

@@ -24,6 +24,8 @@ use crate::listener::Connection;
 
 /// On one connection: as many as the replica takes requests. The client holds back further ones.
 const MAX_CALLS: u32 = 1 << 16;
+/// In a connection's life, for frames of calls that have ended. Each waits in memory until the client reads it.
+const MAX_RESETS: usize = 1 << 18;
 
 pub(crate) type Answer = BoxFuture<'static, Result<Response<Body>, Infallible>>;
 type Handler = Box<dyn Fn(Request<Incoming>) -> Answer + Send + Sync>;
@@ -132,6 +134,7 @@ impl<F: Future<Output = ()> + Send + 'static> Executor<F> for Calls {
 }
 
 async fn converse(connection: Connection, routes: Arc<Routes>, stopping: CancellationToken) {
+    let Connection { socket, place: _place } = connection;
     let (executor, calls) = mpsc::unbounded();
     let mut builder = Builder::new(Calls(executor));
     builder.http1().timer(TokioTimer::new());
@@ -141,11 +144,11 @@ async fn converse(connection: Connection, routes: Arc<Routes>, stopping: Cancell
         .max_concurrent_streams(MAX_CALLS)
         // An honest client may cancel many calls at once, and must not lose its watches for that.
         .max_pending_accept_reset_streams(MAX_CALLS as usize)
-        .max_local_error_reset_streams(None)
+        .max_local_error_reset_streams(MAX_RESETS)
         .initial_stream_window_size(WINDOW_BYTES)
         .initial_connection_window_size(WINDOW_BYTES);
     let service = service_fn(move |request| routes.answer(request));
-    let mut connection = pin!(builder.serve_connection(TokioIo::new(connection), service));
+    let mut connection = pin!(builder.serve_connection(TokioIo::new(socket), service));
     // The calls must not use up the task's budget, or the connection would starve. Each yields by itself.
     let mut calls = pin!(unconstrained(calls.for_each_concurrent(None, |call| call)));
     let mut stopped = pin!(stopping.cancelled().fuse());

@@ -1,6 +1,7 @@
 //! Real replica processes on real disks: kills, damage, resizing, backups, certificates and limits.
 
 mod backup;
+mod connections;
 mod disks;
 mod limits;
 mod membership;

@@ -13,6 +13,8 @@ use super::resp::{self, parse_integer};
 
 /// A Redis that is silent for this long is restored. It is generous, because a slow command is as slow on replay.
 const TIMEOUT: Duration = Duration::from_secs(60);
+/// An error may quote its command, but nothing longer.
+const MAX_LINE_BYTES: u64 = 4 << 20;
 /// Lies in database 1, out of clients' reach, from a restore on. A Redis without it was emptied behind our back.
 const MARKER: &[u8] = b"baxos";
 
@@ -172,7 +174,7 @@ impl Backend {
             self.unsent.clear();
         }
         self.line.clear();
-        self.socket.read_until(b'\n', &mut self.line).map_err(explain)?;
+        io::Read::take(&mut self.socket, MAX_LINE_BYTES).read_until(b'\n', &mut self.line).map_err(explain)?;
         let [kind, text @ .., b'\r', b'\n'] = self.line.as_slice() else { return Err(closed()) };
         // Every member gives a wrong command the same error. Any other, such as OOM or READONLY, is this Redis's
         // own, and means that it skipped what the others ran.

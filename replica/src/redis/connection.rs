@@ -17,7 +17,7 @@ use super::quota::Growth;
 use super::request::{MAX_REQUEST_BYTES, Parser};
 use super::session::{Action, Rules, Session};
 use super::{exchange, resp};
-use crate::{handle::Handle, listener::Connection, unread::Unread};
+use crate::{handle::Handle, listener::Socket, unread::Unread};
 
 /// The socket is not read while this much waits to be parsed.
 const MAX_INPUT_BYTES: usize = 2 * MAX_REQUEST_BYTES;
@@ -77,7 +77,7 @@ struct Client {
     closing: bool,
 }
 
-pub(super) async fn serve(socket: Connection, id: u64, handle: Handle, rules: Arc<Rules>) -> io::Result<()> {
+pub(super) async fn serve(socket: Socket, id: u64, handle: Handle, rules: Arc<Rules>) -> io::Result<()> {
     let stopping = handle.stopping().clone();
     let mut client = Client {
         handle,

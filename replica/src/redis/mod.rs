@@ -79,13 +79,14 @@ pub(crate) fn open(options: &Options) -> anyhow::Result<Option<Application>> {
 async fn accept(sockets: impl Stream<Item = Connection> + Unpin, handle: Handle, rules: Arc<Rules>) {
     let places = Arc::new(Semaphore::new(MAX_CLIENTS));
     let mut sockets = sockets.zip(futures::stream::iter(1..));
-    while let Some((mut socket, id)) = sockets.next().await {
+    while let Some((Connection { mut socket, place: at_port }, id)) = sockets.next().await {
         let (place, handle, rules) = (places.clone().try_acquire_owned(), handle.clone(), rules.clone());
         handle.tasks().clone().spawn(async move {
             let served = match &place {
                 Ok(_) => connection::serve(socket, id, handle, rules).await,
                 Err(_) => socket.write_all(&resp::error("ERR max number of clients reached")).await,
             };
+            drop(at_port);
             if let Err(error) = served {
                 tracing::debug!(%error, "lost a Redis client");
             }
