@@ -23,7 +23,7 @@ const BLANK_GRACE: Duration = Duration::from_secs(4);
 /// Writing out a large state takes longer than any request may.
 const SNAPSHOT_TIMEOUT: Duration = Duration::from_secs(600);
 
-/// A cheap, cloneable way into the replica. Every future here ends within the request timeout.
+/// A cheap, cloneable way into the replica. Every future here but a backup's ends within the request timeout.
 #[derive(Clone)]
 pub(crate) struct Handle(Arc<Inner>);
 

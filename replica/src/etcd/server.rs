@@ -68,7 +68,7 @@ impl Shared {
         if stale {
             return self.require_store().map(|()| self.reader.view());
         }
-        // A read that came before the store's first restore needs the second round.
+        // A restore may take the store back, so a read that spans one, such as the first, is repeated.
         for _ in 0..2 {
             let restores = self.reader.view().restores();
             self.handle.linearize().await.map_err(failed)?;

@@ -28,13 +28,16 @@ struct Session {
 impl Session {
     /// Waits for something to do, and returns what there is to send after it.
     async fn step(&mut self) -> Result<Vec<WatchResponse>, Status> {
-        let mut responses = Vec::new();
+        let (mut responses, behind) = (Vec::new(), self.watches.is_behind());
+        if behind {
+            give_way().await;
+        }
         tokio::select! {
             // A client that has finished sending still gets its events.
             Some(request) = self.requests.next() => responses = self.watches.handle(&request?),
             _ = self.progress.tick() => self.watches.end_progress_period(),
             () = self.news.notified() => {}
-            () = give_way(), if self.watches.is_behind() => {}
+            () = std::future::ready(()), if behind => {}
         }
         responses.append(&mut self.watches.poll());
         Ok(responses)
