@@ -114,6 +114,7 @@ async fn hand_edits_are_put_right(ns: &Namespace) -> Result<()> {
         .await?;
     }
     assert_eq!(ns.get("service/demo").await?["metadata"]["annotations"]["example.com/added"], "kept");
+    assert!(ns.kubectl("get events --field-selector reason=SpecReset").await?.contains("the Service demo clashed"));
 
     let owned = "pdb/demo networkpolicy/demo cronjob/demo-backup statefulset/demo service/demo-peers";
     ns.kubectl("delete --cascade=orphan").words(owned).await?;

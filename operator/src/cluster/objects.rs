@@ -114,6 +114,9 @@ impl Objects<'_> {
             && let Some(uid) = replaces
             && self.replace_spec(&name, uid, &object["spec"]).await.is_ok()
         {
+            let message =
+                format!("an edit of the {kind} {name} clashed with the operator's fields, so its spec was reset");
+            self.pass.context.announce(self.pass.cluster, true, "SpecReset", &message).await;
             applied = self.api.patch_metadata(&name, &forced, &patch).await;
         }
         applied.map(drop).with_context(|| format!("cannot write the {kind} {name}"))
