@@ -72,7 +72,7 @@ spec:
                     default: 0s
                     description: >-
                       Each packet's delay is drawn evenly from `latency` plus or minus this, so
-                      packets may overtake. 2s at most.
+                      packets may overtake. At most `latency`, and 2s.
                     maxLength: 32
                     pattern: ^([0-9]{1,12}us|[0-9]{1,9}(\.[0-9]{1,3})?(ms|s|m|h))+$
                     type: string
@@ -302,7 +302,7 @@ spec:
                   type: object
                 type: array
               endsAt:
-                description: MicroTime is version of Time with microsecond level precision.
+                description: When the attack ends.
                 format: date-time
                 type: string
               measured:
@@ -346,7 +346,7 @@ spec:
                   description: One pulse as it happened.
                   properties:
                     from:
-                      description: MicroTime is version of Time with microsecond level precision.
+                      description: When the pulse began.
                       format: date-time
                       type: string
                     index:
@@ -359,7 +359,7 @@ spec:
                       description: Every shaper involved has confirmed the fault.
                       type: boolean
                     until:
-                      description: MicroTime is version of Time with microsecond level precision.
+                      description: When the pulse ends.
                       format: date-time
                       type: string
                     victims:
@@ -375,7 +375,7 @@ spec:
                   type: object
                 type: array
               startedAt:
-                description: MicroTime is version of Time with microsecond level precision.
+                description: When the first pulse began.
                 format: date-time
                 type: string
               victims:

@@ -1952,7 +1952,7 @@ spec:
                       description: The id that its disk drew.
                       type: string
                     message:
-                      description: Why it does not.
+                      description: Why it does not serve.
                       type: string
                     name:
                       description: The name of the member and of its pod.

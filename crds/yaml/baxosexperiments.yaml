@@ -85,7 +85,7 @@ spec:
                           default: 0s
                           description: >-
                             Each packet's delay is drawn evenly from `latency` plus or minus this, so
-                            packets may overtake. 2s at most.
+                            packets may overtake. At most `latency`, and 2s.
                           maxLength: 32
                           pattern: ^([0-9]{1,12}us|[0-9]{1,9}(\.[0-9]{1,3})?(ms|s|m|h))+$
                           type: string

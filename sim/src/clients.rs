@@ -148,7 +148,7 @@ impl Cluster {
         self.write(host, Write::Put(PutRequest { key, value, lease, ..PutRequest::default() }))
     }
 
-    pub fn delete(&mut self, host: usize, key: &str) -> CallId {
+    pub(crate) fn delete(&mut self, host: usize, key: &str) -> CallId {
         self.write(host, Write::DeleteRange(DeleteRangeRequest { key: key.to_owned().into(), ..Default::default() }))
     }
 
@@ -196,7 +196,7 @@ impl Cluster {
     }
 
     /// Has every member hash its state. The marker is the id of the call.
-    pub fn mark(&mut self, host: usize) -> CallId {
+    pub(crate) fn mark(&mut self, host: usize) -> CallId {
         self.call(host, Kind::Other, Request::Submit(Entry::Marker(self.calls().len() as u64)))
     }
 

@@ -102,7 +102,7 @@ impl FakeDisk {
         self.state.lock().fuse.take_if(|left| *left == 0).is_some()
     }
 
-    pub fn contents(&self, name: &str) -> Option<Vec<u8>> {
+    pub(crate) fn contents(&self, name: &str) -> Option<Vec<u8>> {
         self.state.lock().names.get(name).map(|inode| inode.lock().bytes.clone())
     }
 

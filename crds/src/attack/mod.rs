@@ -135,7 +135,8 @@ pub enum Direction {
 pub struct Delay {
     /// 60s at most.
     pub latency: Span,
-    /// Each packet's delay is drawn evenly from `latency` plus or minus this, so packets may overtake. 2s at most.
+    /// Each packet's delay is drawn evenly from `latency` plus or minus this, so packets may overtake.
+    /// At most `latency`, and 2s.
     #[serde(default)]
     pub jitter: Span,
     #[serde(default)]

@@ -37,8 +37,10 @@ pub struct BaxosAttackStatus {
     /// The victims of the latest pulse.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub victims: Vec<String>,
+    /// When the first pulse began.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub started_at: Option<MicroTime>,
+    /// When the attack ends.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ends_at: Option<MicroTime>,
     /// What holds the packets: `netem`, `userspace` on a kernel without it, or both.
@@ -72,7 +74,9 @@ pub struct Strike {
     pub index: u32,
     /// The pods that it hit.
     pub victims: Vec<String>,
+    /// When the pulse began.
     pub from: MicroTime,
+    /// When the pulse ends.
     pub until: MicroTime,
     /// Every shaper involved has confirmed the fault.
     #[serde(default)]

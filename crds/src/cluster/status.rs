@@ -51,7 +51,7 @@ pub struct MemberStatus {
     pub role: Role,
     /// It serves clients.
     pub ready: bool,
-    /// Why it does not.
+    /// Why it does not serve.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,
 }

@@ -14,7 +14,8 @@ use crate::attack::{Attack, REMEMBERED_PULSES, exactly_one};
 
 /// A result holds each second of each client, and must fit in a ConfigMap.
 const LONGEST_RUN: Span = Span::from_secs(600);
-const LARGEST_PAYLOAD_BYTES: u32 = 1 << 20;
+/// Of a request or a response.
+pub const LARGEST_PAYLOAD_BYTES: u32 = 1 << 20;
 const MOST_ENTRIES: usize = 16;
 
 /// Runs a workload against a cluster, attacks it meanwhile, and judges the outcome.

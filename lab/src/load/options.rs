@@ -3,12 +3,12 @@
 use std::{env, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::{Result, ensure};
+use baxos_crds::experiment::LARGEST_PAYLOAD_BYTES;
 use baxos_proto::{Address, Pem, echo};
 use clap::{Parser, value_parser};
 
 use super::session::Protocol;
 
-const LARGEST_PAYLOAD_BYTES: i64 = 1 << 20;
 const PASSWORD_VARIABLE: &str = "BAXOS_REDIS_PASSWORD";
 
 /// Sends load to a cluster and measures it.
@@ -100,7 +100,7 @@ pub(super) enum Kind {
 }
 
 fn payload() -> clap::builder::RangedI64ValueParser<u32> {
-    value_parser!(u32).range(..=LARGEST_PAYLOAD_BYTES)
+    value_parser!(u32).range(..=i64::from(LARGEST_PAYLOAD_BYTES))
 }
 
 fn between(least: &'static str, most: &'static str) -> impl Fn(&str) -> Result<Duration> + Clone {

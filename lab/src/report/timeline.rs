@@ -24,7 +24,7 @@ impl Measure {
     }
 
     /// Some clients of a run.
-    pub fn series(self, name: &str, run: &Run, clients: &[Client], scope: Scope) -> Series {
+    pub(crate) fn series(self, name: &str, run: &Run, clients: &[Client], scope: Scope) -> Series {
         let (end, widest) = (run.duration().as_millis() as u64, clients.iter().map(|it| it.interval_ms).max());
         let step = end.div_ceil(MOST_POINTS).max(1).next_multiple_of(widest.unwrap_or(1).max(1));
         let point = |from: u64| {

@@ -179,7 +179,7 @@ impl Cluster {
     }
 
     /// Where its logs and data are.
-    pub fn directory(&self) -> &Path {
+    pub(crate) fn directory(&self) -> &Path {
         self.yard.path()
     }
 
