@@ -48,6 +48,12 @@ async fn the_loss_of_a_majority_is_reported_and_a_person_recovers_from_the_survi
         wait_for_reason(ns, "demo", "MajorityLost", "2 of 3 voters have lost their data").await?;
         assert_eq!(voters(ns).await?, before);
 
+        let files = "--ca /etc/baxos/peer/ca.crt --cert /etc/baxos/peer/tls.crt --key /etc/baxos/peer/tls.key";
+        let status = ns.kubectl("exec demo-0 -- baxos status --endpoints").arg(host(ns, "demo-0", 2380)).words(files);
+        let output = status.output().await?;
+        let table = String::from_utf8_lossy(&output.stdout);
+        assert!(table.contains("APPLIED") && table.contains("demo-0"), "{output:?}");
+
         ns.kubectl("apply -f examples/operations/rescue.yaml").await?;
         ns.kubectl("wait job/rescue --for condition=Complete --timeout 3m").await?;
         ns.kubectl("apply -f examples/operations/restored.yaml").await?;
