@@ -166,6 +166,11 @@ impl Disk for FakeDisk {
         Ok(())
     }
 
+    fn sync(&self, name: &str) -> io::Result<()> {
+        let inode = self.state.lock().names.get(name).cloned().ok_or(ErrorKind::NotFound)?;
+        FakeFile { disk: self.state.clone(), inode }.sync()
+    }
+
     fn sync_names(&self) -> io::Result<()> {
         let mut state = self.state.lock();
         state.sync()?;

@@ -15,6 +15,8 @@ pub trait Disk: Send + Sync {
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     /// Succeeds if there is no such file.
     fn remove(&self, name: &str) -> io::Result<()>;
+    /// Syncs what an earlier process wrote to a file.
+    fn sync(&self, name: &str) -> io::Result<()>;
     fn sync_names(&self) -> io::Result<()>;
     /// For error messages.
     fn path(&self, name: &str) -> PathBuf;
@@ -80,6 +82,10 @@ impl Disk for Directory {
     fn remove(&self, name: &str) -> io::Result<()> {
         fs::remove_file(self.path(name))
             .or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
+    }
+
+    fn sync(&self, name: &str) -> io::Result<()> {
+        File::open(self.path(name))?.sync_data()
     }
 
     fn sync_names(&self) -> io::Result<()> {

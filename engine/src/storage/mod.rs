@@ -157,7 +157,11 @@ fn read_log(disk: &dyn Disk) -> Result<Option<(MemberId, Vec<Record>)>, StorageE
     let Some(mut file) = disk.read(LOG).map_err(StorageError::io(disk, LOG))? else { return Ok(None) };
     let mut bytes = Vec::new();
     file.read_to_end(&mut bytes).map_err(StorageError::io(disk, LOG))?;
-    frames::decode(&bytes).map(Some).map_err(|flaw| flaw.at(disk.path(LOG)))
+    frames::decode(&bytes).map(Some).map_err(|flaw| {
+        // The frame that proves the damage may be unsynced. Were it lost, the next start would see only a torn tail.
+        drop(disk.sync(LOG));
+        flaw.at(disk.path(LOG))
+    })
 }
 
 fn check(disk: &dyn Disk, name: &str, running: &'static str) -> Result<Option<(Header, u64)>, StorageError> {
