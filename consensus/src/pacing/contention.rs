@@ -58,8 +58,10 @@ impl Core {
             return;
         }
         if by > self.synod.promised() {
-            // The paper's Prepare is for one choice, and fails if the log has moved past it.
-            if self.config.mode == Mode::Paper && (behind || self.synod.highest() > delivered + 1) {
+            // The paper's Prepare is for one choice, and fails if the log has moved past it. A later vote shows that only
+            // while the log moves: the one member that knew the decision may be gone.
+            let moving = self.now < self.contention.progress_at + VIEW_TIMEOUT;
+            if self.config.mode == Mode::Paper && (behind || moving && self.synod.highest() > delivered + 1) {
                 return self.synod.reject(by);
             }
             // It was held up on the way, and the stall that caused it is over.
@@ -259,6 +261,8 @@ impl Core {
         let vacant = !self.peers.iter().any(|(_, peer)| peer.status.winning && self.now < peer.heard_at + timeout);
         let just_started = leader.is_none() && self.now < timeout && self.synod.promised() != Try::default();
         let election = vacant && !just_started && !self.is_winning() && self.now > restarted_at + 2 * patience;
-        election || waited.min(self.now - progress_at) > timeout
+        // A leader may have adopted a value whose batches were lost with their only disk. A new try is free of it.
+        let stranded = self.is_winning() && self.synod.parked().next().is_some() && waited > timeout;
+        election || stranded || waited.min(self.now - progress_at) > timeout
     }
 }

@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use baxos_engine::{RequestError, StorageError};
 use baxos_sim::{Cluster, Crash, FOREVER, Load, Outcome, Setup, Tail, ms, secs};
 
@@ -71,6 +73,54 @@ fn a_member_with_a_corrupt_record_names_it_and_does_not_vote() {
         cluster.start(B);
         let call = cluster.put(A, "one of three");
         assert_eq!(cluster.outcome(call), Outcome::Failed(RequestError::TimedOut));
+    }
+}
+
+#[test]
+fn damage_that_was_found_is_found_again_after_a_power_loss() {
+    let mut cluster = Cluster::serving(Setup::of(1));
+    cluster.must(|cluster| cluster.put(A, "key"));
+    cluster.corrupt(A, "log", cluster.hosts[A].disk.synced_bytes("log") - 1);
+    cluster.crash(A, Crash::PowerLoss(Tail::Lost), ms(10));
+    cluster.run_for(secs(1));
+    assert!(cluster.hosts[A].node().is_none(), "it took the damage for a torn tail");
+}
+
+#[test]
+fn a_value_whose_batch_was_lost_with_its_only_disk_does_not_block_the_log() {
+    for (mode, seed) in MODES.into_iter().flat_map(|mode| (0..8).map(move |seed| (mode, seed))) {
+        let (mut cluster, [lost, heir, other]) = trio(Setup { mode, seed, ..Setup::of(3) });
+        cluster.crash(other, Crash::Kill, FOREVER);
+        cluster.cut_one_way(lost, heir, ms(100));
+        cluster.put(lost, "accepted by one");
+        cluster.run_for(ms(100));
+        cluster.crash(lost, Crash::Kill, secs(6));
+        cluster.put(heir, "waiting");
+        cluster.run_for(secs(6));
+        // The heir wins with a promise that names the batch, and has no time to fetch it.
+        for _ in 0..20_000 {
+            if cluster.proposer() == Some(heir) {
+                break;
+            }
+            cluster.run_for(Duration::from_micros(500));
+        }
+        cluster.wipe(lost);
+        cluster.start(other);
+        cluster.run_for(secs(15));
+        cluster.must(|cluster| cluster.put(heir, "after"));
+    }
+}
+
+#[test]
+fn the_log_goes_on_when_the_only_member_that_knew_a_decision_loses_its_disk() {
+    for (mode, gap) in MODES.into_iter().flat_map(|mode| (0..40).map(move |gap| (mode, gap))) {
+        let (mut cluster, [lost, one, _]) = trio(Setup { mode, seed: gap, ..Setup::of(3) });
+        // Some news of a decision is lost, and the next proposal is not.
+        cluster.network.loss = 0.3;
+        cluster.run_under(&Load::writes(lost..lost + 1, 200.0), ms(100 + gap));
+        cluster.wipe(lost);
+        cluster.heal();
+        cluster.must(|cluster| cluster.put(one, "after"));
     }
 }
 
