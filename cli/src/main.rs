@@ -87,7 +87,7 @@ fn main() -> ExitCode {
     });
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     eprintln!("error: {error:#}");
-    let is_corrupt = matches!(error.downcast_ref(), Some(baxos_engine::StorageError::Corrupt { .. }));
+    let is_corrupt = error.downcast_ref().is_some_and(baxos_engine::StorageError::is_data_loss);
     if is_replica && is_corrupt { baxos_proto::EXIT_CORRUPT.into() } else { ExitCode::FAILURE }
 }
 

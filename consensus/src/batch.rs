@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{BatchId, Change, MemberId};
+use crate::{BatchId, Change, MemberId, Stamp, Version};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Entry {
@@ -12,9 +12,23 @@ pub enum Entry {
     Change(Box<Change>),
     /// Every member hashes its state here, and keeps the hash under this number.
     Marker(u64),
+    /// The cluster has this version from the next choice on.
+    Upgrade(Version),
+    /// The last entry of each batch since version 2.
+    Stamp(Box<Stamp>),
 }
 
 impl Entry {
+    /// The oldest version whose members can read it.
+    pub fn version(&self) -> Version {
+        match self {
+            Self::Command(_) | Self::Marker(_) => Version::V1,
+            Self::Change(change) if !matches!(**change, Change::Update { .. }) => Version::V1,
+            Self::Change(_) | Self::Stamp(_) => Version::V2,
+            Self::Upgrade(version) => *version,
+        }
+    }
+
     /// Roughly what it takes in memory.
     pub fn weight(&self) -> usize {
         size_of::<Self>() + if let Self::Command(bytes) = self { bytes.len() } else { 0 }
@@ -25,12 +39,21 @@ impl Entry {
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Batch {
     pub id: BatchId,
-    /// Milliseconds since the Unix epoch.
+    /// The uptime if the batch has a stamp, and otherwise milliseconds since the Unix epoch.
     pub sealed_ms: u64,
     pub entries: Vec<Entry>,
 }
 
 impl Batch {
+    pub(crate) fn stamp(&self) -> Option<&Stamp> {
+        if let Some(Entry::Stamp(stamp)) = self.entries.last() { Some(stamp) } else { None }
+    }
+
+    /// It only moves time in the log.
+    pub(crate) fn is_tick(&self) -> bool {
+        matches!(self.entries[..], [Entry::Stamp(_)])
+    }
+
     /// Roughly what it takes in memory, with its place in the indexes.
     pub fn weight(&self) -> usize {
         4 * size_of::<Self>() + self.entries.iter().map(Entry::weight).sum::<usize>()

@@ -8,14 +8,20 @@
 
 mod batch;
 mod ids;
+mod lineage;
 mod membership;
 mod message;
 mod pacing;
 mod synod;
+mod time;
+mod version;
 
 pub use batch::{Batch, Cut, Entry};
 pub use ids::{BatchId, Choice, MemberId, ReadRound, Ticket, Try};
+pub use lineage::Start;
 pub use membership::{Change, Member, Membership, Refusal, Roster};
-pub use message::{Message, Output, Proposal, Record};
+pub use message::{Message, Output, Proposal, Record, Space, Storage};
 pub use pacing::{Config, Core, Counters, Mode, PeerReport};
 pub use synod::{Checkpoint, Decision, Scope, Synod};
+pub use time::{LogClock, MAX_LEAD_MS, Stamp, Time};
+pub use version::Version;

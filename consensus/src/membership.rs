@@ -21,6 +21,11 @@ pub enum Change {
     AddLearner(Member),
     Promote(MemberId),
     Remove(MemberId),
+    /// Gives a member another address. Since version 2.
+    Update {
+        id: MemberId,
+        address: String,
+    },
 }
 
 /// Why a change was not made.
@@ -80,7 +85,8 @@ impl Membership {
         self.voters().count() / 2 + 1
     }
 
-    pub(crate) fn is_majority(&self, mut agrees: impl FnMut(MemberId) -> bool) -> bool {
+    /// Whether the voters that agree are a majority.
+    pub fn is_majority(&self, mut agrees: impl FnMut(MemberId) -> bool) -> bool {
         self.voters().filter(|&voter| agrees(voter)).count() >= self.majority()
     }
 
@@ -118,6 +124,12 @@ impl Membership {
             Change::Remove(id) => {
                 next.members.remove(index_of(*id)?);
                 next.removed.push(*id);
+            }
+            Change::Update { id, address } => {
+                if let Some(other) = self.members.iter().find(|other| other.id != *id && other.address == *address) {
+                    return Err(Refusal::Taken(other.name.clone()));
+                }
+                next.members[index_of(*id)?].address = address.clone();
             }
         }
         if next.voters().next().is_none() { Err(Refusal::LastVoter) } else { Ok(next) }
@@ -218,6 +230,14 @@ mod tests {
         assert_eq!(roster.change(&Change::Remove(MemberId(2)), Choice(11)), Ok(()));
         assert!(!roster.pass(Choice(12)));
         assert!(roster.pass(Choice(13)));
+    }
+
+    #[test]
+    fn a_member_moves_to_any_address_but_that_of_another() {
+        let to = |address: &str| voters(2).after(&Change::Update { id: MemberId(0), address: address.into() });
+        assert_eq!(to("elsewhere:1").unwrap().members()[0], Member { address: "elsewhere:1".into(), ..member(0) });
+        assert_eq!(to("m0:2380"), Ok(voters(2)));
+        assert_eq!(to("m1:2380"), Err(Refusal::Taken("m1".into())));
     }
 
     #[test]

@@ -1,12 +1,14 @@
 //! What members send, what they store, and the work that the protocol hands out.
 //!
-//! `Message` and `Record` are wire and disk formats: variants may be added at the end, and nothing else changed.
+//! `Message` and `Record` are wire and disk formats: variants may be added at the end, for use from a new [`Version`]
+//! on. `Status` may also grow at its end, since a reader ignores what follows a message. Nothing else may change.
 
 use std::{sync::Arc, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Batch, BatchId, Choice, Cut, Decision, MemberId, ReadRound, Ticket, Try};
+use crate::lineage::Testimony;
+use crate::{Batch, BatchId, Choice, Cut, Decision, Entry, MemberId, ReadRound, Start, Ticket, Try, Version};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Proposal {
@@ -67,7 +69,7 @@ pub(crate) struct Ping {
     pub(crate) sent_at: Duration,
 }
 
-/// What a member tells each peer many times a second. Only timing rests on it.
+/// What a member tells each peer many times a second. Agreement does not rest on it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Status {
     pub(crate) ping: Ping,
@@ -92,6 +94,38 @@ pub struct Status {
     pub(crate) holds: Vec<BatchId>,
     pub(crate) round_trips: Vec<(MemberId, Duration)>,
     pub(crate) sync_time: Duration,
+    /// A release that knows only version 1 neither sends nor reads this.
+    pub(crate) extension: Option<Extension>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) struct Extension {
+    pub(crate) newest_version: Version,
+    pub(crate) testimony: Testimony,
+    pub(crate) reaches_quorum: bool,
+    /// Its reading of the uptime, and the log's as far as it knows. Both are zero before version 2.
+    pub(crate) uptime_ms: u64,
+    pub(crate) logged_ms: u64,
+    pub(crate) storage: Storage,
+}
+
+/// What a member tells its peers about its files. The protocol only passes it on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Storage {
+    /// The choice of its snapshot, unless that is damaged.
+    pub snapshot: Option<Choice>,
+    /// It cannot replace its damaged snapshot itself, and asks for one that reaches this choice.
+    pub wanted_snapshot: Option<Choice>,
+    pub space: Option<Space>,
+}
+
+/// The room on a member's volume.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Space {
+    /// What would be left while it writes its next snapshot.
+    pub headroom_bytes: i64,
+    /// The headroom that it wants to keep.
+    pub margin_bytes: i64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -107,6 +141,19 @@ pub enum Record {
     Accepted(Proposal),
     Batch(Arc<Batch>),
     Delivered(Choice, Cut),
+    /// How far a member, this one or a peer, has been seen to get. Since version 2.
+    Seen(MemberId, Start),
+}
+
+impl Record {
+    /// The oldest version whose members can read it.
+    pub fn version(&self) -> Version {
+        match self {
+            Self::Batch(batch) => batch.entries.iter().map(Entry::version).max().unwrap_or(Version::V1),
+            Self::Seen(..) => Version::V2,
+            _ => Version::V1,
+        }
+    }
 }
 
 /// Work for the driver, to be done in order.

@@ -2,11 +2,11 @@
 
 use std::{io::Read, sync::Arc};
 
-use baxos_consensus::{BatchId, Choice, Decision, Entry};
+use baxos_consensus::{BatchId, Choice, Decision, Entry, Time};
 use bytes::Bytes;
 
 use crate::storage::{snapshot::Reader, stage_own};
-use crate::{Command, Disk, Event, Header, MachineError, Reply, SNAPSHOT, Source, StateMachine};
+use crate::{Command, Disk, Event, Header, MachineError, Reply, RequestError, SNAPSHOT, Source, StateMachine};
 
 /// One call to the state machine ends with the batch that takes it past either of these.
 const CALL_COMMANDS: usize = 1024;
@@ -23,7 +23,7 @@ pub(crate) enum Work {
     Restore,
     /// The next decisions, and who waits for this member's batches among them.
     Apply(Vec<Arc<Decision>>, Vec<(BatchId, Vec<Reply>)>),
-    Read(Vec<(Option<Bytes>, Reply)>),
+    Read(Vec<(Option<Bytes>, Reply)>, Time),
     Snapshot(Box<Header>),
     Check,
 }
@@ -55,7 +55,7 @@ impl Applier {
             Work::Snapshot(header) => self.snapshot(*header, spawn),
             _ if self.applied.is_none() => Ok(()),
             Work::Apply(decisions, waiting) => self.apply(&decisions, waiting, spawn),
-            Work::Read(reads) => self.read(reads),
+            Work::Read(reads, time) => self.read(reads, time),
             Work::Check => self.machine.check(),
         };
         if outcome.is_err() {
@@ -83,18 +83,17 @@ impl Applier {
             for batch in &decision.batches {
                 let mut replies =
                     waiting.next_if(|(id, _)| *id == batch.id).into_iter().flat_map(|(_, replies)| replies);
+                if decision.expired.contains(&batch.id) {
+                    replies.for_each(|reply| reply.send(Err(RequestError::TimedOut)));
+                    continue;
+                }
                 for entry in &batch.entries {
                     let reply = replies.next();
                     let answer = match entry {
                         Entry::Command(bytes) => {
                             position += 1;
                             let wanted = reply.is_some();
-                            call.commands.push(Command {
-                                bytes: bytes.clone(),
-                                position,
-                                time_ms: decision.time_ms,
-                                wanted,
-                            });
+                            call.commands.push(Command { bytes: bytes.clone(), position, time: decision.time, wanted });
                             call.replies.push(reply);
                             call.bytes += bytes.len();
                             continue;
@@ -106,6 +105,7 @@ impl Applier {
                             markers.push(*marker);
                             None
                         }
+                        Entry::Upgrade(_) | Entry::Stamp(_) => None,
                     };
                     reply.into_iter().for_each(|reply| reply.send(Ok(answer.clone().unwrap_or_default().into())));
                 }
@@ -135,9 +135,9 @@ impl Applier {
         Ok(())
     }
 
-    fn read(&mut self, reads: Vec<(Option<Bytes>, Reply)>) -> Result<(), MachineError> {
+    fn read(&mut self, reads: Vec<(Option<Bytes>, Reply)>, time: Time) -> Result<(), MachineError> {
         let queries: Vec<_> = reads.iter().filter_map(|(query, _)| query.clone()).collect();
-        let mut results = if queries.is_empty() { Vec::new() } else { self.machine.query(&queries)? }.into_iter();
+        let mut results = if queries.is_empty() { Vec::new() } else { self.machine.query(&queries, time)? }.into_iter();
         for (query, reply) in reads {
             reply.send(Ok(query
                 .map(|_| results.next().expect("a state machine answers every query"))

@@ -15,8 +15,8 @@ pub use applier::{Applier, Background, Task};
 pub use founding::found;
 pub use machine::{Command, Digest, Image, MachineError, StateMachine};
 pub use node::{Action, Event, Node, Settings, decode_frame};
-pub use request::{Reply, Request, RequestError};
+pub use request::{Growth, Reply, Request, RequestError};
 pub use storage::{
-    Directory, Disk, DiskFile, DiskJob, FORMAT, Header, Log, SNAPSHOT, Source, Staged, StorageError, Stored, open,
-    stage, stage_backup, verify_snapshot,
+    Chore, Damage, Directory, Disk, DiskFile, DiskJob, Header, Log, SNAPSHOT, Source, Staged, StorageError, Stored,
+    open, stage, stage_backup, verify_snapshot,
 };

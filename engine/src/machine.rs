@@ -3,6 +3,7 @@
 use std::io::{self, Read, Write};
 use std::time::Duration;
 
+use baxos_consensus::Time;
 use bytes::Bytes;
 
 use crate::StorageError;
@@ -13,9 +14,8 @@ pub struct Command {
     pub bytes: Bytes,
     /// Its place among all commands that the cluster has run: 1, 2, 3 and so on, with no gaps.
     pub position: u64,
-    /// Time in the log, as milliseconds since the Unix epoch. It never falls. It is the latest time at
-    /// which any batch so far was sealed, so it lies before now and after the command was submitted.
-    pub time_ms: u64,
+    /// Time in the log: the latest at which any batch so far was sealed.
+    pub time: Time,
     /// A client of this member waits for the reply. If not, the reply may be left empty.
     pub wanted: bool,
 }
@@ -36,8 +36,7 @@ impl From<io::Error> for MachineError {
 
 impl From<StorageError> for MachineError {
     fn from(error: StorageError) -> Self {
-        let cause = std::error::Error::source(&error).map(|cause| format!(": {cause}")).unwrap_or_default();
-        Self(format!("{error}{cause}"))
+        Self(error.with_cause())
     }
 }
 
@@ -57,8 +56,9 @@ pub trait StateMachine: Send {
     /// Runs the commands in order, and returns one reply for each.
     fn apply(&mut self, commands: &[Command]) -> Result<Vec<Bytes>, MachineError>;
 
-    /// Answers reads from the current state without changing it, one reply for each.
-    fn query(&mut self, queries: &[Bytes]) -> Result<Vec<Bytes>, MachineError>;
+    /// Answers reads from the current state without changing it, one reply for each. A command submitted now would
+    /// have about this `time`.
+    fn query(&mut self, queries: &[Bytes], time: Time) -> Result<Vec<Bytes>, MachineError>;
 
     /// Freezes the current state.
     fn snapshot(&mut self) -> Result<Image, MachineError>;

@@ -13,6 +13,8 @@ pub enum RequestError {
     Overloaded,
     #[error("this member cannot reach a majority; the request did not run")]
     NoMajority,
+    #[error("a member's volume is nearly full, so writes that may add data are refused; this one did not run")]
+    NoSpace,
     #[error("the request timed out; a write may still take effect")]
     TimedOut,
     #[error("this member is stopping; a write may still take effect")]
@@ -45,10 +47,21 @@ impl Reply {
     }
 }
 
+/// Whether a write adds to the state, which decides if it is refused for want of space.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Growth {
+    /// It never is.
+    None,
+    /// It is once half of the margin is gone.
+    Unlikely,
+    /// It is as soon as the alarm rises.
+    Likely,
+}
+
 pub enum Request {
     /// A command is answered with the state machine's reply. A change is answered with the text of its refusal,
     /// or with nothing if it was made.
-    Submit(Entry),
+    Submit(Entry, Growth),
     /// Answered when the state machine is up to date, with its reply to the query if there is one.
     Read(Option<Bytes>),
     /// Answered when the snapshot file covers all that was delivered before the request.

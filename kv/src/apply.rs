@@ -2,6 +2,7 @@
 
 use std::mem;
 
+use baxos_consensus::Time;
 use baxos_engine::Command;
 use baxos_proto::etcd::{
     AlarmMember, AlarmRequest, AlarmResponse, AlarmType, CompactionResponse, DeleteRangeRequest, DeleteRangeResponse,
@@ -35,8 +36,8 @@ const FULL: (AlarmType, u64) = (AlarmType::Nospace, 0);
 /// Runs a command, and returns its reply.
 pub(crate) fn apply(state: &mut View, envelope: &Envelope, command: &Command) -> Bytes {
     let revision = state.revision() + 1;
-    let (time_ms, wanted) = (command.time_ms, command.wanted);
-    let mut writer = Writer { state, revision, time_ms, wanted, quota_bytes: envelope.quota_bytes };
+    let (time, wanted) = (command.time, command.wanted);
+    let mut writer = Writer { state, revision, time, wanted, quota_bytes: envelope.quota_bytes };
     let reply = match &envelope.write {
         Some(Write::Alarm(request)) => writer.answer(|writer| writer.alarm(request)),
         Some(Write::Announce(request)) => writer.answer(|writer| writer.announce(request)),
@@ -52,7 +53,7 @@ pub(crate) fn apply(state: &mut View, envelope: &Envelope, command: &Command) ->
         Some(Write::BeginImport(request)) => writer.answer(|writer| writer.begin_import(request.source_revision)),
         None => encode_reply(Err::<(), _>(Error::Malformed)),
     };
-    let second = time_ms / 1000;
+    let second = time.uptime_ms / 1000;
     if state.revision() >= revision && state.milestones.back().is_none_or(|last| last.second < second) {
         state.milestones.push_back(Milestone { second, revision });
     }
@@ -63,7 +64,7 @@ struct Writer<'a> {
     state: &'a mut View,
     /// The one revision that all changes of a request take.
     revision: i64,
-    time_ms: u64,
+    time: Time,
     /// If no client of this member waits, what only the response would show is skipped.
     wanted: bool,
     quota_bytes: u64,
@@ -183,7 +184,7 @@ impl Writer<'_> {
         require(request.ttl <= MAX_TTL_SECONDS, Error::TtlTooLarge)?;
         require(self.state.leases.get(id).is_none(), Error::LeaseExists)?;
         let ttl = request.ttl.max(MIN_TTL_SECONDS);
-        self.state.leases.set(id, Lease { ttl_seconds: ttl, renewed_ms: self.time_ms });
+        self.state.leases.set(id, Lease { ttl_seconds: ttl, renewed_ms: self.time.uptime_ms });
         Ok(LeaseGrantResponse { header: self.state.header(), id, ttl, error: String::new() })
     }
 
@@ -191,7 +192,7 @@ impl Writer<'_> {
     fn renew(&mut self, id: i64) -> LeaseKeepAliveResponse {
         let lease = self.state.leases.get(id);
         if let Some(lease) = lease {
-            self.state.leases.set(id, Lease { renewed_ms: self.time_ms, ..lease });
+            self.state.leases.set(id, Lease { renewed_ms: self.time.uptime_ms, ..lease });
         }
         LeaseKeepAliveResponse { header: self.state.header(), id, ttl: lease.map_or(0, |lease| lease.ttl_seconds) }
     }
@@ -205,7 +206,7 @@ impl Writer<'_> {
 
     fn expire(&mut self) -> Result<(), Error> {
         for _ in 0..MAX_EXPIRIES {
-            let Some(id) = self.state.leases.overdue(self.time_ms) else { break };
+            let Some(id) = self.state.leases.overdue(self.time) else { break };
             // Each lease ends in a revision of its own, as if it were revoked.
             self.revision = self.state.revision() + 1;
             self.revoke(id)?;

@@ -4,10 +4,10 @@
 //! same effect. A new kind of write, or a new meaning for an old one, takes a new format byte: an older member then
 //! stops at it, where it would otherwise skip it and diverge.
 
-use baxos_engine::MachineError;
+use baxos_engine::{Growth, MachineError};
 use baxos_proto::etcd::{
     AlarmRequest, CompactionRequest, DeleteRangeRequest, LeaseGrantRequest, LeaseKeepAliveRequest, LeaseRevokeRequest,
-    PutRequest, TxnRequest,
+    PutRequest, TxnRequest, request_op::Request,
 };
 use baxos_proto::import::BeginRequest;
 use bytes::Bytes;
@@ -85,7 +85,24 @@ pub(crate) struct Envelope {
     pub(crate) write: Option<Write>,
 }
 
+fn puts(txn: &TxnRequest) -> bool {
+    txn.success.iter().chain(&txn.failure).any(|operation| match &operation.request {
+        Some(Request::RequestPut(_)) => true,
+        Some(Request::RequestTxn(nested)) => puts(nested),
+        _ => false,
+    })
+}
+
 impl Write {
+    /// The writes that the quota can refuse are also those that a full volume refuses.
+    pub fn growth(&self) -> Growth {
+        match self {
+            Self::Put(_) | Self::Grant(_) => Growth::Likely,
+            Self::Txn(txn) if puts(txn) => Growth::Likely,
+            _ => Growth::None,
+        }
+    }
+
     /// Checks the request, and makes a command that is refused if it would take the store past the quota.
     pub fn into_command(self, quota_bytes: u64) -> Result<Bytes, Error> {
         match &self {

@@ -1,11 +1,9 @@
-//! Leases, and the keys that hang on them. All times are the log's.
+//! Leases, and the keys that hang on them. All times are the log's uptime.
 
+use baxos_consensus::Time;
 use imbl::{OrdMap, OrdSet};
 
 use crate::{history::OVERHEAD_BYTES, key::Key};
-
-/// A lease outlives its TTL by this much, so it never ends early while the members' clocks differ by no more.
-pub const CLOCK_ALLOWANCE_MS: u64 = 500;
 
 /// etcd's bounds. A shorter TTL is raised, and a longer one refused.
 pub(crate) const MIN_TTL_SECONDS: i64 = 2;
@@ -62,10 +60,10 @@ impl Leases {
         Some(lease)
     }
 
-    /// The lease that has been over for longest, if any is over.
-    pub(crate) fn overdue(&self, time_ms: u64) -> Option<i64> {
+    /// The lease that has been over for longest, if any is. It outlives its TTL by what the clock may overstate.
+    pub(crate) fn overdue(&self, time: Time) -> Option<i64> {
         let (end_ms, id) = self.by_end.get_min()?;
-        (end_ms.saturating_add(CLOCK_ALLOWANCE_MS) < time_ms).then_some(*id)
+        (end_ms.saturating_add(time.tolerance_ms) < time.uptime_ms).then_some(*id)
     }
 
     pub(crate) fn keys(&self, id: i64) -> impl Iterator<Item = &Key> {

@@ -20,7 +20,6 @@ mod watch;
 
 pub use command::{Announce, Expire, MAX_REQUEST_BYTES, Write, decode_reply};
 pub use error::Error;
-pub use leases::CLOCK_ALLOWANCE_MS;
 pub use range::Pages;
 pub use store::{Reader, Store};
 pub use txn::only_reads;

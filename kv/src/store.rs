@@ -2,6 +2,7 @@
 
 use std::{io::Read, mem, sync::Arc, time::Duration};
 
+use baxos_consensus::Time;
 use baxos_engine::{Command, Digest, Image, MachineError, StateMachine};
 use baxos_proto::etcd::RangeRequest;
 use bytes::Bytes;
@@ -97,7 +98,7 @@ impl StateMachine for Store {
         Ok(replies)
     }
 
-    fn query(&mut self, queries: &[Bytes]) -> Result<Vec<Bytes>, MachineError> {
+    fn query(&mut self, queries: &[Bytes], _time: Time) -> Result<Vec<Bytes>, MachineError> {
         let answer = |query: &Bytes| self.state.range(&RangeRequest::decode(query.clone()).or(Err(Error::Malformed))?);
         Ok(queries.iter().map(|query| encode_reply(answer(query))).collect())
     }

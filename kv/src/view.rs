@@ -1,5 +1,6 @@
 //! The whole state at one moment.
 
+use baxos_consensus::Time;
 use baxos_proto::etcd::{
     AlarmMember, AlarmResponse, AlarmType, HashKvResponse, LeaseLeasesResponse, LeaseStatus, LeaseTimeToLiveRequest,
     LeaseTimeToLiveResponse, ResponseHeader,
@@ -29,7 +30,7 @@ pub struct View {
     pub(crate) restores: u64,
 }
 
-/// The first revision that was written in a second of the log's time.
+/// The first revision that was written in a second of the log's uptime.
 #[derive(Clone, Copy)]
 pub(crate) struct Milestone {
     pub(crate) second: u64,
@@ -79,22 +80,22 @@ impl View {
         self.history.bytes() + self.leases.bytes()
     }
 
-    /// The revision that was current when the second of this time began.
-    pub fn revision_at(&self, time_ms: u64) -> i64 {
-        let later = partition_point(&self.milestones, |milestone| milestone.second < time_ms / 1000);
+    /// The revision that was current when the second of this uptime began.
+    pub fn revision_at(&self, uptime_ms: u64) -> i64 {
+        let later = partition_point(&self.milestones, |milestone| milestone.second < uptime_ms / 1000);
         self.milestones.get(later).map_or(self.revision(), |milestone| milestone.revision - 1)
     }
 
     /// Whether a [`crate::Write::Expire`] with this time would end a lease.
-    pub fn has_overdue_lease(&self, time_ms: u64) -> bool {
-        self.leases.overdue(time_ms).is_some()
+    pub fn has_overdue_lease(&self, time: Time) -> bool {
+        self.leases.overdue(time).is_some()
     }
 
-    pub fn time_to_live(&self, request: &LeaseTimeToLiveRequest, time_ms: u64) -> LeaseTimeToLiveResponse {
+    pub fn time_to_live(&self, request: &LeaseTimeToLiveRequest, time: Time) -> LeaseTimeToLiveResponse {
         let mut response = LeaseTimeToLiveResponse { header: self.header(), id: request.id, ttl: -1, ..<_>::default() };
         if let Some(lease) = self.leases.get(request.id) {
             response.granted_ttl = lease.ttl_seconds;
-            response.ttl = (lease.end_ms().saturating_sub(time_ms.max(lease.renewed_ms)) / 1000).cast_signed();
+            response.ttl = (lease.end_ms().saturating_sub(time.uptime_ms.max(lease.renewed_ms)) / 1000).cast_signed();
             if request.keys {
                 response.keys = self.leases.keys(request.id).map(|key| Bytes::copy_from_slice(key)).collect();
             }

@@ -2,11 +2,14 @@
 
 use std::{sync::Arc, time::Duration};
 
-use baxos_consensus::{Change, Entry, MemberId};
+use baxos_consensus::{Entry, MemberId};
+use baxos_engine::Growth;
+use baxos_proto::admin::addresses_server::{Addresses, AddressesServer};
 use baxos_proto::admin::admin_server::{Admin, AdminServer};
 use baxos_proto::admin::{
     AddLearnerRequest, ChangeResponse, Chunk, CompareRequest, CompareResponse, Digest, FoundRequest, FoundResponse,
     Member, Phase, PromoteRequest, RemoveRequest, RestoreResponse, SnapshotRequest, StatusRequest, StatusResponse,
+    UpdateRequest,
 };
 use baxos_proto::peer::DigestRequest;
 use bytes::Bytes;
@@ -16,26 +19,31 @@ use tonic::{Request, Response, Status, Streaming};
 
 use crate::birth::{self, Birth};
 use crate::handle::{Handle, RequestError};
+use crate::membership::{Changes, SETTLE_TIMEOUT, find};
 use crate::peers::{self, Route};
-use crate::{replica::Replica, status};
+use crate::{http::Routes, replica::Replica, status};
 
-/// How long a change may take to govern. `Paper` needs a round trip for each choice of the window.
-const SETTLE_TIMEOUT: Duration = Duration::from_secs(90);
-/// A learner counts as caught up if it is less than this behind.
-const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(3);
 const DIGEST_TIMEOUT: Duration = Duration::from_secs(20);
 
-pub(crate) struct Service {
+#[derive(Clone)]
+struct Service {
     replica: Arc<Replica>,
     handle: Handle,
+    changes: Arc<Changes>,
 }
 
-pub(crate) fn service(replica: Arc<Replica>, handle: Handle) -> AdminServer<Service> {
-    AdminServer::new(Service { replica, handle })
+pub(crate) fn add_services(routes: &mut Routes, replica: Arc<Replica>, handle: Handle) {
+    let service = Service { changes: Arc::new(Changes::new(replica.clone(), handle.clone())), replica, handle };
+    routes.add_service(AdminServer::new(service.clone())).add_service(AddressesServer::new(service));
 }
 
-fn unavailable(error: RequestError) -> Status {
+pub(crate) fn unavailable(error: RequestError) -> Status {
     Status::unavailable(error.to_string())
+}
+
+/// Puts an entry in the log.
+pub(crate) async fn agree(handle: &Handle, entry: Entry) -> Result<Bytes, Status> {
+    handle.request(0, baxos_engine::Request::Submit(entry, Growth::None)).await.map_err(unavailable)
 }
 
 fn checked(member: &Member) -> Result<baxos_consensus::Member, Status> {
@@ -58,34 +66,6 @@ impl Service {
         Some(outcome.await.ok()?.map_err(|cause| Status::failed_precondition(format!("{cause:#}"))))
     }
 
-    /// A status that has seen everything decided before this call.
-    async fn fresh_status(&self) -> Result<Arc<StatusResponse>, Status> {
-        self.handle.linearize().await.map_err(unavailable)?;
-        let mut statuses = self.replica.status.subscribe();
-        statuses.changed().await.map_err(|_| unavailable(RequestError::Stopped))?;
-        Ok(self.replica.status())
-    }
-
-    async fn agree(&self, entry: Entry) -> Result<Bytes, Status> {
-        self.handle.request(0, baxos_engine::Request::Submit(entry)).await.map_err(unavailable)
-    }
-
-    async fn change(
-        &self,
-        change: Change,
-        made: impl Fn(&StatusResponse) -> bool,
-    ) -> Result<Response<ChangeResponse>, Status> {
-        let refusal = self.agree(Entry::Change(Box::new(change))).await?;
-        if !refusal.is_empty() {
-            return Err(Status::failed_precondition(String::from_utf8_lossy(&refusal)));
-        }
-        // A member that removes itself may not hear the others confirm it.
-        let governs = |status: &StatusResponse| status.membership_settled || status.phase() == Phase::Removed;
-        let status = self.replica.await_status(SETTLE_TIMEOUT, |status| made(status) && governs(status)).await;
-        let status = status.ok_or_else(|| Status::unavailable("the change is decided, but does not govern yet"))?;
-        Ok(Response::new(ChangeResponse { members: status.members.clone() }))
-    }
-
     async fn digest_of(&self, member: &Member, cluster_id: u64, marker: u64) -> Option<Bytes> {
         if member.id == self.replica.id.0 {
             return Some(self.replica.hash_at(marker).await.into());
@@ -96,8 +76,13 @@ impl Service {
     }
 }
 
-fn find(status: &StatusResponse, id: u64) -> Option<&Member> {
-    status.members.iter().find(|member| member.id == id)
+#[tonic::async_trait]
+impl Addresses for Service {
+    async fn update(&self, request: Request<UpdateRequest>) -> Result<Response<ChangeResponse>, Status> {
+        let UpdateRequest { id, address } = request.into_inner();
+        let address = baxos_proto::member_address(&address).map_err(Status::invalid_argument)?;
+        self.changes.update(id, address).await.map(Response::new)
+    }
 }
 
 #[tonic::async_trait]
@@ -124,36 +109,15 @@ impl Admin for Service {
 
     async fn add_learner(&self, request: Request<AddLearnerRequest>) -> Result<Response<ChangeResponse>, Status> {
         let member = checked(&request.into_inner().member.unwrap_or_default())?;
-        let id = member.id.0;
-        self.change(Change::AddLearner(member), |status| find(status, id).is_some()).await
+        self.changes.add_learner(member).await.map(Response::new)
     }
 
     async fn promote(&self, request: Request<PromoteRequest>) -> Result<Response<ChangeResponse>, Status> {
-        let (id, before) = (request.into_inner().id, self.fresh_status().await?);
-        if let Some(learner) = find(&before, id).filter(|member| member.learner && member.id != before.member_id) {
-            let level = |now: &StatusResponse| {
-                now.peers.iter().any(|peer| peer.id == id && peer.reachable && peer.delivered >= before.applied)
-            };
-            let behind = || Status::failed_precondition(format!("{} has not caught up yet", learner.name));
-            self.replica.await_status(CATCH_UP_TIMEOUT, level).await.ok_or_else(behind)?;
-        }
-        self.change(Change::Promote(MemberId(id)), |status| find(status, id).is_some_and(|member| !member.learner))
-            .await
+        self.changes.promote(request.into_inner().id).await.map(Response::new)
     }
 
     async fn remove(&self, request: Request<RemoveRequest>) -> Result<Response<ChangeResponse>, Status> {
-        let (id, before) = (request.into_inner().id, self.fresh_status().await?);
-        let answers = |voter: &&Member| {
-            voter.id == before.member_id || before.peers.iter().any(|peer| peer.id == voter.id && peer.reachable)
-        };
-        let staying = || before.members.iter().filter(|member| !member.learner && member.id != id);
-        let (voters, answering) = (staying().count(), staying().filter(answers).count());
-        if voters > 0 && answering <= voters / 2 {
-            let cause =
-                format!("only {answering} of the {voters} voters that would remain answer, which is no majority");
-            return Err(Status::failed_precondition(cause));
-        }
-        self.change(Change::Remove(MemberId(id)), |status| status.removed_ids.contains(&id)).await
+        self.changes.remove(request.into_inner().id).await.map(Response::new)
     }
 
     async fn snapshot(&self, request: Request<SnapshotRequest>) -> Result<Response<Self::SnapshotStream>, Status> {
@@ -180,7 +144,7 @@ impl Admin for Service {
 
     async fn compare(&self, _: Request<CompareRequest>) -> Result<Response<CompareResponse>, Status> {
         let marker = rand::random();
-        self.agree(Entry::Marker(marker)).await?;
+        agree(&self.handle, Entry::Marker(marker)).await?;
         let status = self.replica.status();
         let digests = join_all(status.members.iter().map(async |member| {
             let hash = timeout(DIGEST_TIMEOUT, self.digest_of(member, status.cluster_id, marker)).await;

@@ -8,7 +8,7 @@
 use std::{collections::HashMap, io::Read, sync::Arc, time::Duration};
 
 use anyhow::{Context, bail, ensure};
-use baxos_consensus::{Member, MemberId, Membership, Refusal, Roster};
+use baxos_consensus::{Member, MemberId, Membership, Refusal, Roster, Version};
 use baxos_engine::StateMachine;
 use baxos_proto::admin::{Phase, StatusRequest, StatusResponse, admin_client::AdminClient};
 use baxos_proto::peer::Hello;
@@ -160,12 +160,14 @@ async fn founders_if_first(replica: &Replica, initial: &[(String, String)]) -> a
 async fn found(replica: &Replica, machine: &mut dyn StateMachine, members: Vec<Member>) -> anyhow::Result<()> {
     ensure!(members.iter().any(|member| member.id == replica.id), "{} is not among the members", replica.name);
     let statuses = ask_all(replica, members.iter().map(|member| (&*member.name, &*member.address))).await?;
+    let known_to_all = statuses.iter().map(|status| Version(status.newest_cluster_version).max(Version::V1)).min();
+    let version = known_to_all.context("no members")?;
     for (member, status) in members.iter().zip(statuses) {
         ensure!(status.member_id == member.id.0, "{} has id {:x}, not {}", member.name, status.member_id, member.id);
         ensure!(replica.status().has_backup || !status.has_backup, "{} has a backup, so it must found", member.name);
     }
     let (roster, cluster_id) = (Roster::new(Membership::found(members)?, WINDOW), rand::random_range(1..=u64::MAX));
-    block_in_place(|| baxos_engine::found(&*replica.disk, machine, cluster_id, roster, wall_ms()))?;
+    block_in_place(|| baxos_engine::found(&*replica.disk, machine, cluster_id, roster, version, wall_ms()))?;
     tracing::info!(cluster = format!("{cluster_id:x}"), "founded a cluster");
     Ok(())
 }

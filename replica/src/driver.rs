@@ -61,14 +61,18 @@ pub(crate) async fn drive(
             publish_at = now + STATUS_INTERVAL;
             replica.replayed.store(node.applied() >= recovered, Ordering::Relaxed);
             links.follow(&node);
+            publish_clocks(&replica, &node, started_at, now);
             status::publish(&replica, &node, &links);
-            replica.clock_correction_ms.store(node.core().clock_ms().wrapping_sub(wall_ms) as i64, Ordering::Relaxed);
         }
         for action in actions.drain(..) {
             match action {
                 Action::Send(to, frame) => links.send(to, frame),
                 Action::Disk(job) => drop(jobs.send(job)),
                 Action::Apply(task) => drop(tasks.send(task)),
+                Action::Chore(chore) => {
+                    let replica = replica.clone();
+                    tokio::task::spawn_blocking(move || replica.tell(chore.run(&*replica.disk)));
+                }
                 Action::Sealed { entries } => replica.metrics.count_batch(entries),
                 Action::FetchSnapshot(_) if replica.expelled.load(Ordering::Relaxed) => {}
                 Action::FetchSnapshot(from) => {
@@ -87,6 +91,15 @@ pub(crate) async fn drive(
     }
 }
 
+fn publish_clocks(replica: &Replica, node: &Node, started_at: Instant, now: Instant) {
+    let core = node.core();
+    *replica.time.lock() = (core.time(), now);
+
+    let members = core.synod().roster().everyone().map(|member| member.id);
+    let answered = members.filter_map(|id| Some((id, started_at + core.peer(id).answered_since?)));
+    *replica.answered_since.lock() = answered.collect();
+}
+
 fn spawn_thread(name: &str, body: impl FnOnce() + Send + 'static) {
     thread::Builder::new().name(name.to_owned()).spawn(body).expect("the system refused a thread");
 }
@@ -102,6 +115,9 @@ fn spawn_log(replica: Arc<Replica>, mut log: Log) -> (blocking::Sender<DiskJob>,
                 Err(error) => return drop(failed.send(error)),
             }
             replica.metrics.count_sync(began_at.elapsed());
+            if let Err(error) = log.tell_witness() {
+                return drop(failed.send(error));
+            }
         }
     });
     (sender, failure)

@@ -1,17 +1,17 @@
 //! The replica as its client APIs see it.
 
-use std::{fs::File, future::Future, sync::Arc, sync::atomic::Ordering, time::Duration};
+use std::{fs::File, future::Future, sync::Arc, time::Duration};
 
-use baxos_consensus::Entry;
-pub(crate) use baxos_engine::RequestError;
+use baxos_consensus::{Entry, Time};
 use baxos_engine::{Disk, Event, Reply, Request, SNAPSHOT};
+pub(crate) use baxos_engine::{Growth, RequestError};
 use baxos_proto::admin::{Phase, StatusResponse};
 use bytes::Bytes;
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::{Instant, timeout_at};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use crate::{driver::wall_ms, replica::Replica};
+use crate::replica::Replica;
 
 /// The largest command: etcd's largest request, with room for an envelope.
 pub(crate) const MAX_COMMAND_BYTES: usize = 2 << 20;
@@ -22,6 +22,8 @@ const REQUEST_OVERHEAD_BYTES: usize = 1 << 10;
 const BLANK_GRACE: Duration = Duration::from_secs(4);
 /// Writing out a large state takes longer than any request may.
 const SNAPSHOT_TIMEOUT: Duration = Duration::from_secs(600);
+/// The node publishes the time more often than this, unless it is held up. Time in the log may then stand still too.
+const MAX_TIME_AGE: Duration = Duration::from_millis(150);
 
 /// A cheap, cloneable way into the replica. Every future here but a backup's ends within the request timeout.
 #[derive(Clone)]
@@ -51,8 +53,12 @@ impl Handle {
 
     /// Replicates a command and returns the state machine's reply. The command is queued by the call, not by
     /// the first poll, and commands that run do so in the order of the calls.
-    pub(crate) fn submit(&self, command: Bytes) -> impl Future<Output = Result<Bytes, RequestError>> + Send + use<> {
-        self.request(command.len(), Request::Submit(Entry::Command(command)))
+    pub(crate) fn submit(
+        &self,
+        command: Bytes,
+        growth: Growth,
+    ) -> impl Future<Output = Result<Bytes, RequestError>> + Send + use<> {
+        self.request(command.len(), Request::Submit(Entry::Command(command), growth))
     }
 
     /// Ends once the state machine has applied every command that was answered, by any member, before this call.
@@ -87,7 +93,7 @@ impl Handle {
         request: Request,
     ) -> impl Future<Output = Result<Bytes, RequestError>> + Send + use<> {
         let (began_at, inner) = (Instant::now(), self.0.clone());
-        let is_read = !matches!(request, Request::Submit(_));
+        let is_read = !matches!(request, Request::Submit(..));
         let timeout = if matches!(request, Request::Snapshot) { SNAPSHOT_TIMEOUT } else { inner.timeout };
         let queued = inner.enqueue(bytes, request, began_at);
         async move {
@@ -104,9 +110,10 @@ impl Handle {
         }
     }
 
-    /// The time that a command submitted now would carry, in milliseconds since the Unix epoch.
-    pub(crate) fn now_ms(&self) -> u64 {
-        wall_ms().saturating_add_signed(self.0.replica.clock_correction_ms.load(Ordering::Relaxed))
+    /// About the time that a command submitted now would carry.
+    pub(crate) fn time(&self) -> Time {
+        let (time, read_at) = *self.0.replica.time.lock();
+        time.later(read_at.elapsed().min(MAX_TIME_AGE))
     }
 
     /// The newest status, which is at most 100 ms old.

@@ -12,6 +12,7 @@ mod handle;
 mod health;
 mod http;
 mod listener;
+mod membership;
 mod metrics;
 mod options;
 mod peers;

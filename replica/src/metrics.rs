@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use baxos_consensus::Counters;
-use baxos_engine::Disk;
+use baxos_engine::{Disk, Node};
 use baxos_proto::admin::Peer;
 use http::StatusCode;
 use parking_lot::Mutex;
@@ -32,6 +32,8 @@ pub(crate) struct Metrics {
 struct NodeState {
     counters: Counters,
     apply_lag: u64,
+    files_repaired: u64,
+    writes_expired: u64,
     peers: Vec<(String, Peer)>,
 }
 
@@ -45,6 +47,7 @@ fn reason(error: RequestError) -> Label {
         RequestError::TooLarge => "too_large",
         RequestError::Overloaded => "overloaded",
         RequestError::NoMajority => "no_majority",
+        RequestError::NoSpace => "no_space",
         RequestError::TimedOut => "timed_out",
         RequestError::Stopped => "stopped",
     };
@@ -57,7 +60,8 @@ impl Metrics {
         let [writes, reads] = ["write", "read"].map(|kind| requests.get_or_create_owned(&[("kind", kind.to_owned())]));
         let failures = Family::<Label, Counter>::default();
         // A series that starts at zero lets the first failure show in a rate.
-        for error in [RequestError::Overloaded, RequestError::NoMajority, RequestError::TimedOut] {
+        for error in [RequestError::Overloaded, RequestError::NoMajority, RequestError::NoSpace, RequestError::TimedOut]
+        {
             drop(failures.get_or_create(&reason(error)));
         }
         let batches = Histogram::new(exponential_buckets(1.0, 2.0, 14));
@@ -79,8 +83,14 @@ impl Metrics {
         self.syncs.observe(took.as_secs_f64());
     }
 
-    pub(crate) fn follow(&self, counters: Counters, apply_lag: u64, peers: Vec<(String, Peer)>) {
-        *self.node.lock() = NodeState { counters, apply_lag, peers };
+    pub(crate) fn follow(&self, node: &Node, peers: Vec<(String, Peer)>) {
+        *self.node.lock() = NodeState {
+            counters: node.core().counters(),
+            apply_lag: node.core().synod().delivered().0.saturating_sub(node.applied().0),
+            files_repaired: node.files_repaired(),
+            writes_expired: node.writes_expired(),
+            peers,
+        };
     }
 }
 
@@ -94,7 +104,7 @@ pub(crate) fn add_page(routes: &mut Routes, replica: Arc<Replica>, client_tls: O
 
 fn render(replica: &Replica, client_tls: Option<&Tls>) -> String {
     let (metrics, status, mut registry) = (&replica.metrics, replica.status(), Registry::with_prefix("baxos"));
-    let NodeState { counters, apply_lag, peers } = metrics.node.lock().clone();
+    let NodeState { counters, apply_lag, files_repaired, writes_expired, peers } = metrics.node.lock().clone();
     registry.register("request_duration_seconds", "Time to answer a request", metrics.requests.clone());
     registry.register("requests_failed", "Requests that got no answer", metrics.failures.clone());
     registry.register("batch_commands", "Commands in each batch that this member sealed", metrics.batches.clone());
@@ -107,9 +117,10 @@ fn render(replica: &Replica, client_tls: Option<&Tls>) -> String {
     registry.register("collisions", "Tries that lost to another, or timed out", ConstCounter::new(counters.collisions));
     let backoff_seconds = ConstCounter::new(counters.backoff_time.as_secs_f64());
     registry.register("backoff_seconds", "Backoff drawn after collisions", backoff_seconds);
+    registry.register("files_repaired", "Damaged files that were rewritten", ConstCounter::new(files_repaired));
+    registry.register("writes_expired", "Writes that were ordered too late to run", ConstCounter::new(writes_expired));
 
-    let free = nix::sys::statvfs::statvfs(&replica.disk.path(""))
-        .map(|disk| disk.blocks_available() as f64 * disk.fragment_size() as f64);
+    let free = replica.disk.free_bytes().map(|bytes| bytes as f64);
     let levels = [
         ("backoff_level", "The exponent of the next backoff", f64::from(counters.backoff_level)),
         ("apply_lag_choices", "Choices that are delivered and not yet applied", apply_lag as f64),
@@ -117,6 +128,8 @@ fn render(replica: &Replica, client_tls: Option<&Tls>) -> String {
         ("ready", "Whether this member is ready for clients", f64::from(status.ready)),
         ("disk_bytes", "Size of the data directory", status::disk_bytes(replica) as f64),
         ("disk_free_bytes", "Free space for the data directory", free.unwrap_or(f64::NAN)),
+        ("space_alarm", "Whether writes are refused for want of space", f64::from(!status.low_on_space.is_empty())),
+        ("cluster_version", "The cluster version, as far as this member knows", f64::from(status.cluster_version)),
     ];
     levels.into_iter().for_each(|(name, help, level)| registry.register(name, help, ConstGauge::new(level)));
 

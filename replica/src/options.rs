@@ -2,10 +2,12 @@
 
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
-use baxos_consensus::{Config, Mode};
+use baxos_consensus::{Config, Mode, Version};
 use baxos_engine::Settings;
 
 use crate::tls::{Tls, TlsFiles};
+
+const SCRUB_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Run one replica
 #[derive(clap::Args)]
@@ -38,7 +40,7 @@ pub struct Options {
     /// The longest that a command waits for others to share its batch
     #[arg(long, value_name = "DURATION", default_value = "5ms", value_parser = up_to_an_hour)]
     pub(crate) max_batch_delay: Duration,
-    /// A request that has no answer after this long fails
+    /// A request that has no answer after this long fails. A write that has not been ordered 3 s later never runs
     #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = up_to_an_hour)]
     pub(crate) request_timeout: Duration,
     /// Take a snapshot and trim the log once it passes this size, and half that of the last snapshot
@@ -94,8 +96,18 @@ impl Options {
             "multi-paxos" => Mode::MultiPaxos,
             _ => Mode::Cooperative,
         };
-        let consensus = Config { mode, max_batch_delay: self.max_batch_delay, seed: rand::random() };
-        Settings { consensus, snapshot_after_bytes: self.snapshot_after_bytes }
+        let consensus = Config {
+            mode,
+            max_batch_delay: self.max_batch_delay,
+            newest_version: Version::NEWEST,
+            seed: rand::random(),
+        };
+        Settings {
+            consensus,
+            snapshot_after_bytes: self.snapshot_after_bytes,
+            request_timeout: self.request_timeout,
+            scrub_interval: SCRUB_INTERVAL,
+        }
     }
 
     pub(crate) fn peer_tls(&self) -> anyhow::Result<Option<Tls>> {

@@ -1,9 +1,9 @@
 //! What the parts of a replica share.
 
-use std::sync::atomic::{AtomicBool, AtomicI64};
+use std::sync::atomic::AtomicBool;
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use baxos_consensus::MemberId;
+use baxos_consensus::{MemberId, Time};
 use baxos_engine::{Directory, Event};
 use baxos_proto::admin::StatusResponse;
 use bytes::Bytes;
@@ -40,8 +40,10 @@ pub(crate) struct Replica {
     /// The state machine has applied all that the log held at the start.
     pub(crate) replayed: AtomicBool,
     pub(crate) draining: AtomicBool,
-    /// What to add to this host's clock to stay within what a majority's clocks allow.
-    pub(crate) clock_correction_ms: AtomicI64,
+    /// The node's reading of time in the log, and when it was taken.
+    pub(crate) time: Mutex<(Time, Instant)>,
+    /// Each peer has answered something that was sent at this instant.
+    pub(crate) answered_since: Mutex<HashMap<MemberId, Instant>>,
     pub(crate) metrics: Metrics,
 }
 
@@ -59,6 +61,10 @@ impl Replica {
         let mut statuses = self.status.subscribe();
         let passed = tokio::time::timeout(patience, statuses.wait_for(|status| test(status))).await;
         Some(passed.ok()?.ok()?.clone())
+    }
+
+    pub(crate) fn has_answered_since(&self, member: MemberId, then: Instant) -> bool {
+        member == self.id || self.answered_since.lock().get(&member).is_some_and(|&sent_at| sent_at >= then)
     }
 
     /// Waits, perhaps for ever, until this member has hashed its state at a marker.

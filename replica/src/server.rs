@@ -4,12 +4,14 @@ use std::sync::{Arc, atomic::AtomicBool, atomic::Ordering};
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
+use baxos_consensus::Time;
 use baxos_engine::{Applier, Directory, Disk, Event, Node, StateMachine, Stored};
 use baxos_proto::admin::Phase;
 use futures::future::LocalBoxFuture;
+use parking_lot::Mutex;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, watch};
-use tokio::task::block_in_place;
+use tokio::{task::block_in_place, time::Instant};
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::CancellationToken;
 
@@ -61,13 +63,14 @@ async fn serve_until_signal(options: Options) -> anyhow::Result<()> {
         expelled: AtomicBool::new(false),
         replayed: AtomicBool::new(false),
         draining: AtomicBool::new(false),
-        clock_correction_ms: 0.into(),
+        time: (Time::at(0), Instant::now()).into(),
+        answered_since: Mutex::default(),
         metrics: Metrics::new(),
     });
     let handle = Handle::new(replica.clone(), options.request_timeout);
 
     let mut routes = Routes::default();
-    routes.add_service(peers::service(replica.clone())).add_service(admin::service(replica.clone(), handle.clone()));
+    admin::add_services(routes.add_service(peers::service(replica.clone())), replica.clone(), handle.clone());
     tokio::spawn(serve(peer_port, routes, CancellationToken::new()));
     if let Some(port) = metrics_port {
         let mut routes = Routes::default();
@@ -129,7 +132,10 @@ async fn live(
     }
     let node = block_in_place(|| Node::start(stored, options.settings()));
     let applier = Applier::new(machine, replica.disk.clone());
-    Err(drive(replica, node, applier, inputs).await).context("the disk failed, and nothing unsynced was acknowledged")
+    match drive(replica, node, applier, inputs).await {
+        error if error.is_data_loss() => Err(error.into()),
+        error => Err(error).context("the disk failed, and nothing unsynced was acknowledged"),
+    }
 }
 
 fn spawn_client_server(replica: Arc<Replica>, handle: Handle, routes: Routes, port: ReceiverStream<Connection>) {

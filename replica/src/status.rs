@@ -3,6 +3,7 @@
 use std::fs;
 use std::sync::{Arc, atomic::Ordering};
 
+use baxos_consensus::Version;
 use baxos_engine::{Disk, Node};
 use baxos_proto::admin::{Member, Peer, Phase, StatusResponse};
 use nix::sys::resource::{UsageWho, getrusage};
@@ -21,10 +22,11 @@ pub(crate) fn initial(name: &str, mode: &str, kind: &str, stored: &baxos_engine:
         state_machine: kind.to_owned(),
         version: env!("CARGO_PKG_VERSION").to_owned(),
         has_backup: stored.has_backup,
+        newest_cluster_version: Version::NEWEST.0,
         ..StatusResponse::default()
     };
     if let Some((header, _)) = &stored.snapshot {
-        status.cluster_id = header.cluster_id;
+        (status.cluster_id, status.cluster_version) = (header.cluster_id, header.checkpoint.version.0);
         status.unready_reason = "it is starting".to_owned();
         describe_roster(&mut status, &header.checkpoint.roster);
     }
@@ -76,6 +78,8 @@ pub(crate) fn publish(replica: &Replica, node: &Node, links: &Links) {
         collisions: counters.collisions,
         commands_applied: core.synod().position(),
         has_backup: false,
+        cluster_version: core.synod().version().0,
+        low_on_space: node.low_on_space().map(|id| id.0).collect(),
         ..StatusResponse::clone(&before)
     };
     describe_roster(&mut status, roster);
@@ -91,11 +95,7 @@ pub(crate) fn publish(replica: &Replica, node: &Node, links: &Links) {
     if !replica.draining.load(Ordering::Relaxed) {
         log_changes(&before, &status);
     }
-    replica.metrics.follow(
-        counters,
-        core.synod().delivered().0 - status.applied.min(core.synod().delivered().0),
-        peers,
-    );
+    replica.metrics.follow(node, peers);
     replica.status.send_replace(Arc::new(status));
     replica.hashes.send_if_modified(|known| {
         let changed = !node.hashes().eq(known.iter());
@@ -110,6 +110,16 @@ fn log_changes(before: &StatusResponse, now: &StatusResponse) {
     if now.members != before.members {
         let name = |member: &Member| format!("{}{}", member.name, if member.learner { " (learner)" } else { "" });
         tracing::info!(members = now.members.iter().map(name).collect::<Vec<_>>().join(", "), "membership");
+    }
+    if now.cluster_version != before.cluster_version {
+        tracing::info!(version = now.cluster_version, "cluster version");
+    }
+    if now.low_on_space != before.low_on_space {
+        let low = now.members.iter().filter(|member| now.low_on_space.contains(&member.id));
+        match low.map(|member| &*member.name).collect::<Vec<_>>().join(", ") {
+            members if members.is_empty() => tracing::info!("there is room for writes again"),
+            members => tracing::warn!(members, "volumes are nearly full, so writes that add data are refused"),
+        }
     }
     match (before.ready, now.ready) {
         (false, true) => tracing::info!(name = now.name, cluster = format!("{:x}", now.cluster_id), "ready"),

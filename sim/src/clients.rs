@@ -6,7 +6,7 @@
 use std::{collections::HashMap, sync::mpsc, time::Duration};
 
 use baxos_consensus::{Change, Entry};
-use baxos_engine::{Event, Reply, Request, RequestError};
+use baxos_engine::{Event, Growth, Reply, Request, RequestError};
 use baxos_kv::{Expire, Write, decode_reply};
 use baxos_proto::etcd::{
     CompactionRequest, DeleteRangeRequest, LeaseGrantRequest, LeaseKeepAliveRequest, PutRequest, RangeRequest,
@@ -57,12 +57,20 @@ impl Call {
         matches!(self.kind, Kind::Read(..))
     }
 
+    /// For a write: it has run, whatever its caller was told.
+    pub fn has_run(&self) -> bool {
+        self.due.is_some()
+    }
+
     pub(crate) fn write(&self) -> Option<&Write> {
         if let Kind::Write(write) = &self.kind { Some(write) } else { None }
     }
 
     fn was_refused(&self) -> bool {
-        matches!(self.outcome, Outcome::Failed(RequestError::NoMajority | RequestError::Overloaded))
+        matches!(
+            self.outcome,
+            Outcome::Failed(RequestError::NoMajority | RequestError::Overloaded | RequestError::NoSpace)
+        )
     }
 }
 
@@ -132,7 +140,8 @@ impl Cluster {
         let id = self.calls().len();
         let command = write.clone().into_command(QUOTA + id as u64).expect("the request is well formed");
         self.clients.commands.insert(command.clone(), id);
-        self.call(host, Kind::Write(Box::new(write)), Request::Submit(Entry::Command(command)))
+        let request = Request::Submit(Entry::Command(command), write.growth());
+        self.call(host, Kind::Write(Box::new(write)), request)
     }
 
     /// Puts a value that no other call does.
@@ -148,7 +157,7 @@ impl Cluster {
         self.write(host, Write::Put(PutRequest { key, value, lease, ..PutRequest::default() }))
     }
 
-    pub(crate) fn delete(&mut self, host: usize, key: &str) -> CallId {
+    pub fn delete(&mut self, host: usize, key: &str) -> CallId {
         self.write(host, Write::DeleteRange(DeleteRangeRequest { key: key.to_owned().into(), ..Default::default() }))
     }
 
@@ -178,7 +187,7 @@ impl Cluster {
         for index in 0..self.hosts.len() {
             let host = &self.hosts[index];
             let Some(replica) = host.replica().filter(|_| host.is_ready()) else { continue };
-            if replica.reader.view().has_overdue_lease(replica.node.core().clock_ms()) {
+            if replica.reader.view().has_overdue_lease(replica.node.core().time()) {
                 self.expire(index);
             }
         }
@@ -192,15 +201,15 @@ impl Cluster {
 
     pub fn change(&mut self, host: usize, change: Change) -> CallId {
         self.trace(host, format_args!("is asked for {change:?}"));
-        self.call(host, Kind::Other, Request::Submit(Entry::Change(Box::new(change))))
+        self.call(host, Kind::Other, Request::Submit(Entry::Change(Box::new(change)), Growth::None))
     }
 
     /// Has every member hash its state. The marker is the id of the call.
     pub(crate) fn mark(&mut self, host: usize) -> CallId {
-        self.call(host, Kind::Other, Request::Submit(Entry::Marker(self.calls().len() as u64)))
+        self.call(host, Kind::Other, Request::Submit(Entry::Marker(self.calls().len() as u64), Growth::None))
     }
 
-    pub(crate) fn take_snapshot(&mut self, host: usize) -> CallId {
+    pub fn take_snapshot(&mut self, host: usize) -> CallId {
         self.call(host, Kind::Other, Request::Snapshot)
     }
 

@@ -2,12 +2,12 @@
 
 use std::{cmp::Ordering, collections::BinaryHeap, fmt, time::Duration};
 
-use baxos_consensus::{Choice, Member, MemberId, Membership, Mode, Roster};
+use baxos_consensus::{Choice, Member, MemberId, Membership, Mode, Roster, Time, Version};
 use baxos_engine::found;
 use baxos_kv::Store;
 use rand::SeedableRng;
 
-use crate::{Host, Network, Random, clients::Clients, ledger::Ledger, ms, runtime::Happening};
+use crate::{Host, Network, Random, clients::Clients, ledger::Ledger, ms, runtime::Happening, secs};
 
 #[derive(Clone, Debug)]
 pub struct Setup {
@@ -15,7 +15,11 @@ pub struct Setup {
     pub members: usize,
     pub mode: Mode,
     pub window: u64,
+    /// The newest cluster version that the founders know. Hosts that are added later know the newest of all.
+    pub version: Version,
     pub snapshot_after_bytes: u64,
+    pub request_timeout: Duration,
+    pub scrub_interval: Duration,
     /// A process may take this long to get round to its input, so that it meets several events at once.
     pub lag: Duration,
     pub network: Network,
@@ -30,8 +34,11 @@ impl Setup {
             seed: 1,
             members,
             mode: Mode::Cooperative,
-            window: 64,
+            window: 128,
+            version: Version::NEWEST,
             snapshot_after_bytes: 64 << 20,
+            request_timeout: secs(10),
+            scrub_interval: secs(10),
             lag: Duration::ZERO,
             network: Network::new(|_, _| ms(10)),
             trace: std::env::var_os("BAXOS_SIM_TRACE").is_some(),
@@ -90,7 +97,7 @@ impl Cluster {
             network: setup.network.clone(),
             now: Duration::ZERO,
             random: Random::seed_from_u64(setup.seed),
-            ledger: Ledger::new(),
+            ledger: Ledger::new(&setup),
             clients: Clients::new(),
             addresses: Vec::new(),
             agenda: BinaryHeap::new(),
@@ -98,10 +105,18 @@ impl Cluster {
             setup,
         };
         let hosts: Vec<_> = (0..cluster.setup.members).map(|_| cluster.add_host()).collect();
+        cluster.hosts.iter_mut().for_each(|host| host.release = cluster.setup.version);
         let founders = Membership::found(hosts.into_iter().map(|host| cluster.describe(host))).expect("they differ");
         let (roster, founder) = (Roster::new(founders, cluster.setup.window), &cluster.hosts[0]);
-        found(&founder.disk, &mut Store::default(), 1, roster.clone(), founder.wall_ms(cluster.now))
-            .expect("it is new");
+        found(
+            &founder.disk,
+            &mut Store::default(),
+            1,
+            roster.clone(),
+            cluster.setup.version,
+            founder.wall_ms(cluster.now),
+        )
+        .expect("it is new");
         cluster.ledger.roster = roster;
         cluster.start(0);
         cluster
@@ -152,6 +167,16 @@ impl Cluster {
     /// The last choice that any member has delivered.
     pub fn decided(&self) -> Choice {
         self.ledger.end()
+    }
+
+    /// The cluster version after that choice.
+    pub fn version(&self) -> Version {
+        self.ledger.version
+    }
+
+    /// Time in the log at that choice.
+    pub fn time(&self) -> Time {
+        self.ledger.time()
     }
 
     pub fn now(&self) -> Duration {

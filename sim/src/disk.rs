@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::io::{self, Cursor, ErrorKind, Read, Write};
 use std::{ops::Range, path::PathBuf, sync::Arc};
 
+use baxos_consensus::Version;
 use baxos_engine::{Disk, DiskFile};
 use parking_lot::Mutex;
 use rand::RngExt;
@@ -20,12 +21,15 @@ pub enum Tail {
     Garbled,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Contents {
     bytes: Vec<u8>,
     synced: usize,
     /// A sync of these failed. As on Linux, they can still be read, and no later sync writes them.
     abandoned: Vec<Range<usize>>,
+    /// What it held when it was last synced, if it has been overwritten since.
+    overwritten: Option<Vec<u8>>,
+    is_rotten: bool,
 }
 
 type Inode = Arc<Mutex<Contents>>;
@@ -38,10 +42,19 @@ struct State {
     /// Every change fails once this many more have been made.
     fuse: Option<u32>,
     next_sync_fails: bool,
+    /// How much more can be written, whatever is removed meanwhile.
     free_bytes: Option<usize>,
+    /// How much its files can take together.
+    capacity: Option<usize>,
 }
 
 impl State {
+    fn room(&self) -> usize {
+        let used = || self.names.values().map(|inode| inode.lock().bytes.len()).sum();
+        let left = self.capacity.map(|capacity| capacity.saturating_sub(used()));
+        left.into_iter().chain(self.free_bytes).min().unwrap_or(1 << 40)
+    }
+
     fn change(&mut self) -> io::Result<()> {
         if let Some(left) = &mut self.fuse {
             *left = left.checked_sub(1).ok_or_else(|| io::Error::other("the disk has gone"))?;
@@ -92,6 +105,30 @@ impl FakeDisk {
         self.state.lock().free_bytes = free_bytes;
     }
 
+    pub fn set_capacity(&self, bytes: usize) {
+        self.state.lock().capacity = Some(bytes);
+    }
+
+    /// The files as they are at this instant, as a volume snapshot would have them.
+    pub fn copy(&self) -> Self {
+        let copy = |inode: &Inode| Arc::new(Mutex::new(inode.lock().clone()));
+        let names: BTreeMap<_, _> =
+            self.state.lock().names.iter().map(|(name, inode)| (name.clone(), copy(inode))).collect();
+        let state = State { durable_names: names.clone(), names, ..State::default() };
+        Self { path: self.path.clone(), state: Arc::new(Mutex::new(state)) }
+    }
+
+    /// The format that a log or a snapshot states.
+    pub fn format(&self, name: &str) -> Version {
+        Version(self.state.lock().names[name].lock().bytes[8].into())
+    }
+
+    /// Whether a file with a flipped bit could still be read, now or after a power loss.
+    pub fn has_rot(&self) -> bool {
+        let state = self.state.lock();
+        state.names.values().chain(state.durable_names.values()).any(|inode| inode.lock().is_rotten)
+    }
+
     pub(crate) fn mend(&self) {
         let mut state = self.state.lock();
         (state.fuse, state.next_sync_fails, state.free_bytes) = (None, false, None);
@@ -111,7 +148,23 @@ impl FakeDisk {
     }
 
     pub(crate) fn flip_bit(&self, name: &str, offset: usize) {
-        self.state.lock().names[name].lock().bytes[offset] ^= 1 << (offset % 8);
+        let inode = self.state.lock().names[name].clone();
+        let mut contents = inode.lock();
+        contents.bytes[offset] ^= 1 << (offset % 8);
+        contents.is_rotten = true;
+    }
+
+    pub(crate) fn lose_end(&self, name: &str, offset: usize, zeroed: bool) {
+        let inode = self.state.lock().names[name].clone();
+        let mut contents = inode.lock();
+        let length = if zeroed { contents.bytes.len() } else { offset };
+        // The first lost byte may have been a zero.
+        let first = !contents.bytes[offset];
+        contents.bytes.truncate(offset);
+        contents.bytes.push(first);
+        contents.bytes.resize(length, 0);
+        contents.synced = contents.synced.min(length);
+        contents.abandoned.clear();
     }
 
     /// Each unsynced change of a name is kept or lost by itself.
@@ -122,7 +175,12 @@ impl FakeDisk {
         }
         state.names = state.durable_names.clone();
         for inode in state.names.values() {
-            let Contents { bytes, synced, abandoned } = &mut *inode.lock();
+            let Contents { bytes, synced, abandoned, overwritten, .. } = &mut *inode.lock();
+            if let Some(old) = overwritten.take() {
+                let kept = if matches!(tail, Tail::Lost) { 0 } else { random.random_range(0..=bytes.len()) };
+                *bytes = [&bytes[..kept], old.get(kept..).unwrap_or_default()].concat();
+                *synced = bytes.len();
+            }
             abandoned.drain(..).for_each(|range| bytes[range].fill(0));
             let start = random.random_range(*synced..=bytes.len());
             let end = random.random_range(start..=bytes.len());
@@ -141,6 +199,30 @@ impl FakeDisk {
 impl Disk for FakeDisk {
     fn read(&self, name: &str) -> io::Result<Option<Box<dyn Read + Send>>> {
         Ok(self.contents(name).map(|bytes| Box::new(Cursor::new(bytes)) as _))
+    }
+
+    fn read_uncached(&self, name: &str) -> io::Result<Option<Box<dyn Read + Send>>> {
+        self.read(name)
+    }
+
+    fn overwrite(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        let mut state = self.state.lock();
+        state.change()?;
+        if !state.names.contains_key(name) {
+            state.link(name, Some(Inode::default()));
+        }
+        let mut contents = state.names[name].lock();
+        let old = std::mem::replace(&mut contents.bytes, bytes.to_vec());
+        contents.overwritten.get_or_insert(old);
+        Ok(())
+    }
+
+    fn size(&self, name: &str) -> io::Result<u64> {
+        Ok(self.state.lock().names.get(name).map_or(0, |inode| inode.lock().bytes.len() as u64))
+    }
+
+    fn free_bytes(&self) -> io::Result<u64> {
+        Ok(self.state.lock().room() as u64)
     }
 
     fn create(&self, name: &str) -> io::Result<Box<dyn DiskFile>> {
@@ -168,6 +250,16 @@ impl Disk for FakeDisk {
 
     fn sync(&self, name: &str) -> io::Result<()> {
         let inode = self.state.lock().names.get(name).cloned().ok_or(ErrorKind::NotFound)?;
+        // Only the witness is overwritten. It is synced so often that it would use up the faults meant for the log.
+        if name == "synced" {
+            let state = self.state.lock();
+            if state.next_sync_fails || state.fuse == Some(0) {
+                return Err(io::Error::other("the sync failed"));
+            }
+            let mut contents = inode.lock();
+            (contents.overwritten, contents.synced) = (None, contents.bytes.len());
+            return Ok(());
+        }
         FakeFile { disk: self.state.clone(), inode }.sync()
     }
 
@@ -193,15 +285,11 @@ impl Write for FakeFile {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let mut disk = self.disk.lock();
         disk.change()?;
-        let taken = match &mut disk.free_bytes {
-            None => bytes.len(),
-            Some(0) => return Err(ErrorKind::StorageFull.into()),
-            Some(free) => {
-                let taken = bytes.len().min(*free);
-                *free -= taken;
-                taken
-            }
+        let taken = match disk.room() {
+            0 => return Err(ErrorKind::StorageFull.into()),
+            room => bytes.len().min(room),
         };
+        disk.free_bytes = disk.free_bytes.map(|free| free - taken);
         self.inode.lock().bytes.extend_from_slice(&bytes[..taken]);
         Ok(taken)
     }

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use baxos_consensus::Mode;
-use baxos_engine::{Event, StorageError};
+use baxos_consensus::{Mode, Version};
+use baxos_engine::Event;
 use rand::RngExt;
 
 use crate::host::Process;
-use crate::{CallId, Cluster, Crash, FakeDisk, Outcome, Tail, network::MAX_HOSTS, pick, runtime::Happening, secs};
+use crate::{CallId, Cluster, Crash, Outcome, Tail, network::MAX_HOSTS, pick, runtime::Happening, secs};
 
 impl Cluster {
     /// Runs a healed cluster until a condition holds, which must be soon. `Paper` hardly caps its backoff.
@@ -38,32 +38,15 @@ impl Cluster {
         if self.random.random_ratio(1, 3) { Crash::Kill } else { Crash::PowerLoss(tail) }
     }
 
+    /// Kills a host's process, and after a while starts one of a release that knows versions up to this one.
+    pub fn install(&mut self, index: usize, release: Version, down_for: Duration) {
+        self.crash(index, Crash::Kill, down_for);
+        self.hosts[index].release = release;
+    }
+
     /// Tells a member that it is about to be stopped.
     pub fn retire(&mut self, host: usize) {
         self.schedule(self.now, host, Happening::Event(Event::Retire));
-    }
-
-    /// Starts a host again with an empty disk.
-    pub fn wipe(&mut self, index: usize) {
-        self.trace(index, format_args!("is wiped"));
-        (self.hosts[index].disk, self.hosts[index].member) = (FakeDisk::new(index), None);
-        self.ledger.corrupted.retain(|&host| host != index);
-        self.start(index);
-    }
-
-    /// Flips a synced bit under a running member, and starts it again. It must refuse, naming file and place.
-    pub fn corrupt(&mut self, index: usize, file: &str, at: usize) {
-        self.trace(index, format_args!("has byte {at} of its {file} corrupted"));
-        self.hosts[index].disk.mend();
-        self.hosts[index].disk.flip_bit(file, at);
-        self.ledger.corrupted.push(index);
-        self.hosts[index].exit = None;
-        self.start(index);
-        let named = matches!(
-            &self.hosts[index].exit,
-            Some(StorageError::Corrupt { path, offset, .. }) if path.ends_with(file) && *offset <= at as u64
-        );
-        assert!(named, "corruption: m{index} missed byte {at} of its {file}: {:?}", self.hosts[index].exit);
     }
 
     /// Drops what one host sends to another.

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::{Arc, atomic::AtomicBool};
 use std::time::Duration;
 
-use baxos_consensus::{Choice, MemberId};
+use baxos_consensus::{Choice, MemberId, Version};
 use baxos_engine::{Applier, DiskJob, Log, Node, StorageError, Task};
 use baxos_kv::Reader;
 
@@ -25,10 +25,18 @@ pub struct Host {
     pub sync_time: Duration,
     pub disk_hangs_until: Duration,
     pub(crate) machine_stalls_until: Duration,
+    /// How long the state machine takes for each task, one after the other.
+    pub task_time: Duration,
     pub machine_fails_until: Duration,
     /// The process does nothing before this, though its clocks run.
     pub paused_until: Duration,
     pub clock_error_ms: i64,
+    /// The monotonic clock of the next process runs this many times too fast.
+    pub clock_speed: u32,
+    /// The newest cluster version that the next process knows.
+    pub release: Version,
+    /// Its disk was put back from an older copy.
+    pub(crate) has_forgotten: bool,
     /// Why the process last ended by itself.
     pub exit: Option<StorageError>,
     /// The id on its disk.
@@ -53,6 +61,8 @@ pub(crate) struct Replica {
     pub(crate) reader: Reader,
     pub(crate) machine_is_broken: Arc<AtomicBool>,
     pub(crate) started_at: Duration,
+    pub(crate) clock_speed: u32,
+    pub(crate) machine_busy_until: Duration,
     /// The jobs that the disk is at, and those that came since.
     pub(crate) writing: Vec<DiskJob>,
     pub(crate) jobs: Vec<DiskJob>,
@@ -68,9 +78,13 @@ impl Host {
             sync_time: ms(1),
             disk_hangs_until: Duration::ZERO,
             machine_stalls_until: Duration::ZERO,
+            task_time: Duration::ZERO,
             machine_fails_until: Duration::ZERO,
             paused_until: Duration::ZERO,
             clock_error_ms: 0,
+            clock_speed: 1,
+            release: Version::NEWEST,
+            has_forgotten: false,
             exit: None,
             member: None,
             life: 0,
@@ -100,7 +114,7 @@ impl Host {
     pub(crate) fn replica_at(&mut self, now: Duration) -> Option<&mut Replica> {
         let wall_ms = self.wall_ms(now);
         let Process::Running(replica) = &mut self.process else { return None };
-        replica.node.advance(now - replica.started_at, wall_ms);
+        replica.node.advance((now - replica.started_at) * replica.clock_speed, wall_ms);
         Some(replica)
     }
 

@@ -2,13 +2,13 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use baxos_consensus::{Choice, Decision, Entry, Membership, Roster, Synod};
+use baxos_consensus::{Choice, Decision, Entry, Membership, Roster, Synod, Time, Version};
 use baxos_engine::{Command, StateMachine};
 use baxos_kv::{Store, View, WatchStream, Write, decode_reply};
 use baxos_proto::etcd::{Event, KeyValue, LeaseGrantResponse, LeaseKeepAliveResponse, event::EventType};
 use bytes::Bytes;
 
-use crate::{Call, clients::Clients, secs, watcher::watch_everything};
+use crate::{Call, Setup, clients::Clients, secs, timeliness::Timeliness, watcher::watch_everything};
 
 pub(crate) struct Ledger {
     decisions: Vec<Arc<Decision>>,
@@ -21,14 +21,16 @@ pub(crate) struct Ledger {
     hashes: BTreeMap<u64, Vec<u8>>,
     /// For each lease, the true time before which it must not end.
     leases: BTreeMap<i64, Duration>,
-    /// Leases are only promised their TTL while the clocks are.
-    pub(crate) trusts_clocks: bool,
+    /// Leases are promised their TTL whatever the dates, but not in version 1, nor on a lone monotonic clock that is fast.
+    pub(crate) trusts_leases: bool,
+    pub(crate) timeliness: Timeliness,
+    pub(crate) version: Version,
     /// The hosts whose disks were damaged on purpose.
     pub(crate) corrupted: Vec<usize>,
 }
 
 impl Ledger {
-    pub(crate) fn new() -> Self {
+    pub(crate) fn new(setup: &Setup) -> Self {
         let store = Store::default();
         Self {
             decisions: Vec::new(),
@@ -39,13 +41,19 @@ impl Ledger {
             revisions: vec![Vec::new(); 2],
             hashes: BTreeMap::new(),
             leases: BTreeMap::new(),
-            trusts_clocks: true,
+            trusts_leases: true,
+            timeliness: Timeliness::new(setup.request_timeout),
+            version: setup.version,
             corrupted: Vec::new(),
         }
     }
 
     pub(crate) fn end(&self) -> Choice {
         Choice(self.decisions.len() as u64)
+    }
+
+    pub(crate) fn time(&self) -> Time {
+        self.decisions.last().map_or(Time::at(0), |last| last.time)
     }
 
     pub(crate) fn view(&self) -> Arc<View> {
@@ -76,14 +84,24 @@ impl Ledger {
         }
         assert_eq!(decision.choice, self.end() + 1, "agreement: m{host} skipped a choice");
         assert_eq!(decision.position, self.position, "exactly once: m{host} miscounts the commands");
-        assert!(self.decisions.last().is_none_or(|last| last.time_ms <= decision.time_ms), "time in the log fell");
+        let clocks = |time: Time| [time.uptime_ms, time.elapsed_ms, time.unix_ms];
+        let has_fallen = clocks(decision.time).into_iter().zip(clocks(self.time())).any(|(now, before)| now < before);
+        assert!(!has_fallen, "time in the log fell");
         self.decisions.push(decision.clone());
-        let mut markers = Vec::new();
-        for entry in decision.batches.iter().flat_map(|batch| &batch.entries) {
+        let (mut markers, version) = (Vec::new(), self.version);
+        let batches = decision.batches.iter().filter(|batch| !decision.expired.contains(&batch.id));
+        for entry in batches.flat_map(|batch| &batch.entries) {
             match entry {
-                Entry::Command(bytes) => self.run(bytes, decision.time_ms, clients.ordered(bytes), now),
+                Entry::Command(bytes) => {
+                    let call = clients.ordered(bytes);
+                    if version >= Version::V2 {
+                        self.timeliness.check(call.began_at, decision.time, now);
+                    }
+                    self.run(bytes, decision.time, call, now);
+                }
+                Entry::Upgrade(next) => self.version = self.version.max(*next),
                 Entry::Marker(marker) => markers.push(*marker),
-                Entry::Change(_) => {}
+                Entry::Change(_) | Entry::Stamp(_) => {}
             }
         }
         for marker in markers {
@@ -92,9 +110,9 @@ impl Ledger {
         }
     }
 
-    fn run(&mut self, bytes: &Bytes, time_ms: u64, call: &mut Call, now: Duration) {
+    fn run(&mut self, bytes: &Bytes, time: Time, call: &mut Call, now: Duration) {
         self.position += 1;
-        let command = Command { bytes: bytes.clone(), position: self.position, time_ms, wanted: true };
+        let command = Command { bytes: bytes.clone(), position: self.position, time, wanted: true };
         let reply = self.store.apply(&[command]).expect("the store never fails").remove(0);
         for event in self.watch.poll().into_iter().flat_map(|response| response.events) {
             let revision = event.kv.as_ref().expect("an event has a key").mod_revision;
@@ -115,7 +133,7 @@ impl Ledger {
             Some(Write::Expire(_)) => {
                 let living = self.view().leases().leases;
                 for (id, end) in self.leases.extract_if(.., |id, _| living.iter().all(|lease| lease.id != *id)) {
-                    assert!(now >= end || !self.trusts_clocks, "lease: {id} ended at {now:?}, before {end:?}");
+                    assert!(now >= end || !self.trusts_leases, "lease: {id} ended at {now:?}, before {end:?}");
                 }
                 None
             }

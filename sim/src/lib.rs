@@ -7,6 +7,7 @@
 pub mod chaos;
 mod clients;
 mod cluster;
+mod damage;
 mod disk;
 mod faults;
 mod host;
@@ -16,6 +17,7 @@ mod machine;
 mod network;
 mod operator;
 mod runtime;
+mod timeliness;
 mod watcher;
 
 use std::time::Duration;

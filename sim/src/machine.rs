@@ -4,6 +4,7 @@ use std::io::Read;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use baxos_consensus::Time;
 use baxos_engine::{Command, Digest, Image, MachineError, StateMachine};
 use baxos_kv::Store;
 use bytes::Bytes;
@@ -46,8 +47,8 @@ impl StateMachine for Fallible {
         self.work().and(replies)
     }
 
-    fn query(&mut self, queries: &[Bytes]) -> Result<Vec<Bytes>, MachineError> {
-        self.work()?.query(queries)
+    fn query(&mut self, queries: &[Bytes], time: Time) -> Result<Vec<Bytes>, MachineError> {
+        self.work()?.query(queries, time)
     }
 
     fn snapshot(&mut self) -> Result<Image, MachineError> {

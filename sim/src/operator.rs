@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use baxos_consensus::{Change, Member, MemberId};
+use baxos_consensus::{Change, Member, MemberId, Version};
 
 use crate::{Cluster, FOREVER, ms, pick};
 
@@ -30,7 +30,18 @@ impl Operator {
     /// Whether the cluster would outlive the loss of any one disk.
     pub(crate) fn can_spare_a_disk(&self, cluster: &Cluster) -> bool {
         let joined = cluster.members().iter().all(|&host| cluster.hosts[host].disk.synced_bytes("snapshot") > 0);
-        self.is_done(cluster) && self.voters >= 3 && joined
+        self.is_done(cluster) && self.voters >= 3 && joined && !cluster.has_rot()
+    }
+
+    /// Gives a member another address, if nothing else is under way. Frames find their host by id, so they still arrive.
+    pub(crate) fn readdress(&mut self, cluster: &Cluster, host: usize) {
+        let is_upgraded =
+            |host: usize| cluster.hosts[host].node().is_some_and(|node| node.core().synod().version() >= Version::V2);
+        let members = cluster.members();
+        if self.is_done(cluster) && members.contains(&host) && members.into_iter().all(is_upgraded) {
+            let id = cluster.describe(host).id;
+            self.pending = Some(Change::Update { id, address: format!("m{host}:{}", cluster.calls().len()) });
+        }
     }
 
     pub fn step(&mut self, cluster: &mut Cluster) {

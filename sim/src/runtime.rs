@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::{collections::VecDeque, mem, sync::Arc, time::Duration};
 
-use baxos_consensus::{Config, MemberId, Message};
+use baxos_consensus::{Config, Entry, MemberId, Message, Version};
 use baxos_engine::{
     Action, Applier, Background, Disk, Event, Node, SNAPSHOT, Settings, Source, StateMachine, StorageError,
     decode_frame, open, stage,
@@ -12,8 +12,8 @@ use baxos_kv::Store;
 use bytes::Bytes;
 use rand::RngExt;
 
-use crate::host::{Process, Replica};
-use crate::{Cluster, FOREVER, machine::Fallible, ms, up_to};
+use crate::host::{Host, Process, Replica};
+use crate::{Cluster, FOREVER, Setup, machine::Fallible, ms, up_to};
 
 /// A process that has ended by itself is started again after this long.
 const RESTART_AFTER: Duration = ms(300);
@@ -51,9 +51,17 @@ impl Cluster {
             host.process = Process::Blank { joining: false };
             return self.trace(index, format_args!("starts blank as {:?}", stored.member));
         };
+        let formats = ["log", SNAPSHOT].map(|file| host.disk.format(file));
+        assert!(formats.iter().all(|&format| format <= host.release), "upgrade: m{index} cannot go back");
         let audited = header.checkpoint.choice;
-        let consensus = Config { mode: self.setup.mode, max_batch_delay: ms(5), seed: self.random.random() };
-        let settings = Settings { consensus, snapshot_after_bytes: self.setup.snapshot_after_bytes };
+        let consensus = Config {
+            mode: self.setup.mode,
+            max_batch_delay: ms(5),
+            newest_version: host.release,
+            seed: self.random.random(),
+        };
+        let Setup { snapshot_after_bytes, request_timeout, scrub_interval, .. } = self.setup;
+        let settings = Settings { consensus, snapshot_after_bytes, request_timeout, scrub_interval };
         let (node, log) = Node::start(stored, settings);
         let (reader, machine_is_broken) = (store.reader(), Arc::new(AtomicBool::new(false)));
         host.process = Process::Running(Box::new(Replica {
@@ -63,6 +71,8 @@ impl Cluster {
             reader,
             machine_is_broken,
             started_at: self.now,
+            clock_speed: host.clock_speed,
+            machine_busy_until: self.now,
             writing: Vec::new(),
             jobs: Vec::new(),
             tasks: VecDeque::new(),
@@ -81,6 +91,9 @@ impl Cluster {
     fn exit(&mut self, index: usize, error: StorageError) {
         self.trace(index, format_args!("exits: {error:?}"));
         let damaged = !matches!(error, StorageError::Io { .. });
+        if damaged && self.hosts[index].disk.has_rot() {
+            self.ledger.corrupted.push(index);
+        }
         assert!(!damaged || self.ledger.corrupted.contains(&index), "recovery: m{index} cannot start: {error}");
         self.hosts[index].exit = Some(error);
         self.end_process(index, if damaged { FOREVER } else { RESTART_AFTER });
@@ -94,7 +107,9 @@ impl Cluster {
         let now = self.now;
         let Some(replica) = self.hosts[index].replica_at(now) else { return self.start(index) };
         let actions: Vec<_> = replica.node.poll().collect();
-        let deadline = replica.started_at + replica.node.deadline();
+        let deadline = replica.started_at
+            + (replica.node.deadline() + Duration::from_nanos(u64::from(replica.clock_speed) - 1))
+                / replica.clock_speed;
         assert!(deadline > now, "progress: m{index} asks to be polled again at once, and would spin");
         self.hosts[index].wake_at = deadline;
         self.audit(index);
@@ -107,6 +122,8 @@ impl Cluster {
         let (Some(from), Process::Running(replica)) = (host.member, &mut host.process) else { return };
         match action {
             Action::Send(to, frame) => {
+                self.check_abstention(index, &frame);
+                self.check_readable(index, &frame);
                 let address = self.address(to);
                 for at in self.network.send((index, address), frame.len(), self.now, &mut self.random) {
                     let Some(at) = at else { continue };
@@ -116,11 +133,28 @@ impl Cluster {
             Action::Disk(job) => replica.jobs.push(job),
             Action::Apply(task) => {
                 replica.tasks.push_back(task);
-                let at = self.now + TASK_TIME + up_to(&mut self.random, self.setup.lag);
+                replica.machine_busy_until = replica.machine_busy_until.max(self.now) + host.task_time;
+                let at = replica.machine_busy_until + TASK_TIME + up_to(&mut self.random, self.setup.lag);
                 self.schedule(at, index, Happening::TaskDone);
+            }
+            Action::Chore(chore) => {
+                let (at, disk) = (self.now + host.sync_time, host.disk.clone());
+                self.schedule(at, index, Happening::Background(Box::new(move || chore.run(&disk))));
             }
             Action::FetchSnapshot(peer) => self.download(index, peer),
             Action::Sealed { .. } => {}
+        }
+    }
+
+    /// No member may be sent a batch that its release cannot read.
+    fn check_readable(&self, index: usize, frame: &[u8]) {
+        let is_member = |id| self.ledger.roster.newest().1.get(id).is_some();
+        let is_old = |host: &Host| host.release < Version::NEWEST && host.member.is_some_and(is_member);
+        if let Some(old) = self.hosts.iter().position(is_old)
+            && let Ok(Message::Batch(batch)) = decode_frame(frame)
+        {
+            let needed = batch.entries.iter().map(Entry::version).max();
+            assert!(needed <= Some(self.hosts[old].release), "upgrade: m{index} sent what m{old} cannot read");
         }
     }
 
@@ -193,8 +227,12 @@ impl Cluster {
             (Happening::DiskDone, Process::Running(replica)) => {
                 match replica.log.run(mem::take(&mut replica.writing)) {
                     Ok(events) => {
+                        let witnessed = replica.log.tell_witness();
                         events.into_iter().for_each(|event| self.hand(index, event));
-                        self.begin_writing(index);
+                        match witnessed {
+                            Ok(()) => self.begin_writing(index),
+                            Err(error) => self.exit(index, error),
+                        }
                     }
                     Err(error) => self.exit(index, error),
                 }

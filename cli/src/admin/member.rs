@@ -3,7 +3,11 @@
 use std::io::{self, Write};
 
 use anyhow::{Context, bail, ensure};
-use baxos_proto::admin::{AddLearnerRequest, Member, Phase, PromoteRequest, RemoveRequest, StatusResponse};
+use baxos_proto::admin::addresses_client::AddressesClient;
+use baxos_proto::admin::{
+    AddLearnerRequest, Member, Phase, PromoteRequest, RemoveRequest, StatusResponse, UpdateRequest,
+};
+use tonic::Code;
 
 use super::{Cluster, failure};
 
@@ -27,6 +31,12 @@ enum Change {
     Promote {
         /// The learner's name
         name: String,
+    },
+    /// Give a member another address, before or after it has moved there with its disk
+    Update {
+        /// Its name, and the address at which its peers will reach it
+        #[arg(value_name = "NAME=HOST:PORT", value_parser = baxos_proto::named_address)]
+        member: (String, String),
     },
     /// Remove a member for good; its disk never votes again
     Remove {
@@ -57,6 +67,13 @@ pub(crate) async fn run(Options { change, cluster }: Options) -> anyhow::Result<
             client.add_learner(AddLearnerRequest { member }).await
         }
         Change::Promote { name } => client.promote(PromoteRequest { id: id_of(&status, &name)? }).await,
+        Change::Update { member: (name, address) } => {
+            let request = UpdateRequest { id: id_of(&status, &name)?, address };
+            let updated = AddressesClient::new(cluster.channel_to(&status).await?).update(request).await;
+            let is_too_old = updated.as_ref().is_err_and(|refusal| refusal.code() == Code::Unimplemented);
+            ensure!(!is_too_old, "a member can only be moved once every member has been upgraded");
+            updated
+        }
         Change::Remove { name } => client.remove(RemoveRequest { id: id_of(&status, &name)? }).await,
     };
     for member in changed.map_err(failure)?.into_inner().members {

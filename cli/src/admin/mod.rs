@@ -94,6 +94,16 @@ impl Cluster {
         Ok(answers)
     }
 
+    /// A connection to the endpoint that gave this status.
+    async fn channel_to(&self, member: &StatusResponse) -> anyhow::Result<Channel> {
+        let leads_there = async |address: &String| {
+            self.ask(address).await.is_ok_and(|(_, status)| status.member_id == member.member_id)
+        };
+        let found = join_all(self.endpoints.iter().map(leads_there)).await.into_iter().position(|found| found);
+        let index = found.with_context(|| format!("{} no longer answers", member.name))?;
+        Ok(baxos_proto::channel(&self.endpoints[index], self.tls()?)?)
+    }
+
     /// The endpoint that is best able to act for the cluster: ready if possible, and the furthest along.
     async fn best(&self) -> anyhow::Result<(Client, StatusResponse)> {
         let rank = |(_, status): &(Client, StatusResponse)| {

@@ -38,6 +38,10 @@ pub(crate) async fn run(Options { compare, cluster }: Options) -> anyhow::Result
     let mut out = io::stdout();
     writeln!(out, "Cluster {:016x}: {}, {}", view.cluster_id, view.state_machine, view.mode)?;
     write_table(&mut out, &std::iter::once(headings).chain(rows).collect::<Vec<_>>())?;
+    writeln!(out, "Cluster version: {}", view.cluster_version.max(1))?;
+    for member in view.members.iter().filter(|member| view.low_on_space.contains(&member.id)) {
+        writeln!(out, "Alarm: the volume of {} is nearly full, so writes that add data are refused.", member.name)?;
+    }
 
     if compare {
         let compared = client.clone().compare(CompareRequest {}).await.map_err(failure)?.into_inner();

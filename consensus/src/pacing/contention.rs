@@ -158,7 +158,7 @@ impl Core {
     }
 
     fn may_propose(&self) -> bool {
-        !self.retired && self.voters().is_voter(self.synod.me())
+        !self.retired && self.synod.is_voting() && self.voters().is_voter(self.synod.me())
     }
 
     /// Runs on every tick.
@@ -211,7 +211,9 @@ impl Core {
             Mode::MultiPaxos => tips.filter(|tip| tip.stream() == self.synod.last_sealed().stream()).collect(),
             Mode::Paper => Cut::default(),
         };
-        let demand = Demand { batches, choice: self.must_reach() };
+        // A winner that cannot vote for its own proposals has work waiting, even if it has no clients.
+        let parked = self.synod.parked().next().filter(|_| self.is_winning()).map(|proposal| proposal.choice);
+        let demand = Demand { batches, choice: self.must_reach().max(parked.unwrap_or_default()) };
 
         let (synod, demands) = (&self.synod, &mut self.contention.demands);
         let settled = |tip: crate::BatchId| {

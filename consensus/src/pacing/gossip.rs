@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::{Core, IDLE_INTERVAL, peers::CONTACT};
-use crate::message::{Ping, Status};
-use crate::{Choice, MemberId, Message};
+use crate::message::{Extension, Ping, Status};
+use crate::{Choice, MemberId, Message, Storage, Version};
 
 /// Members stay brisk for this long after there was work.
 const LINGER: Duration = Duration::from_millis(500);
@@ -15,6 +15,9 @@ pub struct PeerReport {
     pub in_touch: bool,
     pub round_trip: Duration,
     pub delivered: Choice,
+    /// It was in touch after this, in the time that `advance` is given.
+    pub answered_since: Option<Duration>,
+    pub storage: Storage,
 }
 
 impl Core {
@@ -33,14 +36,48 @@ impl Core {
     }
 
     pub(super) fn on_status(&mut self, from: MemberId, status: Status) {
-        if status.busy {
+        let extension = status.extension.filter(|_| self.config.newest_version >= Version::V2);
+        let testimony = extension.map(|extension| extension.testimony).unwrap_or_default();
+        self.lineage.check(from, &testimony);
+        self.review_admission();
+
+        // A peer that has restarted is ignored until it has seen what we remember, so that should be soon.
+        let is_recognized = self.lineage.recognizes(from, &testimony);
+        if status.busy || !is_recognized {
             self.note_activity();
+        }
+        if !is_recognized || !self.peers.is_news(from, &status) {
+            return;
+        }
+
+        if self.synod.version() >= Version::V2 {
+            if self.synod.roster().everyone().any(|member| member.id == from) {
+                self.lineage.remember(from, &testimony);
+            }
+            extension.inspect(|extension| self.uptime.catch_up(extension.uptime_ms, extension.logged_ms));
+            self.uptime.credit(from, status.ping);
+            self.uptime.review_ceiling(self.synod.me(), self.synod.roster().current());
         }
         self.peers.on_status(self.ping(), self.interval(), from, status);
     }
 
+    fn extension_for(&self, peer: MemberId) -> Option<Extension> {
+        (self.config.newest_version >= Version::V2).then(|| Extension {
+            newest_version: self.config.newest_version,
+            testimony: self.lineage.testimony_for(peer),
+            reaches_quorum: self.reaches_quorum(),
+            uptime_ms: self.uptime.reading_ms(),
+            logged_ms: self.uptime.logged_ms(),
+            storage: self.storage,
+        })
+    }
+
     pub(super) fn send_status(&mut self) {
-        let busy = self.has_batches_in_flight() || self.synod.has_open_reads();
+        let is_joining = !self.synod.is_voting() && self.now < CONTACT;
+        let busy = is_joining || self.has_requests_in_flight() || self.synod.has_open_reads();
+        if is_joining {
+            self.note_activity();
+        }
         let round_trips = self.peers.iter().filter_map(|(id, peer)| Some((id, peer.round_trip(self.now)?)));
         let status = Status {
             ping: self.ping(),
@@ -58,6 +95,7 @@ impl Core {
             holds: self.synod.store().tips().collect(),
             round_trips: round_trips.collect(),
             sync_time: self.sync_time,
+            extension: None,
         };
         // Strangers are answered too: they may be members added while we were away.
         let members = self.synod.roster().everyone().map(|member| member.id).filter(|&id| id != self.synod.me());
@@ -66,13 +104,18 @@ impl Core {
         listeners.dedup();
         for id in listeners {
             let echo = self.peers.get(id).map(|peer| peer.echo(self.now));
-            self.synod.send(id, Message::Status(Box::new(Status { echo, ..status.clone() })));
+            let status = Status { echo, extension: self.extension_for(id), ..status.clone() };
+            self.synod.send(id, Message::Status(Box::new(status)));
         }
     }
 
-    /// Whether this member has started, and is in touch with enough voters to make a majority.
+    /// Whether this member has started, may vote, and is in touch with enough voters to make a majority.
     pub fn has_majority(&self) -> bool {
-        self.synod.has_started() && self.peers.is_majority(self.voters(), |peer| peer.is_in_touch(self.now))
+        self.synod.has_started() && self.synod.is_voting() && self.reaches_quorum()
+    }
+
+    pub(super) fn reaches_quorum(&self) -> bool {
+        self.peers.is_majority(self.voters(), |peer| peer.is_in_touch(self.now))
     }
 
     /// It has no majority, and that is not just because it is new.
@@ -98,11 +141,11 @@ impl Core {
             in_touch: peer.is_in_touch(self.now),
             round_trip: peer.newest_round_trip(self.now).unwrap_or_default(),
             delivered: peer.status.delivered,
+            answered_since: peer.echoed_at(),
+            storage: match peer.status.extension {
+                Some(extension) => extension.storage,
+                None => Storage { snapshot: Some(peer.status.trimmed), ..Storage::default() },
+            },
         })
-    }
-
-    /// The time that a batch sealed now would give the log, in milliseconds since the Unix epoch.
-    pub fn clock_ms(&self) -> u64 {
-        self.peers.bounded_clock_ms(self.now, self.voters(), self.wall_ms).max(self.synod.time_ms())
     }
 }

@@ -1,5 +1,6 @@
 //! Decides when things happen. Nothing here can break safety: it only takes steps that [`Synod`] always allows.
 
+mod admission;
 mod backoff;
 mod contention;
 mod gossip;
@@ -7,13 +8,21 @@ mod peers;
 mod placement;
 mod proposing;
 mod repair;
+mod timekeeping;
+mod upgrade;
+mod uptime;
 
 use std::{collections::VecDeque, time::Duration};
 
 pub use gossip::PeerReport;
 
-use crate::{Checkpoint, Choice, MemberId, Membership, Message, Output, ReadRound, Synod, Ticket};
-use {backoff::Backoff, contention::Contention, peers::Peers, proposing::Proposing, repair::Repair};
+use crate::lineage::Lineage;
+use crate::{
+    BatchId, Checkpoint, Choice, MemberId, Membership, Message, Output, ReadRound, Record, Storage, Synod, Ticket,
+    Version,
+};
+use {admission::Admission, backoff::Backoff, contention::Contention, peers::Peers};
+use {proposing::Proposing, repair::Repair, uptime::Uptime};
 
 /// Scheduling noise on one host must not look like a stall.
 const MIN_RTT: Duration = Duration::from_millis(15);
@@ -35,6 +44,8 @@ pub struct Config {
     pub mode: Mode,
     /// The longest that a command or a read waits for company.
     pub max_batch_delay: Duration,
+    /// The newest cluster version that this member announces.
+    pub newest_version: Version,
     pub seed: u64,
 }
 
@@ -63,6 +74,15 @@ pub struct Core {
     /// The unit of every wait.
     rtt: Duration,
     peers: Peers,
+    lineage: Lineage,
+    admission: Admission,
+    uptime: Uptime,
+    /// When a delivery last moved time in the log.
+    time_moved_at: Duration,
+    /// Since when every member has announced a newer version, and our batch that raises it.
+    all_upgraded_at: Option<Duration>,
+    upgrade: Option<BatchId>,
+    storage: Storage,
     backoff: Backoff,
     contention: Contention,
     proposing: Proposing,
@@ -81,12 +101,23 @@ pub struct Core {
 }
 
 impl Core {
-    /// `snapshot` is the choice from which `synod` was recovered.
-    pub fn new(synod: Synod, snapshot: Choice, config: Config) -> Self {
+    /// See [`Synod::recover`]. The member does not vote until its peers have answered.
+    pub fn recover(me: MemberId, checkpoint: Checkpoint, log: Vec<Record>, config: Config) -> Self {
+        let (snapshot, lineage) = (checkpoint.choice, Lineage::recover(me, &log, config.seed as u32));
+        let mut synod = Synod::recover(me, checkpoint, log);
+        synod.set_voting(false);
+
         // The paper sets no cap; this one is hours. Ours keeps the longest wait to a few seconds on a WAN.
         let max_level = if config.mode == Mode::Paper { 16 } else { 4 };
-        Self {
-            peers: Peers::new(synod.me()),
+        let mut core = Self {
+            peers: Peers::new(me),
+            lineage,
+            admission: Admission::default(),
+            uptime: Uptime::new(),
+            time_moved_at: Duration::ZERO,
+            all_upgraded_at: None,
+            upgrade: None,
+            storage: Storage::default(),
             synod,
             config,
             now: Duration::ZERO,
@@ -107,7 +138,9 @@ impl Core {
             durably_delivered: snapshot,
             retired: false,
             counters: Counters::default(),
-        }
+        };
+        core.follow_log_time();
+        core
     }
 
     pub fn synod(&self) -> &Synod {
@@ -116,6 +149,7 @@ impl Core {
 
     /// `now` counts from this member's start and never falls. `wall_ms` counts from the Unix epoch, and may jump.
     pub fn advance(&mut self, now: Duration, wall_ms: u64) {
+        self.uptime.run(now.saturating_sub(self.now));
         (self.now, self.wall_ms) = (now.max(self.now), wall_ms);
     }
 
@@ -137,6 +171,7 @@ impl Core {
 
     pub fn synced(&mut self, ticket: Ticket) {
         self.synod.synced(ticket);
+        self.lineage.synced(ticket);
         while let Some((_, asked_at, delivered)) = self.syncs.pop_front_if(|(done, ..)| *done <= ticket) {
             // It falls faster than it rises: an idle member has few syncs by which to forget a hang.
             let took = self.now - asked_at;
@@ -157,6 +192,12 @@ impl Core {
         self.snapshot_taken(checkpoint.choice);
         self.written = checkpoint.choice;
         self.synod.install(checkpoint);
+        self.follow_log_time();
+    }
+
+    /// The peers are told.
+    pub fn report_storage(&mut self, storage: Storage) {
+        self.storage = storage;
     }
 
     /// Stops proposing for good, and lets the peers know, so that another takes over before this member stops.
@@ -179,6 +220,7 @@ impl Core {
             Output::Deliver(decision) => {
                 self.written = decision.choice;
                 self.contention.progress_at = self.now;
+                self.follow_log_time();
                 if self.config.mode == Mode::Paper && self.is_winning() {
                     self.backoff.succeeded();
                 }
@@ -199,10 +241,12 @@ impl Core {
             self.ticked_at = Some(self.now);
             return;
         }
+        self.review_admission();
         self.follow_attempt();
         if self.now >= self.tick_at() {
             self.tick();
         }
+        self.seal_tick_if_due();
         while self.propose() {}
         if self.probe_at().is_some_and(|at| at <= self.now) {
             (self.reads_waiting, self.probed_at) = (false, self.now);
@@ -223,6 +267,7 @@ impl Core {
         if self.now >= self.synced_at + IDLE_INTERVAL {
             self.synod.sync();
         }
+        self.review_version();
         self.review_contention();
         self.repeat_if_stuck();
         self.repair();
@@ -232,7 +277,7 @@ impl Core {
     /// New reads share a round as commands share a batch. An unanswered round is followed by another.
     fn probe_at(&self) -> Option<Duration> {
         let wait = match (self.reads_waiting, self.synod.has_open_reads()) {
-            _ if !self.synod.has_started() => return None,
+            _ if !self.synod.has_started() || !self.synod.is_voting() => return None,
             (false, false) => return None,
             (true, false) => Duration::ZERO,
             (true, true) => self.config.max_batch_delay,

@@ -1,9 +1,10 @@
 //! What a member knows of its peers: round trips, clocks, and their last word.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::{cmp::Reverse, time::Duration};
+use std::{cmp::Reverse, ops::RangeInclusive, time::Duration};
 
 use crate::message::{Ping, Status};
+use crate::time::Dates;
 use crate::{BatchId, MemberId, Membership};
 
 /// A peer that has echoed no new ping for this long is out of touch. It outlasts the paper's 4 s delay, and ends
@@ -21,6 +22,8 @@ pub(super) struct Peer {
     pub(super) heard_at: Duration,
     /// When our newest echoed ping left, and when its echo came.
     echoed: Option<(Duration, Duration)>,
+    /// Its wall clock less our monotonic one.
+    clock_ahead_ms: Option<RangeInclusive<i64>>,
     /// How long after an echo the next one is due.
     cadence: Duration,
     samples: VecDeque<Duration>,
@@ -38,6 +41,11 @@ impl Peer {
 
     pub(super) fn has_echoed_since(&self, then: Duration) -> bool {
         self.echoed.is_some_and(|(left_at, _)| left_at >= then)
+    }
+
+    /// When the newest ping that it has echoed left.
+    pub(super) fn echoed_at(&self) -> Option<Duration> {
+        self.echoed.map(|(left_at, _)| left_at)
     }
 
     fn overdue(&self, now: Duration) -> Duration {
@@ -72,9 +80,19 @@ impl Peer {
 
     /// Its wall clock reads at least the first of these now, and at most the second.
     fn clock_bounds_ms(&self, now: Duration) -> Option<(u64, u64)> {
-        let (left_at, _) = self.echoed?;
-        let since = |then: Duration| self.status.wall_ms.saturating_add((now - then).as_millis() as u64);
-        Some((since(self.heard_at), since(left_at) + 2))
+        let (ahead, now_ms) = (self.clock_ahead_ms.as_ref()?, now.as_millis() as u64);
+        Some((now_ms.saturating_add_signed(*ahead.start()), now_ms.saturating_add_signed(*ahead.end())))
+    }
+
+    /// It read its clock after our ping left and before its Status came. A late Status says little, so what was known
+    /// is kept unless the clock has been set since.
+    fn note_clock(&mut self) {
+        let Some((left_at, _)) = self.echoed else { return };
+        let ahead_of = |then: Duration| self.status.wall_ms.wrapping_sub(then.as_millis() as u64).cast_signed();
+        let (low, high) = (ahead_of(self.heard_at).saturating_sub(1), ahead_of(left_at).saturating_add(2));
+
+        let narrowed = self.clock_ahead_ms.as_ref().map(|known| low.max(*known.start())..=high.min(*known.end()));
+        self.clock_ahead_ms = narrowed.filter(|narrowed| !narrowed.is_empty()).or(Some(low..=high));
     }
 
     fn watch_for_spike(&mut self, now: Duration, rtt: Duration) {
@@ -112,11 +130,13 @@ impl Peers {
         self.iter().filter(move |(_, peer)| peer.is_in_touch(now))
     }
 
+    pub(super) fn is_news(&self, from: MemberId, status: &Status) -> bool {
+        self.get(from).is_none_or(|peer| status.ping > peer.status.ping)
+    }
+
+    /// For a Status that is news.
     pub(super) fn on_status(&mut self, now: Ping, own_interval: Duration, from: MemberId, status: Status) {
         let peer = self.peers.entry(from).or_default();
-        if status.ping <= peer.status.ping {
-            return;
-        }
         if let Some((ping, held)) = status.echo
             && ping.incarnation == now.incarnation
             && ping <= now
@@ -131,6 +151,7 @@ impl Peers {
         }
         peer.heard_at = now.sent_at;
         peer.status = status;
+        peer.note_clock();
     }
 
     /// Notes spikes, and forgets silent peers that are not members.
@@ -175,7 +196,15 @@ impl Peers {
         voters.voters().filter(live).flat_map(from).max().unwrap_or_default()
     }
 
-    /// Our own wall clock, moved to within what a majority's clocks may have reached. One wrong clock then moves time
+    /// A date that a majority's clocks have reached, and one that a majority's have not passed.
+    pub(super) fn dates(&self, now: Duration, voters: &Membership, own_ms: u64) -> Option<Dates> {
+        let bounds = self.or_own((own_ms, own_ms), |peer| peer.clock_bounds_ms(now));
+        let earliest_ms = voters.majority_within(|id| bounds(id).map(|(low, _)| Reverse(low)))?.0;
+        let latest_ms = voters.majority_within(|id| bounds(id).map(|(_, high)| high))?;
+        Some(Dates { earliest_ms, latest_ms })
+    }
+
+    /// For version 1: our own wall clock, moved to within what a majority's clocks may have reached. One wrong clock then moves time
     /// in the log ahead by no more than a round trip. A voter that has not been heard counts as slow, since time in
     /// the log never comes back.
     pub(super) fn bounded_clock_ms(&self, now: Duration, voters: &Membership, own_ms: u64) -> u64 {

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use super::{Core, Mode};
-use crate::{Batch, BatchId, Choice, Cut, Entry, MemberId, Message, Output, Proposal, Scope};
+use crate::{Batch, BatchId, Choice, Cut, Entry, MemberId, Message, Output, Proposal, Scope, Version};
 
 /// A member seals no more while this much of its own is undelivered.
 const MAX_IN_FLIGHT_BYTES: usize = 32 << 20;
@@ -14,7 +14,9 @@ const PRECAUTION_BURST: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Default)]
 pub(super) struct Proposing {
-    sealed_at: Duration,
+    sealed_at: Option<Duration>,
+    /// Our last batch that was not a tick.
+    last_requests: Option<BatchId>,
     /// Proposals are spaced so that a window of them lasts two round trips.
     next_proposal_at: Duration,
     /// The oldest choice in flight, and since when it has been that.
@@ -29,20 +31,43 @@ impl Core {
         last.sequence > 0 && !self.synod.store().frontier().covers(last) && self.voters().get(last.origin).is_some()
     }
 
+    /// Ticks are left out: an idle cluster should stay quiet.
+    pub(super) fn has_requests_in_flight(&self) -> bool {
+        let is_undelivered = |id| !self.synod.frontier().covers(id);
+        self.has_batches_in_flight() && self.proposing.last_requests.is_some_and(is_undelivered)
+    }
+
+    pub(super) fn since_seal(&self) -> Option<Duration> {
+        self.proposing.sealed_at.map(|sealed_at| self.now - sealed_at)
+    }
+
     /// When waiting entries should be sealed: at once if nothing of ours is in flight or a batch is full.
     /// `None` until the member has a majority and room.
     pub fn seal_at(&self, batch_is_full: bool) -> Option<Duration> {
         let room = self.synod.store().waiting_bytes(self.synod.last_sealed().stream()) < MAX_IN_FLIGHT_BYTES;
         let able = room && self.has_majority() && self.voters().get(self.synod.me()).is_some();
-        let wait = self.has_batches_in_flight() && !batch_is_full;
-        able.then_some(if wait { self.proposing.sealed_at + self.config.max_batch_delay } else { self.now })
+        let waits_from = self.proposing.sealed_at.filter(|_| self.has_requests_in_flight() && !batch_is_full);
+        able.then_some(waits_from.map_or(self.now, |sealed_at| sealed_at + self.config.max_batch_delay))
     }
 
-    /// Makes a batch and sends it off. Call it only when `seal_at` has come.
-    pub fn seal(&mut self, entries: Vec<Entry>) -> BatchId {
-        self.proposing.sealed_at = self.now;
-        self.note_activity();
-        let batch = self.synod.seal(entries, self.clock_ms());
+    /// Makes a batch and sends it off. Call it only when `seal_at` has come. From version 2 on, a batch that is
+    /// not ordered within `timeout` and [`crate::MAX_LEAD_MS`] expires.
+    pub fn seal(&mut self, mut entries: Vec<Entry>, timeout: Duration) -> BatchId {
+        let mut sealed_ms = self.uptime.reading_ms();
+        if self.synod.version() == Version::V1 {
+            sealed_ms = self.v1_time_ms();
+        } else {
+            entries.push(Entry::Stamp(Box::new(self.stamp(timeout).expect("a majority has told us its dates"))));
+        }
+        entries.shrink_to_fit();
+
+        let batch = self.synod.seal(entries, sealed_ms);
+        self.proposing.sealed_at = Some(self.now);
+        if !batch.is_tick() {
+            self.proposing.last_requests = Some(batch.id);
+            self.note_activity();
+        }
+
         let (id, leader) = (batch.id, self.synod.promised().member);
         match self.config.mode {
             Mode::MultiPaxos if self.peers.get(leader).is_some() => self.synod.send(leader, Message::Batch(batch)),
@@ -53,7 +78,9 @@ impl Core {
 
     pub(super) fn on_batch(&mut self, from: MemberId, batch: &Arc<Batch>) {
         if self.synod.on_batch(batch) {
-            self.note_activity();
+            if !batch.is_tick() {
+                self.note_activity();
+            }
             self.pass_on(from, batch);
         }
     }
@@ -65,6 +92,9 @@ impl Core {
     /// Makes one proposal if one is due, and says whether it did.
     pub(super) fn propose(&mut self) -> bool {
         let Some(attempt) = self.synod.attempt().filter(|attempt| attempt.won) else { return false };
+        if self.lacks_fresh_stamp() {
+            return false;
+        }
         let (mode, covered) = (self.config.mode, attempt.covered.clone());
         let awaited = self.peers.iter().map(|(_, peer)| peer.status.highest).max().unwrap_or_default();
         let fill_through = self.must_reach().max(awaited);
@@ -77,7 +107,10 @@ impl Core {
         let Some(proposal) = self.synod.next_proposal(scope) else { return false };
         let spacing = 2 * self.rtt / self.synod.roster().window() as u32;
         self.proposing.next_proposal_at = self.now + spacing.min(self.config.max_batch_delay);
-        self.note_activity();
+        let is_tick = |tip| self.synod.store().get(tip).is_some_and(|batch| batch.is_tick());
+        if proposal.cut.is_empty() || !proposal.cut.tips().all(is_tick) {
+            self.note_activity();
+        }
         self.relay(&proposal, &covered);
         self.synod.put_forward(proposal);
         true

@@ -76,7 +76,8 @@ impl Synod {
     /// Accepts a proposal if the promise allows it, as soon as the batches under it are here. They are then
     /// ahead of the vote in the log, so the sync that releases the vote covers them.
     pub(super) fn consider(&mut self, proposal: Proposal) {
-        if proposal.by < self.acceptor.promised || !self.is_in_reach(proposal.choice) || self.has_accepted(&proposal) {
+        let is_allowed = self.voting && proposal.by >= self.acceptor.promised && self.is_in_reach(proposal.choice);
+        if !is_allowed || self.has_accepted(&proposal) {
             return;
         }
         if self.holds_all(&proposal.cut) {

@@ -6,7 +6,10 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::Synod;
-use crate::{Batch, BatchId, Choice, Cut, Entry, MemberId, Message, Output, Proposal, Record, Refusal, Roster};
+use crate::{
+    Batch, BatchId, Choice, Cut, Entry, LogClock, MemberId, Message, Output, Proposal, Record, Refusal, Roster, Time,
+    Version,
+};
 
 /// Votes and decisions are kept for this many choices beyond the last delivered. A member further behind
 /// catches up first.
@@ -22,8 +25,15 @@ pub struct Checkpoint {
     pub roster: Roster,
     /// How many commands have been delivered.
     pub position: u64,
-    /// Time in the log.
-    pub time_ms: u64,
+    pub clock: LogClock,
+    pub version: Version,
+}
+
+impl Checkpoint {
+    /// That of a new cluster.
+    pub fn first(roster: Roster, version: Version) -> Self {
+        Self { choice: Choice(0), frontier: Cut::default(), roster, position: 0, clock: LogClock::default(), version }
+    }
 }
 
 /// A delivered choice.
@@ -33,11 +43,13 @@ pub struct Decision {
     pub cut: Cut,
     /// What it orders, in order.
     pub batches: Vec<Arc<Batch>>,
+    /// Those of the batches that came too late. None of their entries counts.
+    pub expired: Vec<BatchId>,
     /// How many commands came before it.
     pub position: u64,
-    /// Time in the log: the latest at which any batch so far was sealed.
-    pub time_ms: u64,
-    /// What became of each membership change in the batches.
+    /// Time in the log, with all of the batches taken in.
+    pub time: Time,
+    /// What became of each membership change in the batches that count.
     pub changes: Vec<Result<(), Refusal>>,
 }
 
@@ -59,7 +71,8 @@ pub(super) struct Learner {
     pub(super) delivered: Choice,
     pub(super) roster: Roster,
     position: u64,
-    time_ms: u64,
+    clock: LogClock,
+    version: Version,
     tallies: BTreeMap<Choice, Vec<Tally>>,
     /// Decided, and waiting for earlier choices or for batches.
     decided: BTreeMap<Choice, Cut>,
@@ -69,9 +82,9 @@ pub(super) struct Learner {
 
 impl Learner {
     pub(super) fn new(checkpoint: Checkpoint) -> Self {
-        let Checkpoint { choice: delivered, roster, position, time_ms, .. } = checkpoint;
+        let Checkpoint { choice: delivered, roster, position, clock, version, .. } = checkpoint;
         let (tallies, decided, history) = Default::default();
-        Self { delivered, roster, position, time_ms, tallies, decided, history }
+        Self { delivered, roster, position, clock, version, tallies, decided, history }
     }
 
     pub(super) fn is_decided(&self, choice: Choice) -> bool {
@@ -89,8 +102,9 @@ impl Synod {
     }
 
     pub fn checkpoint(&self) -> Checkpoint {
-        let Learner { delivered: choice, position, time_ms, .. } = self.learner;
-        Checkpoint { choice, frontier: self.store.frontier().clone(), roster: self.roster().clone(), position, time_ms }
+        let Learner { delivered: choice, position, clock, version, .. } = self.learner;
+        let (frontier, roster) = (self.store.frontier().clone(), self.roster().clone());
+        Checkpoint { choice, frontier, roster, position, clock, version }
     }
 
     /// How many commands have been delivered.
@@ -103,8 +117,13 @@ impl Synod {
         self.store.frontier()
     }
 
-    pub(crate) fn time_ms(&self) -> u64 {
-        self.learner.time_ms
+    /// The cluster version, as far as this member has delivered.
+    pub fn version(&self) -> Version {
+        self.learner.version
+    }
+
+    pub(crate) fn clock(&self) -> LogClock {
+        self.learner.clock
     }
 
     /// Choices up to here are no longer kept.
@@ -209,25 +228,33 @@ impl Synod {
     }
 
     pub(super) fn deliver(&mut self, cut: Cut) {
-        let Learner { delivered, roster, position, time_ms, history, .. } = &mut self.learner;
+        let Learner { delivered, roster, position, clock, version, history, .. } = &mut self.learner;
         let (choice, position_before) = (*delivered + 1, *position);
         let tips = cut.tips().filter(|tip| !roster.current().removed().contains(&tip.origin));
         let batches: Vec<_> = tips.flat_map(|tip| self.store.deliver(tip)).collect();
+
+        batches.iter().for_each(|batch| clock.observe(batch, *version));
+        let time = clock.time(*version);
+        let late = batches.iter().filter(|batch| *version >= Version::V2 && clock.has_expired(batch));
+        let expired: Vec<_> = late.map(|batch| batch.id).collect();
+
         let mut changes = Vec::new();
-        for batch in &batches {
-            *time_ms = batch.sealed_ms.max(*time_ms);
-            for entry in &batch.entries {
-                match entry {
-                    Entry::Command(_) => *position += 1,
-                    Entry::Change(change) => changes.push(roster.change(change, choice)),
-                    Entry::Marker(_) => {}
+        for entry in batches.iter().filter(|batch| !expired.contains(&batch.id)).flat_map(|batch| &batch.entries) {
+            match entry {
+                Entry::Command(_) => *position += 1,
+                Entry::Change(change) => changes.push(roster.change(change, choice)),
+                Entry::Upgrade(next) => {
+                    assert!(*next <= Version::NEWEST, "the cluster has version {next}: run a newer release of Baxos");
+                    *version = (*version).max(*next);
                 }
+                Entry::Marker(_) | Entry::Stamp(_) => {}
             }
         }
         if roster.pass(choice) {
             self.store.drop_origins(roster.current().removed());
         }
-        let decision = Decision { choice, cut, batches, position: position_before, time_ms: *time_ms, changes };
+
+        let decision = Decision { choice, cut, batches, expired, position: position_before, time, changes };
         let decision = Arc::new(decision);
         history.push_back(decision.clone());
         self.outbox.now(Output::Deliver(decision));
@@ -240,8 +267,9 @@ impl Synod {
         self.trim_through(self.delivered());
         checkpoint.frontier.tips().for_each(|tip| self.store.skip_to(tip));
         self.store.drop_origins(checkpoint.roster.current().removed());
-        let Checkpoint { choice, roster, position, time_ms, .. } = checkpoint;
-        (self.learner.roster, self.learner.position, self.learner.time_ms) = (roster, position, time_ms);
+        let Checkpoint { choice, roster, position, clock, version, .. } = checkpoint;
+        (self.learner.roster, self.learner.position) = (roster, position);
+        (self.learner.clock, self.learner.version) = (clock, version);
         self.move_to(choice);
         self.unsettled = true;
     }

@@ -28,6 +28,8 @@ pub struct Synod {
     /// The highest round that this member has used or been refused for.
     round: u64,
     acceptor: Acceptor,
+    /// If not, it only learns.
+    voting: bool,
     attempt: Option<Attempt>,
     learner: Learner,
     store: Store,
@@ -51,6 +53,7 @@ impl Synod {
             sealed: 0,
             round: 0,
             acceptor: Acceptor::default(),
+            voting: true,
             attempt: None,
             learner: Learner::new(checkpoint),
             store,
@@ -75,6 +78,7 @@ impl Synod {
             Record::Promised(to) => self.acceptor.promised = self.acceptor.promised.max(to),
             Record::Accepted(proposal) => self.acceptor.accept(proposal),
             Record::Batch(batch) => drop(self.store.insert(&batch)),
+            Record::Seen(..) => {}
             Record::Delivered(choice, _) if choice <= self.delivered() => {}
             Record::Delivered(choice, cut) => {
                 assert_eq!(choice, self.delivered() + 1, "the log does not continue the snapshot");
@@ -84,7 +88,7 @@ impl Synod {
     }
 
     /// A short log from which, with a snapshot at `snapshot`, `recover` reaches the present state.
-    pub fn condensed_log(&self, snapshot: Choice) -> Vec<Record> {
+    pub(crate) fn condensed_log(&self, snapshot: Choice) -> Vec<Record> {
         let mut log = vec![
             Record::Started { incarnation: self.incarnation },
             Record::Tried { round: self.round },
@@ -105,6 +109,15 @@ impl Synod {
 
     pub fn has_started(&self) -> bool {
         self.outbox.is_synced(self.start)
+    }
+
+    /// While it does not vote, a member makes no promise, accepts nothing, and counts towards no read.
+    pub(crate) fn set_voting(&mut self, voting: bool) {
+        self.voting = voting;
+    }
+
+    pub(crate) fn is_voting(&self) -> bool {
+        self.voting
     }
 
     /// This incarnation's last batch; its sequence is 0 before the first.
@@ -140,6 +153,7 @@ impl Synod {
         self.unsettled = true;
         match message {
             Message::Batch(batch) => drop(self.on_batch(&batch)),
+            Message::Prepare { .. } | Message::Propose(_) | Message::Probe(_) if !self.voting => {}
             Message::Prepare { by, .. } => self.on_prepare(by),
             Message::Promise { to, delivered, accepted } => self.on_promise(from, to, delivered, accepted),
             Message::Propose(proposal) => self.on_propose(proposal),
@@ -187,6 +201,11 @@ impl Synod {
     /// Asks for a sync of all that was written, and returns its ticket.
     pub(crate) fn sync(&mut self) -> Ticket {
         self.outbox.sync()
+    }
+
+    /// The weight of the batches that it holds and has not delivered.
+    pub fn undelivered_bytes(&self) -> usize {
+        self.store.undelivered_bytes()
     }
 
     /// How many messages wait for the disk.

@@ -59,6 +59,10 @@ impl Store {
         self.waiting.get(&stream).map_or(0, |waiting| waiting.bytes)
     }
 
+    pub(super) fn undelivered_bytes(&self) -> usize {
+        self.waiting.values().map(|waiting| waiting.bytes).sum()
+    }
+
     pub(super) fn has_room_for(&self, id: BatchId) -> bool {
         let next_in_line = id.sequence == self.held(id) + 1;
         self.waiting_bytes(id.stream()) < if next_in_line { MAX_WAITING_BYTES } else { MAX_WAITING_BYTES_BEYOND_GAP }

@@ -72,15 +72,17 @@ impl Node {
         if fed >= self.snapshots.choice() {
             self.abandon_skipped_batches();
         }
+        self.take_planned_snapshot(fed);
         while fed < self.core.synod().delivered() && self.feeding.tasks < MAX_TASKS {
             fed = self.feed_after(fed);
+            self.take_planned_snapshot(fed);
         }
         self.feeding.fed = Some(fed);
 
         let due = self.clients.readable.partition_point(|&(needed, _)| needed <= fed);
         if due > 0 && self.feeding.tasks <= MAX_TASKS {
             let reads = self.clients.readable.drain(..due).map(|(_, read)| read).collect();
-            self.assign(Work::Read(reads));
+            self.assign(Work::Read(reads, self.core.time()));
         }
         if self.feeding.tasks == 0 && rested >= CHECK_INTERVAL {
             self.assign(Work::Check);
@@ -89,9 +91,9 @@ impl Node {
 
     /// Assigns one task's worth of decisions, and returns the last.
     fn feed_after(&mut self, fed: Choice) -> Choice {
-        let mut bytes = 0;
+        let (mut bytes, stop_at) = (0, self.snapshots.planned_choice());
         let fitting = self.core.synod().history_after(fed).take_while(|decision| {
-            let fits = bytes < TASK_BYTES;
+            let fits = bytes < TASK_BYTES && stop_at.is_none_or(|choice| decision.choice <= choice);
             bytes += decision.weight();
             fits
         });

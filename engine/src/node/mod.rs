@@ -2,15 +2,17 @@
 
 mod clients;
 mod feeding;
+mod scrubbing;
 mod snapshots;
+mod space;
 
 use std::{collections::VecDeque, time::Duration};
 
-use baxos_consensus::{Choice, Config, Core, MemberId, Message, Output, Record, Synod, Ticket};
+use baxos_consensus::{Choice, Config, Core, Decision, Entry, MemberId, Message, Output, Record, Ticket, Version};
 use bytes::Bytes;
 
-use crate::{DiskJob, Log, MachineError, Reply, Request, Source, Staged, Stored, Task};
-use {clients::Clients, feeding::Feeding, snapshots::Snapshots};
+use crate::{Chore, Damage, DiskJob, Log, MachineError, Reply, Request, Source, Staged, StorageError, Stored, Task};
+use {clients::Clients, feeding::Feeding, scrubbing::Scrubbing, snapshots::Snapshots, space::Room};
 
 /// With more than either of these waiting for the disk, a node stops listening until the disk has caught up.
 const MAX_UNSYNCED_BYTES: usize = 128 << 20;
@@ -23,6 +25,10 @@ pub struct Settings {
     pub consensus: Config,
     /// A snapshot is taken when the log passes this size, and half that of the last snapshot.
     pub snapshot_after_bytes: u64,
+    /// A write that has not been ordered by then expires.
+    pub request_timeout: Duration,
+    /// How often small files are checked for damage.
+    pub scrub_interval: Duration,
 }
 
 pub enum Event {
@@ -30,7 +36,11 @@ pub enum Event {
     Request(Request, Reply),
     /// From the log.
     Synced(Ticket),
+    Rewritten,
     Adopted(Box<Staged>),
+    /// From chores: how much of the volume this member can use, and what is wrong with its files.
+    Tended(Result<u64, StorageError>),
+    Scrubbed(Damage),
     /// From the applier, once for each task: how far the state machine has got.
     Worked(Result<Option<Choice>, MachineError>),
     Hashed(Vec<u64>, Result<Vec<u8>, MachineError>),
@@ -51,6 +61,8 @@ pub enum Action {
     Apply(Task),
     /// `stage` this peer's snapshot, and answer with `Staged` whatever happens.
     FetchSnapshot(MemberId),
+    /// To be run on a thread that may block. One of each kind is under way at most.
+    Chore(Chore),
     /// Only for the metrics.
     Sealed { entries: usize },
 }
@@ -63,12 +75,18 @@ pub struct Node {
     actions: VecDeque<Action>,
     /// Records that no sync has been asked for.
     unwritten: Vec<Record>,
+    /// It rises before the first record that needs it, so that an older release refuses the log and misreads nothing.
+    log_format: Version,
+    is_condemned: bool,
     /// Syncs under way, when each was asked for, and its size.
     syncs: VecDeque<(Ticket, Duration, usize)>,
     unsynced_bytes: usize,
     clients: Clients,
     feeding: Feeding,
     snapshots: Snapshots,
+    scrubbing: Scrubbing,
+    room: Room,
+    writes_expired: u64,
     /// What the peers had delivered when we last drew level with them, and when that was.
     goal: Option<Choice>,
     caught_up_at: Option<Duration>,
@@ -76,7 +94,11 @@ pub struct Node {
 
 /// Reads what `Action::Send` carried.
 pub fn decode_frame(frame: &[u8]) -> Result<Message, postcard::Error> {
-    postcard::from_bytes(frame)
+    postcard::from_bytes(frame).or_else(|error| {
+        // A Status of version 1 ends before its extension. A zero there says that there is none.
+        let padded = postcard::from_bytes(&[frame, &[0]].concat()).ok();
+        padded.filter(|message| matches!(message, Message::Status(_))).ok_or(error)
+    })
 }
 
 fn encode_frame(message: &Message) -> Bytes {
@@ -88,18 +110,22 @@ impl Node {
     /// Starts a member that has a snapshot.
     pub fn start(stored: Stored, settings: Settings) -> (Self, Log) {
         let (header, bytes) = stored.snapshot.expect("a blank member cannot start");
-        let synod = Synod::recover(stored.member, header.checkpoint.clone(), stored.records);
         let mut node = Self {
-            core: Core::new(synod, header.checkpoint.choice, settings.consensus),
+            core: Core::recover(stored.member, header.checkpoint.clone(), stored.records, settings.consensus),
             settings,
             now: Duration::ZERO,
             actions: VecDeque::new(),
             unwritten: Vec::new(),
+            log_format: stored.log_format,
+            is_condemned: false,
             syncs: VecDeque::new(),
             unsynced_bytes: 0,
             clients: Clients::default(),
             feeding: Feeding::default(),
             snapshots: Snapshots::new(header, bytes),
+            scrubbing: Scrubbing::default(),
+            room: Room::default(),
+            writes_expired: 0,
             goal: None,
             caught_up_at: None,
         };
@@ -115,6 +141,7 @@ impl Node {
 
     /// See [`Core::advance`].
     pub fn advance(&mut self, now: Duration, wall_ms: u64) {
+        self.clients.watch_for_pause(self.now, now);
         self.now = now.max(self.now);
         self.core.advance(now, wall_ms);
     }
@@ -133,11 +160,17 @@ impl Node {
                     self.unsynced_bytes -= bytes;
                 }
             }
+            Event::Rewritten => self.on_rewritten(),
+            Event::Tended(capacity_bytes) => self.on_tended(capacity_bytes),
+            Event::Scrubbed(damage) => self.on_scrubbed(damage),
             Event::Adopted(staged) => self.on_adopted(*staged),
             Event::Worked(outcome) => self.on_worked(outcome),
             Event::Hashed(markers, hash) => self.on_hashed(markers, hash),
             Event::Staged(source, staged) => self.on_staged(source, staged),
-            Event::SnapshotRead(reader) => self.core.pin_history(reader),
+            Event::SnapshotRead(reader) => {
+                self.core.pin_history(reader);
+                self.scrubbing.is_urgent = true;
+            }
             Event::Retire => self.core.retire(),
         }
     }
@@ -145,6 +178,7 @@ impl Node {
     /// Draws the consequences of the events so far.
     pub fn poll(&mut self) -> impl Iterator<Item = Action> + '_ {
         self.drain_core();
+        self.expire_unsealed();
         while self.seal() {
             self.drain_core();
         }
@@ -153,6 +187,10 @@ impl Node {
         }
         self.feed();
         self.review_snapshots();
+        self.review_scrub();
+        self.review_space();
+        self.report_storage();
+        self.condemn_if_contradicted();
         self.note_progress();
         self.actions.drain(..)
     }
@@ -164,6 +202,7 @@ impl Node {
     fn drain_core(&mut self) {
         // Only the last ticket matters: it covers the others.
         let mut sync = None;
+        let mut needs_newer_log = false;
         while let Some(output) = self.core.poll() {
             match output {
                 Output::Send(to, message) => self.actions.push_back(Action::Send(to, encode_frame(&message))),
@@ -172,20 +211,49 @@ impl Node {
                     let peers = synod.roster().everyone().filter(|member| member.id != synod.me());
                     self.actions.extend(peers.map(|member| Action::Send(member.id, frame.clone())));
                 }
-                Output::Write(record) => self.unwritten.push(record),
+                Output::Write(record) => {
+                    needs_newer_log |= self.log_format < Version::NEWEST && record.version() > self.log_format;
+                    self.unwritten.push(record);
+                }
                 Output::Sync(ticket) => sync = Some(ticket),
-                Output::Deliver(decision) => self.snapshots.log_bytes += decision.weight() as u64,
+                Output::Deliver(decision) => self.count(&decision),
                 Output::Readable(round) => self.on_readable(round),
                 Output::FetchSnapshot(from) => self.fetch_snapshot(from),
             }
         }
+        if self.core.synod().version() > self.log_format || needs_newer_log {
+            self.rewrite_log();
+        }
         if let Some(ticket) = sync {
-            let records = std::mem::take(&mut self.unwritten);
+            let mut records = std::mem::take(&mut self.unwritten);
+            records.extend(self.core.records_for_sync(ticket));
             let weight = |record: &Record| if let Record::Batch(batch) = record { batch.weight() } else { 256 };
             let bytes = records.iter().map(weight).sum();
             self.unsynced_bytes += bytes;
             self.syncs.push_back((ticket, self.now, bytes));
             self.actions.push_back(Action::Disk(DiskJob::Commit(records, ticket)));
+        }
+    }
+
+    fn count(&mut self, decision: &Decision) {
+        self.snapshots.log_bytes += decision.weight() as u64;
+        let expired = decision.batches.iter().filter(|batch| decision.expired.contains(&batch.id));
+        let commands = expired.flat_map(|batch| &batch.entries).filter(|entry| matches!(entry, Entry::Command(_)));
+        self.writes_expired += commands.count() as u64;
+    }
+
+    /// How many commands this process has seen ordered too late to run.
+    pub fn writes_expired(&self) -> u64 {
+        self.writes_expired
+    }
+
+    fn condemn_if_contradicted(&mut self) {
+        if let Some(peer) = self.core.contradicted_by()
+            && !std::mem::replace(&mut self.is_condemned, true)
+        {
+            let member = self.core.synod().roster().everyone().find(|member| member.id == peer);
+            let name = member.map_or_else(|| format!("member {peer}"), |member| member.name.clone());
+            self.actions.push_back(Action::Disk(DiskJob::Condemn(name)));
         }
     }
 
@@ -234,7 +302,7 @@ impl Node {
 mod tests {
     use std::sync::Arc;
 
-    use baxos_consensus::{Batch, BatchId, Entry};
+    use baxos_consensus::{Batch, BatchId};
     use proptest::prelude::*;
 
     use super::*;

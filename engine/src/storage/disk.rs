@@ -2,7 +2,7 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind, Read, Write};
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::{Path, PathBuf};
 
 use super::StorageError;
@@ -10,12 +10,19 @@ use super::StorageError;
 /// A flat directory. Nothing is durable before it is synced: neither a file's contents, nor its name.
 pub trait Disk: Send + Sync {
     fn read(&self, name: &str) -> io::Result<Option<Box<dyn Read + Send>>>;
+    /// As `read`, but from the device: the page cache would hide damage there.
+    fn read_uncached(&self, name: &str) -> io::Result<Option<Box<dyn Read + Send>>>;
+    /// Writes a few bytes over the start of a file, which is made if it is missing.
+    fn overwrite(&self, name: &str, bytes: &[u8]) -> io::Result<()>;
+    /// Zero if there is no such file.
+    fn size(&self, name: &str) -> io::Result<u64>;
+    fn free_bytes(&self) -> io::Result<u64>;
     /// Makes an empty file, in place of any old one.
     fn create(&self, name: &str) -> io::Result<Box<dyn DiskFile>>;
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     /// Succeeds if there is no such file.
     fn remove(&self, name: &str) -> io::Result<()>;
-    /// Syncs what an earlier process wrote to a file.
+    /// Syncs what any process has written to a file.
     fn sync(&self, name: &str) -> io::Result<()>;
     fn sync_names(&self) -> io::Result<()>;
     /// For error messages.
@@ -61,12 +68,37 @@ impl Directory {
     }
 }
 
+pub(super) fn unless_missing<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
+    match outcome {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
 impl Disk for Directory {
     fn read(&self, name: &str) -> io::Result<Option<Box<dyn Read + Send>>> {
-        match File::open(self.path(name)) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            file => Ok(Some(Box::new(file?))),
-        }
+        Ok(unless_missing(File::open(self.path(name)))?.map(|file| Box::new(file) as _))
+    }
+
+    fn read_uncached(&self, name: &str) -> io::Result<Option<Box<dyn Read + Send>>> {
+        let Some(file) = unless_missing(File::open(self.path(name)))? else { return Ok(None) };
+        // It is only advice. Where it is not taken, the cached bytes are still worth checking.
+        #[cfg(target_os = "linux")]
+        let _ = nix::fcntl::posix_fadvise(&file, 0, 0, nix::fcntl::PosixFadviseAdvice::POSIX_FADV_DONTNEED);
+        Ok(Some(Box::new(file)))
+    }
+
+    fn overwrite(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        File::options().write(true).create(true).truncate(false).open(self.path(name))?.write_all_at(bytes, 0)
+    }
+
+    fn size(&self, name: &str) -> io::Result<u64> {
+        Ok(unless_missing(fs::metadata(self.path(name)))?.map_or(0, |metadata| metadata.len()))
+    }
+
+    fn free_bytes(&self) -> io::Result<u64> {
+        let volume = nix::sys::statvfs::statvfs(&self.path)?;
+        Ok((u128::from(volume.blocks_available()) * u128::from(volume.fragment_size())).try_into().unwrap_or(u64::MAX))
     }
 
     fn create(&self, name: &str) -> io::Result<Box<dyn DiskFile>> {
@@ -80,8 +112,7 @@ impl Disk for Directory {
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        fs::remove_file(self.path(name))
-            .or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
+        unless_missing(fs::remove_file(self.path(name))).map(drop)
     }
 
     fn sync(&self, name: &str) -> io::Result<()> {

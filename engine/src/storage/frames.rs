@@ -1,11 +1,13 @@
 //! The log file's bytes, as docs/formats.md lays them out.
 //!
 //! Each frame says how much of the file was synced when it was written. That tells a torn tail from damage: a
-//! bad frame is damage exactly if a later good one says that it had been synced.
+//! bad frame is damage exactly if a later good one, or the witness, says that it had been synced.
 
-use baxos_consensus::{MemberId, Record};
+use std::io::{ErrorKind, Read};
 
-use super::{FORMAT, Flaw};
+use baxos_consensus::{MemberId, Record, Version};
+
+use super::{Flaw, witness::Witness};
 
 const MAGIC: &[u8; 8] = b"BAXOSLOG";
 const FILE_HEADER_BYTES: usize = 32;
@@ -32,8 +34,8 @@ fn header_checksum(salt: u64, offset: u64, fields: &[u8]) -> u32 {
 }
 
 impl Encoder {
-    pub(super) fn new(member: MemberId, salt: u64) -> Self {
-        let mut pending = [MAGIC, &FORMAT.to_le_bytes()[..], &member.0.to_le_bytes(), &salt.to_le_bytes()].concat();
+    pub(super) fn new(member: MemberId, salt: u64, format: Version) -> Self {
+        let mut pending = [MAGIC, &format.0.to_le_bytes()[..], &member.0.to_le_bytes(), &salt.to_le_bytes()].concat();
         pending.extend(crc32fast::hash(&pending).to_le_bytes());
         Self { salt, offset: 0, synced: 0, pending, open: None }
     }
@@ -51,6 +53,11 @@ impl Encoder {
         self.close_frame();
         self.synced = self.offset + self.pending.len() as u64;
         self.open_frame();
+    }
+
+    /// What the last `vouch` said.
+    pub(super) fn witness(&self) -> Witness {
+        Witness { salt: self.salt, synced_bytes: self.synced }
     }
 
     pub(super) fn pending_bytes(&self) -> usize {
@@ -88,47 +95,134 @@ fn field<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
     bytes[at..at + N].try_into().expect("the length was checked")
 }
 
-/// The synced offset and the rest of the file, if a frame's header is intact here.
-fn frame_header(file: &[u8], salt: u64, offset: usize) -> Option<(u64, &[u8])> {
-    let header = file.get(offset..offset + FRAME_HEADER_BYTES)?;
-    let synced = u64::from_le_bytes(field(header, 4));
-    let intact =
-        synced <= offset as u64 && header_checksum(salt, offset as u64, &header[..16]).to_le_bytes() == header[16..];
-    intact.then_some((synced, header))
+/// What an intact frame header says.
+struct FrameHeader {
+    payload_bytes: usize,
+    synced: u64,
+    payload_checksum: u32,
 }
 
-fn frame(file: &[u8], salt: u64, offset: usize) -> Option<&[u8]> {
-    let (_, header) = frame_header(file, salt, offset)?;
-    let payload = file[offset + FRAME_HEADER_BYTES..].get(..u32::from_le_bytes(field(header, 0)) as usize)?;
-    (crc32fast::hash(payload).to_le_bytes() == header[12..16]).then_some(payload)
-}
-
-/// The owner of a log and its records, without any torn tail.
-pub(super) fn decode(file: &[u8]) -> Result<(MemberId, Vec<Record>), Flaw> {
-    let header = file.get(..FILE_HEADER_BYTES).filter(|header| header.starts_with(MAGIC));
-    let header = header.ok_or(Flaw::Damaged { offset: 0, what: "it does not begin as a log does" })?;
-    if crc32fast::hash(&header[..28]).to_le_bytes() != header[28..] {
-        return Err(Flaw::Damaged { offset: 0, what: "the header fails its checksum" });
+impl FrameHeader {
+    /// Reads the header at the start of `bytes`, which lie at `offset` in the file.
+    fn decode(bytes: &[u8], salt: u64, offset: u64) -> Option<Self> {
+        let header = bytes.get(..FRAME_HEADER_BYTES)?;
+        let synced = u64::from_le_bytes(field(header, 4));
+        let is_intact = synced <= offset && header_checksum(salt, offset, &header[..16]).to_le_bytes() == header[16..];
+        is_intact.then(|| Self {
+            payload_bytes: u32::from_le_bytes(field(header, 0)) as usize,
+            synced,
+            payload_checksum: u32::from_le_bytes(field(header, 12)),
+        })
     }
-    Flaw::check_format(u32::from_le_bytes(field(header, 8)))?;
-    let (member, salt) = (u64::from_le_bytes(field(header, 12)), u64::from_le_bytes(field(header, 20)));
+}
 
-    let (mut records, mut offset) = (Vec::new(), FILE_HEADER_BYTES);
-    while let Some(mut payload) = frame(file, salt, offset) {
-        let unreadable = |_| Flaw::Damaged { offset: offset as u64, what: "a record cannot be decoded" };
-        let length = FRAME_HEADER_BYTES + payload.len();
+/// Walks through the intact frames of a log.
+struct Frames<R> {
+    file: R,
+    member: MemberId,
+    format: Version,
+    salt: u64,
+    /// Where the last intact frame ends.
+    offset: u64,
+    payload: Vec<u8>,
+}
+
+/// Says whether the file had enough left.
+fn fill(file: &mut impl Read, buffer: &mut [u8]) -> Result<bool, Flaw> {
+    match file.read_exact(buffer) {
+        Err(error) if error.kind() == ErrorKind::UnexpectedEof => Ok(false),
+        outcome => outcome.map(|()| true).map_err(Flaw::Unreadable),
+    }
+}
+
+impl<R: Read> Frames<R> {
+    fn open(mut file: R) -> Result<Self, Flaw> {
+        let mut header = [0; FILE_HEADER_BYTES];
+        if !fill(&mut file, &mut header)? || !header.starts_with(MAGIC) {
+            return Err(Flaw::Damaged { offset: 0, what: "it does not begin as a log does" });
+        }
+        if crc32fast::hash(&header[..28]).to_le_bytes() != header[28..] {
+            return Err(Flaw::Damaged { offset: 0, what: "the header fails its checksum" });
+        }
+
+        Ok(Self {
+            file,
+            format: Flaw::check_format(u32::from_le_bytes(field(&header, 8)))?,
+            member: MemberId(u64::from_le_bytes(field(&header, 12))),
+            salt: u64::from_le_bytes(field(&header, 20)),
+            offset: FILE_HEADER_BYTES as u64,
+            payload: Vec::new(),
+        })
+    }
+
+    /// The next frame's payload, or nothing if no intact frame follows.
+    fn next(&mut self) -> Result<Option<&[u8]>, Flaw> {
+        let mut header = [0; FRAME_HEADER_BYTES];
+        let header = fill(&mut self.file, &mut header)?.then(|| FrameHeader::decode(&header, self.salt, self.offset));
+        let Some(header) = header.flatten() else { return Ok(None) };
+
+        self.payload.clear();
+        let mut rest = self.file.by_ref().take(header.payload_bytes as u64);
+        rest.read_to_end(&mut self.payload).map_err(Flaw::Unreadable)?;
+        if self.payload.len() < header.payload_bytes || crc32fast::hash(&self.payload) != header.payload_checksum {
+            return Ok(None);
+        }
+
+        self.offset += (FRAME_HEADER_BYTES + header.payload_bytes) as u64;
+        Ok(Some(&self.payload))
+    }
+
+    /// How far this log must reach. A witness of another log says nothing about it.
+    fn witnessed(&self, witness: Option<Witness>) -> u64 {
+        witness.filter(|witness| witness.salt == self.salt).map_or(0, |witness| witness.synced_bytes)
+    }
+
+    fn damaged(&self) -> Flaw {
+        Flaw::Damaged { offset: self.offset, what: "a synced record is missing or fails its checksum" }
+    }
+}
+
+/// What a log holds.
+#[derive(Debug)]
+pub(super) struct Contents {
+    pub(super) member: MemberId,
+    pub(super) format: Version,
+    pub(super) records: Vec<Record>,
+    /// The size of the torn tail, which is left out.
+    pub(super) torn_bytes: u64,
+}
+
+pub(super) fn decode(file: &[u8], witness: Option<Witness>) -> Result<Contents, Flaw> {
+    let (mut frames, mut records) = (Frames::open(file)?, Vec::new());
+    loop {
+        let offset = frames.offset;
+        let Some(mut payload) = frames.next()? else { break };
         while !payload.is_empty() {
+            let unreadable = |_| Flaw::Damaged { offset, what: "a record cannot be decoded" };
             let (record, rest) = postcard::take_from_bytes(payload).map_err(unreadable)?;
             records.push(record);
             payload = rest;
         }
-        offset += length;
     }
-    let mut later = (offset + 1..file.len()).filter_map(|at| frame_header(file, salt, at));
-    if later.any(|(synced, _)| synced > offset as u64) {
-        return Err(Flaw::Damaged { offset: offset as u64, what: "a synced record fails its checksum" });
+
+    let Frames { member, format, salt, offset, .. } = frames;
+    let mut later =
+        (offset + 1..file.len() as u64).filter_map(|at| FrameHeader::decode(&file[at as usize..], salt, at));
+    if offset < frames.witnessed(witness) || later.any(|header| header.synced > offset) {
+        return Err(frames.damaged());
     }
-    Ok((MemberId(member), records))
+    Ok(Contents { member, format, records, torn_bytes: file.len() as u64 - offset })
+}
+
+/// Checks a log that is being written, as far as the witness says that it is synced.
+pub(super) fn verify(file: impl Read, witness: Option<Witness>) -> Result<(), Flaw> {
+    let mut frames = Frames::open(file)?;
+    while frames.offset < frames.witnessed(witness) {
+        if frames.next()?.is_none() {
+            return Err(frames.damaged());
+        }
+    }
+    Ok(())
 }
 
 #[cfg(test)]
@@ -139,7 +233,8 @@ mod tests {
 
     /// A log with a frame for each record, of which the first few are synced, and the length of that part.
     fn log(synced: u64, unsynced: u64) -> (Vec<u8>, usize) {
-        let (mut encoder, mut file, mut synced_bytes) = (Encoder::new(MemberId(7), 99), Vec::new(), FILE_HEADER_BYTES);
+        let (mut encoder, mut file, mut synced_bytes) =
+            (Encoder::new(MemberId(7), 99, Version::V1), Vec::new(), FILE_HEADER_BYTES);
         for round in 0..synced + unsynced {
             encoder.push(&Record::Tried { round });
             encoder.write_to(&mut file).unwrap();
@@ -153,7 +248,7 @@ mod tests {
     }
 
     fn rounds(file: &[u8]) -> Result<Vec<Record>, Flaw> {
-        decode(file).map(|(_, records)| records)
+        decode(file, None).map(|contents| contents.records)
     }
 
     proptest! {
@@ -183,8 +278,21 @@ mod tests {
         }
 
         #[test]
+        fn the_witness_tells_a_lost_end_from_a_torn_tail(at: prop::sample::Index, zeroed: bool) {
+            let (mut file, synced_bytes) = log(5, 3);
+            let (at, length) = (at.index(file.len()), file.len());
+            let is_lost = file[at.min(synced_bytes)..synced_bytes].iter().any(|&byte| byte != 0 || !zeroed);
+            file.truncate(at);
+            file.resize(if zeroed { length } else { at }, 0);
+
+            let witness = Some(Witness { salt: 99, synced_bytes: synced_bytes as u64 });
+            prop_assert_eq!(decode(&file, witness).is_err(), is_lost);
+            prop_assert_eq!(verify(&file[..], witness).is_err(), is_lost);
+        }
+
+        #[test]
         fn junk_under_a_good_checksum_never_panics(payload: Vec<u8>) {
-            let (mut encoder, mut file) = (Encoder::new(MemberId(7), 99), Vec::new());
+            let (mut encoder, mut file) = (Encoder::new(MemberId(7), 99, Version::V1), Vec::new());
             encoder.open_frame();
             encoder.pending.extend(&payload);
             encoder.write_to(&mut file).unwrap();
@@ -196,9 +304,9 @@ mod tests {
     #[test]
     fn a_newer_format_is_told_from_damage() {
         let (mut file, _) = log(1, 0);
-        file[8] = 2;
+        file[8] = 99;
         let checksum = crc32fast::hash(&file[..28]);
         file[28..32].copy_from_slice(&checksum.to_le_bytes());
-        assert!(matches!(rounds(&file), Err(Flaw::Format(2))));
+        assert!(matches!(rounds(&file), Err(Flaw::Format(99))));
     }
 }

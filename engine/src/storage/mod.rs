@@ -2,27 +2,32 @@
 //!
 //! The log's header holds the member's id. A member belongs to a cluster exactly if it has a snapshot.
 
+mod chores;
 mod disk;
 mod frames;
 mod log;
 pub(crate) mod snapshot;
+mod witness;
 
 use std::io::{self, Read, Write};
 use std::{path::Path, path::PathBuf, sync::Arc};
 
-use baxos_consensus::{Choice, MemberId, Record};
+use baxos_consensus::{Choice, MemberId, Record, Version};
+pub use chores::{Chore, Damage};
 pub use disk::{Directory, Disk, DiskFile};
 pub use log::{DiskJob, Log};
 pub use snapshot::Header;
 
 use crate::Image;
+use witness::{WITNESS, Witness};
 
-/// The version of the files, and of what peers say to each other.
-pub const FORMAT: u32 = 1;
 /// The snapshot's file. It is only ever replaced whole, so whoever has it open may read at leisure.
 pub const SNAPSHOT: &str = "snapshot";
 const LOG: &str = "log";
 const NEW_LOG: &str = "log.new";
+/// Bars the directory from use. It holds the name of the peer that found it out.
+const STALE: &str = "stale";
+const MAX_STALE_BYTES: u64 = 256;
 /// A backup from which to found a cluster.
 pub(crate) const BACKUP: &str = "backup";
 
@@ -34,7 +39,15 @@ pub enum StorageError {
     Locked(PathBuf),
     #[error("{path} is corrupt at offset {offset}: {what}")]
     Corrupt { path: PathBuf, offset: u64, what: &'static str },
-    #[error("{path} has format {found}, and this release of Baxos only knows format {FORMAT}: run a newer one")]
+    #[error(
+        "{path} is an older or second copy of this member's data: {peer} has seen the member further on. It may have \
+         forgotten votes, so it must be replaced by a member with an empty disk"
+    )]
+    Stale { path: PathBuf, peer: String },
+    #[error(
+        "{path} has format {found}, and this release of Baxos only knows formats up to {}: run a newer one",
+        Version::NEWEST
+    )]
     Format { path: PathBuf, found: u32 },
     #[error("{path} holds the data of the {stored} state machine, but this replica runs {running}")]
     OtherMachine { path: PathBuf, stored: String, running: &'static str },
@@ -43,6 +56,16 @@ pub enum StorageError {
 }
 
 impl StorageError {
+    /// The member has lost something that it had synced, and can only be replaced.
+    pub fn is_data_loss(&self) -> bool {
+        matches!(self, Self::Corrupt { .. } | Self::Stale { .. })
+    }
+
+    pub(crate) fn with_cause(&self) -> String {
+        let cause = std::error::Error::source(self).map(|cause| format!(": {cause}")).unwrap_or_default();
+        format!("{self}{cause}")
+    }
+
     pub(crate) fn io(disk: &dyn Disk, name: &str) -> impl FnOnce(io::Error) -> Self {
         move |source| Self::Io { path: disk.path(name), source }
     }
@@ -60,8 +83,13 @@ pub(crate) enum Flaw {
 }
 
 impl Flaw {
-    fn check_format(found: u32) -> Result<(), Self> {
-        if found == FORMAT { Ok(()) } else { Err(Self::Format(found)) }
+    /// A file's format is the oldest cluster version whose members can read it.
+    fn check_format(found: u32) -> Result<Version, Self> {
+        if (Version::V1..=Version::NEWEST).contains(&Version(found)) {
+            Ok(Version(found))
+        } else {
+            Err(Self::Format(found))
+        }
     }
 
     pub(crate) fn at(self, path: PathBuf) -> StorageError {
@@ -112,6 +140,7 @@ pub struct Stored {
     /// The snapshot's header and size. A blank member has none.
     pub snapshot: Option<(Header, u64)>,
     pub has_backup: bool,
+    pub(crate) log_format: Version,
     pub(crate) records: Vec<Record>,
     pub(crate) log: Log,
 }
@@ -119,30 +148,44 @@ pub struct Stored {
 /// Reads and checks a data directory. An empty one becomes a blank member, whose id is the first of two random
 /// numbers.
 pub fn open(disk: &Arc<dyn Disk>, kind: &'static str, random: [u64; 2]) -> Result<Stored, StorageError> {
-    for leftover in [NEW_LOG, Source::Own.file(), Source::Peer.file()] {
-        disk.remove(leftover).map_err(StorageError::io(&**disk, leftover))?;
-    }
     // The last process may have died between a rename and its sync.
     disk.sync_names().map_err(StorageError::io(&**disk, ""))?;
+    refuse_if_stale(&**disk)?;
+
     let corrupt = |name, what| StorageError::Corrupt { path: disk.path(name), offset: 0, what };
     let log = read_log(&**disk)?;
     let snapshot = check(&**disk, SNAPSHOT, kind)?;
     let has_backup = snapshot.is_none() && check(&**disk, BACKUP, kind)?.is_some();
     match (&log, &snapshot) {
         (None, Some(_)) => return Err(corrupt(LOG, "it is missing, and with it this member's votes")),
-        (Some((_, records)), None) if !records.is_empty() => return Err(corrupt(SNAPSHOT, "it is missing")),
-        (Some((_, records)), Some((header, _))) if !continues(records, header.checkpoint.choice) => {
+        (Some(log), None) if !log.records.is_empty() => return Err(corrupt(SNAPSHOT, "it is missing")),
+        (Some(log), Some((header, _))) if !continues(&log.records, header.checkpoint.choice) => {
             return Err(corrupt(SNAPSHOT, "it is older than the log"));
         }
         _ => {}
     }
-    let is_new = log.is_none();
-    let (member, records) = log.unwrap_or((MemberId(random[0].max(1)), Vec::new()));
-    let mut log = Log::new(disk.clone(), member, random[1]);
-    if is_new {
-        log.rewrite(&[])?;
+
+    // Nothing is changed before here, so a directory that is refused stays as it was.
+    for leftover in [NEW_LOG, Source::Own.file(), Source::Peer.file()] {
+        disk.remove(leftover).map_err(StorageError::io(&**disk, leftover))?;
     }
-    Ok(Stored { member, snapshot, has_backup, records, log })
+    let Some(frames::Contents { member, format: log_format, records, torn_bytes }) = log else {
+        let member = MemberId(random[0].max(1));
+        let mut log = Log::new(disk.clone(), member, random[1]);
+        log.rewrite(Version::V1, &[])?;
+        return Ok(Stored { member, snapshot, has_backup, log_format: Version::V1, records: Vec::new(), log });
+    };
+    if torn_bytes > 0 {
+        tracing::warn!(path = %disk.path(LOG).display(), bytes = torn_bytes, "dropped a torn tail");
+    }
+    Ok(Stored { member, snapshot, has_backup, log_format, records, log: Log::new(disk.clone(), member, random[1]) })
+}
+
+fn refuse_if_stale(disk: &dyn Disk) -> Result<(), StorageError> {
+    let Some(file) = disk.read(STALE).map_err(StorageError::io(disk, STALE))? else { return Ok(()) };
+    let mut peer = Vec::new();
+    file.take(MAX_STALE_BYTES).read_to_end(&mut peer).map_err(StorageError::io(disk, STALE))?;
+    Err(StorageError::Stale { path: disk.path(""), peer: String::from_utf8_lossy(&peer).into_owned() })
 }
 
 fn continues(records: &[Record], snapshot: Choice) -> bool {
@@ -153,13 +196,18 @@ fn continues(records: &[Record], snapshot: Choice) -> bool {
     })
 }
 
-fn read_log(disk: &dyn Disk) -> Result<Option<(MemberId, Vec<Record>)>, StorageError> {
+fn read_log(disk: &dyn Disk) -> Result<Option<frames::Contents>, StorageError> {
     let Some(mut file) = disk.read(LOG).map_err(StorageError::io(disk, LOG))? else { return Ok(None) };
     let mut bytes = Vec::new();
     file.read_to_end(&mut bytes).map_err(StorageError::io(disk, LOG))?;
-    frames::decode(&bytes).map(Some).map_err(|flaw| {
-        // The frame that proves the damage may be unsynced. Were it lost, the next start would see only a torn tail.
-        drop(disk.sync(LOG));
+    let witness = Witness::read(disk).map_err(StorageError::io(disk, WITNESS))?;
+    frames::decode(&bytes, witness).map(Some).map_err(|flaw| {
+        // What proves the damage may be unsynced. Were both proofs lost, the next start would see only a torn tail.
+        for name in [LOG, WITNESS] {
+            if let Err(error) = disk::unless_missing(disk.sync(name)) {
+                tracing::error!(path = %disk.path(name).display(), %error, "cannot sync");
+            }
+        }
         flaw.at(disk.path(LOG))
     })
 }

@@ -2,10 +2,10 @@
 
 use std::io::{self, Read, Write};
 
-use baxos_consensus::Checkpoint;
+use baxos_consensus::{Checkpoint, Choice, Cut, LogClock, Roster, Version};
 use serde::{Deserialize, Serialize};
 
-use super::{FORMAT, Flaw};
+use super::Flaw;
 use crate::Image;
 
 const MAGIC: &[u8; 8] = b"BAXOSSNP";
@@ -21,6 +21,54 @@ pub struct Header {
     /// Without an image, the state is empty.
     pub(crate) has_image: bool,
     pub checkpoint: Checkpoint,
+}
+
+/// A [`Header`] in format 1.
+#[derive(Serialize, Deserialize)]
+struct HeaderV1 {
+    cluster_id: u64,
+    kind: String,
+    taken_ms: u64,
+    has_image: bool,
+    choice: Choice,
+    frontier: Cut,
+    roster: Roster,
+    position: u64,
+    time_ms: u64,
+}
+
+impl Header {
+    /// The format is the cluster's version, so that a member can go back to its old release until that rises.
+    fn encode(&self) -> postcard::Result<Vec<u8>> {
+        if self.checkpoint.version > Version::V1 {
+            return postcard::to_stdvec(self);
+        }
+        let Self { cluster_id, kind, taken_ms, has_image, checkpoint } = self.clone();
+        let Checkpoint { choice, frontier, roster, position, clock, .. } = checkpoint;
+        let time_ms = clock.uptime_ms();
+        postcard::to_stdvec(&HeaderV1 {
+            cluster_id,
+            kind,
+            taken_ms,
+            has_image,
+            choice,
+            frontier,
+            roster,
+            position,
+            time_ms,
+        })
+    }
+
+    fn decode(bytes: &[u8], format: Version) -> postcard::Result<Self> {
+        if format > Version::V1 {
+            return postcard::from_bytes(bytes);
+        }
+        let HeaderV1 { cluster_id, kind, taken_ms, has_image, choice, frontier, roster, position, time_ms } =
+            postcard::from_bytes(bytes)?;
+        let checkpoint =
+            Checkpoint { choice, frontier, roster, position, clock: LogClock::at(time_ms), version: format };
+        Ok(Self { cluster_id, kind, taken_ms, has_image, checkpoint })
+    }
 }
 
 /// Each checksum continues the one before, so that no chunk can be lost, repeated or moved.
@@ -67,11 +115,11 @@ impl Write for Writer<'_> {
 /// Writes a whole snapshot, and returns its size.
 pub(super) fn write(file: &mut dyn Write, header: &Header, image: Option<Image>) -> io::Result<u64> {
     assert_eq!(header.has_image, image.is_some());
-    let mut preamble = [MAGIC, &FORMAT.to_le_bytes()[..]].concat();
+    let mut preamble = [MAGIC, &header.checkpoint.version.0.to_le_bytes()[..]].concat();
     let checksum = crc32fast::hash(&preamble);
     preamble.extend(checksum.to_le_bytes());
     file.write_all(&preamble)?;
-    let chunk = postcard::to_stdvec(header).map_err(io::Error::other)?;
+    let chunk = header.encode().map_err(io::Error::other)?;
     if chunk.len() > CHUNK_BYTES {
         return Err(io::Error::other("the membership is too large for a snapshot's header"));
     }
@@ -104,10 +152,10 @@ impl<R: Read> Reader<R> {
         if !preamble.starts_with(MAGIC) || preamble[12..] != reader.checksum.to_le_bytes() {
             return Err(reader.damaged("it does not begin as a snapshot does"));
         }
-        Flaw::check_format(u32::from_le_bytes([preamble[8], preamble[9], preamble[10], preamble[11]]))?;
+        let format = Flaw::check_format(u32::from_le_bytes([preamble[8], preamble[9], preamble[10], preamble[11]]))?;
         reader.offset = preamble.len() as u64;
         reader.next_chunk()?;
-        let header = postcard::from_bytes(&std::mem::take(&mut reader.chunk).into_inner());
+        let header = Header::decode(&std::mem::take(&mut reader.chunk).into_inner(), format);
         Ok((header.map_err(|_| reader.damaged("its header cannot be decoded"))?, reader))
     }
 
@@ -162,14 +210,14 @@ impl<R: Read> Read for Reader<R> {
 
 #[cfg(test)]
 mod tests {
-    use baxos_consensus::{Choice, Cut, Membership, Roster};
+    use baxos_consensus::Membership;
     use proptest::prelude::*;
 
     use super::*;
 
     fn snapshot(image: Vec<u8>) -> Vec<u8> {
         let roster = Roster::new(Membership::default(), 8);
-        let checkpoint = Checkpoint { choice: Choice(5), frontier: Cut::default(), roster, position: 9, time_ms: 1 };
+        let checkpoint = Checkpoint::first(roster, Version::NEWEST);
         let header = Header { cluster_id: 3, kind: "kv".into(), taken_ms: 2, has_image: true, checkpoint };
         let mut file = Vec::new();
         let size = write(&mut file, &header, Some(Box::new(move |out| out.write_all(&image)))).unwrap();

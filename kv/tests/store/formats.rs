@@ -136,7 +136,7 @@ proptest! {
             let is_newer = command[0] > 1;
             prop_assert_eq!(member.store.apply(&[member.command(command.into())]).is_err(), is_newer);
         }
-        member.store.query(&[noise.into()]).unwrap();
+        member.store.query(&[noise.into()], Time::at(0)).unwrap();
         exercise(Member::from_image(&member.image()).unwrap());
     }
 }

@@ -1,4 +1,4 @@
-use baxos_kv::{CLOCK_ALLOWANCE_MS, Expire};
+use baxos_kv::Expire;
 use baxos_proto::etcd::{LeaseKeepAliveRequest, LeaseKeepAliveResponse, LeaseTimeToLiveRequest};
 
 use super::*;
@@ -13,13 +13,13 @@ fn renew(member: &mut Member, id: i64) -> i64 {
 fn a_lease_takes_its_keys_with_it_and_not_a_moment_early() {
     let mut member = Member::new();
     member.run([grant(7, 10), put_leased("a", 7), put_leased("b", 7), put_leased("freed", 7), put("freed", "")]);
-    member.time_ms += 10_000 + CLOCK_ALLOWANCE_MS;
-    assert!(!member.view().has_overdue_lease(member.time_ms));
+    member.time_ms += 10_000 + Time::at(0).tolerance_ms;
+    assert!(!member.view().has_overdue_lease(Time::at(member.time_ms)));
     member.run([EXPIRE]);
     assert_eq!(member.keys(), ["a", "b", "freed"]);
 
     member.time_ms += 1;
-    assert!(member.view().has_overdue_lease(member.time_ms));
+    assert!(member.view().has_overdue_lease(Time::at(member.time_ms)));
     member.run([EXPIRE]);
     assert_eq!(member.keys(), ["freed"]);
     assert_eq!(member.view().revision(), 6, "both keys go in one revision");
@@ -31,7 +31,7 @@ fn an_expiry_that_a_renewal_overtook_does_nothing() {
     let mut member = Member::new();
     member.run([grant(7, 10), put_leased("a", 7)]);
     member.time_ms += 60_000;
-    assert!(member.view().has_overdue_lease(member.time_ms));
+    assert!(member.view().has_overdue_lease(Time::at(member.time_ms)));
     assert_eq!(renew(&mut member, 7), 10);
     member.run([EXPIRE]);
     assert_eq!(member.keys(), ["a"]);
@@ -46,7 +46,8 @@ fn restarts_neither_extend_a_lease_nor_detach_its_keys() {
         member = Member::from_image(&member.image()).unwrap();
         member.time_ms = granted_ms + elapsed_ms;
         member.run([EXPIRE]);
-        let lease = member.view().time_to_live(&LeaseTimeToLiveRequest { id: -7, keys: true }, member.time_ms);
+        let lease =
+            member.view().time_to_live(&LeaseTimeToLiveRequest { id: -7, keys: true }, Time::at(member.time_ms));
         assert_eq!((lease.ttl, lease.keys.len(), member.keys().len()), (ttl, keys, keys));
     }
 }

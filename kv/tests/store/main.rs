@@ -6,6 +6,7 @@ mod leases;
 mod quota;
 mod watches;
 
+use baxos_consensus::Time;
 use baxos_engine::{Command, StateMachine};
 use baxos_kv::{Error, Store, View, Write, decode_reply};
 use baxos_proto::etcd::{
@@ -34,7 +35,7 @@ impl Member {
     }
 
     fn command(&self, bytes: Bytes) -> Command {
-        Command { bytes, position: 0, time_ms: self.time_ms, wanted: true }
+        Command { bytes, position: 0, time: Time::at(self.time_ms), wanted: true }
     }
 
     fn ask<T: Message + Default>(&mut self, write: Write) -> Result<T, Error> {

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::io::{self, Read};
 
+use baxos_consensus::Time;
 use baxos_engine::{Command, Digest, Image, MachineError, StateMachine};
 use baxos_proto::app;
 use baxos_proto::commands::{Outcome, ResultBatch, SubmitRequest};
@@ -109,7 +110,8 @@ impl<P: Program> StateMachine for Once<P> {
         for command in commands {
             let entry = Entry::decode(command.bytes.clone()).map_err(io::Error::other)?;
             records::expect_format("a command in the log", entry.format, FORMAT)?;
-            let admitted = entry.requests.into_iter().map(|request| self.admit(request, command.time_ms, &mut work));
+            let admitted =
+                entry.requests.into_iter().map(|request| self.admit(request, command.time.unix_ms, &mut work));
             sources.push(admitted.collect::<Vec<_>>());
         }
 
@@ -124,7 +126,7 @@ impl<P: Program> StateMachine for Once<P> {
             .collect())
     }
 
-    fn query(&mut self, queries: &[Bytes]) -> Result<Vec<Bytes>, MachineError> {
+    fn query(&mut self, queries: &[Bytes], _time: Time) -> Result<Vec<Bytes>, MachineError> {
         self.program.query(self.position, queries)
     }
 

@@ -16,7 +16,7 @@ use tonic::{Code, Request, Response, Status, Streaming};
 
 use super::machine::{encode, failure};
 use super::remembered::MAX_ID_BYTES;
-use crate::handle::{Handle, RequestError};
+use crate::handle::{Growth, Handle, RequestError};
 use crate::unread::Unread;
 
 /// The largest command or query.
@@ -30,6 +30,8 @@ const MAX_UNANSWERED_BYTES: usize = 16 << 20;
 const MIN_ENTRY_BYTES: usize = 4 << 10;
 /// Messages that have arrived together share a command in the log, up to this many.
 const MAX_MERGED: usize = 256;
+/// What a command does is unknown here. One of up to this size may be a delete, so it still runs when space is low.
+const MAX_SMALL_BYTES: usize = 256;
 
 type Vet = fn(&[u8]) -> Result<(), String>;
 type Outcomes = BoxFuture<'static, Vec<Outcome>>;
@@ -66,7 +68,9 @@ impl Service {
             verdict.map_err(|problem| refused.push((index - 1, failure(Code::InvalidArgument, problem)))).is_ok()
         });
         let count = requests.len();
-        let reply = (count > 0).then(|| self.handle.submit(encode(requests)));
+        let all_small = requests.iter().all(|request| request.command.len() <= MAX_SMALL_BYTES);
+        let growth = if all_small { Growth::Unlikely } else { Growth::Likely };
+        let reply = (count > 0).then(|| self.handle.submit(encode(requests), growth));
         Box::pin(async move {
             let outcomes = match future::OptionFuture::from(reply).await {
                 None => Vec::new(),
@@ -166,7 +170,7 @@ impl Commands for Service {
 fn code(error: RequestError) -> Code {
     match error {
         RequestError::TooLarge => Code::InvalidArgument,
-        RequestError::Overloaded => Code::ResourceExhausted,
+        RequestError::Overloaded | RequestError::NoSpace => Code::ResourceExhausted,
         RequestError::NoMajority | RequestError::Stopped => Code::Unavailable,
         RequestError::TimedOut => Code::DeadlineExceeded,
     }

@@ -1,5 +1,6 @@
 use std::io::Read;
 
+use baxos_consensus::Time;
 use baxos_engine::{Command, Image, MachineError, StateMachine};
 use baxos_proto::app;
 use baxos_proto::commands::{Outcome, ResultBatch, SubmitRequest};
@@ -52,7 +53,7 @@ fn entry(requests: &[(&'static str, &'static str)]) -> Bytes {
 }
 
 fn apply(machine: &mut Once<Journal>, bytes: Bytes) -> Vec<Outcome> {
-    let mut replies = machine.apply(&[Command { bytes, position: 1, time_ms: 0, wanted: true }]).unwrap();
+    let mut replies = machine.apply(&[Command { bytes, position: 1, time: Time::at(0), wanted: true }]).unwrap();
     ResultBatch::decode(replies.remove(0)).unwrap().outcomes
 }
 
@@ -104,7 +105,7 @@ fn the_first_formats_still_open() {
 
 #[test]
 fn a_later_format_stops_the_machine() {
-    let command = Command { bytes: Bytes::from_static(b"\x08\x02"), position: 1, time_ms: 0, wanted: false };
+    let command = Command { bytes: Bytes::from_static(b"\x08\x02"), position: 1, time: Time::at(0), wanted: false };
     let error = Once::new(Journal::default()).apply(&[command]).unwrap_err();
     assert!(error.0.contains("upgrade this member"), "{error}");
 }

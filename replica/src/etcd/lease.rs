@@ -45,7 +45,7 @@ impl Lease for Server {
 
     async fn lease_time_to_live(&self, request: Request<LeaseTimeToLiveRequest>) -> Reply<LeaseTimeToLiveResponse> {
         let request = self.admit(request)?;
-        self.reply(self.view(false).await?.time_to_live(&request, self.handle.now_ms()))
+        self.reply(self.view(false).await?.time_to_live(&request, self.handle.time()))
     }
 
     async fn lease_leases(&self, request: Request<LeaseLeasesRequest>) -> Reply<LeaseLeasesResponse> {

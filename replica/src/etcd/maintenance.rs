@@ -1,12 +1,12 @@
 //! The Maintenance service.
 
-use baxos_kv::Write;
+use baxos_kv::{View, Write};
 use baxos_proto::{
     admin::Phase,
     etcd::{
-        AlarmRequest, AlarmResponse, AlarmType, DefragmentRequest, DefragmentResponse, DowngradeInfo, HashKvRequest,
-        HashKvResponse, HashRequest, HashResponse, LeftOut, SnapshotRequest, SnapshotResponse, StatusRequest,
-        StatusResponse, alarm_request::AlarmAction, maintenance_server::Maintenance,
+        AlarmMember, AlarmRequest, AlarmResponse, AlarmType, DefragmentRequest, DefragmentResponse, DowngradeInfo,
+        HashKvRequest, HashKvResponse, HashRequest, HashResponse, LeftOut, SnapshotRequest, SnapshotResponse,
+        StatusRequest, StatusResponse, alarm_request::AlarmAction, maintenance_server::Maintenance,
     },
 };
 use bytes::Bytes;
@@ -63,6 +63,18 @@ fn unreadable(error: io::Error) -> Status {
     Status::internal(format!("baxos: cannot read the backup: {error}"))
 }
 
+impl Server {
+    /// The store's alarms, and one for each member whose volume is nearly full. Those last as long as their cause.
+    fn alarms(&self, view: &View, wanted: AlarmType) -> AlarmResponse {
+        let mut response = view.alarms(wanted);
+        if matches!(wanted, AlarmType::None | AlarmType::Nospace) {
+            let alarm = |&member_id| AlarmMember { member_id, alarm: AlarmType::Nospace.into() };
+            response.alarms.extend(self.handle.status().low_on_space.iter().map(alarm));
+        }
+        response
+    }
+}
+
 #[tonic::async_trait]
 impl Maintenance for Server {
     type SnapshotStream = Replies<SnapshotResponse>;
@@ -70,7 +82,7 @@ impl Maintenance for Server {
     async fn alarm(&self, request: Request<AlarmRequest>) -> Reply<AlarmResponse> {
         let request = self.admit(request)?;
         self.reply(match request.action() {
-            AlarmAction::Get => self.view(false).await?.alarms(request.alarm()),
+            AlarmAction::Get => self.alarms(&*self.view(false).await?, request.alarm()),
             AlarmAction::Activate | AlarmAction::Deactivate => self.write(Write::Alarm(request)).await?,
         })
     }
@@ -79,7 +91,7 @@ impl Maintenance for Server {
         self.admit(request)?;
         let (status, view) = (self.handle.status(), self.reader.view());
         let isolation = (!status.has_majority).then(|| failed(RequestError::NoMajority).message().to_owned());
-        let alarms = view.alarms(AlarmType::None).alarms.into_iter();
+        let alarms = self.alarms(&view, AlarmType::None).alarms.into_iter();
         let alarms = alarms.map(|alarm| format!("memberID:{} alarm:{}", alarm.member_id, alarm.alarm().as_str_name()));
         // etcdctl divides by the size.
         let size = view.bytes().max(1).cast_signed();

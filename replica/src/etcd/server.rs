@@ -59,8 +59,8 @@ impl Shared {
     }
 
     pub(super) async fn write<T: Message + Default>(&self, write: Write) -> Result<T, Status> {
-        let command = write.into_command(self.quota_bytes).map_err(refused)?;
-        decode_reply(self.handle.submit(command).await.map_err(failed)?).map_err(refused)
+        let (growth, command) = (write.growth(), write.into_command(self.quota_bytes).map_err(refused)?);
+        decode_reply(self.handle.submit(command, growth).await.map_err(failed)?).map_err(refused)
     }
 
     /// A view that has every write answered so far, or, if `stale` will do, what this member has now.
@@ -170,6 +170,7 @@ pub(super) fn failed(error: RequestError) -> Status {
         RequestError::TooLarge => refused(Error::TooLarge),
         RequestError::Overloaded => Status::resource_exhausted("etcdserver: too many requests"),
         RequestError::NoMajority => Status::unavailable("etcdserver: no leader"),
+        RequestError::NoSpace => refused(Error::NoSpace),
         RequestError::TimedOut => Status::unavailable("etcdserver: request timed out"),
         RequestError::Stopped => Status::unavailable("etcdserver: server stopped"),
     }

@@ -26,9 +26,9 @@ pub(super) fn start(server: &Server, options: Options, scheme: &'static str, cli
         tokio::join!(
             notice_standing(&server),
             propose(&server, CHECK_PERIOD, |view, _| {
-                view.has_overdue_lease(server.handle.now_ms()).then_some(Write::Expire(Expire {}))
+                view.has_overdue_lease(server.handle.time()).then_some(Write::Expire(Expire {}))
             }),
-            propose(&server, COMPACTION_PERIOD, |view, _| compaction(&options, view, server.handle.now_ms())),
+            propose(&server, COMPACTION_PERIOD, |view, _| compaction(&options, view, server.handle.time().uptime_ms)),
             propose(&server, CHECK_PERIOD, |view, status| announcement(scheme, client_address, view, status)),
         )
     }));
@@ -64,11 +64,11 @@ async fn propose(server: &Server, period: Duration, due: impl Fn(&View, &StatusR
     }
 }
 
-fn compaction(options: &Options, view: &View, now_ms: u64) -> Option<Write> {
+fn compaction(options: &Options, view: &View, uptime_ms: u64) -> Option<Write> {
     let by_count = options.keep_revisions.map(|count| view.revision().saturating_sub_unsigned(count));
     let by_age = options.compact_after.map(|age| {
         let age_ms = u64::try_from(age.as_millis()).unwrap_or(u64::MAX);
-        view.revision_at(now_ms.saturating_sub(age_ms))
+        view.revision_at(uptime_ms.saturating_sub(age_ms))
     });
     let revision = by_count.max(by_age).filter(|revision| *revision > view.compacted().max(1))?;
     Some(Write::Compact(CompactionRequest { revision, physical: false }))

@@ -95,7 +95,8 @@ impl Links {
 
         self.lines.retain(|id, _| wanted.contains_key(id));
         for (id, to) in wanted {
-            let stale = |line: &Line| line.route.hello.from_address.is_empty() && !own_address.is_empty();
+            let has_moved = |known: &str| known != own_address && !own_address.is_empty();
+            let stale = |line: &Line| line.route.address != to.2 || has_moved(&line.route.hello.from_address);
             if self.lines.get(&id).is_none_or(|(line, _)| stale(line)) {
                 let route = Route::new(&self.replica, node.cluster_id(), own_address, to);
                 let line = Arc::new(Line { route, contact: self.replica.callers.contact(id), queue: Mutex::default() });
@@ -127,7 +128,7 @@ impl Links {
 
 async fn keep_open(replica: Arc<Replica>, line: Arc<Line>) {
     let (mut retry, mut complaint, mut calls) = (FIRST_RETRY, String::new(), line.contact.called.subscribe());
-    let mut grace = SLOWEST_RETRY;
+    let (mut grace, mut route) = (SLOWEST_RETRY, line.route.clone());
     loop {
         // A peer that calls is up, perhaps at a new address: an attempt that still hangs then is begun again. The
         // grace doubles, or two peers on a slow link could cut each other's handshakes short for ever.
@@ -142,7 +143,7 @@ async fn keep_open(replica: Arc<Replica>, line: Arc<Line>) {
             }
         };
         let ended = tokio::select! {
-            Err(ended) = talk(&replica, &line) => ended,
+            Err(ended) = talk(&replica, &line, &route) => ended,
             ended = overtaken => ended,
         };
         if line.queue.lock().take().is_some() {
@@ -159,6 +160,11 @@ async fn keep_open(replica: Arc<Replica>, line: Arc<Line>) {
         }
         drop(timeout(retry, calls.changed()).await);
         retry = SLOWEST_RETRY.min(retry * 2);
+
+        // A peer may have moved while we were away, and be the only one who can tell us so. Both addresses get turns.
+        let claimed = calls.borrow().as_ref().map(|hello| hello.from_address.clone());
+        let claimed = claimed.filter(|claimed| !claimed.is_empty() && *claimed != route.address);
+        route.address = claimed.unwrap_or_else(|| line.route.address.clone());
     }
 }
 
@@ -174,8 +180,8 @@ impl Drop for HangUp {
 }
 
 /// One connection, from the handshake to the error that ends it.
-async fn talk(replica: &Replica, line: &Line) -> Result<std::convert::Infallible, Status> {
-    let (mut client, hello) = line.route.connect(replica)?;
+async fn talk(replica: &Replica, line: &Line, route: &Route) -> Result<std::convert::Infallible, Status> {
+    let (mut client, hello) = route.connect(replica)?;
     let (queue, ended) = (Arc::new(Queue::default()), CancellationToken::new());
     let _hang_up = HangUp(queue.clone(), ended.clone());
     let parcels = stream::unfold(queue.clone(), |queue| async {

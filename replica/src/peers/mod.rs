@@ -17,6 +17,9 @@ pub(crate) use transfer::{fetch_snapshot, pieces, reader};
 
 use crate::replica::Replica;
 
+/// Of the streams themselves. What may be said on them follows the cluster version.
+const WIRE_FORMAT: u32 = 1;
+
 /// Far above any parcel that we send: a Promise that reports thousands of choices is the largest frame.
 const MAX_PARCEL_BYTES: usize = 16 << 20;
 
@@ -35,7 +38,7 @@ impl Route {
     /// `own_address` is empty if this member does not know it yet.
     pub(crate) fn new(replica: &Replica, cluster_id: u64, own_address: &str, to: (MemberId, &str, &str)) -> Self {
         let hello = Hello {
-            format: baxos_engine::FORMAT,
+            format: WIRE_FORMAT,
             cluster_id,
             from_id: replica.id.0,
             to_id: to.0.0,

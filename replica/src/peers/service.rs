@@ -4,7 +4,7 @@ use std::sync::{Arc, atomic::Ordering::Relaxed};
 use std::time::Duration;
 
 use baxos_consensus::MemberId;
-use baxos_engine::{Disk, Event, FORMAT, SNAPSHOT};
+use baxos_engine::{Disk, Event, SNAPSHOT};
 use baxos_proto::admin::Phase;
 use baxos_proto::peer::peer_server::{Peer, PeerServer};
 use baxos_proto::peer::{DigestRequest, DigestResponse, Hello, Parcel, Piece, Welcome};
@@ -13,7 +13,7 @@ use tokio::time::{Instant, interval, timeout};
 use tokio_stream::wrappers::IntervalStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{MAX_PARCEL_BYTES, REMOVED_KEY, pieces};
+use super::{MAX_PARCEL_BYTES, REMOVED_KEY, WIRE_FORMAT, pieces};
 use crate::{birth::Birth, replica::Replica};
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
@@ -31,8 +31,8 @@ impl Service {
     fn admit(&self, hello: &Hello) -> Result<(), Status> {
         let status = self.0.status();
         let refuse = |cause: String| Err(Status::failed_precondition(format!("{} {cause}", status.name)));
-        if hello.format != FORMAT {
-            refuse(format!("speaks format {FORMAT}, not {}", hello.format))
+        if hello.format != WIRE_FORMAT {
+            refuse(format!("speaks format {WIRE_FORMAT}, not {}", hello.format))
         } else if status.phase() != Phase::Blank && hello.cluster_id != status.cluster_id {
             refuse(format!("belongs to cluster {:x}, not {:x}", status.cluster_id, hello.cluster_id))
         } else if hello.to_id != status.member_id {

@@ -5,16 +5,14 @@ use prost::Message;
 
 pub(super) const FORMAT: u32 = 1;
 
-/// Pipelined requests of one connection: one command in the log, or one query. This is a stored format.
+/// Pipelined requests of one connection: one command in the log, or one query. This is a stored format, in
+/// which tag 3 is taken: logs of format 1 hold a number there that has no effect.
 #[derive(Message)]
 pub(super) struct Batch {
     #[prost(uint32, tag = "1")]
     pub(super) format: u32,
     #[prost(message, repeated, tag = "2")]
     pub(super) steps: Vec<Step>,
-    /// The time of a query. A command has the log's.
-    #[prost(uint64, tag = "3")]
-    pub(super) now_ms: u64,
 }
 
 /// What gets one reply: a call, or the calls of a transaction.

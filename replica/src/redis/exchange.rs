@@ -11,11 +11,11 @@ use super::quota::OVER_QUOTA;
 use super::resp;
 use super::session::Rules;
 use super::shared::Shared;
-use super::table::{Spec, Writes};
-use crate::handle::{Handle, RequestError};
+use super::table::{self, Spec, Writes};
+use crate::handle::{Growth, Handle, RequestError};
 
-fn encode(steps: Vec<Step>, now_ms: u64) -> Bytes {
-    Batch { format: FORMAT, steps, now_ms }.encode_to_vec().into()
+fn encode(steps: Vec<Step>) -> Bytes {
+    Batch { format: FORMAT, steps }.encode_to_vec().into()
 }
 
 /// A reply for each of `count` steps, or none for a query that must go through the log.
@@ -28,6 +28,7 @@ fn decode(outcome: Result<Bytes, RequestError>, count: usize) -> Vec<Bytes> {
     let code = match error {
         RequestError::Overloaded => "TRYAGAIN",
         RequestError::NoMajority => "CLUSTERDOWN",
+        RequestError::NoSpace => "OOM",
         RequestError::TooLarge | RequestError::TimedOut | RequestError::Stopped => "ERR",
     };
     vec![resp::error(format_args!("{code} {error}")); count]
@@ -36,7 +37,9 @@ fn decode(outcome: Result<Bytes, RequestError>, count: usize) -> Vec<Bytes> {
 /// Runs steps through the log, after those of earlier calls.
 pub(super) fn write(handle: &Handle, steps: Vec<Step>) -> impl Future<Output = Vec<Bytes>> + use<> {
     let count = steps.len();
-    let outcome = handle.submit(encode(steps, 0));
+    let grows =
+        steps.iter().flat_map(|step| &step.calls).any(|call| table::look_up(&call.words).is_ok_and(|spec| spec.grows));
+    let outcome = handle.submit(encode(steps), if grows { Growth::Likely } else { Growth::None });
     async move { decode(outcome.await, count) }
 }
 
@@ -59,9 +62,9 @@ pub(super) async fn grow(
 /// Runs steps that change nothing. They are not ordered against anything that is still unanswered.
 pub(super) async fn read(handle: Handle, steps: Vec<Step>) -> Vec<Bytes> {
     let count = steps.len();
-    let batch = encode(steps, handle.now_ms());
+    let batch = encode(steps);
     let replies = decode(handle.query(batch.clone()).await, count);
-    if replies.is_empty() { decode(handle.submit(batch).await, count) } else { replies }
+    if replies.is_empty() { decode(handle.submit(batch, Growth::None).await, count) } else { replies }
 }
 
 /// Runs a blocking pop: tries it, and tries again whenever there is something to take. Nothing waits in the log or in

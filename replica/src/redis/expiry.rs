@@ -1,4 +1,4 @@
-//! Expiry by the log's time.
+//! Expiry by the log's elapsed time. A date that a client names is turned into that when its command runs.
 //!
 //! Redis holds each deadline moved 35,000 years ahead. It still keeps, clears, moves and compares deadlines as
 //! usual, but never reaches one. The state machine mirrors them, and deletes a key before the first command whose
@@ -14,6 +14,20 @@ const SHIFT_MS: i64 = 1 << 50;
 /// the checks that come first.
 const NO_INTEGER: Bytes = Bytes::from_static(b"x");
 
+/// When a command runs.
+#[derive(Clone, Copy)]
+pub(super) struct Now {
+    pub(super) elapsed_ms: u64,
+    /// The date less the elapsed time.
+    date_offset_ms: i64,
+}
+
+impl Now {
+    pub(super) fn of(time: baxos_consensus::Time) -> Self {
+        Self { elapsed_ms: time.elapsed_ms, date_offset_ms: time.date_ms.wrapping_sub(time.elapsed_ms).cast_signed() }
+    }
+}
+
 /// A deadline as Redis holds it.
 pub(super) fn shifted(deadline_ms: u64) -> Bytes {
     decimal(SHIFT_MS.saturating_add_unsigned(deadline_ms))
@@ -25,23 +39,31 @@ pub(super) fn deadline(reply: i64) -> Option<u64> {
 }
 
 /// The reply of the `TTL` family, from that of `PEXPIRETIME`.
-pub(super) fn time_to_live(reply: i64, time: Time, now_ms: u64) -> Bytes {
+pub(super) fn time_to_live(reply: i64, time: Time, now: Now) -> Bytes {
     let Some(deadline_ms) = deadline(reply) else { return resp::integer(reply) };
-    let (left_ms, unit_ms) = (deadline_ms.saturating_sub(if time.relative { now_ms } else { 0 }), time.unit_ms as u64);
-    resp::integer((left_ms + unit_ms / 2) / unit_ms)
+    let stated_ms = match time.relative {
+        true => deadline_ms.saturating_sub(now.elapsed_ms),
+        false => deadline_ms.saturating_add_signed(now.date_offset_ms),
+    };
+    let unit_ms = time.unit_ms as u64;
+    resp::integer((stated_ms + unit_ms / 2) / unit_ms)
 }
 
 /// The argument for `PXAT` or `PEXPIREAT`, unless it overflows. A time that is up becomes one that is up by any
 /// clock, so that Redis drops the key at once.
-fn translate(amount: i64, time: Time, now_ms: u64) -> Option<Bytes> {
-    let deadline_ms = amount.checked_mul(time.unit_ms)?.checked_add_unsigned(if time.relative { now_ms } else { 0 })?;
-    Some(if deadline_ms <= now_ms as i64 { decimal(1) } else { shifted(deadline_ms as u64) })
+fn translate(amount: i64, time: Time, now: Now) -> Option<Bytes> {
+    let stated_ms = amount.checked_mul(time.unit_ms)?;
+    let deadline_ms = match time.relative {
+        true => stated_ms.checked_add_unsigned(now.elapsed_ms)?,
+        false => stated_ms.saturating_sub(now.date_offset_ms),
+    };
+    Some(if deadline_ms <= now.elapsed_ms as i64 { decimal(1) } else { shifted(deadline_ms as u64) })
 }
 
 /// Rewrites one of the `EXPIRE` family.
-pub(super) fn expire(words: &[Bytes], time: Time, now_ms: u64) -> Vec<Bytes> {
+pub(super) fn expire(words: &[Bytes], time: Time, now: Now) -> Vec<Bytes> {
     let mut words = words.to_vec();
-    match parse_integer(&words[2]).map(|amount| translate(amount, time, now_ms)) {
+    match parse_integer(&words[2]).map(|amount| translate(amount, time, now)) {
         None => words[2] = NO_INTEGER,
         Some(None) => words[2] = decimal(i64::MAX),
         Some(Some(deadline)) => (words[0], words[2]) = ("PEXPIREAT".into(), deadline),
@@ -50,15 +72,15 @@ pub(super) fn expire(words: &[Bytes], time: Time, now_ms: u64) -> Vec<Bytes> {
 }
 
 /// Rewrites `SETEX` or `PSETEX`.
-pub(super) fn set_expiring(name: &str, words: &[Bytes], time: Time, now_ms: u64) -> Result<Vec<Bytes>, String> {
+pub(super) fn set_expiring(name: &str, words: &[Bytes], time: Time, now: Now) -> Result<Vec<Bytes>, String> {
     let amount = parse_integer(&words[2]).ok_or(NOT_AN_INTEGER)?;
-    let deadline = translate(amount, time, now_ms).filter(|_| amount > 0);
+    let deadline = translate(amount, time, now).filter(|_| amount > 0);
     let deadline = deadline.ok_or_else(|| format!("ERR invalid expire time in '{name}' command"))?;
     Ok(vec!["SET".into(), words[1].clone(), words[3].clone(), "PXAT".into(), deadline])
 }
 
 /// Rewrites `SET` or `GETEX`, whose options start at `first`, if it states a time.
-pub(super) fn with_option(words: &[Bytes], first: usize, now_ms: u64) -> Result<Option<Vec<Bytes>>, String> {
+pub(super) fn with_option(words: &[Bytes], first: usize, now: Now) -> Result<Option<Vec<Bytes>>, String> {
     const TIMES: [(&str, Time); 4] =
         [("ex", IN_SECONDS), ("px", IN_MILLISECONDS), ("exat", AT_SECONDS), ("pxat", AT_MILLISECONDS)];
     const FLAGS: [&str; 5] = ["nx", "xx", "get", "keepttl", "persist"];
@@ -78,7 +100,7 @@ pub(super) fn with_option(words: &[Bytes], first: usize, now_ms: u64) -> Result<
     let Some((time, amount)) = stated else { return Ok(None) };
     let deadline = match parse_integer(amount) {
         None => NO_INTEGER,
-        Some(amount) => translate(amount, time, now_ms).filter(|_| amount > 0).unwrap_or_else(|| decimal(0)),
+        Some(amount) => translate(amount, time, now).filter(|_| amount > 0).unwrap_or_else(|| decimal(0)),
     };
     Ok(Some([&words[..first], &flags, &["PXAT".into(), deadline]].concat()))
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use baxos_consensus::Time;
 use baxos_engine::{Command, Digest, Image, MachineError, StateMachine};
 use bytes::Bytes;
 use prost::Message;
@@ -13,6 +14,7 @@ use sha2::{Digest as _, Sha256};
 
 use super::backend::Backend;
 use super::batch::{self, Batch, Mark, Replies};
+use super::expiry::Now;
 use super::freeze::{Freezes, Frozen};
 use super::image::{self, Entry, Header};
 use super::key_index::KeyIndex;
@@ -139,24 +141,24 @@ impl StateMachine for Machine {
     fn apply(&mut self, commands: &[Command]) -> Result<Vec<Bytes>, MachineError> {
         self.with_store(|machine, store| {
             let batches = commands.iter().map(|command| decode(&command.bytes)).collect::<io::Result<Vec<_>>>()?;
-            machine.protect(store, &batches, commands.last().map_or(0, |command| command.time_ms))?;
-            for (&Command { position, time_ms, wanted, .. }, batch) in commands.iter().zip(&batches) {
-                store.advance(time_ms)?;
-                store.run(batch, &Moment { position, time_ms, wanted })?;
+            machine.protect(store, &batches, commands.last().map_or(0, |command| command.time.elapsed_ms))?;
+            for (&Command { position, time, wanted, .. }, batch) in commands.iter().zip(&batches) {
+                store.advance(time.elapsed_ms)?;
+                store.run(batch, &Moment { position, now: Now::of(time), wanted })?;
             }
             Ok(deal(store.pipeline.finish()?, &batches))
         })
     }
 
-    fn query(&mut self, queries: &[Bytes]) -> Result<Vec<Bytes>, MachineError> {
+    fn query(&mut self, queries: &[Bytes], time: Time) -> Result<Vec<Bytes>, MachineError> {
         self.with_store(|_, store| {
             let mut batches = queries.iter().map(decode).collect::<io::Result<Vec<_>>>()?;
+            let now = Now::of(time.later(Duration::from_millis(store.time_ms.saturating_sub(time.elapsed_ms))));
             for batch in &mut batches {
-                batch.now_ms = batch.now_ms.max(store.time_ms);
-                if store.meets_expired(batch) {
+                if store.meets_expired(batch, now.elapsed_ms) {
                     batch.steps.clear();
                 }
-                store.run(batch, &Moment { position: 0, time_ms: batch.now_ms, wanted: true })?;
+                store.run(batch, &Moment { position: 0, now, wanted: true })?;
             }
             Ok(deal(store.pipeline.finish()?, &batches))
         })

@@ -98,7 +98,7 @@ async fn accept(sockets: impl Stream<Item = Connection> + Unpin, handle: Handle,
 async fn sweep(handle: Handle, shared: Arc<Shared>) {
     loop {
         tokio::time::sleep(SWEEP_INTERVAL).await;
-        let overdue_ms = handle.now_ms().saturating_sub(SWEEP_INTERVAL.as_millis() as u64);
+        let overdue_ms = handle.time().elapsed_ms.saturating_sub(SWEEP_INTERVAL.as_millis() as u64);
         if (1..=overdue_ms).contains(&shared.next_deadline_ms.load(Relaxed)) {
             exchange::write(&handle, Vec::new()).await;
         }

@@ -28,7 +28,7 @@ pub(super) enum Expect {
     Reply,
     /// The client, who gets the one reply in a transaction.
     ReplyOfExec,
-    TimeToLive(Time, u64),
+    TimeToLive(Time, expiry::Now),
     Page(Tag),
 }
 
@@ -166,8 +166,8 @@ impl Pipeline {
                 (b'*', Some(1)) => self.receive(Expect::Reply)?,
                 _ => return Err(io::Error::other("it refused a transaction")),
             },
-            Expect::TimeToLive(time, now_ms) => {
-                self.step.extend_from_slice(&expiry::time_to_live(self.backend.value()?.integer()?, time, now_ms));
+            Expect::TimeToLive(time, now) => {
+                self.step.extend_from_slice(&expiry::time_to_live(self.backend.value()?.integer()?, time, now));
             }
             Expect::Page(tag) => match self.backend.value()? {
                 Value::Error(error) => self.step.extend_from_slice(&error),

@@ -8,7 +8,7 @@ use super::backend::Value;
 use super::batch::{Batch, Step};
 use super::cursor::Tag;
 use super::draw::{Dice, SortedSets};
-use super::expiry;
+use super::expiry::{self, Now};
 use super::float::Float;
 use super::key_index::KeyIndex;
 use super::pipeline::{Expect, Pipeline};
@@ -29,7 +29,7 @@ const MEMBERS_PER_COMMAND: usize = 1024;
 /// Where a batch stands in the log.
 pub(super) struct Moment {
     pub(super) position: u64,
-    pub(super) time_ms: u64,
+    pub(super) now: Now,
     /// If not, reads are skipped and the replies are meaningless.
     pub(super) wanted: bool,
 }
@@ -55,7 +55,7 @@ pub(super) struct Store {
     pub(super) pipeline: Pipeline,
     /// For each watched key, the position since which it has not been written.
     pub(super) watched: KeyIndex,
-    /// The time of the last command.
+    /// The elapsed time of the last command.
     pub(super) time_ms: u64,
     /// A command has run that may have added much memory.
     pub(super) amplified: bool,
@@ -94,18 +94,18 @@ impl Store {
     }
 
     /// Whether a query could see a key whose time is up. Any argument is taken for a key.
-    pub(super) fn meets_expired(&self, batch: &Batch) -> bool {
+    pub(super) fn meets_expired(&self, batch: &Batch, now_ms: u64) -> bool {
         let deadlines = &self.pipeline.deadlines;
-        let expired = |key: &Bytes| deadlines.get(key).is_some_and(|deadline_ms| deadline_ms <= batch.now_ms);
+        let expired = |key: &Bytes| deadlines.get(key).is_some_and(|deadline_ms| deadline_ms <= now_ms);
         let unnamed = |spec: &Spec| matches!(spec.handling, Handling::Keyspace | Handling::Scan(1) | Handling::Sort);
         let mut calls = batch.steps.iter().flat_map(|step| &step.calls);
-        deadlines.up_to(batch.now_ms).next().is_some()
+        deadlines.up_to(now_ms).next().is_some()
             && calls.any(|call| table::look_up(&call.words).is_ok_and(unnamed) || call.words.iter().any(expired))
     }
 
     /// Queues a batch, and one reply for each of its steps.
     pub(super) fn run(&mut self, batch: &Batch, moment: &Moment) -> io::Result<()> {
-        let mut dice = Dice::new(moment.position, moment.time_ms);
+        let mut dice = Dice::new(moment.position, moment.now.elapsed_ms);
         for step in &batch.steps {
             if step.watched.iter().all(|mark| self.watched.get(&mark.key).is_some_and(|since| since <= mark.position)) {
                 self.run_step(step, moment, &mut dice)?;
@@ -161,22 +161,22 @@ impl Store {
         moment: &Moment,
         dice: &mut Dice,
     ) -> Result<bool, Stop> {
-        let now_ms = moment.time_ms;
+        let now = moment.now;
         let reply = if moment.wanted { Expect::Reply } else { Expect::Anything };
         match spec.handling {
             Handling::Plain | Handling::Keyspace | Handling::Rename => self.pipeline.send(words, reply)?,
             Handling::ExpiryOption(first) => {
-                let timed = expiry::with_option(words, first, now_ms).map_err(Stop::Refused)?;
+                let timed = expiry::with_option(words, first, now).map_err(Stop::Refused)?;
                 self.pipeline.send(timed.as_deref().unwrap_or(words), reply)?;
                 return Ok(timed.is_some());
             }
             Handling::SetExpiring(time) => {
-                let words = expiry::set_expiring(spec.name, words, time, now_ms).map_err(Stop::Refused)?;
+                let words = expiry::set_expiring(spec.name, words, time, now).map_err(Stop::Refused)?;
                 self.pipeline.send(&words, reply)?;
             }
-            Handling::Expire(time) => self.pipeline.send(&expiry::expire(words, time, now_ms), reply)?,
+            Handling::Expire(time) => self.pipeline.send(&expiry::expire(words, time, now), reply)?,
             Handling::TimeToLive(time) => {
-                self.pipeline.send(&[b"PEXPIRETIME", &words[1][..]], Expect::TimeToLive(time, now_ms))?;
+                self.pipeline.send(&[b"PEXPIRETIME", &words[1][..]], Expect::TimeToLive(time, now))?;
             }
             Handling::Copy => {
                 for database in words[3..].windows(2).filter(|pair| is(&pair[0], "db")) {

@@ -8,7 +8,7 @@ use std::panic::catch_unwind;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::{thread, time::Duration};
 
-use baxos_consensus::Mode;
+use baxos_consensus::{Mode, Version};
 use rand::{RngExt, SeedableRng};
 
 use crate::{Cluster, Network, Operator, Random, Setup, ms, pick, secs, up_to};
@@ -28,11 +28,15 @@ fn setup(seed: u64, trace: bool) -> Setup {
     let reach = ms(pick(random, &[1, 30, 60, 60, 120, 120]));
     let mut network = Network::new(|_, _| reach / 4 + up_to(random, reach));
     (network.jitter, network.ordered) = (reach / pick(random, &[1, 4, 20]), random.random());
+    let mode = pick(random, &[Mode::Cooperative, Mode::Cooperative, Mode::Cooperative, Mode::Paper, Mode::MultiPaxos]);
     Setup {
         seed,
         members,
-        mode: pick(random, &[Mode::Cooperative, Mode::Cooperative, Mode::Cooperative, Mode::Paper, Mode::MultiPaxos]),
-        window: pick(random, &[1, 2, 3, 4, 8, 8, 16, 64]),
+        mode,
+        window: pick(random, &[1, 2, 3, 4, 8, 8, 16, 64, 128]),
+        version: if random.random_ratio(1, 5) { Version::V1 } else { Version::NEWEST },
+        request_timeout: secs(if mode == Mode::Paper { 10 } else { pick(random, &[1, 10]) }),
+        scrub_interval: ms(pick(random, &[500, 3000])),
         snapshot_after_bytes: pick(random, &[500, 2000, 8000, 1 << 20]),
         lag: ms(pick(random, &[0, 1, 5, 5])),
         network,
@@ -59,11 +63,12 @@ pub fn run(seed: u64, trace: bool) -> Cluster {
     }
 
     nemesis.leave(&mut cluster);
-    cluster.eventually("the membership is whole", |cluster| {
+    cluster.eventually("the membership is whole, and every damaged file is rewritten", |cluster| {
         operator.step(cluster);
-        operator.is_done(cluster)
+        operator.is_done(cluster) && !cluster.has_rot()
     });
     cluster.converge();
+    cluster.eventually("the version has risen", |cluster| cluster.version() == Version::NEWEST);
     workload.finish(&mut cluster);
     cluster
 }

@@ -1,7 +1,7 @@
 //! One real `Synod` with a log, as a value, and the steps that it can take.
 
 use baxos_consensus::{
-    Checkpoint, Choice, Cut, Entry, MemberId, Message, Output, ReadRound, Record, Roster, Scope, Synod, Ticket,
+    Checkpoint, Choice, Cut, Entry, MemberId, Message, Output, ReadRound, Record, Roster, Scope, Synod, Ticket, Version,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -37,7 +37,7 @@ pub(super) struct Effects {
 }
 
 fn founding(roster: &Roster) -> Checkpoint {
-    Checkpoint { choice: Choice(0), frontier: Cut::default(), roster: roster.clone(), position: 0, time_ms: 0 }
+    Checkpoint::first(roster.clone(), Version::NEWEST)
 }
 
 impl Member {

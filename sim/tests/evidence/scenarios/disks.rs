@@ -88,6 +88,7 @@ fn damage_that_was_found_is_found_again_after_a_power_loss() {
 
 #[test]
 fn a_value_whose_batch_was_lost_with_its_only_disk_does_not_block_the_log() {
+    let mut heirs = 0;
     for (mode, seed) in MODES.into_iter().flat_map(|mode| (0..8).map(move |seed| (mode, seed))) {
         let (mut cluster, [lost, heir, other]) = trio(Setup { mode, seed, ..Setup::of(3) });
         cluster.crash(other, Crash::Kill, FOREVER);
@@ -104,11 +105,36 @@ fn a_value_whose_batch_was_lost_with_its_only_disk_does_not_block_the_log() {
             }
             cluster.run_for(Duration::from_micros(500));
         }
+        heirs += usize::from(mode == Mode::MultiPaxos && cluster.proposer() == Some(heir));
         cluster.wipe(lost);
         cluster.start(other);
         cluster.run_for(secs(15));
         cluster.must(|cluster| cluster.put(heir, "after"));
     }
+    assert!(heirs > 0, "no run reached the case");
+}
+
+#[test]
+fn a_leader_without_clients_gives_up_a_full_window_of_values_that_were_lost() {
+    let mut heirs = 0;
+    for seed in 0..16 {
+        let (mut cluster, [lost, heir, other]) =
+            trio(Setup { mode: Mode::MultiPaxos, seed, window: 4, ..Setup::of(3) });
+        cluster.crash(other, Crash::Kill, FOREVER);
+        cluster.cut_one_way(lost, heir, ms(200));
+        cluster.run_under(&Load::writes([lost], 200.0), ms(150));
+        cluster.crash(lost, Crash::Kill, secs(6));
+        cluster.run_for(secs(6));
+        while cluster.proposer() != Some(heir) && cluster.now() < secs(20) {
+            cluster.run_for(Duration::from_micros(500));
+        }
+        heirs += usize::from(cluster.proposer() == Some(heir));
+        cluster.wipe(lost);
+        cluster.start(other);
+        cluster.run_for(secs(15));
+        cluster.must(|cluster| cluster.put(other, "after"));
+    }
+    assert!(heirs > 0, "no run reached the case");
 }
 
 #[test]

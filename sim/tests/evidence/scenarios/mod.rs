@@ -2,10 +2,14 @@
 //! test spells out only what is particular to it.
 
 mod catching_up;
+mod damage;
 mod disks;
 mod leases_and_watches;
 mod membership;
 mod partitions;
+mod running_out;
+mod time;
+mod upgrades;
 
 use std::ops::Range;
 

@@ -1,0 +1,158 @@
+//! Finds out whether a member has forgotten something.
+//!
+//! Each member tells its peers how far its log has got, and they remember it. One whose log does not reach what a
+//! peer remembers runs from an older copy of its data directory, or from a second one.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{MemberId, Record, Ticket};
+
+/// How many of its own starts a member keeps. A peer that has missed more than these cannot contradict it.
+const MAX_STARTS: usize = 1024;
+
+/// How far one start of a member has got.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Start {
+    pub(crate) incarnation: u64,
+    /// Random, since two copies of a data directory arrive at the same incarnation.
+    nonce: u32,
+    syncs: u64,
+}
+
+impl Start {
+    fn is_same_start(self, other: Self) -> bool {
+        (self.incarnation, self.nonce) == (other.incarnation, other.nonce)
+    }
+}
+
+/// What one member tells another about both their pasts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) struct Testimony {
+    /// What the sender has synced. None before version 2.
+    own: Option<Start>,
+    /// What the sender remembers of the receiver.
+    remembered: Option<Start>,
+    /// The receiver remembers this earlier start of the sender, who has found it in its own log.
+    confirmed: Option<Start>,
+}
+
+/// A member's own starts, and the newest that it knows of each peer.
+#[derive(Debug)]
+pub(crate) struct Lineage {
+    me: MemberId,
+    /// Oldest first.
+    earlier: VecDeque<Start>,
+    /// As far as it is written, which it is not while `syncs` is zero.
+    current: Start,
+    /// The first sync that recorded the current start, and the last one that has ended.
+    first_recorded: Option<Ticket>,
+    synced: Ticket,
+    /// Removed members stay: an older copy of one could still make a quorum with a member that lags.
+    memories: BTreeMap<MemberId, Start>,
+    /// The memories as the log has them.
+    written: BTreeMap<MemberId, Start>,
+    confirmed: BTreeMap<MemberId, Start>,
+    contradicted_by: Option<MemberId>,
+}
+
+impl Lineage {
+    /// Reads the log, in which this start will have the next incarnation.
+    pub(crate) fn recover(me: MemberId, log: &[Record], nonce: u32) -> Self {
+        let (mut earlier, mut memories, mut incarnation) = (VecDeque::<Start>::new(), BTreeMap::new(), 0);
+        for record in log {
+            match *record {
+                Record::Started { incarnation: started } => incarnation = started.max(incarnation),
+                Record::Seen(member, start) if member == me => {
+                    earlier.pop_back_if(|last| last.is_same_start(start));
+                    earlier.push_back(start);
+                }
+                Record::Seen(member, start) => drop(memories.insert(member, start)),
+                _ => {}
+            }
+        }
+        earlier.drain(..earlier.len().saturating_sub(MAX_STARTS));
+
+        Self {
+            me,
+            earlier,
+            current: Start { incarnation: incarnation + 1, nonce, syncs: 0 },
+            first_recorded: None,
+            synced: Ticket::default(),
+            written: memories.clone(),
+            memories,
+            confirmed: BTreeMap::new(),
+            contradicted_by: None,
+        }
+    }
+
+    /// The records that go with a sync: our own progress, and if asked for, what is new about the peers.
+    pub(crate) fn record(&mut self, sync: Ticket, with_memories: bool) -> Vec<Record> {
+        self.current.syncs = sync.0;
+        self.first_recorded.get_or_insert(sync);
+
+        let mut records = vec![Record::Seen(self.me, self.current)];
+        for (&member, &start) in self.memories.iter().filter(|_| with_memories) {
+            if self.written.insert(member, start) != Some(start) {
+                records.push(Record::Seen(member, start));
+            }
+        }
+        records
+    }
+
+    /// All that a new log must hold.
+    pub(crate) fn condensed(&self) -> impl Iterator<Item = Record> + '_ {
+        let own = self.earlier.iter().chain(self.first_recorded.map(|_| &self.current));
+        let memories = self.memories.iter().map(|(&member, &start)| Record::Seen(member, start));
+        own.map(|&start| Record::Seen(self.me, start)).chain(memories)
+    }
+
+    pub(crate) fn synced(&mut self, ticket: Ticket) {
+        self.synced = self.synced.max(ticket);
+    }
+
+    pub(crate) fn testimony_for(&self, peer: MemberId) -> Testimony {
+        let is_durable = self.first_recorded.is_some_and(|first| first <= self.synced);
+        Testimony {
+            own: is_durable.then_some(Start { syncs: self.synced.0, ..self.current }),
+            remembered: self.memories.get(&peer).copied(),
+            confirmed: self.confirmed.get(&peer).copied(),
+        }
+    }
+
+    /// Checks what a peer remembers of us against our log.
+    pub(crate) fn check(&mut self, peer: MemberId, testimony: &Testimony) {
+        let Some(remembered) = testimony.remembered else { return };
+        let reaches = |own: &Start| own.is_same_start(remembered) && own.syncs >= remembered.syncs;
+        let is_too_old = self.earlier.len() == MAX_STARTS && remembered.incarnation < self.earlier[0].incarnation;
+
+        if reaches(&self.current) {
+            self.confirmed.remove(&peer);
+        } else if is_too_old || self.earlier.iter().rev().any(reaches) {
+            self.confirmed.insert(peer, remembered);
+        } else {
+            self.contradicted_by.get_or_insert(peer);
+        }
+    }
+
+    /// Whether a peer is the start that we remember, or has shown that it follows from that.
+    pub(crate) fn recognizes(&self, peer: MemberId, testimony: &Testimony) -> bool {
+        self.memories.get(&peer).is_none_or(|&memory| {
+            testimony.own.is_some_and(|own| own.is_same_start(memory) || testimony.confirmed == Some(memory))
+        })
+    }
+
+    /// Notes the progress of a peer that we recognize.
+    pub(crate) fn remember(&mut self, peer: MemberId, testimony: &Testimony) {
+        let Some(own) = testimony.own else { return };
+        let memory = self.memories.entry(peer).or_insert(own);
+        if !own.is_same_start(*memory) || own.syncs > memory.syncs {
+            *memory = own;
+        }
+    }
+
+    pub(crate) fn contradicted_by(&self) -> Option<MemberId> {
+        self.contradicted_by
+    }
+}

@@ -1,0 +1,98 @@
+//! This member's reading of the cluster's uptime, which it puts on the batches that it seals.
+//!
+//! It runs on the monotonic clock, and catches up with any peer that is ahead. Two ceilings hold it back. It stays
+//! within `MAX_LEAD_MS` of the log, so it stops when nothing is decided, and no batch can move the log's time far.
+//! And it stays within what a quorum's monotonic clocks have measured, so one that runs fast drags nobody along.
+
+use std::{cmp::Reverse, collections::BTreeMap, time::Duration};
+
+use crate::message::Ping;
+use crate::{MAX_LEAD_MS, MemberId, Membership};
+
+/// How far uptime may run on after a peer's last Status: several intervals, so that jitter does not stop it.
+const MAX_CREDIT: Duration = Duration::from_millis(400);
+/// Good clocks differ in rate by less than one part in this.
+const DRIFT_PARTS: u32 = 1024;
+/// A stall is forgotten after uptime has run for this long. By then a batch has told the log of it.
+const STALL_MEMORY: Duration = Duration::from_millis(2 * MAX_LEAD_MS);
+
+/// How far one peer's monotonic clock lets uptime run.
+#[derive(Debug)]
+struct Credit {
+    until: Duration,
+    ping: Ping,
+}
+
+#[derive(Debug)]
+pub(super) struct Uptime {
+    reading: Duration,
+    /// The log's uptime, as far as we or any peer has delivered it.
+    logged_ms: u64,
+    credits: BTreeMap<MemberId, Credit>,
+    ceiling: Duration,
+    /// How long it has stood still lately. A new process cannot know.
+    stalled: Duration,
+    running_for: Duration,
+}
+
+impl Uptime {
+    pub(super) fn new() -> Self {
+        let zero = Duration::ZERO;
+        let credits = BTreeMap::new();
+        Self { reading: zero, logged_ms: 0, credits, ceiling: zero, stalled: Duration::MAX, running_for: zero }
+    }
+
+    pub(super) fn reading_ms(&self) -> u64 {
+        self.reading.as_millis() as u64
+    }
+
+    pub(super) fn logged_ms(&self) -> u64 {
+        self.logged_ms
+    }
+
+    pub(super) fn stalled_ms(&self) -> u64 {
+        self.stalled.as_millis().try_into().unwrap_or(u64::MAX)
+    }
+
+    /// Lets some monotonic time pass.
+    pub(super) fn run(&mut self, passed: Duration) {
+        let counted = passed.min(self.ceiling.saturating_sub(self.reading));
+        self.reading += counted;
+
+        if counted < passed {
+            self.stalled = self.stalled.saturating_add(passed - counted);
+            self.running_for = Duration::ZERO;
+        } else {
+            self.running_for += passed;
+        }
+        if self.running_for >= STALL_MEMORY {
+            self.stalled = Duration::ZERO;
+        }
+    }
+
+    /// Catches up with a reading that a peer has had, and with the log as we or that peer have delivered it.
+    pub(super) fn catch_up(&mut self, reading_ms: u64, logged_ms: u64) {
+        self.logged_ms = self.logged_ms.max(logged_ms);
+        self.reading = self.reading.max(Duration::from_millis(reading_ms.max(logged_ms)));
+    }
+
+    /// Credits the time that a peer's clock has measured since its last Status.
+    pub(super) fn credit(&mut self, peer: MemberId, ping: Ping) {
+        let most = self.reading + MAX_CREDIT;
+        let credit = self.credits.entry(peer).or_insert(Credit { until: most, ping });
+        let measured = ping.sent_at.saturating_sub(credit.ping.sent_at);
+        let until = credit.until.saturating_add(measured).saturating_add(measured / DRIFT_PARTS);
+
+        // A new process has a new clock. And if we have just caught up from far behind, our own clock was not fast.
+        let starts_afresh = ping.incarnation != credit.ping.incarnation || until + MAX_CREDIT < self.reading;
+        *credit = Credit { until: if starts_afresh { most } else { until.min(most) }, ping };
+    }
+
+    /// Call it after `catch_up` or `credit`.
+    pub(super) fn review_ceiling(&mut self, me: MemberId, voters: &Membership) {
+        self.credits.retain(|&id, _| voters.is_voter(id));
+        let until = |id| if id == me { Some(Duration::MAX) } else { Some(self.credits.get(&id)?.until) };
+        let by_quorum = voters.majority_within(|id| until(id).map(Reverse)).map_or(Duration::ZERO, |until| until.0);
+        self.ceiling = by_quorum.min(Duration::from_millis(self.logged_ms.saturating_add(MAX_LEAD_MS)));
+    }
+}

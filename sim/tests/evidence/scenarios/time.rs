@@ -1,0 +1,151 @@
+use baxos_engine::RequestError;
+use baxos_sim::{Cluster, Crash, FOREVER, Load, Outcome, Setup, ms, secs};
+
+use super::*;
+
+const LEASE: i64 = 7;
+const HOUR_MS: i64 = 3_600_000;
+
+/// Runs as the etcd server would. The cluster itself checks that no lease ends early.
+fn tend_for(cluster: &mut Cluster, tenths: u64) {
+    for _ in 0..tenths {
+        cluster.run_for(ms(100));
+        cluster.tend_leases();
+    }
+}
+
+#[test]
+fn a_lease_lasts_its_ttl_with_one_member_away_and_another_with_a_wrong_date() {
+    for (error_ms, is_paused) in [(HOUR_MS, false), (-HOUR_MS, false), (HOUR_MS, true), (-HOUR_MS, true)] {
+        let mut cluster = Cluster::serving(Setup::of(3));
+        match is_paused {
+            true => cluster.hosts[C].paused_until = cluster.now() + secs(22),
+            false => cluster.crash(C, Crash::Kill, secs(22)),
+        }
+        cluster.hosts[A].clock_error_ms = error_ms;
+        cluster.crash(A, Crash::Kill, ms(10));
+        cluster.run_for(secs(20));
+
+        cluster.must(|cluster| cluster.grant(A, LEASE, 15));
+        let granted = cluster.time();
+        tend_for(&mut cluster, 145);
+        assert!(cluster.has_leases());
+        assert!(cluster.time().elapsed_ms - granted.elapsed_ms <= 14_600, "elapsed time: it has jumped");
+        tend_for(&mut cluster, 25);
+        assert!(!cluster.has_leases());
+    }
+}
+
+#[test]
+fn leases_end_on_time_through_a_jump_of_all_dates() {
+    for error_ms in [9000 * HOUR_MS, -9000 * HOUR_MS] {
+        let mut cluster = Cluster::serving(Setup::of(3));
+        cluster.run_for(secs(3));
+        cluster.must(|cluster| cluster.grant(A, LEASE, 5));
+        let granted = cluster.time();
+
+        for error_ms in [error_ms, 0] {
+            cluster.hosts.iter_mut().for_each(|host| host.clock_error_ms = error_ms);
+            cluster.must(|cluster| cluster.put(B, "key"));
+            tend_for(&mut cluster, 10);
+        }
+        tend_for(&mut cluster, 25);
+        assert!(cluster.has_leases());
+        tend_for(&mut cluster, 25);
+        assert!(!cluster.has_leases());
+
+        let now = cluster.time();
+        let passed =
+            [now.elapsed_ms - granted.elapsed_ms, now.date_ms - granted.date_ms, now.unix_ms - granted.unix_ms];
+        assert!(passed.iter().all(|passed| (6500..7500).contains(passed)), "elapsed time: {passed:?}");
+    }
+}
+
+#[test]
+fn a_monotonic_clock_that_runs_fast_ends_no_lease() {
+    for down_for in [ms(10), FOREVER] {
+        let mut cluster = Cluster::serving(Setup::of(3));
+        cluster.hosts[A].clock_speed = 3;
+        cluster.crash(A, Crash::Kill, ms(10));
+        cluster.crash(C, Crash::Kill, down_for);
+        cluster.run_for(secs(2));
+        cluster.must(|cluster| cluster.grant(B, LEASE, 10));
+        tend_for(&mut cluster, 120);
+        assert!(!cluster.has_leases());
+    }
+}
+
+#[test]
+fn time_without_a_working_majority_counts_as_elapsed_but_not_against_a_lease() {
+    let outages: [fn(&mut Cluster, usize); 4] = [
+        |cluster, host| cluster.crash(host, Crash::Kill, secs(30)),
+        |cluster, host| cluster.isolate(host, secs(30)),
+        |cluster, host| cluster.hosts[host].paused_until = cluster.now() + secs(30),
+        |cluster, host| cluster.hosts[host].disk_hangs_until = cluster.now() + secs(30),
+    ];
+    for (outage, first) in outages.into_iter().flat_map(|outage| [(outage, A), (outage, B)]) {
+        let mut cluster = Cluster::serving(Setup::of(3));
+        cluster.must(|cluster| cluster.grant(A, LEASE, 5));
+        let (granted, granted_at) = (cluster.time(), cluster.now());
+        (first..=C).for_each(|host| outage(&mut cluster, host));
+
+        tend_for(&mut cluster, 300 + 40);
+        assert!(cluster.has_leases(), "lease: the outage counted against it");
+        tend_for(&mut cluster, 50);
+        assert!(!cluster.has_leases());
+
+        let behind = cluster.now()
+            - granted_at
+            - ms(cluster.time().elapsed_ms - granted.elapsed_ms).min(cluster.now() - granted_at);
+        assert!(behind < secs(1), "elapsed time: it is {behind:?} behind");
+    }
+}
+
+#[test]
+fn a_write_that_timed_out_does_not_run_when_its_member_returns() {
+    for (mode, outage) in MODES.into_iter().flat_map(|mode| [(mode, secs(1)), (mode, secs(3600))]) {
+        let (mut cluster, [_, late, _]) = trio(Setup { mode, ..Setup::of(3) });
+        let others = [(late + 1) % 3, (late + 2) % 3];
+        others.into_iter().for_each(|host| cluster.crash(host, Crash::Kill, outage));
+        let delete = cluster.delete(late, "key");
+        cluster.run_for(ms(500));
+        cluster.crash(late, Crash::Kill, FOREVER);
+
+        cluster.run_for(outage.max(secs(17)) + ms(100));
+        cluster.run_until(secs(30), "two serve", |cluster| cluster.hosts[others[0]].is_ready());
+        cluster.must(|cluster| cluster.put(others[0], "key"));
+        cluster.start(late);
+        cluster.converge();
+        assert!(!cluster.calls()[delete].has_run(), "late write: the delete ran");
+    }
+}
+
+#[test]
+fn a_write_that_is_the_first_to_be_ordered_after_an_outage_has_expired() {
+    let (mut cluster, [_, late, _]) = trio(Setup::of(3));
+    cluster.isolate(late, secs(60));
+    cluster.isolate((late + 1) % 3, secs(60));
+    let delete = cluster.delete(late, "key");
+    cluster.run_for(secs(60));
+    cluster.converge();
+    assert!(!cluster.calls()[delete].has_run(), "late write: the delete ran");
+    assert_eq!(cluster.hosts[late].node().expect("it runs").writes_expired(), 1);
+}
+
+#[test]
+fn a_write_that_waited_in_a_socket_through_a_long_pause_is_refused() {
+    let mut cluster = Cluster::serving(Setup::of(3));
+    cluster.hosts[C].paused_until = cluster.now() + secs(3);
+    let delete = cluster.delete(C, "key");
+    assert_eq!(cluster.outcome(delete), Outcome::Failed(RequestError::NoMajority), "late write: it was taken");
+}
+
+#[test]
+fn time_keeps_its_pace_under_load_and_while_the_proposer_is_delayed() {
+    let (mut cluster, [victim, one, other]) = trio(Setup::of(3));
+    let (began, began_at) = (cluster.time(), cluster.now());
+    cluster.delay_egress(victim, secs(4), secs(20));
+    cluster.run_under(&Load::mixed([one, other], 50.0), secs(30));
+    let lost = (cluster.now() - began_at).abs_diff(ms(cluster.time().uptime_ms - began.uptime_ms));
+    assert!(lost < ms(500), "uptime is off by {lost:?}");
+}
