@@ -59,8 +59,32 @@ func TestCallsWatchesAndLeasesHoldUnderFaults(t *testing.T) {
 func survive(t *testing.T, mode string, random *rand.Rand) {
 	// Snapshots are so frequent that a member that was away catches up by one.
 	c := rig.NewCluster(t, 3, "--mode", mode, "--snapshot-after-bytes", "16384")
+	w, check := startWorkload(t, c, mode, random)
+	for _, i := range random.Perm(len(faults)) {
+		victim := []*rig.Member{c.Proposer(), c.Members[random.IntN(len(c.Members))]}[random.IntN(3)/2]
+		t.Logf("%5.1fs, %d answers: %s, %s", w.now().Seconds(), w.answered.Load(), faults[i].name, victim.Name)
+		if mode == "paper" {
+			// In this mode a busy member can starve the others for ever, so the clients make way if the step drags on.
+			w.restFrom.Store(int64(w.now() + 3*time.Second))
+		}
+		faults[i].inflict(c, victim, func() { time.Sleep(time.Duration(500+random.IntN(2500)) * time.Millisecond) })
+		c.Heal()
+		for _, member := range c.Members {
+			rig.Eventually(t, member.Name+" to write", func(ctx context.Context) error {
+				_, err := member.Delete(ctx, "absent")
+				return err
+			})
+		}
+		w.restFrom.Store(0)
+		awaitAnswers(t, w, 150)
+	}
+	check()
+}
+
+// startWorkload sets clients to work on every member and spare. Its check stops them, and judges all that they saw.
+func startWorkload(t *testing.T, c *rig.Cluster, name string, random *rand.Rand) (w *workload, check func()) {
 	everyone := slices.Concat(c.Members, c.Spare)
-	w := &workload{began: time.Now()}
+	w = &workload{began: time.Now()}
 	working, stopWorking := context.WithCancel(t.Context())
 	var workers sync.WaitGroup
 	var lastRevision atomic.Int64
@@ -83,45 +107,29 @@ func survive(t *testing.T, mode string, random *rand.Rand) {
 		}
 	}
 
-	for _, i := range random.Perm(len(faults)) {
-		victim := []*rig.Member{c.Proposer(), c.Members[random.IntN(len(c.Members))]}[random.IntN(3)/2]
-		t.Logf("%5.1fs, %d answers: %s, %s", w.now().Seconds(), w.answered.Load(), faults[i].name, victim.Name)
-		if mode == "paper" {
-			// In this mode a busy member can starve the others for ever, so the clients make way if the step drags on.
-			w.restFrom.Store(int64(w.now() + 3*time.Second))
-		}
-		faults[i].inflict(c, victim, func() { time.Sleep(time.Duration(500+random.IntN(2500)) * time.Millisecond) })
-		c.Heal()
-		for _, member := range c.Members {
-			rig.Eventually(t, member.Name+" to write", func(ctx context.Context) error {
-				_, err := member.Delete(ctx, "absent")
-				return err
-			})
-		}
-		w.restFrom.Store(0)
-		awaitAnswers(t, w, 150)
-	}
-	stopWorking()
-	workers.Wait()
-	t.Logf("%5.1fs: the faults are over", w.now().Seconds())
+	return w, func() {
+		stopWorking()
+		workers.Wait()
+		t.Logf("%5.1fs: the clients have stopped", w.now().Seconds())
 
-	awaitShortLeasesGone(t, c.Members[0])
-	lastRevision.Store(putAtLast(t, c.Members[0], "end", "end"))
-	for _, seen := range w.watch(rig.Context(t), rig.Connect(t, c.Members[0].Address()), &lastRevision) {
-		if seen.Key != "" {
-			w.history.Log = append(w.history.Log, seen.Event)
+		awaitShortLeasesGone(t, c.Members[0])
+		lastRevision.Store(putAtLast(t, c.Members[0], "end", "end"))
+		for _, seen := range w.watch(rig.Context(t), rig.Connect(t, c.Members[0].Address()), &lastRevision) {
+			if seen.Key != "" {
+				w.history.Log = append(w.history.Log, seen.Event)
+			}
 		}
-	}
-	for member, finish := range watches {
-		seen := finish()
-		if slices.Contains(c.Members, member) && (len(seen) == 0 || seen[len(seen)-1].Revision < lastRevision.Load()) {
-			t.Errorf("the watch on %s stopped short", member.Name)
+		for member, finish := range watches {
+			seen := finish()
+			if slices.Contains(c.Members, member) && (len(seen) == 0 || seen[len(seen)-1].Revision < lastRevision.Load()) {
+				t.Errorf("the watch on %s stopped short", member.Name)
+			}
+			w.history.Watches = append(w.history.Watches, seen)
 		}
-		w.history.Watches = append(w.history.Watches, seen)
+		t.Logf("%5.1fs: checking %d calls, %d changes, %d short leases", w.now().Seconds(), len(w.history.Calls), len(w.history.Log), len(w.history.Promises))
+		rig.Must(t, w.history.Check(filepath.Join(os.TempDir(), fmt.Sprintf("baxos-history-%s-%d.html", name, os.Getpid()))))
+		requireEqualHashes(t, c, lastRevision.Load())
 	}
-	t.Logf("%5.1fs: checking %d calls, %d changes, %d short leases", w.now().Seconds(), len(w.history.Calls), len(w.history.Log), len(w.history.Promises))
-	rig.Must(t, w.history.Check(filepath.Join(os.TempDir(), fmt.Sprintf("baxos-history-%s-%d.html", mode, os.Getpid()))))
-	requireEqualHashes(t, c, lastRevision.Load())
 }
 
 func awaitAnswers(t *testing.T, w *workload, count int64) {

@@ -66,6 +66,11 @@ impl Cmd {
         inner.get_args().fold(wrapper.arg(inner.get_program()), Self::arg)
     }
 
+    /// The same arguments, given to another program.
+    pub fn run_by(self, program: impl AsRef<OsStr>) -> Self {
+        self.command.as_std().get_args().fold(Self::new(program), Self::arg)
+    }
+
     /// Allows it this long, in place of twice the [`PATIENCE`].
     pub fn within(self, limit: Duration) -> Self {
         Self { limit, ..self }

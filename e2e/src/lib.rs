@@ -23,15 +23,21 @@
 mod certificates;
 mod chart;
 mod command;
+mod disk;
 mod local;
 mod namespace;
+mod proxy;
 mod wait;
+mod wall_clock;
 mod writer;
 
 pub use certificates::issue;
 pub use chart::{chart, install_crds};
 pub use command::{Cmd, baxos, etcdctl, helm, kubectl, repository, test_cluster};
+pub use disk::{Volume, copy_directory, flip_bit};
 pub use local::{LocalCluster, Process, free_address};
 pub use namespace::{Namespace, Pod, in_namespace};
-pub use wait::{PATIENCE, eventually, eventually_within};
+pub use proxy::{delay, throttle, trickle};
+pub use wait::{PATIENCE, eventually, eventually_within, throughout};
+pub use wall_clock::WallClock;
 pub use writer::{Writer, Written};

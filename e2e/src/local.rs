@@ -10,6 +10,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use baxos_proto::{
+    EXIT_CORRUPT,
     admin::{StatusRequest, StatusResponse, admin_client::AdminClient},
     channel,
 };
@@ -18,7 +19,12 @@ use nix::{
     unistd::Pid,
 };
 use tempfile::{NamedTempFile, TempDir};
-use tokio::{process::Child, time::timeout};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+    process::Child,
+    time::timeout,
+};
 
 use crate::{Cmd, PATIENCE, baxos, eventually};
 
@@ -156,9 +162,23 @@ impl LocalCluster {
         Ok(index)
     }
 
+    /// Gives a member other ports from its next start on, as on another host. Its data directory stays.
+    pub fn relocate(&mut self, index: usize) {
+        assert!(self.members[index].process.is_none(), "m{index} still runs");
+        self.members[index] = Member::new();
+    }
+
     /// Kills a member with SIGKILL.
     pub async fn kill(&mut self, index: usize) -> Result<()> {
         self.members[index].process.take().context("it is not running")?.kill().await
+    }
+
+    /// Waits for a member to exit as one with damaged data does, and returns all that it printed.
+    pub async fn exits_as_corrupt(&mut self, index: usize) -> Result<String> {
+        let mut process = self.members[index].process.take().context("it is not running")?;
+        let status = timeout(PATIENCE / 6, process.wait()).await.with_context(|| format!("m{index} runs on"))??;
+        ensure!(status.code() == Some(EXIT_CORRUPT.into()), "m{index} ended with {status}");
+        Ok(process.log())
     }
 
     pub fn process(&mut self, index: usize) -> &mut Process {
@@ -180,6 +200,28 @@ impl LocalCluster {
 
     pub async fn status(&self, index: usize) -> Result<StatusResponse> {
         Ok(AdminClient::new(channel(&self.peer(index), None)?).status(StatusRequest {}).await?.into_inner())
+    }
+
+    /// The member whose try won most recently, as m0 sees it.
+    pub async fn proposer(&self) -> Result<usize> {
+        eventually("a proposer", async || {
+            let status = self.status(0).await?;
+            let member =
+                status.members.iter().find(|member| member.id == status.proposer_id).context("there is none")?;
+            Ok(member.name.trim_start_matches('m').parse()?)
+        })
+        .await
+    }
+
+    /// The value of one of a member's metrics that has no labels.
+    pub async fn metric(&self, index: usize, name: &str) -> Result<f64> {
+        let mut socket = TcpStream::connect(self.members[index].metrics).await?;
+        socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await?;
+        let mut page = String::new();
+        socket.read_to_string(&mut page).await?;
+
+        let value = page.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
+        Ok(value.with_context(|| format!("m{index} has no metric {name}"))?.parse()?)
     }
 
     pub fn client(&self, index: usize) -> String {

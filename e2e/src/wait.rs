@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow};
 use tokio::time::{Instant, sleep, timeout_at};
 
 /// How long anything may take. Generous, since only a failing test waits for all of it.
@@ -32,4 +32,14 @@ pub async fn eventually_within<T>(
         pause = (pause * 2).min(Duration::from_secs(1));
     }
     Err(last.context(format!("waited {limit:?} for {what}")))
+}
+
+/// Calls `check` again and again for `span`, and fails as soon as it does.
+pub async fn throughout(span: Duration, what: &str, mut check: impl AsyncFnMut() -> Result<()>) -> Result<()> {
+    let began = Instant::now();
+    while began.elapsed() < span {
+        check().await.with_context(|| format!("expected {what} for {span:?}, but after {:?}", began.elapsed()))?;
+        sleep(Duration::from_millis(100)).await;
+    }
+    Ok(())
 }

@@ -1,9 +1,12 @@
 package rig
 
 import (
+	"bufio"
 	"context"
 	"fmt"
+	"net/http"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -15,7 +18,7 @@ import (
 )
 
 // Below the range that the kernel hands out by itself.
-const clientPort, peerPort = ":22379", ":22380"
+const clientPort, peerPort, metricsPort = ":22379", ":22380", ":22381"
 
 // Spares is how many members a cluster can grow by.
 const Spares = 2
@@ -76,12 +79,30 @@ type Member struct {
 	Server
 	*Process
 	Name, DataDir string
-	t             *testing.T
-	flags         []string
+	// Binary is what Start runs: the one under test, unless it is changed.
+	Binary string
+	t      *testing.T
+	flags  []string
 }
 
 // Start runs the member on the data that it has.
-func (m *Member) Start() { m.Process = Start(m.t, m.Name, Baxos(m.t), m.flags...) }
+func (m *Member) Start() { m.Process = Start(m.t, m.Name, m.Binary, m.flags...) }
+
+// Metric is the value of a metric without labels.
+func (m *Member) Metric(name string) (float64, error) {
+	response, err := (&http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: Patience}).
+		Get("http://" + m.host + metricsPort + "/metrics")
+	if err != nil {
+		return 0, err
+	}
+	defer response.Body.Close()
+	for lines := bufio.NewScanner(response.Body); lines.Scan(); {
+		if value, found := strings.CutPrefix(lines.Text(), name+" "); found {
+			return strconv.ParseFloat(value, 64)
+		}
+	}
+	return 0, fmt.Errorf("%s has no metric %s", m.Name, name)
+}
 
 // Cluster is a Baxos cluster of real processes.
 type Cluster struct {
@@ -96,12 +117,13 @@ func Plan(t *testing.T, size int, flags ...string) *Cluster {
 	var all []*Member
 	var founders []string
 	for i := range size + Spares {
-		m := &Member{Server: newServer(t), Name: fmt.Sprint("m", i), DataDir: t.TempDir(), t: t}
+		m := &Member{Server: newServer(t), Name: fmt.Sprint("m", i), DataDir: t.TempDir(), Binary: Baxos(t), t: t}
 		all, founders = append(all, m), append(founders, m.Name+"="+m.PeerAddress())
 	}
 	for i, m := range all {
 		m.flags = append([]string{"replica", "--name", m.Name, "--data-dir", m.DataDir,
-			"--listen-client", m.Address(), "--listen-peer", m.PeerAddress()}, flags...)
+			"--listen-client", m.Address(), "--listen-peer", m.PeerAddress(),
+			"--listen-metrics", m.host + metricsPort}, flags...)
 		if i < size {
 			m.flags = append(m.flags, "--initial-cluster", strings.Join(founders[:size], ","))
 		}

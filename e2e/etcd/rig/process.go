@@ -66,6 +66,17 @@ func (p *Process) Kill() {
 	<-p.ended
 }
 
+// ExitCode waits for the process to end by itself.
+func (p *Process) ExitCode(t *testing.T) int {
+	t.Helper()
+	select {
+	case <-p.ended:
+	case <-time.After(Patience):
+		t.Fatalf("%s did not end", p.command)
+	}
+	return p.command.ProcessState.ExitCode()
+}
+
 // Run runs a program to its end, and returns all that it printed. So does its error.
 func Run(input, program string, args ...string) (string, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), Patience)
@@ -80,12 +91,17 @@ func Run(input, program string, args ...string) (string, error) {
 }
 
 // Baxos is the binary under test.
-func Baxos(t *testing.T) string {
-	binary := os.Getenv("BAXOS_BINARY")
-	if binary == "" {
-		t.Fatal("BAXOS_BINARY is not set; run this suite with e2e/run")
+func Baxos(t *testing.T) string { return binary(t, "BAXOS_BINARY") }
+
+// OldBaxos is the binary of the last release, which only the suite `upgrade` has.
+func OldBaxos(t *testing.T) string { return binary(t, "BAXOS_OLD_BINARY") }
+
+func binary(t *testing.T, variable string) string {
+	path := os.Getenv(variable)
+	if path == "" {
+		t.Fatalf("%s is not set; run this suite with e2e/run", variable)
 	}
-	return binary
+	return path
 }
 
 // Host draws a loopback address. With one of its own, a server keeps its ports across restarts.

@@ -1,15 +1,22 @@
 //! The `redis`, `app` and `echo` state machines, with real replicas, real Redis and the example application.
 
 mod clients;
+mod clocks;
+mod damage;
 mod differential;
 mod echo;
 mod expiry;
 mod faults;
+mod late_writes;
 mod ledger;
 mod on_kubernetes;
 mod redis;
 mod resp;
 mod semantics;
+mod slow;
+mod space;
+mod tally;
+mod upgrade;
 
 use anyhow::{Result, ensure};
 use baxos_proto::admin::{CompareRequest, admin_client::AdminClient};

@@ -28,7 +28,7 @@ impl Server {
         words[1..].iter().fold(Cmd::new(&words[0]), Cmd::arg).dir(directory).spawn()
     }
 
-    fn socket(&self) -> PathBuf {
+    pub(crate) fn socket(&self) -> PathBuf {
         self.directory.path().join("socket")
     }
 
@@ -53,17 +53,22 @@ pub(crate) struct RedisCluster {
     pub(crate) replicas: LocalCluster,
     pub(crate) servers: Vec<Server>,
     pub(crate) addresses: Vec<String>,
+    /// Where each replica is told to find its Redis.
+    pub(crate) sockets: Vec<PathBuf>,
     flags: String,
 }
 
 impl RedisCluster {
     /// Three members whose replicas are not started yet.
     pub(crate) fn new(flags: &str) -> Result<Self> {
+        let servers: Vec<_> = (0..3).map(|_| Server::start()).collect::<Result<_>>()?;
+        let timeout = if flags.contains("--request-timeout") { "" } else { "--request-timeout 120s" };
         Ok(Self {
             replicas: LocalCluster::new(3)?,
-            servers: (0..3).map(|_| Server::start()).collect::<Result<_>>()?,
+            sockets: servers.iter().map(Server::socket).collect(),
+            servers,
             addresses: (0..3).map(|_| free_address().to_string()).collect(),
-            flags: format!("--request-timeout 120s {flags}"),
+            flags: format!("{timeout} {flags}"),
         })
     }
 
@@ -79,9 +84,12 @@ impl RedisCluster {
     }
 
     pub(crate) fn start_replica(&mut self, index: usize) -> Result<()> {
-        let (socket, address, flags) = (self.servers[index].socket(), &self.addresses[index], &self.flags);
-        let flags = format!("{flags} --listen-redis {address} --redis");
-        self.replicas.start_member(index, |replica| replica.words(&flags).arg(socket))
+        self.start_replica_with(index, |replica| replica)
+    }
+
+    pub(crate) fn start_replica_with(&mut self, index: usize, adjust: impl FnOnce(Cmd) -> Cmd) -> Result<()> {
+        let flags = format!("{} --listen-redis {} --redis", self.flags, self.addresses[index]);
+        self.replicas.start_member(index, |replica| adjust(replica.words(&flags).arg(&self.sockets[index])))
     }
 
     /// A connection to a member, once it answers reads.

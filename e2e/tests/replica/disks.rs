@@ -3,7 +3,7 @@
 use std::{fs, io::Write};
 
 use anyhow::{Result, ensure};
-use baxos_e2e::{Cmd, LocalCluster, Writer, etcdctl, eventually};
+use baxos_e2e::{LocalCluster, Volume, Writer, etcdctl, eventually, throttle};
 use nix::sys::signal::Signal;
 
 use crate::{admin, assert_says, converge, fill};
@@ -65,6 +65,9 @@ async fn a_torn_tail_heals_and_a_damaged_record_stops_the_member_by_file_and_off
         fs::File::options().append(true).open(&log)?.write_all(tail)?;
         cluster.start_member(1, |replica| replica)?;
         cluster.wait_ready().await?;
+        let said = cluster.process(1).log();
+        let dropped = said.lines().find(|line| line.contains("dropped a torn tail")).unwrap_or(&said);
+        assert_says(dropped, &format!("\"bytes\":{}", tail.len()));
     }
     let written = writer.stop().await;
     written.verify(&cluster.client(1)).await?;
@@ -88,27 +91,27 @@ async fn a_torn_tail_heals_and_a_damaged_record_stops_the_member_by_file_and_off
 #[ignore = "needs real programs: run `make test`"]
 async fn a_full_disk_acknowledges_nothing_false_and_freeing_space_is_the_whole_repair() -> Result<()> {
     let mut cluster = LocalCluster::new(1)?;
-    let (directory, ballast) = (cluster.data_dir(0), cluster.data_dir(0).join("ballast"));
-    fs::create_dir(&directory)?;
-    // The suite has a mount namespace of its own.
-    Cmd::new("mount").words("-t tmpfs -o size=256k tmpfs").arg(&directory).await?;
+    let _volume = Volume::mount(cluster.data_dir(0), 24).await?;
+    let ballast = cluster.data_dir(0).join("ballast");
     cluster.start_member(0, |replica| replica.words(FREQUENT_SNAPSHOTS))?;
     cluster.wait_ready().await?;
     let writer = Writer::start(&[cluster.client(0)])?;
     writer.wait_for_more(20).await?;
 
+    // Another program takes all the space at once, so that no alarm can help.
+    let zeros = vec![0; 24 << 20];
     let mut filler = fs::File::create(&ballast)?;
     eventually("the replica to stop", async || {
-        drop(filler.write_all(&[0; 256 << 10]));
+        drop(filler.write_all(&zeros));
         ensure!(cluster.process(0).log().contains("the disk failed"));
         Ok(())
     })
     .await?;
     assert_eq!(cluster.process(0).wait().await?.code(), Some(1));
     cluster.start_member(0, |replica| replica)?;
-    drop(filler.write_all(&[0; 256 << 10]));
+    drop(filler.write_all(&zeros));
     eventually("recovery to fail, or the next append", async || {
-        drop(filler.write_all(&[0; 256 << 10]));
+        drop(filler.write_all(&zeros));
         ensure!(cluster.process(0).log().contains("No space left on device"));
         Ok(())
     })
@@ -119,9 +122,7 @@ async fn a_full_disk_acknowledges_nothing_false_and_freeing_space_is_the_whole_r
     fs::remove_file(ballast)?;
     cluster.start_member(0, |replica| replica)?;
     writer.wait_for_more(5).await?;
-    writer.stop().await.verify(&cluster.client(0)).await?;
-    cluster.kill(0).await?;
-    Cmd::new("umount").arg(&directory).await.map(drop)
+    writer.stop().await.verify(&cluster.client(0)).await
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -168,8 +169,8 @@ async fn a_laggard_falls_back_to_a_snapshot_over_a_slow_link_under_load() -> Res
     }
     let writer = Writer::start(&[cluster.client(1)])?;
 
-    let (first, _first) = crate::proxy::throttle(cluster.peer(0), 50e6).await?;
-    let (second, _second) = crate::proxy::throttle(cluster.peer(1), 50e6).await?;
+    let (first, _first) = throttle(cluster.peer(0), 50e6).await?;
+    let (second, _second) = throttle(cluster.peer(1), 50e6).await?;
     cluster.start_member(2, |replica| replica.words(&format!("--dial-via m0={first},m1={second}")))?;
     let mut peak_while_copying = 0;
     eventually("m2 to install a snapshot", async || {

@@ -1,12 +1,17 @@
-//! Real replica processes on real disks: kills, damage, resizing, backups, certificates and limits.
+//! Real replica processes on real disks: kills, damage, resizing, backups, certificates, clocks and limits.
 
 mod backup;
+mod changes;
 mod connections;
 mod disks;
+mod forgetting;
+mod late_writes;
+mod leases;
 mod limits;
 mod membership;
 mod mistakes;
-mod proxy;
+mod repair;
+mod space;
 mod tls;
 
 use anyhow::Result;

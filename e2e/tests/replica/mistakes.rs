@@ -37,11 +37,11 @@ async fn a_replica_that_cannot_start_names_the_cause() -> Result<()> {
     assert_says(&replica("m1", &used, &free).refusal().await?, "belongs to member m0, not m1");
     assert_says(&replica("m0", &used, &free).arg("--echo").refusal().await?, "data of the kv state machine");
     let mut log = fs::read(used.join("log"))?;
-    log[8] = 2;
+    log[8] = 99;
     let checksum = crc32fast::hash(&log[..28]);
     log[28..32].copy_from_slice(&checksum.to_le_bytes());
     fs::write(used.join("log"), log)?;
-    assert_says(&replica("m0", &used, &free).refusal().await?, "log has format 2");
+    assert_says(&replica("m0", &used, &free).refusal().await?, "log has format 99");
     Ok(())
 }
 

@@ -1,0 +1,132 @@
+//! A write runs soon after its timeout, or never.
+
+use std::{fs, time::Duration};
+
+use anyhow::{Context, Result, ensure};
+use baxos_e2e::{LocalCluster, etcdctl, eventually, eventually_within};
+use tokio::time::{Instant, sleep, sleep_until};
+
+use crate::{assert_says, converge};
+
+const FLAGS: &str = "--request-timeout 1s";
+/// A write that has not been ordered this long after its timeout never runs.
+const GRACE: Duration = Duration::from_secs(3);
+
+/// Which member takes the write. The proposer also accepts it for a choice, and any other only stores it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Origin {
+    Proposer,
+    Other,
+}
+
+/// A cluster of which one member runs, and holds a write to the key `owner` that has timed out.
+struct Stranded {
+    cluster: LocalCluster,
+    origin: usize,
+    others: [usize; 2],
+    too_late: Instant,
+}
+
+impl Stranded {
+    async fn at(role: Origin) -> Result<Self> {
+        let mut cluster = LocalCluster::start(3, FLAGS).await?;
+        put(&cluster, 0, "owner first").await?;
+        let origin = (cluster.proposer().await? + usize::from(role == Origin::Other)) % 3;
+        let others = [(origin + 1) % 3, (origin + 2) % 3];
+        for index in others {
+            cluster.kill(index).await?;
+        }
+        assert_says(&etcdctl(&cluster.client(origin), "put owner latecomer").refusal().await?, "request timed out");
+        let too_late = Instant::now() + GRACE;
+
+        eventually_within(GRACE, "the write to be in the log, where it outlives the process", async || {
+            ensure!(String::from_utf8_lossy(&fs::read(cluster.data_dir(origin).join("log"))?).contains("latecomer"));
+            Ok(())
+        })
+        .await?;
+        Ok(Self { cluster, origin, others, too_late })
+    }
+
+    fn start(&mut self, members: &[usize]) -> Result<()> {
+        members.iter().try_for_each(|&index| self.cluster.start_member(index, |replica| replica.words(FLAGS)))
+    }
+
+    /// Checks the key, and that all members agree.
+    async fn expect_owner(&self, expected: &str) -> Result<()> {
+        // A new write through the origin might overtake the stranded one and so rule it out. It gets its chance first.
+        self.cluster.wait_ready().await?;
+        sleep(Duration::from_secs(1)).await;
+        put(&self.cluster, self.origin, "marker set").await?;
+
+        let read = async || etcdctl(&self.cluster.client(self.origin), "get owner --print-value-only").await;
+        let owner = eventually("a read", read).await?;
+        ensure!(owner == expected, "the owner is {owner:?}, not {expected:?}");
+        converge(&self.cluster.peer(0)).await
+    }
+
+    async fn expect_owner_after_replay(&mut self, expected: &str) -> Result<()> {
+        for index in 0..3 {
+            self.cluster.kill(index).await?;
+        }
+        self.start(&[0, 1, 2])?;
+        self.expect_owner(expected).await.context("after a replay")
+    }
+}
+
+async fn put(cluster: &LocalCluster, index: usize, pair: &str) -> Result<()> {
+    eventually("a write", async || etcdctl(&cluster.client(index), "put").words(pair).await.map(drop)).await
+}
+
+async fn origin_returns(role: Origin) -> Result<()> {
+    let mut stranded = Stranded::at(role).await?;
+    let Stranded { origin, others, too_late, .. } = stranded;
+    stranded.cluster.kill(origin).await?;
+    stranded.start(&others)?;
+    put(&stranded.cluster, others[0], "owner second").await?;
+
+    sleep_until(too_late).await;
+    stranded.start(&[origin])?;
+    stranded.expect_owner("second").await?;
+    stranded.expect_owner_after_replay("second").await
+}
+
+async fn majority_returns(role: Origin) -> Result<()> {
+    let mut stranded = Stranded::at(role).await?;
+    let Stranded { origin, others, too_late, .. } = stranded;
+    sleep_until(too_late).await;
+    stranded.start(&others)?;
+    stranded.expect_owner("first").await?;
+
+    let expired = stranded.cluster.metric(origin, "baxos_writes_expired_total").await?;
+    ensure!(expired == 1.0, "{expired} writes are counted as expired");
+    stranded.expect_owner_after_replay("first").await
+}
+
+async fn all_return(role: Origin) -> Result<()> {
+    let mut stranded = Stranded::at(role).await?;
+    stranded.cluster.kill(stranded.origin).await?;
+    sleep_until(stranded.too_late).await;
+    stranded.start(&[0, 1, 2])?;
+    stranded.expect_owner("first").await
+}
+
+async fn never_runs(role: Origin) -> Result<()> {
+    tokio::try_join!(
+        async { origin_returns(role).await.context("when its member returns") },
+        async { majority_returns(role).await.context("when the majority returns") },
+        async { all_return(role).await.context("when all members return") },
+    )
+    .map(drop)
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs real programs: run `make test`"]
+async fn a_write_that_timed_out_at_the_proposer_never_runs_late() -> Result<()> {
+    never_runs(Origin::Proposer).await
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs real programs: run `make test`"]
+async fn a_write_that_timed_out_at_another_member_never_runs_late() -> Result<()> {
+    never_runs(Origin::Other).await
+}
