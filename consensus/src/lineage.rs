@@ -32,6 +32,8 @@ impl Start {
 pub(crate) struct Testimony {
     /// What the sender has synced. None before version 2.
     own: Option<Start>,
+    /// The sender votes. Until then it may be an older copy, which must not displace the memory of the real disk.
+    is_admitted: bool,
     /// What the sender remembers of the receiver.
     remembered: Option<Start>,
     /// The receiver remembers this earlier start of the sender, who has found it in its own log.
@@ -112,10 +114,11 @@ impl Lineage {
         self.synced = self.synced.max(ticket);
     }
 
-    pub(crate) fn testimony_for(&self, peer: MemberId) -> Testimony {
+    pub(crate) fn testimony_for(&self, peer: MemberId, is_admitted: bool) -> Testimony {
         let is_durable = self.first_recorded.is_some_and(|first| first <= self.synced);
         Testimony {
             own: is_durable.then_some(Start { syncs: self.synced.0, ..self.current }),
+            is_admitted,
             remembered: self.memories.get(&peer).copied(),
             confirmed: self.confirmed.get(&peer).copied(),
         }
@@ -145,7 +148,7 @@ impl Lineage {
 
     /// Notes the progress of a peer that we recognize.
     pub(crate) fn remember(&mut self, peer: MemberId, testimony: &Testimony) {
-        let Some(own) = testimony.own else { return };
+        let Some(own) = testimony.own.filter(|_| testimony.is_admitted) else { return };
         let memory = self.memories.entry(peer).or_insert(own);
         if !own.is_same_start(*memory) || own.syncs > memory.syncs {
             *memory = own;

@@ -106,6 +106,8 @@ pub(crate) struct Extension {
     /// Its reading of the uptime, and the log's as far as it knows. Both are zero before version 2.
     pub(crate) uptime_ms: u64,
     pub(crate) logged_ms: u64,
+    /// How long its uptime has stood still, beyond what the log has been told.
+    pub(crate) stalled_ms: u64,
     pub(crate) storage: Storage,
 }
 

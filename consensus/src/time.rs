@@ -55,8 +55,10 @@ impl Time {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Stamp {
     pub(crate) dates: Dates,
-    /// The longest that the origin's uptime can have stood still lately.
+    /// The longest that uptime can have stood still lately.
     pub(crate) stalled_ms: u64,
+    /// How often the origin had seen the log's uptime go on after that.
+    pub(crate) resumptions: u64,
     /// How long its clients still wait.
     pub(crate) timeout_ms: u64,
 }
@@ -66,14 +68,19 @@ pub struct Stamp {
 pub(crate) struct Dates {
     pub(crate) earliest_ms: u64,
     pub(crate) latest_ms: u64,
+    /// The origin's own date, moved to within a round trip of the majority's.
+    pub(crate) own_ms: u64,
 }
 
 /// The state from which [`Time`] follows. This is a stored format.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct LogClock {
     uptime_ms: u64,
+    elapsed_ms: u64,
     /// Elapsed time that uptime did not count.
     downtime_ms: u64,
+    /// The part of it that uptime may yet count, since a member whose reading is ahead has not been heard.
+    doubtful_ms: u64,
     /// No batch so far was sealed after this date, and the uptime at which a batch last raised it.
     latest_ms: u64,
     latest_raised_ms: u64,
@@ -85,12 +92,20 @@ pub struct LogClock {
     /// The date and the uptime when uptime last went on after standing still.
     resumed_date_ms: u64,
     resumed_uptime_ms: u64,
+    /// How often that has been noted.
+    resumptions: u64,
 }
 
 impl LogClock {
     /// A clock of version 1, which is also where version 2 begins.
     pub fn at(date_ms: u64) -> Self {
-        Self { uptime_ms: date_ms, latest_ms: date_ms, resumed_uptime_ms: date_ms, ..Self::default() }
+        Self {
+            uptime_ms: date_ms,
+            elapsed_ms: date_ms,
+            latest_ms: date_ms,
+            resumed_uptime_ms: date_ms,
+            ..Self::default()
+        }
     }
 
     /// In version 1, the date.
@@ -98,46 +113,61 @@ impl LogClock {
         self.uptime_ms
     }
 
-    fn elapsed_ms(&self) -> u64 {
-        self.uptime_ms.saturating_add(self.downtime_ms)
+    pub(crate) fn resumptions(&self) -> u64 {
+        self.resumptions
     }
 
-    fn date_ms(&self) -> u64 {
-        self.elapsed_ms().saturating_add_signed(self.offset_ms)
+    /// The date that goes with an uptime.
+    fn expected_date_ms(&self, uptime_ms: u64) -> u64 {
+        uptime_ms.saturating_add(self.downtime_ms).saturating_add_signed(self.offset_ms)
     }
 
     pub(crate) fn time(&self, version: Version) -> Time {
         Time {
             uptime_ms: self.uptime_ms,
-            elapsed_ms: self.elapsed_ms(),
-            date_ms: self.date_ms(),
-            unix_ms: self.elapsed_ms().saturating_add(self.lasting_offset_ms),
+            elapsed_ms: self.elapsed_ms,
+            date_ms: self.elapsed_ms.saturating_add_signed(self.offset_ms),
+            unix_ms: self.elapsed_ms.saturating_add(self.lasting_offset_ms),
             tolerance_ms: if version == Version::V1 { V1_TOLERANCE_MS } else { MAX_LEAD_MS },
         }
     }
 
     /// Takes in a delivered batch.
-    pub(crate) fn observe(&mut self, batch: &Batch, version: Version) {
+    pub(crate) fn observe(&mut self, batch: &Batch) {
+        // A batch of version 1 may be ordered after the version has risen. Its date counts until a stamp has come.
         match batch.stamp() {
-            _ if version == Version::V1 => *self = Self::at(self.uptime_ms.max(batch.sealed_ms)),
             Some(stamp) => self.advance(batch.sealed_ms, stamp),
+            None if *self == Self::at(self.uptime_ms) => *self = Self::at(self.uptime_ms.max(batch.sealed_ms)),
             None => {}
         }
     }
 
-    pub(crate) fn run_to(&mut self, uptime_ms: u64) {
+    pub(crate) fn advance(&mut self, uptime_ms: u64, stamp: &Stamp) {
         let step_ms = uptime_ms.saturating_sub(self.uptime_ms);
         self.uptime_ms += step_ms;
-        self.latest_ms = self.latest_ms.saturating_add(step_ms);
+
+        let excess_ms = self.expected_date_ms(uptime_ms).saturating_sub(stamp.dates.latest_ms);
+        let counted_twice_ms = if excess_ms <= MAX_LEAD_MS { step_ms.min(excess_ms).min(self.doubtful_ms) } else { 0 };
+        self.downtime_ms -= counted_twice_ms;
+        self.doubtful_ms -= counted_twice_ms;
+        self.latest_ms = self.latest_ms.saturating_add(step_ms - counted_twice_ms);
+        self.measure_downtime(uptime_ms, stamp);
+
+        // Members' uptimes differ by the delay between them, and their dates usually by much less. So a date that is
+        // about what uptime expects is the finer measure.
+        let (own_ms, measured_ms) = (stamp.dates.own_ms, uptime_ms.saturating_add(self.downtime_ms));
+        let agrees = own_ms.abs_diff(self.expected_date_ms(uptime_ms)) <= MAX_DRIFT_MS;
+        let elapsed_ms = if agrees { own_ms.saturating_sub_signed(self.offset_ms) } else { measured_ms };
+        self.elapsed_ms = self.elapsed_ms.max(elapsed_ms);
     }
 
-    pub(crate) fn advance(&mut self, uptime_ms: u64, stamp: &Stamp) {
-        let Dates { earliest_ms, latest_ms } = stamp.dates;
-        self.run_to(uptime_ms);
+    fn measure_downtime(&mut self, uptime_ms: u64, stamp: &Stamp) {
+        let Dates { earliest_ms, latest_ms, .. } = stamp.dates;
 
         // Time has surely passed if the dates say so and the origin's own clock does not deny it.
         let outage_ms = earliest_ms.saturating_sub(self.latest_ms).min(stamp.stalled_ms);
         self.downtime_ms = self.downtime_ms.saturating_add(outage_ms);
+        self.doubtful_ms = self.doubtful_ms.saturating_add(outage_ms).min(MAX_LEAD_MS);
         if stamp.stalled_ms > 0 {
             self.note_resumption(uptime_ms, earliest_ms);
         }
@@ -159,13 +189,16 @@ impl LogClock {
         let is_newer = uptime_ms == self.uptime_ms && uptime_ms > self.resumed_uptime_ms.saturating_add(MAX_LEAD_MS);
         if date_ms > expected_ms || is_newer {
             (self.resumed_date_ms, self.resumed_uptime_ms) = (date_ms, self.uptime_ms);
+            self.resumptions += 1;
         }
     }
 
-    fn follow_date(&mut self, Dates { earliest_ms, latest_ms }: Dates) {
-        let expected_ms = self.date_ms();
-        if earliest_ms > expected_ms + MAX_DRIFT_MS || latest_ms.saturating_add(MAX_DRIFT_MS) < expected_ms {
-            self.offset_ms = earliest_ms.wrapping_sub(self.elapsed_ms()).cast_signed();
+    fn follow_date(&mut self, Dates { earliest_ms, latest_ms, .. }: Dates) {
+        let expected_ms = self.expected_date_ms(self.uptime_ms);
+        if earliest_ms.saturating_sub(expected_ms) > MAX_DRIFT_MS
+            || latest_ms.saturating_add(MAX_DRIFT_MS) < expected_ms
+        {
+            self.offset_ms = earliest_ms.wrapping_sub(self.uptime_ms.saturating_add(self.downtime_ms)).cast_signed();
             self.offset_changed_ms = self.uptime_ms;
         } else if latest_ms.saturating_sub(earliest_ms) <= MAX_LEAD_MS {
             self.downtime_ms += earliest_ms.saturating_sub(expected_ms);
@@ -182,7 +215,7 @@ impl LogClock {
         let mut age_ms = self.uptime_ms.saturating_sub(batch.sealed_ms);
 
         let sealed_date_ms = batch.stamp().map_or(batch.sealed_ms, |stamp| stamp.dates.latest_ms);
-        let may_predate_outage = batch.sealed_ms <= self.resumed_uptime_ms.saturating_add(MAX_LEAD_MS);
+        let may_predate_outage = batch.stamp().is_none_or(|stamp| stamp.resumptions < self.resumptions);
         if may_predate_outage {
             let date_ms = self.resumed_date_ms.saturating_add(self.uptime_ms - self.resumed_uptime_ms);
             age_ms = age_ms.max(date_ms.saturating_sub(sealed_date_ms));
@@ -201,8 +234,8 @@ mod tests {
     const HOUR: u64 = 3_600_000;
 
     fn batch(uptime_ms: u64, dates: (u64, u64), stalled_ms: u64) -> Batch {
-        let dates = Dates { earliest_ms: dates.0, latest_ms: dates.1 };
-        let entries = vec![Entry::Stamp(Box::new(Stamp { dates, stalled_ms, timeout_ms: 10_000 }))];
+        let dates = Dates { earliest_ms: dates.0, latest_ms: dates.1, own_ms: dates.0 };
+        let entries = vec![Entry::Stamp(Box::new(Stamp { dates, stalled_ms, resumptions: 0, timeout_ms: 10_000 }))];
         Batch { id: BatchId { origin: MemberId(1), incarnation: 1, sequence: 1 }, sealed_ms: uptime_ms, entries }
     }
 
@@ -210,7 +243,7 @@ mod tests {
     fn run(clock: &mut LogClock, seconds: u64, ahead_ms: u64) -> Time {
         for _ in 0..4 * seconds {
             let uptime_ms = clock.uptime_ms + 250;
-            clock.observe(&batch(uptime_ms, (uptime_ms + ahead_ms, uptime_ms + ahead_ms), 0), Version::V2);
+            clock.observe(&batch(uptime_ms, (uptime_ms + ahead_ms, uptime_ms + ahead_ms), 0));
         }
         clock.time(Version::V2)
     }
@@ -237,11 +270,21 @@ mod tests {
         let before = batch(DATE + 300, (DATE + 300, DATE + 300), 0);
         let after = batch(DATE, (DATE + HOUR, DATE + HOUR), u64::MAX);
         for batch in [&after, &before, &after] {
-            clock.observe(batch, Version::V2);
+            clock.observe(batch);
         }
         let time = clock.time(Version::V2);
-        assert_eq!((time.uptime_ms, time.elapsed_ms), (DATE + 300, DATE + 300 + HOUR));
+        assert_eq!((time.uptime_ms, time.elapsed_ms), (DATE + 300, DATE + HOUR));
         assert!(clock.has_expired(&before) && !clock.has_expired(&after));
+    }
+
+    #[test]
+    fn a_member_whose_uptime_lags_starts_no_duration_early() {
+        let mut clock = LogClock::at(DATE);
+        clock.observe(&batch(DATE + 1000, (DATE + 1000, DATE + 1000), 0));
+        clock.observe(&batch(DATE + 950, (DATE + 1100, DATE + 1100), 0));
+        let began_ms = clock.time(Version::V2).elapsed_ms;
+        clock.observe(&batch(DATE + 2100, (DATE + 2100, DATE + 2100), 0));
+        assert_eq!(clock.time(Version::V2).elapsed_ms - began_ms, 1000);
     }
 
     #[test]
@@ -249,8 +292,8 @@ mod tests {
         for wrong in [(DATE - HOUR, DATE), (DATE, DATE + HOUR)] {
             let mut clock = LogClock::at(DATE);
             let doubtful = batch(DATE, wrong, u64::MAX);
-            clock.observe(&doubtful, Version::V2);
-            clock.observe(&batch(DATE + 10, (DATE + 10, DATE + 10), u64::MAX), Version::V2);
+            clock.observe(&doubtful);
+            clock.observe(&batch(DATE + 10, (DATE + 10, DATE + 10), u64::MAX));
             assert_eq!(clock.time(Version::V2).elapsed_ms, DATE + 10);
             assert!(!clock.has_expired(&doubtful));
         }

@@ -61,6 +61,13 @@ impl Cluster {
         self.start(index);
     }
 
+    /// Starts such a host on its real disk again.
+    pub fn bring_back(&mut self, index: usize, real: FakeDisk) {
+        (self.hosts[index].disk, self.hosts[index].has_forgotten) = (real, false);
+        self.ledger.corrupted.retain(|&host| host != index);
+        self.start(index);
+    }
+
     /// Checks a frame that a host sends.
     pub(crate) fn check_abstention(&self, index: usize, frame: &[u8]) {
         use Message::{Accept, Highest, Prepare, Probe, Promise, Propose};

@@ -38,6 +38,8 @@ impl Cluster {
     /// Starts a new process on a host.
     pub fn start(&mut self, index: usize) {
         self.end_process(index, FOREVER);
+        // A fast monotonic clock gains a little with each start of any member.
+        self.ledger.trusts_leases &= !self.ledger.has_leases() || self.hosts.iter().all(|host| host.clock_speed == 1);
         let (host, store) = (&mut self.hosts[index], Store::default());
         let disk: Arc<dyn Disk> = Arc::new(host.disk.clone());
         let stored = match open(&disk, store.kind(), self.random.random()) {
@@ -52,7 +54,8 @@ impl Cluster {
             return self.trace(index, format_args!("starts blank as {:?}", stored.member));
         };
         let formats = ["log", SNAPSHOT].map(|file| host.disk.format(file));
-        assert!(formats.iter().all(|&format| format <= host.release), "upgrade: m{index} cannot go back");
+        let is_removed = self.ledger.roster.newest().1.removed().contains(&stored.member);
+        assert!(is_removed || formats.iter().all(|&format| format <= host.release), "upgrade: m{index} cannot go back");
         let audited = header.checkpoint.choice;
         let consensus = Config {
             mode: self.setup.mode,

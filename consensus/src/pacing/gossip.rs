@@ -64,10 +64,11 @@ impl Core {
     fn extension_for(&self, peer: MemberId) -> Option<Extension> {
         (self.config.newest_version >= Version::V2).then(|| Extension {
             newest_version: self.config.newest_version,
-            testimony: self.lineage.testimony_for(peer),
+            testimony: self.lineage.testimony_for(peer, self.synod.is_voting()),
             reaches_quorum: self.reaches_quorum(),
             uptime_ms: self.uptime.reading_ms(),
             logged_ms: self.uptime.logged_ms(),
+            stalled_ms: self.uptime.stalled_ms(),
             storage: self.storage,
         })
     }

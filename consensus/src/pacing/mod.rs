@@ -149,7 +149,7 @@ impl Core {
 
     /// `now` counts from this member's start and never falls. `wall_ms` counts from the Unix epoch, and may jump.
     pub fn advance(&mut self, now: Duration, wall_ms: u64) {
-        self.uptime.run(now.saturating_sub(self.now));
+        self.uptime.run(now.saturating_sub(self.now), now);
         (self.now, self.wall_ms) = (now.max(self.now), wall_ms);
     }
 

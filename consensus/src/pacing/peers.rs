@@ -14,6 +14,8 @@ pub(super) const CONTACT: Duration = Duration::from_millis(4500);
 const DISTRUST: Duration = Duration::from_secs(10);
 /// A round trip is a spike if it passes the usual one by half, and by this or the cluster's RTT.
 const SPIKE: Duration = Duration::from_millis(50);
+/// Peers that were heard within this of each other count as heard together: over two idle intervals.
+const DATE_SPREAD: Duration = Duration::from_millis(250);
 const SAMPLES: usize = 6;
 
 #[derive(Clone, Debug, Default)]
@@ -196,22 +198,18 @@ impl Peers {
         voters.voters().filter(live).flat_map(from).max().unwrap_or_default()
     }
 
-    /// A date that a majority's clocks have reached, and one that a majority's have not passed.
+    /// What a majority's clocks say. A peer's is only known by our own monotonic clock since we last heard it, so only
+    /// the peers that were heard last count. Otherwise one fast clock could speak for the members that are down.
     pub(super) fn dates(&self, now: Duration, voters: &Membership, own_ms: u64) -> Option<Dates> {
-        let bounds = self.or_own((own_ms, own_ms), |peer| peer.clock_bounds_ms(now));
+        let heard_at = self.or_own(Reverse(now), |peer| peer.echoed.map(|_| Reverse(peer.heard_at)));
+        let recent = voters.majority_within(heard_at)?.0.saturating_sub(DATE_SPREAD);
+        let bounds =
+            self.or_own((own_ms, own_ms), |peer| peer.clock_bounds_ms(now).filter(|_| peer.heard_at >= recent));
+
         let earliest_ms = voters.majority_within(|id| bounds(id).map(|(low, _)| Reverse(low)))?.0;
         let latest_ms = voters.majority_within(|id| bounds(id).map(|(_, high)| high))?;
-        Some(Dates { earliest_ms, latest_ms })
-    }
-
-    /// For version 1: our own wall clock, moved to within what a majority's clocks may have reached. One wrong clock then moves time
-    /// in the log ahead by no more than a round trip. A voter that has not been heard counts as slow, since time in
-    /// the log never comes back.
-    pub(super) fn bounded_clock_ms(&self, now: Duration, voters: &Membership, own_ms: u64) -> u64 {
-        let bounds = self.or_own((own_ms, own_ms), |peer| peer.clock_bounds_ms(now));
-        let at_most = voters.majority_within(|id| bounds(id).map(|(_, high)| Reverse(high)));
-        let at_least = voters.majority_within(|id| bounds(id).map(|(low, _)| Reverse(low)));
-        own_ms.max(at_least.map_or(0, |low| low.0)).min(at_most.map_or(u64::MAX, |high| high.0))
+        let at_most_ms = voters.majority_within(|id| bounds(id).map(|(_, high)| Reverse(high)))?.0;
+        Some(Dates { earliest_ms, latest_ms, own_ms: own_ms.max(earliest_ms).min(at_most_ms) })
     }
 
     fn or_own<T: Copy>(&self, own: T, of: impl Fn(&Peer) -> Option<T>) -> impl Fn(MemberId) -> Option<T> {

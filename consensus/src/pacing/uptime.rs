@@ -32,14 +32,15 @@ pub(super) struct Uptime {
     ceiling: Duration,
     /// How long it has stood still lately. A new process cannot know.
     stalled: Duration,
-    running_for: Duration,
+    /// When it last stood still.
+    stalled_at: Duration,
 }
 
 impl Uptime {
     pub(super) fn new() -> Self {
         let zero = Duration::ZERO;
         let credits = BTreeMap::new();
-        Self { reading: zero, logged_ms: 0, credits, ceiling: zero, stalled: Duration::MAX, running_for: zero }
+        Self { reading: zero, logged_ms: 0, credits, ceiling: zero, stalled: Duration::MAX, stalled_at: zero }
     }
 
     pub(super) fn reading_ms(&self) -> u64 {
@@ -54,19 +55,25 @@ impl Uptime {
         self.stalled.as_millis().try_into().unwrap_or(u64::MAX)
     }
 
-    /// Lets some monotonic time pass.
-    pub(super) fn run(&mut self, passed: Duration) {
+    pub(super) fn stalled_at(&self) -> Duration {
+        self.stalled_at
+    }
+
+    /// The log has been told of it.
+    pub(super) fn forget_stall(&mut self) {
+        self.stalled = Duration::ZERO;
+    }
+
+    /// Lets some monotonic time pass, up to `now`.
+    pub(super) fn run(&mut self, passed: Duration, now: Duration) {
         let counted = passed.min(self.ceiling.saturating_sub(self.reading));
         self.reading += counted;
 
         if counted < passed {
             self.stalled = self.stalled.saturating_add(passed - counted);
-            self.running_for = Duration::ZERO;
-        } else {
-            self.running_for += passed;
-        }
-        if self.running_for >= STALL_MEMORY {
-            self.stalled = Duration::ZERO;
+            self.stalled_at = now;
+        } else if now >= self.stalled_at + STALL_MEMORY {
+            self.forget_stall();
         }
     }
 

@@ -233,7 +233,7 @@ impl Synod {
         let tips = cut.tips().filter(|tip| !roster.current().removed().contains(&tip.origin));
         let batches: Vec<_> = tips.flat_map(|tip| self.store.deliver(tip)).collect();
 
-        batches.iter().for_each(|batch| clock.observe(batch, *version));
+        batches.iter().for_each(|batch| clock.observe(batch));
         let time = clock.time(*version);
         let late = batches.iter().filter(|batch| *version >= Version::V2 && clock.has_expired(batch));
         let expired: Vec<_> = late.map(|batch| batch.id).collect();

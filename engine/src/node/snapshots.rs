@@ -22,6 +22,8 @@ const PEER_REVIEW_INTERVAL: Duration = Duration::from_millis(100);
 /// Only a snapshot gives back the space of what was deleted. A member that is low on space takes one after any command,
 /// but rests for a second between them, and longer so as to write no more than this.
 const RECLAIM_BYTES_PER_SECOND: u64 = 16 << 20;
+/// Ticks grow the log too, so it also takes one to free this much.
+const MIN_RECLAIMED_BYTES: u64 = 1 << 20;
 
 #[derive(Default)]
 struct Supply {
@@ -136,7 +138,8 @@ impl Node {
     fn is_snapshot_due(&self) -> bool {
         let (synod, snapshots) = (self.core.synod(), &self.snapshots);
         let rest = Duration::from_secs(1 + snapshots.bytes / RECLAIM_BYTES_PER_SECOND);
-        let may_free_space = synod.position() > snapshots.header.checkpoint.position
+        let has_run_commands = synod.position() > snapshots.header.checkpoint.position;
+        let may_free_space = (has_run_commands || snapshots.log_bytes > MIN_RECLAIMED_BYTES)
             && self.now >= snapshots.adopted_at + rest
             && self.is_low_on_space();
 

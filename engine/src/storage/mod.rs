@@ -28,6 +28,8 @@ const NEW_LOG: &str = "log.new";
 /// Bars the directory from use. It holds the name of the peer that found it out.
 const STALE: &str = "stale";
 const MAX_STALE_BYTES: u64 = 256;
+/// No snapshot takes the last of the volume from the log.
+const LOG_RESERVE_BYTES: u64 = 1 << 20;
 /// A backup from which to found a cluster.
 pub(crate) const BACKUP: &str = "backup";
 
@@ -238,21 +240,31 @@ fn fill<T>(
     write: impl FnOnce(&mut dyn Write) -> io::Result<T>,
 ) -> Result<T, StorageError> {
     let written = disk.create(name).and_then(|file| {
-        let mut file = Trickle { file, unsynced: 0 };
+        let mut file = Trickle { disk, file, unsynced: 0, unmeasured: 0 };
         let result = write(&mut file)?;
         file.file.sync().map(|()| result)
     });
     written.inspect_err(|_| drop(disk.remove(name))).map_err(StorageError::io(disk, name))
 }
 
-/// Syncs a large file as it grows, so that the log's syncs never queue behind all of it.
-struct Trickle {
+/// Syncs a large file as it grows, so that the log's syncs never queue behind all of it. It fails before the volume
+/// is full, since a log that cannot be written ends the process.
+struct Trickle<'a> {
+    disk: &'a dyn Disk,
     file: Box<dyn DiskFile>,
     unsynced: usize,
+    unmeasured: usize,
 }
 
-impl Write for Trickle {
+impl Write for Trickle<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.unmeasured += bytes.len();
+        if self.unmeasured as u64 > LOG_RESERVE_BYTES / 4 {
+            self.unmeasured = 0;
+            if self.disk.free_bytes()? < LOG_RESERVE_BYTES {
+                return Err(io::ErrorKind::StorageFull.into());
+            }
+        }
         if self.unsynced > 8 << 20 {
             self.file.sync()?;
             self.unsynced = 0;

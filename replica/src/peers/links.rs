@@ -67,7 +67,10 @@ impl Queue {
 }
 
 struct Line {
+    /// As the membership has it.
     route: Route,
+    /// The same, with the address that is being tried or works.
+    dialed: Mutex<Route>,
     contact: Arc<Contact>,
     /// There is none between connections: what would wait there would only be stale.
     queue: Mutex<Option<Arc<Queue>>>,
@@ -99,7 +102,12 @@ impl Links {
             let stale = |line: &Line| line.route.address != to.2 || has_moved(&line.route.hello.from_address);
             if self.lines.get(&id).is_none_or(|(line, _)| stale(line)) {
                 let route = Route::new(&self.replica, node.cluster_id(), own_address, to);
-                let line = Arc::new(Line { route, contact: self.replica.callers.contact(id), queue: Mutex::default() });
+                let line = Arc::new(Line {
+                    dialed: Mutex::new(route.clone()),
+                    route,
+                    contact: self.replica.callers.contact(id),
+                    queue: Mutex::default(),
+                });
                 let task = tokio::spawn(keep_open(self.replica.clone(), line.clone()));
                 self.lines.insert(id, (line, AbortOnDropHandle::new(task)));
             }
@@ -116,7 +124,7 @@ impl Links {
     }
 
     pub(crate) fn route(&self, to: MemberId) -> Option<Route> {
-        self.lines.get(&to).map(|(line, _)| line.route.clone())
+        self.lines.get(&to).map(|(line, _)| line.dialed.lock().clone())
     }
 
     /// Bytes sent to a peer, and received from it.
@@ -128,8 +136,9 @@ impl Links {
 
 async fn keep_open(replica: Arc<Replica>, line: Arc<Line>) {
     let (mut retry, mut complaint, mut calls) = (FIRST_RETRY, String::new(), line.contact.called.subscribe());
-    let (mut grace, mut route) = (SLOWEST_RETRY, line.route.clone());
+    let mut grace = SLOWEST_RETRY;
     loop {
+        let route = line.dialed.lock().clone();
         // A peer that calls is up, perhaps at a new address: an attempt that still hangs then is begun again. The
         // grace doubles, or two peers on a slow link could cut each other's handshakes short for ever.
         let overtaken = async {
@@ -155,7 +164,7 @@ async fn keep_open(replica: Arc<Replica>, line: Arc<Line>) {
         let cause = baxos_proto::describe(&ended);
         // Peers that start or restart are briefly away, which is not worth a word.
         if retry == SLOWEST_RETRY && cause != complaint {
-            tracing::warn!(peer = line.route.name, address = line.route.address, cause, "cannot reach a peer");
+            tracing::warn!(peer = line.route.name, address = route.address, cause, "cannot reach a peer");
             complaint = cause;
         }
         drop(timeout(retry, calls.changed()).await);
@@ -164,7 +173,7 @@ async fn keep_open(replica: Arc<Replica>, line: Arc<Line>) {
         // A peer may have moved while we were away, and be the only one who can tell us so. Both addresses get turns.
         let claimed = calls.borrow().as_ref().map(|hello| hello.from_address.clone());
         let claimed = claimed.filter(|claimed| !claimed.is_empty() && *claimed != route.address);
-        route.address = claimed.unwrap_or_else(|| line.route.address.clone());
+        line.dialed.lock().address = claimed.unwrap_or_else(|| line.route.address.clone());
     }
 }
 

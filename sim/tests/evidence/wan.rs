@@ -13,7 +13,8 @@ fn wan(mode: Mode, seed: u64) -> Setup {
     let cell = |from, to| ROUND_TRIPS.lines().nth(from % REGIONS + 1)?.split(',').nth(to % REGIONS + 1)?.parse().ok();
     let mut network = Network::new(|from, to| ms(cell(from, to).expect("the table is square")) / 2);
     network.jitter = ms(1) / 2;
-    Setup { mode, seed, network, ..Setup::of(REGIONS) }
+    // Latencies are measured to their end, however long `Paper` takes.
+    Setup { mode, seed, network, request_timeout: secs(3600), ..Setup::of(REGIONS) }
 }
 
 fn load(read_share: f64) -> Load {

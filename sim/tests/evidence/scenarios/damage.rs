@@ -90,6 +90,26 @@ fn a_second_copy_is_found_out_even_when_it_has_synced_more_than_the_first() {
 }
 
 #[test]
+fn an_older_copy_that_was_stopped_does_not_get_the_real_disk_refused() {
+    let mut cluster = Cluster::serving(Setup::of(3));
+    cluster.crash(B, Crash::Kill, FOREVER);
+    cluster.run_for(secs(1));
+    let copy = cluster.hosts[C].disk.copy();
+    cluster.run_for(secs(1));
+
+    // It meets the peer that knows no better first.
+    cluster.start(B);
+    cluster.cut(A, C, ms(250));
+    let real = cluster.hosts[C].disk.copy();
+    cluster.put_back(C, copy);
+    cluster.run_for(secs(2));
+    assert!(is_stale(&cluster, C));
+
+    cluster.bring_back(C, real);
+    cluster.converge();
+}
+
+#[test]
 fn a_running_member_rewrites_a_damaged_file() {
     for file in ["log", "snapshot"] {
         let mut cluster = Cluster::serving(Setup::of(3));

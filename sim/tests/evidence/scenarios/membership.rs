@@ -98,3 +98,22 @@ fn a_removed_member_that_missed_its_removal_learns_of_it_and_disturbs_nobody() {
     assert!(cluster.hosts[C].node().unwrap().is_removed());
     assert!(latencies(&mut cluster, calls, &[A, B]).max() < ms(100));
 }
+
+#[test]
+fn a_member_may_be_switched_off_once_its_removal_has_settled() {
+    // With the fourth dead, the other two can only learn the last choices of the old membership from this one.
+    let mut cluster = Cluster::serving(Setup::of(4));
+    cluster.crash(3, Crash::Kill, FOREVER);
+    cluster.delay_egress(A, secs(1), FOREVER);
+    let id = cluster.describe(A).id;
+    cluster.must(|cluster| cluster.change(A, Change::Remove(id)));
+    cluster.run_until(secs(30), "it has settled", |cluster| {
+        cluster.hosts[A].node().is_some_and(|node| node.core().is_membership_settled())
+    });
+
+    // What its links still hold is lost with its host.
+    [B, C].into_iter().for_each(|host| cluster.crash(host, Crash::Kill, secs(2)));
+    cluster.crash(A, Crash::Kill, FOREVER);
+    cluster.run_for(secs(4));
+    cluster.must(|cluster| cluster.put(B, "after"));
+}

@@ -39,8 +39,10 @@ fn a_lease_lasts_its_ttl_with_one_member_away_and_another_with_a_wrong_date() {
 #[test]
 fn leases_end_on_time_through_a_jump_of_all_dates() {
     for error_ms in [9000 * HOUR_MS, -9000 * HOUR_MS] {
+        // A member that has just started cannot tell by itself that there was no outage.
         let mut cluster = Cluster::serving(Setup::of(3));
-        cluster.run_for(secs(3));
+        cluster.start(B);
+        cluster.run_until(secs(1), "it is ready", |cluster| cluster.hosts[B].is_ready());
         cluster.must(|cluster| cluster.grant(A, LEASE, 5));
         let granted = cluster.time();
 
@@ -67,11 +69,19 @@ fn a_monotonic_clock_that_runs_fast_ends_no_lease() {
         let mut cluster = Cluster::serving(Setup::of(3));
         cluster.hosts[A].clock_speed = 3;
         cluster.crash(A, Crash::Kill, ms(10));
+        cluster.run_for(secs(1));
         cluster.crash(C, Crash::Kill, down_for);
         cluster.run_for(secs(2));
+
         cluster.must(|cluster| cluster.grant(B, LEASE, 10));
-        tend_for(&mut cluster, 120);
+        let (granted, granted_at) = (cluster.time(), cluster.now());
+        for host in [A, B].repeat(6) {
+            cluster.must(|cluster| cluster.put(host, "key"));
+            tend_for(&mut cluster, 10);
+        }
         assert!(!cluster.has_leases());
+        let gained = ms(cluster.time().elapsed_ms - granted.elapsed_ms).saturating_sub(cluster.now() - granted_at);
+        assert!(gained < ms(400), "elapsed time: it has gained {gained:?}");
     }
 }
 
@@ -138,6 +148,18 @@ fn a_write_that_waited_in_a_socket_through_a_long_pause_is_refused() {
     cluster.hosts[C].paused_until = cluster.now() + secs(3);
     let delete = cluster.delete(C, "key");
     assert_eq!(cluster.outcome(delete), Outcome::Failed(RequestError::NoMajority), "late write: it was taken");
+}
+
+#[test]
+fn a_member_that_writes_while_it_hears_nothing_adds_no_elapsed_time() {
+    let (mut cluster, [proposer, deaf, other]) = trio(Setup::of(3));
+    let (began, began_at) = (cluster.time(), cluster.now());
+    for _ in 0..5 {
+        [proposer, other].into_iter().for_each(|host| cluster.cut_one_way(host, deaf, secs(4)));
+        cluster.run_under(&Load::writes([deaf], 5.0), secs(6));
+    }
+    let gained = ms(cluster.time().elapsed_ms - began.elapsed_ms).saturating_sub(cluster.now() - began_at);
+    assert!(gained < ms(250), "elapsed time: it has gained {gained:?}");
 }
 
 #[test]
