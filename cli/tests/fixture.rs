@@ -1,4 +1,4 @@
-//! Data that a release has stored opens, whole, in every later one. Never change the files in `format-1/`.
+//! Data that a release has stored opens, whole, in every later one. Never change the files in `format-*/`.
 
 use std::net::{Ipv4Addr, TcpListener};
 use std::process::{Child, Command};
@@ -15,14 +15,22 @@ impl Drop for Replica {
     }
 }
 
-/// The fixture is a one-member cluster that was killed. Its snapshot holds `first` (written twice) and `gone`; its
-/// log then adds and removes a learner, deletes `gone`, and writes `last`.
 #[tokio::test]
 async fn a_data_directory_of_format_1_opens_with_its_history_and_membership() {
+    open("tests/format-1", &["log", "snapshot"]).await;
+}
+
+#[tokio::test]
+async fn a_data_directory_of_format_2_opens_with_its_history_and_membership() {
+    open("tests/format-2", &["log", "snapshot", "synced"]).await;
+}
+
+/// Each fixture is a one-member cluster that was killed. Its snapshot holds `first` (written twice) and `gone`; its
+/// log then adds and removes a learner, deletes `gone`, and writes `last`.
+async fn open(fixture: &str, files: &[&str]) {
     let directory = tempfile::tempdir().unwrap();
-    for name in ["log", "snapshot"] {
-        fs::copy(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format-1").join(name), directory.path().join(name))
-            .unwrap();
+    for name in files {
+        fs::copy(Path::new(env!("CARGO_MANIFEST_DIR")).join(fixture).join(name), directory.path().join(name)).unwrap();
     }
     let sockets = [(); 2].map(|()| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap());
     let [client, peer] = sockets.map(|socket| socket.local_addr().unwrap().to_string());

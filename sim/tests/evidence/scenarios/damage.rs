@@ -38,13 +38,13 @@ fn a_member_put_back_from_an_older_copy_stops_before_it_votes_and_stays_stopped(
         cluster.run_under(&Load::writes([A, B], 50.0), secs(1));
 
         // Starts that no peer sees do not help it past the incarnation that they remember.
-        cluster.isolate(C, secs(1));
+        cluster.isolate(C, ms(1003));
         cluster.put_back(C, copy);
         for _ in 0..2 * restarts {
             cluster.run_for(ms(100));
             cluster.start(C);
         }
-        cluster.run_under(&Load::writes([A, B], 50.0), secs(2));
+        cluster.run_under(&Load::mixed([A, B], 500.0), secs(2));
         assert!(is_stale(&cluster, C), "forgetting: it runs on");
 
         [A, B].into_iter().for_each(|host| cluster.crash(host, Crash::Kill, FOREVER));
@@ -63,6 +63,7 @@ fn peers_remember_a_member_through_their_own_snapshots_and_power_losses() {
         cluster.run_under(&Load::writes([A], 50.0), secs(1));
 
         [A, B].into_iter().for_each(|host| cluster.crash(host, Crash::PowerLoss(Tail::Lost), ms(10)));
+        cluster.run_for(ms(100));
         cluster.put_back(C, copy);
         cluster.run_for(secs(2));
         assert!(is_stale(&cluster, C), "forgetting: it runs on");

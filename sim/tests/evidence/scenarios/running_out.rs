@@ -77,7 +77,7 @@ fn a_slow_state_machine_is_sent_ahead_by_a_peers_snapshot() {
 #[test]
 fn state_machines_that_are_all_always_behind_still_take_snapshots() {
     let mut cluster = Cluster::serving(Setup { snapshot_after_bytes: 4 << 20, ..Setup::of(3) });
-    cluster.hosts.iter_mut().for_each(|host| host.task_time = ms(200));
-    let largest = largest_log(&mut cluster, A, 8);
-    assert!(largest < 50 * MIB, "space: a log grew to {largest} bytes");
+    cluster.hosts.iter_mut().for_each(|host| host.task_time = ms(500));
+    let largest = largest_log(&mut cluster, A, 10);
+    assert!(largest < 70 * MIB, "space: a log grew to {largest} bytes");
 }

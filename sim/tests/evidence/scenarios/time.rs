@@ -132,14 +132,38 @@ fn a_write_that_timed_out_does_not_run_when_its_member_returns() {
 
 #[test]
 fn a_write_that_is_the_first_to_be_ordered_after_an_outage_has_expired() {
-    let (mut cluster, [_, late, _]) = trio(Setup::of(3));
-    cluster.isolate(late, secs(60));
-    cluster.isolate((late + 1) % 3, secs(60));
-    let delete = cluster.delete(late, "key");
-    cluster.run_for(secs(60));
-    cluster.converge();
-    assert!(!cluster.calls()[delete].has_run(), "late write: the delete ran");
-    assert_eq!(cluster.hosts[late].node().expect("it runs").writes_expired(), 1);
+    for all_restart in [false, true] {
+        let (mut cluster, [_, late, _]) = trio(Setup::of(3));
+        cluster.isolate(late, secs(60));
+        cluster.isolate((late + 1) % 3, secs(60));
+        let delete = cluster.delete(late, "key");
+        cluster.run_for(ms(200));
+        (A..=C).filter(|_| all_restart).for_each(|host| cluster.crash(host, Crash::Kill, secs(60)));
+
+        cluster.run_for(secs(62));
+        cluster.converge();
+        assert!(!cluster.calls()[delete].has_run(), "late write: the delete ran");
+        assert_eq!(cluster.hosts[late].node().expect("it runs").writes_expired(), 1);
+    }
+}
+
+#[test]
+fn the_return_of_a_member_whose_uptime_is_ahead_ends_no_lease_early() {
+    // The others restart from the time in the log, and do not hear it while it runs on as far as it may.
+    let mut cluster = Cluster::serving(Setup::of(3));
+    cluster.isolate(C, FOREVER);
+    [A, B].into_iter().for_each(|host| cluster.crash(host, Crash::Kill, secs(1)));
+    cluster.run_for(secs(1));
+    cluster.heal();
+    [A, B].into_iter().for_each(|host| cluster.cut_one_way(C, host, FOREVER));
+    cluster.run_until(secs(5), "two serve", |cluster| cluster.hosts[A].is_ready());
+
+    cluster.must(|cluster| cluster.grant(A, LEASE, 2));
+    cluster.heal();
+    cluster.run_until(secs(5), "the lease has expired", |cluster| {
+        cluster.tend_leases();
+        !cluster.has_leases()
+    });
 }
 
 #[test]
