@@ -1,4 +1,7 @@
 //! A write runs soon after its timeout, or never.
+//!
+//! The exception is one that a member had accepted when an outage began. For all that a majority can tell, it was
+//! decided then, so it may run: but only ahead of everything that follows the outage.
 
 use std::{fs, time::Duration};
 
@@ -22,6 +25,7 @@ enum Origin {
 /// A cluster of which one member runs, and holds a write to the key `owner` that has timed out.
 struct Stranded {
     cluster: LocalCluster,
+    role: Origin,
     origin: usize,
     others: [usize; 2],
     too_late: Instant,
@@ -44,11 +48,23 @@ impl Stranded {
             Ok(())
         })
         .await?;
-        Ok(Self { cluster, origin, others, too_late })
+        Ok(Self { cluster, role, origin, others, too_late })
     }
 
     fn start(&mut self, members: &[usize]) -> Result<()> {
         members.iter().try_for_each(|&index| self.cluster.start_member(index, |replica| replica.words(FLAGS)))
+    }
+
+    async fn owner(&self, index: usize) -> Result<String> {
+        eventually("a read", async || etcdctl(&self.cluster.client(index), "get owner --print-value-only").await).await
+    }
+
+    /// What the key must hold for good, once the outage is over. For an accepted write, the first read decides.
+    async fn settled_owner(&self) -> Result<String> {
+        match self.role {
+            Origin::Proposer => self.owner(self.others[0]).await,
+            Origin::Other => Ok("first".to_owned()),
+        }
     }
 
     /// Checks the key, and that all members agree.
@@ -58,8 +74,7 @@ impl Stranded {
         sleep(Duration::from_secs(1)).await;
         put(&self.cluster, self.origin, "marker set").await?;
 
-        let read = async || etcdctl(&self.cluster.client(self.origin), "get owner --print-value-only").await;
-        let owner = eventually("a read", read).await?;
+        let owner = self.owner(self.origin).await?;
         ensure!(owner == expected, "the owner is {owner:?}, not {expected:?}");
         converge(&self.cluster.peer(0)).await
     }
@@ -95,11 +110,12 @@ async fn majority_returns(role: Origin) -> Result<()> {
     let Stranded { origin, others, too_late, .. } = stranded;
     sleep_until(too_late).await;
     stranded.start(&others)?;
-    stranded.expect_owner("first").await?;
+    let owner = stranded.settled_owner().await?;
+    stranded.expect_owner(&owner).await?;
 
     let expired = stranded.cluster.metric(origin, "baxos_writes_expired_total").await?;
-    ensure!(expired == 1.0, "{expired} writes are counted as expired");
-    stranded.expect_owner_after_replay("first").await
+    ensure!(expired == f64::from(owner == "first"), "{expired} writes count as expired, and the owner is {owner}");
+    stranded.expect_owner_after_replay(&owner).await
 }
 
 async fn all_return(role: Origin) -> Result<()> {
@@ -107,10 +123,10 @@ async fn all_return(role: Origin) -> Result<()> {
     stranded.cluster.kill(stranded.origin).await?;
     sleep_until(stranded.too_late).await;
     stranded.start(&[0, 1, 2])?;
-    stranded.expect_owner("first").await
+    stranded.expect_owner(&stranded.settled_owner().await?).await
 }
 
-async fn never_runs(role: Origin) -> Result<()> {
+async fn end_the_outage_in_each_way(role: Origin) -> Result<()> {
     tokio::try_join!(
         async { origin_returns(role).await.context("when its member returns") },
         async { majority_returns(role).await.context("when the majority returns") },
@@ -121,12 +137,12 @@ async fn never_runs(role: Origin) -> Result<()> {
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs real programs: run `make test`"]
-async fn a_write_that_timed_out_at_the_proposer_never_runs_late() -> Result<()> {
-    never_runs(Origin::Proposer).await
+async fn a_write_that_timed_out_at_the_proposer_runs_before_all_later_calls_or_never() -> Result<()> {
+    end_the_outage_in_each_way(Origin::Proposer).await
 }
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs real programs: run `make test`"]
 async fn a_write_that_timed_out_at_another_member_never_runs_late() -> Result<()> {
-    never_runs(Origin::Other).await
+    end_the_outage_in_each_way(Origin::Other).await
 }
