@@ -39,6 +39,7 @@ fn a_member_put_back_from_an_older_copy_stops_before_it_votes_and_stays_stopped(
 
         // Starts that no peer sees do not help it past the incarnation that they remember.
         cluster.isolate(C, ms(1003));
+        cluster.run_for(ms(50));
         cluster.put_back(C, copy);
         for _ in 0..2 * restarts {
             cluster.run_for(ms(100));
