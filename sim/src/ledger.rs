@@ -88,13 +88,13 @@ impl Ledger {
         let has_fallen = clocks(decision.time).into_iter().zip(clocks(self.time())).any(|(now, before)| now < before);
         assert!(!has_fallen, "time in the log fell");
         self.decisions.push(decision.clone());
-        let (mut markers, version) = (Vec::new(), self.version);
+        let mut markers = Vec::new();
         let batches = decision.batches.iter().filter(|batch| !decision.expired.contains(&batch.id));
-        for entry in batches.flat_map(|batch| &batch.entries) {
+        for (batch, entry) in batches.flat_map(|batch| batch.entries.iter().map(move |entry| (batch, entry))) {
             match entry {
                 Entry::Command(bytes) => {
                     let call = clients.ordered(bytes);
-                    if version >= Version::V2 {
+                    if matches!(batch.entries.last(), Some(Entry::Stamp(_))) {
                         self.timeliness.check(call.began_at, decision.time, now);
                     }
                     self.run(bytes, decision.time, call, now);

@@ -29,7 +29,7 @@ impl Timeliness {
         Self { request_timeout, trusts_clocks: true, trusts_outages: true, newest_write_at, least_ahead_ms: None }
     }
 
-    /// For each write of version 2 that runs, in the order of the log.
+    /// For each write that was sealed in version 2 and runs, in the order of the log.
     pub(crate) fn check(&mut self, began_at: Duration, time: Time, now: Duration) {
         let deadline = began_at + self.request_timeout + MAX_LATENESS + ms(MAX_SKEW_MS);
         let newest = self.newest_write_at;

@@ -177,6 +177,7 @@ impl Nemesis {
         cluster.trace(victim, format_args!("suffers {fault:?} for {span:?}"));
         let pairs = (0..hosts).flat_map(|from| (0..hosts).map(move |to| (from, to)));
         let expendable = cluster.hosts[victim].node().is_some() && operator.can_spare_a_disk(cluster);
+        let has_rot = cluster.has_rot();
         let has_fast_clock = cluster.hosts.iter().any(|host| host.clock_speed > 1);
         let host = &mut cluster.hosts[victim];
         match fault {
@@ -245,6 +246,8 @@ impl Nemesis {
             Fault::Move => operator.readdress(cluster, victim),
             Fault::MachineFails => host.machine_fails_until = now + span,
             Fault::MachineStalls => host.machine_stalls_until = now + span,
+            // A cluster that shrinks around a damaged member could not spare it.
+            Fault::Resize if has_rot => {}
             Fault::Resize => {
                 let most = (cluster.setup.members + 2).min(9);
                 operator.voters = (operator.voters + (dice % 5) as usize).saturating_sub(2).clamp(1, most);
