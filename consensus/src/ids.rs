@@ -10,7 +10,7 @@ pub struct MemberId(pub u64);
 
 impl fmt::Display for MemberId {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{:x}", self.0)
+        write!(formatter, "{:016x}", self.0)
     }
 }
 

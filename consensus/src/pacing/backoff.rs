@@ -6,7 +6,7 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 #[derive(Debug)]
-pub(super) struct Backoff {
+pub(crate) struct Backoff {
     /// The paper's `l`.
     level: u32,
     max_level: u32,
@@ -34,12 +34,12 @@ impl Backoff {
         self.redraw();
     }
 
-    pub(super) fn succeeded(&mut self) {
+    pub(crate) fn succeeded(&mut self) {
         self.level = self.level.saturating_sub(1);
     }
 
     /// `k * 2^l * 2 * RTT`.
-    pub(super) fn pause(&self, rtt: Duration) -> Duration {
+    pub(crate) fn pause(&self, rtt: Duration) -> Duration {
         (2 * rtt).mul_f64(self.draw * f64::from(1 << self.level))
     }
 }

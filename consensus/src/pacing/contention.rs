@@ -1,18 +1,17 @@
-//! When to begin a try. This is where the modes differ.
+//! Follows tries, our own and the others', and notes how long work has waited. The mode decides what follows.
 
 use std::{collections::VecDeque, time::Duration};
 
-use super::{Core, Mode};
-use crate::{Choice, Cut, MemberId, Message, Try};
+use super::Core;
+use crate::{BatchId, Choice, Cut, MemberId, Message, Try};
 
-/// The baseline's view timeout, as in the paper.
-const VIEW_TIMEOUT: Duration = Duration::from_secs(5);
 /// A member that has not collided for this long lowers its backoff level, as a success would.
 const FORGIVE_AFTER: Duration = Duration::from_secs(2);
-/// A working proposer keeps its place for this long at least, unless somebody's wait runs out.
-const TENURE: Duration = Duration::from_secs(1);
-/// An advantage that does not last this long is no cause for a takeover.
-const NOISE: Duration = Duration::from_millis(100);
+/// A try needs one round trip to win. Whatever has taken this many is not coming.
+const STALE_ROUND_TRIPS: u32 = 4;
+/// A working proposer orders a batch within this many round trips.
+const ORDERING_ROUND_TRIPS: u32 = 2;
+/// Only the oldest demand matters, so later ones can go unnoted while this many wait.
 const MAX_DEMANDS: usize = 256;
 
 /// Work that any proposer with a majority could have finished by now.
@@ -22,25 +21,30 @@ struct Demand {
     choice: Choice,
 }
 
+#[derive(Clone, Copy, Debug)]
+struct OwnTry {
+    began_at: Duration,
+    has_won: bool,
+}
+
 #[derive(Debug, Default)]
-pub(super) struct Contention {
+pub(crate) struct Contention {
     /// Unmet, oldest first, each with when it was noticed.
     demands: VecDeque<(Duration, Demand)>,
     /// No wait counts from before this.
-    restarted_at: Duration,
+    pub(crate) restarted_at: Duration,
     /// The highest tries seen in a Prepare, and in a proposal.
     preparing: Try,
     proposing: Try,
-    /// Our try, when it began, and whether it has won.
-    own: Option<(Duration, bool)>,
-    collided_at: Duration,
-    better_placed_since: Option<Duration>,
+    own: Option<OwnTry>,
+    pub(crate) collided_at: Duration,
+    pub(crate) better_placed_since: Option<Duration>,
     rejected_since: Option<Duration>,
-    /// `Paper`: how many network diameters after the last collision it may try again. They are measured as it
-    /// waits, since a pause fixed during an outage would outlast it many times over.
-    pause_diameters: f64,
+    /// The pause after the last collision, in the mode's backoff units. They are measured as it waits, since a pause
+    /// fixed during an outage would outlast it many times over.
+    pub(crate) pause_units: f64,
     /// When a choice was last delivered, or a proposal last came.
-    pub(super) progress_at: Duration,
+    pub(crate) progress_at: Duration,
 }
 
 impl Contention {
@@ -58,15 +62,12 @@ impl Core {
             return;
         }
         if by > self.synod.promised() {
-            // The paper's Prepare is for one choice, and fails if the log has moved past it. A later vote shows that only
-            // while the log moves: the one member that knew the decision may be gone.
-            let moving = self.now < self.contention.progress_at + VIEW_TIMEOUT;
-            if self.config.mode == Mode::Paper && (behind || moving && self.synod.highest() > delivered + 1) {
+            if self.rules().rejects_prepare(self, delivered) {
                 return self.synod.reject(by);
             }
             // It was held up on the way, and the stall that caused it is over.
             let round_trip = self.peers.get(by.member).and_then(|peer| peer.newest_round_trip(self.now));
-            if behind && round_trip.is_some_and(|round_trip| round_trip > 4 * self.rtt) {
+            if behind && round_trip.is_some_and(|round_trip| round_trip > STALE_ROUND_TRIPS * self.rtt) {
                 return;
             }
         }
@@ -104,43 +105,33 @@ impl Core {
         if !self.may_propose() || self.synod.attempt().is_some_and(|attempt| hopeless(&attempt.rejected_by)) {
             self.synod.give_up();
         }
-        match (self.contention.own, self.synod.attempt().map(|attempt| (attempt.by, attempt.won))) {
-            (Some((began_at, false)), Some((by, true))) => {
-                self.contention.own = Some((began_at, true));
-                self.note_proposal(by);
-                if self.config.mode != Mode::Paper {
-                    self.backoff.succeeded();
-                }
+
+        match (self.contention.own, self.synod.attempt()) {
+            (Some(own), Some(attempt)) if attempt.won && !own.has_won => {
+                self.contention.own = Some(OwnTry { has_won: true, ..own });
+                self.note_proposal(attempt.by);
+                self.rules().on_won(self);
             }
-            (Some((_, won)), None) => {
+            (Some(own), None) => {
                 self.contention.own = None;
-                if !won || self.config.mode == Mode::Paper && self.has_batches_in_flight() {
+                if !own.has_won || self.rules().is_ousting_a_collision(self) {
                     self.collide();
                 }
             }
             _ => {}
         }
-        if self.config.mode == Mode::Paper && self.has_batches_in_flight() && self.synod.attempt().is_none() {
-            let paused = self.now - self.contention.collided_at;
-            self.contend_if(paused >= self.backoff_unit().mul_f64(self.contention.pause_diameters));
-        }
+        self.contend_if(self.rules().contends_at_once(self));
     }
 
     fn collide(&mut self) {
         self.counters.collisions += 1;
         self.contention.collided_at = self.now;
         self.backoff.collided();
-        let (unit, pause) = (self.backoff_unit(), self.backoff.pause(self.backoff_unit()));
-        self.counters.backoff_time += pause;
-        self.contention.pause_diameters = pause.div_duration_f64(unit);
-    }
 
-    fn backoff_unit(&self) -> Duration {
-        if self.config.mode == Mode::Paper {
-            self.peers.diameter(self.now, self.voters()).max(self.rtt)
-        } else {
-            self.rtt
-        }
+        let unit = self.rules().backoff_unit(self);
+        let pause = self.backoff.pause(unit);
+        self.counters.backoff_time += pause;
+        self.contention.pause_units = pause.div_duration_f64(unit);
     }
 
     /// A member that cannot reach a majority never contends, so it disturbs nobody.
@@ -148,11 +139,11 @@ impl Core {
         if !(due && self.may_propose() && self.has_majority()) {
             return;
         }
-        if let Some((_, false)) = self.contention.own {
+        if self.contention.own.is_some_and(|own| !own.has_won) {
             self.collide();
         }
         self.synod.contend();
-        self.contention.own = Some((self.now, false));
+        self.contention.own = Some(OwnTry { began_at: self.now, has_won: false });
         self.contention.rejected_since = None;
         self.restart_wait();
     }
@@ -172,53 +163,46 @@ impl Core {
             .in_touch(now)
             .any(|(_, peer)| fresh(peer.heard_at) && peer.status.delivered > self.synod.delivered());
         let waited = waited.filter(|_| !behind).unwrap_or_default();
-        let patience = |core: &Self| 2 * core.backoff_unit() + core.backoff.pause(core.backoff_unit());
 
-        if self.config.mode != Mode::Paper && now >= self.contention.collided_at + FORGIVE_AFTER {
-            self.contention.collided_at = now;
+        let is_due = self.rules().review(self, waited);
+        self.contend_if(is_due);
+    }
+
+    /// How long work may wait before this member contends.
+    pub(crate) fn contention_timeout(&self) -> Duration {
+        let unit = self.rules().backoff_unit(self);
+        ORDERING_ROUND_TRIPS * unit + self.backoff.pause(unit)
+    }
+
+    /// For the modes in which a winner stays, and tries are rare.
+    pub(crate) fn review_own_try(&mut self) {
+        if self.now >= self.contention.collided_at + FORGIVE_AFTER {
+            self.contention.collided_at = self.now;
             self.backoff.succeeded();
         }
+
         // A try that has got nowhere must not lie in wait, and unseat a working proposer when the network heals.
-        let stale = |began_at| now > began_at + 4 * (self.rtt + self.sync_time);
-        if self.config.mode != Mode::Paper && self.contention.own.is_some_and(|(at, won)| !won && stale(at)) {
+        let timeout = STALE_ROUND_TRIPS * (self.rtt + self.sync_time);
+        if self.contention.own.is_some_and(|own| !own.has_won && self.now > own.began_at + timeout) {
             self.synod.give_up();
         }
-        let due = match self.config.mode {
-            Mode::Cooperative => waited > patience(self) || self.takeover_is_due() || self.renewal_is_due(),
-            Mode::MultiPaxos => self.view_has_ended(waited, patience(self)) || self.renewal_is_due(),
-            Mode::Paper => {
-                let silence = now - self.contention.progress_at.max(self.contention.restarted_at);
-                if self.has_batches_in_flight() && silence > 3 * self.backoff_unit() {
-                    self.synod.give_up();
-                }
-                !self.has_batches_in_flight() && waited.min(silence) > patience(self)
-            }
-        };
-        self.contend_if(due);
+    }
+
+    /// The highest batch that we hold in each stream of a member.
+    pub(crate) fn members_batches(&self) -> impl Iterator<Item = BatchId> + '_ {
+        self.synod.store().tips().filter(|tip| self.voters().get(tip.origin).is_some())
     }
 
     /// Notes what is waiting now, and says since when the oldest such thing has.
     fn note_demands(&mut self) -> Option<Duration> {
-        let (store, voters, me) = (self.synod.store(), self.voters(), self.synod.me());
-        let held_by_majority = |tip: crate::BatchId| {
-            let held = |id| if id == me { Some(tip.sequence) } else { Some(self.peers.get(id)?.held(tip)) };
-            let sequence = voters.majority_within(|id| held(id).map(std::cmp::Reverse))?.0;
-            (sequence > 0).then(|| tip.at(sequence))
-        };
-        let tips = store.tips().filter(|tip| voters.get(tip.origin).is_some());
-        let batches = match self.config.mode {
-            Mode::Cooperative => tips.filter_map(held_by_majority).collect(),
-            Mode::MultiPaxos => tips.filter(|tip| tip.stream() == self.synod.last_sealed().stream()).collect(),
-            Mode::Paper => Cut::default(),
-        };
+        let batches = self.rules().awaited_batches(self);
         // A winner that cannot vote for its own proposals has work waiting, even if it has no clients.
         let parked = self.synod.parked().next().filter(|_| self.is_winning()).map(|proposal| proposal.choice);
         let demand = Demand { batches, choice: self.must_reach().max(parked.unwrap_or_default()) };
 
         let (synod, demands) = (&self.synod, &mut self.contention.demands);
-        let settled = |tip: crate::BatchId| {
-            synod.store().frontier().covers(tip) || synod.roster().current().get(tip.origin).is_none()
-        };
+        let settled =
+            |tip: BatchId| synod.store().frontier().covers(tip) || synod.roster().current().get(tip.origin).is_none();
         let is_met = |demand: &Demand| demand.choice <= synod.delivered() && demand.batches.tips().all(settled);
         if demands.len() < MAX_DEMANDS && demands.back().is_none_or(|(_, last)| *last != demand) {
             demands.push_back((self.now, demand));
@@ -228,43 +212,15 @@ impl Core {
     }
 
     /// The log must get this far: for a vote already cast, for a read, or for a membership change to govern.
-    pub(super) fn must_reach(&self) -> Choice {
-        let before_change = Choice(self.synod.roster().newest().0.0.saturating_sub(1));
+    pub(crate) fn must_reach(&self) -> Choice {
+        let (Choice(governs_from), _) = self.synod.roster().newest();
+        let before_change = Choice(governs_from.saturating_sub(1));
         self.synod.highest().max(before_change).max(self.synod.reads_wait_for().unwrap_or_default())
     }
 
-    fn takeover_is_due(&mut self) -> bool {
-        let settling = if self.incumbent().is_some() { TENURE } else { 4 * self.rtt };
-        let settled = self.now >= self.contention.restarted_at + settling;
-        if self.is_winning() || !settled || !self.is_better_placed() {
-            self.contention.better_placed_since = None;
-            return false;
-        }
-        let since = *self.contention.better_placed_since.get_or_insert(self.now);
-        let noise = match self.incumbent() {
-            None => Duration::ZERO,
-            Some(_) if self.is_proposer_ailing() => NOISE / 2,
-            Some(_) => NOISE,
-        };
-        self.now >= since + noise + self.backoff.pause(self.rtt) / 2
-    }
-
     /// An acceptor that promised a try which then got nowhere refuses ours until we outbid that.
-    fn renewal_is_due(&mut self) -> bool {
+    pub(crate) fn renewal_is_due(&mut self) -> bool {
         let rejected = self.synod.attempt().is_some_and(|attempt| attempt.won && !attempt.rejected_by.is_empty());
-        rejected && self.now >= *self.contention.rejected_since.get_or_insert(self.now) + 4 * self.rtt
-    }
-
-    /// The baseline keeps its leader until that has been silent, or has left work undone, for a view timeout.
-    fn view_has_ended(&self, waited: Duration, patience: Duration) -> bool {
-        let Contention { restarted_at, progress_at, .. } = self.contention;
-        let timeout = VIEW_TIMEOUT + self.backoff.pause(self.rtt);
-        let leader = self.peers.get(self.synod.promised().member);
-        let vacant = !self.peers.iter().any(|(_, peer)| peer.status.winning && self.now < peer.heard_at + timeout);
-        let just_started = leader.is_none() && self.now < timeout && self.synod.promised() != Try::default();
-        let election = vacant && !just_started && !self.is_winning() && self.now > restarted_at + 2 * patience;
-        // A leader may have adopted a value whose batches were lost with their only disk. A new try is free of it.
-        let stranded = self.is_winning() && self.synod.parked().next().is_some() && waited > timeout;
-        election || stranded || waited.min(self.now - progress_at) > timeout
+        rejected && self.now >= *self.contention.rejected_since.get_or_insert(self.now) + STALE_ROUND_TRIPS * self.rtt
     }
 }

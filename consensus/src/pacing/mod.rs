@@ -17,6 +17,7 @@ use std::{collections::VecDeque, time::Duration};
 pub use gossip::PeerReport;
 
 use crate::lineage::Lineage;
+use crate::modes::{Mode, Rules};
 use crate::{
     BatchId, Checkpoint, Choice, MemberId, Membership, Message, Output, ReadRound, Record, Storage, Synod, Ticket,
     Version,
@@ -27,17 +28,6 @@ use {proposing::Proposing, repair::Repair, uptime::Uptime};
 /// Scheduling noise on one host must not look like a stall.
 const MIN_RTT: Duration = Duration::from_millis(15);
 const IDLE_INTERVAL: Duration = Duration::from_millis(100);
-
-/// How a member proposes. All modes share one acceptor, one log and one transport.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mode {
-    /// Any winner orders everyone's batches, and members contend only when work has waited too long.
-    Cooperative,
-    /// The paper's design: each member proposes its own batches, one choice at a time.
-    Paper,
-    /// The paper's baseline: an elected leader, and a view timeout.
-    MultiPaxos,
-}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Config {
@@ -64,16 +54,16 @@ pub struct Counters {
 /// work, and comes back by `deadline`.
 #[derive(Debug)]
 pub struct Core {
-    synod: Synod,
+    pub(crate) synod: Synod,
     config: Config,
     /// Since this member started.
-    now: Duration,
+    pub(crate) now: Duration,
     wall_ms: u64,
     ticked_at: Option<Duration>,
     brisk_until: Duration,
     /// The unit of every wait.
-    rtt: Duration,
-    peers: Peers,
+    pub(crate) rtt: Duration,
+    pub(crate) peers: Peers,
     lineage: Lineage,
     admission: Admission,
     uptime: Uptime,
@@ -83,8 +73,8 @@ pub struct Core {
     all_upgraded_at: Option<Duration>,
     upgrade: Option<BatchId>,
     storage: Storage,
-    backoff: Backoff,
-    contention: Contention,
+    pub(crate) backoff: Backoff,
+    pub(crate) contention: Contention,
     proposing: Proposing,
     repair: Repair,
     reads_waiting: bool,
@@ -107,8 +97,6 @@ impl Core {
         let mut synod = Synod::recover(me, checkpoint, log);
         synod.set_voting(false);
 
-        // The paper sets no cap; this one is hours. Ours keeps the longest wait to a few seconds on a WAN.
-        let max_level = if config.mode == Mode::Paper { 16 } else { 4 };
         let mut core = Self {
             peers: Peers::new(me),
             lineage,
@@ -125,7 +113,7 @@ impl Core {
             ticked_at: None,
             brisk_until: IDLE_INTERVAL,
             rtt: MIN_RTT,
-            backoff: Backoff::new(config.seed, max_level),
+            backoff: Backoff::new(config.seed, config.mode.rules().max_backoff_level()),
             contention: Contention::default(),
             proposing: Proposing::default(),
             repair: Repair::default(),
@@ -221,9 +209,7 @@ impl Core {
                 self.written = decision.choice;
                 self.contention.progress_at = self.now;
                 self.follow_log_time();
-                if self.config.mode == Mode::Paper && self.is_winning() {
-                    self.backoff.succeeded();
-                }
+                self.rules().on_delivered(self);
             }
             _ => {}
         }
@@ -286,11 +272,15 @@ impl Core {
         Some(self.probed_at + wait)
     }
 
-    fn voters(&self) -> &Membership {
+    fn rules(&self) -> &'static dyn Rules {
+        self.config.mode.rules()
+    }
+
+    pub(crate) fn voters(&self) -> &Membership {
         self.synod.roster().current()
     }
 
-    fn is_winning(&self) -> bool {
+    pub(crate) fn is_winning(&self) -> bool {
         self.synod.attempt().is_some_and(|attempt| attempt.won)
     }
 

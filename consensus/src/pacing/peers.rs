@@ -19,9 +19,9 @@ const DATE_SPREAD: Duration = Duration::from_millis(250);
 const SAMPLES: usize = 6;
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct Peer {
-    pub(super) status: Status,
-    pub(super) heard_at: Duration,
+pub(crate) struct Peer {
+    pub(crate) status: Status,
+    pub(crate) heard_at: Duration,
     /// When our newest echoed ping left, and when its echo came.
     echoed: Option<(Duration, Duration)>,
     /// Its wall clock less our monotonic one.
@@ -72,7 +72,7 @@ impl Peer {
         self.held(id) >= id.sequence
     }
 
-    pub(super) fn held(&self, id: BatchId) -> u64 {
+    pub(crate) fn held(&self, id: BatchId) -> u64 {
         self.status.holds.iter().find(|tip| tip.stream() == id.stream()).map_or(0, |tip| tip.sequence)
     }
 
@@ -110,7 +110,7 @@ impl Peer {
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Peers {
+pub(crate) struct Peers {
     me: MemberId,
     peers: BTreeMap<MemberId, Peer>,
 }
@@ -120,15 +120,15 @@ impl Peers {
         Self { me, peers: BTreeMap::new() }
     }
 
-    pub(super) fn get(&self, id: MemberId) -> Option<&Peer> {
+    pub(crate) fn get(&self, id: MemberId) -> Option<&Peer> {
         self.peers.get(&id)
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = (MemberId, &Peer)> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (MemberId, &Peer)> {
         self.peers.iter().map(|(&id, peer)| (id, peer))
     }
 
-    pub(super) fn in_touch(&self, now: Duration) -> impl Iterator<Item = (MemberId, &Peer)> {
+    pub(crate) fn in_touch(&self, now: Duration) -> impl Iterator<Item = (MemberId, &Peer)> {
         self.iter().filter(move |(_, peer)| peer.is_in_touch(now))
     }
 
@@ -192,7 +192,7 @@ impl Peers {
     }
 
     /// The longest round trip between two voters that are in touch.
-    pub(super) fn diameter(&self, now: Duration, voters: &Membership) -> Duration {
+    pub(crate) fn diameter(&self, now: Duration, voters: &Membership) -> Duration {
         let live = |&id: &MemberId| id == self.me || self.get(id).is_some_and(|peer| peer.is_in_touch(now));
         let from = |from| voters.voters().filter(live).filter_map(move |to| self.between(now, from, to));
         voters.voters().filter(live).flat_map(from).max().unwrap_or_default()

@@ -15,7 +15,7 @@ const TIE: Duration = Duration::from_millis(2);
 impl Core {
     /// Whether this member is about the best of the steady voters, and clearly better than whoever proposes now.
     /// If that one must be replaced in any case, all count whose links are calm at the moment.
-    pub(super) fn is_better_placed(&self) -> bool {
+    pub(crate) fn is_better_placed(&self) -> bool {
         let voters = self.voters();
         let calm = || self.peers.in_touch(self.now).filter(|&(id, peer)| !peer.late && voters.is_voter(id));
         let urgent = self.is_proposer_ailing();
@@ -29,12 +29,12 @@ impl Core {
         !rivals.any(|(id, _)| self.write_latency(id).is_some_and(|latency| latency + TIE < own))
     }
 
-    pub(super) fn is_proposer_ailing(&self) -> bool {
+    pub(crate) fn is_proposer_ailing(&self) -> bool {
         self.incumbent().and_then(|id| self.peers.get(id)).is_none_or(|peer| peer.late)
     }
 
     /// The peer that is proposing, if it is in touch.
-    pub(super) fn incumbent(&self) -> Option<MemberId> {
+    pub(crate) fn incumbent(&self) -> Option<MemberId> {
         let last = self.synod.promised().member;
         self.peers.get(last).filter(|peer| peer.status.winning && peer.is_in_touch(self.now)).map(|_| last)
     }

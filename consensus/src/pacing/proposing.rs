@@ -2,8 +2,8 @@
 
 use std::{sync::Arc, time::Duration};
 
-use super::{Core, Mode};
-use crate::{Batch, BatchId, Choice, Cut, Entry, MemberId, Message, Output, Proposal, Scope, Version};
+use super::Core;
+use crate::{Batch, BatchId, Choice, Cut, Entry, MemberId, Message, Output, Proposal, Version};
 
 /// A member seals no more while this much of its own is undelivered.
 const MAX_IN_FLIGHT_BYTES: usize = 32 << 20;
@@ -26,7 +26,7 @@ pub(super) struct Proposing {
 }
 
 impl Core {
-    pub(super) fn has_batches_in_flight(&self) -> bool {
+    pub(crate) fn has_batches_in_flight(&self) -> bool {
         let last = self.synod.last_sealed();
         last.sequence > 0 && !self.synod.store().frontier().covers(last) && self.voters().get(last.origin).is_some()
     }
@@ -68,10 +68,10 @@ impl Core {
             self.note_activity();
         }
 
-        let (id, leader) = (batch.id, self.synod.promised().member);
-        match self.config.mode {
-            Mode::MultiPaxos if self.peers.get(leader).is_some() => self.synod.send(leader, Message::Batch(batch)),
-            _ => self.synod.emit(Output::Broadcast(Message::Batch(batch))),
+        let id = batch.id;
+        match self.rules().batch_recipient(self) {
+            Some(leader) => self.synod.send(leader, Message::Batch(batch)),
+            None => self.synod.emit(Output::Broadcast(Message::Batch(batch))),
         }
         id
     }
@@ -95,15 +95,15 @@ impl Core {
         if self.lacks_fresh_stamp() {
             return false;
         }
-        let (mode, covered) = (self.config.mode, attempt.covered.clone());
+        let covered = attempt.covered.clone();
         let awaited = self.peers.iter().map(|(_, peer)| peer.status.highest).max().unwrap_or_default();
         let fill_through = self.must_reach().max(awaited);
         let filling = attempt.in_flight.last_key_value().is_some_and(|(&last, _)| last < fill_through);
         if self.now < self.proposing.next_proposal_at && !attempt.in_flight.is_empty() && !filling {
             return false;
         }
-        let (shared, open) = (mode != Mode::Paper, mode == Mode::Cooperative);
-        let scope = Scope { all_origins: shared, pipelined: shared, open, fill_through };
+
+        let scope = self.rules().scope(fill_through);
         let Some(proposal) = self.synod.next_proposal(scope) else { return false };
         let spacing = 2 * self.rtt / self.synod.roster().window() as u32;
         self.proposing.next_proposal_at = self.now + spacing.min(self.config.max_batch_delay);
@@ -119,7 +119,7 @@ impl Core {
     /// Sends ahead of a proposal the batches that the acceptors may not have: a leader's followers send theirs
     /// only to it, and an erratic origin's may reach the others late.
     fn relay(&mut self, proposal: &Proposal, proposed_before: &Cut) {
-        let (now, me, forwarded) = (self.now, self.synod.me(), self.config.mode == Mode::MultiPaxos);
+        let (now, me, forwarded) = (self.now, self.synod.me(), self.rules().relays_every_batch());
         for tip in proposal.cut.tips().filter(|tip| tip.origin != me) {
             let origin = self.peers.get(tip.origin).filter(|_| !forwarded);
             let (precaution, paid_at) = (origin.is_some_and(|it| !it.late), &mut self.proposing.precautions_paid_at);

@@ -2,8 +2,8 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
+use super::Core;
 use super::peers::{CONTACT, Peer, Peers};
-use super::{Core, Mode};
 use crate::{Batch, BatchId, Choice, MemberId, Message, Output, ids::Stream};
 
 const MAX_PULL_BYTES: usize = 4 << 20;
@@ -160,8 +160,7 @@ impl Core {
         // Votes and deliveries wait on some of them. The others a peer holds, and we may be the one to order.
         let cuts = self.synod.undelivered_cuts().chain(self.synod.parked().map(|proposal| &proposal.cut));
         let needed = cuts.flat_map(|cut| cut.tips()).map(|tip| (tip, self.rtt / 4));
-        let orders_all =
-            self.config.mode == Mode::Cooperative || self.config.mode == Mode::MultiPaxos && self.is_winning();
+        let orders_all = self.rules().pulls_ahead(self);
         let holders = self.peers.in_touch(self.now).filter(|_| orders_all);
         let rumoured = holders.flat_map(|(_, peer)| &peer.status.holds).map(|&tip| (tip, self.rtt));
         let mut lacking: BTreeMap<Stream, (BatchId, Duration)> = BTreeMap::new();
@@ -196,7 +195,7 @@ impl Core {
     }
 
     pub(super) fn on_pull(&mut self, from: MemberId, first: BatchId, last_sequence: u64) {
-        if self.config.mode == Mode::Cooperative && first.origin != self.synod.me() && self.peers.get(from).is_some() {
+        if self.rules().passes_batches_on() && first.origin != self.synod.me() && self.peers.get(from).is_some() {
             self.repair.pass_on_until.insert((first.origin, from), self.now + PASS_ON_FOR);
         }
         let mut bytes = 0;

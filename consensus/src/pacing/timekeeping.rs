@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use super::{Core, Mode};
+use super::Core;
 use crate::time::Stamp;
-use crate::{BatchId, Time, Version};
+use crate::{Choice, Time, Version};
 
 /// The proposer ticks when the log is this far behind its clock.
 const TICK: Duration = Duration::from_millis(250);
@@ -63,25 +63,8 @@ impl Core {
     }
 
     /// Whether a proposal must wait for a tick.
-    pub(super) fn lacks_fresh_stamp(&self) -> bool {
+    pub(crate) fn lacks_fresh_stamp(&self) -> bool {
         self.synod.version() >= Version::V2 && self.since_seal().is_none_or(|since| since > MAX_STAMP_AGE)
-    }
-
-    /// In `Paper`, members compete for the log, and ticks would starve one that has something to order. So they wait
-    /// for it, and without a winner only one member ticks.
-    fn yields_the_log(&self) -> bool {
-        let has_own_work = self.has_batches_in_flight() || self.must_reach() > self.synod.delivered();
-        if self.config.mode != Mode::Paper || self.is_winning() && has_own_work && self.lacks_fresh_stamp() {
-            return false;
-        }
-        let mut rivals =
-            self.peers.in_touch(self.now).filter(|&(id, peer)| self.voters().is_voter(id) && !peer.status.retired);
-        rivals.any(|(id, peer)| {
-            let is_waiting = |tip: &BatchId| {
-                tip.stream() == (id, peer.status.ping.incarnation) && !self.synod.frontier().covers(*tip)
-            };
-            peer.status.holds.iter().any(is_waiting) || !self.is_winning() && id < self.synod.me()
-        })
     }
 
     pub(super) fn seal_tick_if_due(&mut self) {
@@ -92,17 +75,15 @@ impl Core {
         let due = match self.synod.attempt().filter(|attempt| attempt.won) {
             // Ticks that cannot be proposed would only pile up.
             Some(attempt) => {
-                let window = if self.config.mode == Mode::Paper { 1 } else { self.synod.roster().window() };
+                let is_pipelined = self.rules().scope(Choice::default()).pipelined;
+                let window = if is_pipelined { self.synod.roster().window() } else { 1 };
                 (lag >= TICK || self.lacks_fresh_stamp()) && (attempt.in_flight.len() as u64) < window
             }
             None => self.now >= self.time_moved_at + UNATTENDED && !self.has_batches_in_flight(),
         };
-        if due
-            && !self.yields_the_log()
-            && !self.retired
-            && self.has_majority()
-            && self.voters().is_voter(self.synod.me())
-        {
+
+        let may_seal = || !self.retired && self.has_majority() && self.voters().is_voter(self.synod.me());
+        if due && may_seal() && !self.rules().withholds_tick(self) {
             self.seal(Vec::new(), Duration::ZERO);
         }
     }

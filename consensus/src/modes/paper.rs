@@ -1,0 +1,92 @@
+//! Baxos as Tennage et al. describe it. A member that has a batch begins a try, and proposes only its own batches, one
+//! choice at a time. After a collision it waits for `k · 2^l · 2 · RTT`, where `l` rises with each collision and falls
+//! with each choice that it wins.
+
+use std::time::Duration;
+
+use super::{Rules, multi_paxos::VIEW_TIMEOUT};
+use crate::{BatchId, Choice, Core, Cut, Scope};
+
+/// The paper sets no cap. This one allows a wait of hours.
+const MAX_BACKOFF_LEVEL: u32 = 16;
+/// A try needs two round trips. One that has heard nothing for this many has lost its messages, and is given up.
+const SILENT_ROUND_TRIPS: u32 = 3;
+
+pub(super) struct Paper;
+
+impl Rules for Paper {
+    fn scope(&self, fill_through: Choice) -> Scope {
+        Scope { all_origins: false, pipelined: false, open: false, fill_through }
+    }
+
+    /// Nobody orders another's batches, so nobody is waited for.
+    fn awaited_batches(&self, _core: &Core) -> Cut {
+        Cut::default()
+    }
+
+    /// A member without batches contends only to finish a choice that another has left half decided.
+    fn review(&self, core: &mut Core, waited: Duration) -> bool {
+        let silence = core.now - core.contention.progress_at.max(core.contention.restarted_at);
+        if !core.has_batches_in_flight() {
+            return waited.min(silence) > core.contention_timeout();
+        }
+
+        if silence > SILENT_ROUND_TRIPS * self.backoff_unit(core) {
+            core.synod.give_up();
+        }
+        false
+    }
+
+    fn max_backoff_level(&self) -> u32 {
+        MAX_BACKOFF_LEVEL
+    }
+
+    /// The network's diameter.
+    fn backoff_unit(&self, core: &Core) -> Duration {
+        core.peers.diameter(core.now, core.voters()).max(core.rtt)
+    }
+
+    /// The paper's Prepare is for one choice, and fails if the log has moved past it. A later vote shows that only
+    /// while the log moves: the one member that knew the decision may be gone.
+    fn rejects_prepare(&self, core: &Core, delivered: Choice) -> bool {
+        let is_log_moving = core.now < core.contention.progress_at + VIEW_TIMEOUT;
+        delivered < core.synod.delivered() || is_log_moving && core.synod.highest() > delivered + 1
+    }
+
+    /// Only a decided choice is a success.
+    fn on_won(&self, _core: &mut Core) {}
+
+    fn on_delivered(&self, core: &mut Core) {
+        if core.is_winning() {
+            core.backoff.succeeded();
+        }
+    }
+
+    fn is_ousting_a_collision(&self, core: &Core) -> bool {
+        core.has_batches_in_flight()
+    }
+
+    fn contends_at_once(&self, core: &Core) -> bool {
+        let pause = || self.backoff_unit(core).mul_f64(core.contention.pause_units);
+        core.has_batches_in_flight()
+            && core.synod.attempt().is_none()
+            && core.now - core.contention.collided_at >= pause()
+    }
+
+    /// Ticks would starve a member that has something to order. So they wait for it, and without a winner only the
+    /// member with the lowest id ticks.
+    fn withholds_tick(&self, core: &Core) -> bool {
+        let has_own_work = core.has_batches_in_flight() || core.must_reach() > core.synod.delivered();
+        if core.is_winning() && has_own_work && core.lacks_fresh_stamp() {
+            return false;
+        }
+
+        let peers = core.peers.in_touch(core.now);
+        let mut rivals = peers.filter(|&(id, peer)| core.voters().is_voter(id) && !peer.status.retired);
+        rivals.any(|(id, peer)| {
+            let stream = (id, peer.status.ping.incarnation);
+            let is_waiting = |tip: &BatchId| tip.stream() == stream && !core.synod.frontier().covers(*tip);
+            peer.status.holds.iter().any(is_waiting) || !core.is_winning() && id < core.synod.me()
+        })
+    }
+}
