@@ -128,7 +128,7 @@ async fn ask_blank(replica: &Replica, name: &str, address: &str) -> anyhow::Resu
         Err(_) => bail!("waiting for {name} at {address}: it does not answer"),
     };
     ensure!(status.name == name, "{address} is {}, not {name}", status.name);
-    ensure!(status.phase() == Phase::Blank, "{name} already belongs to cluster {:x}. {REPLACE}", status.cluster_id);
+    ensure!(status.phase() == Phase::Blank, "{name} already belongs to cluster {:016x}. {REPLACE}", status.cluster_id);
     let own = replica.status();
     ensure!(
         status.state_machine == own.state_machine,
@@ -163,12 +163,12 @@ async fn found(replica: &Replica, machine: &mut dyn StateMachine, members: Vec<M
     let known_to_all = statuses.iter().map(|status| Version(status.newest_cluster_version).max(Version::V1)).min();
     let version = known_to_all.context("no members")?;
     for (member, status) in members.iter().zip(statuses) {
-        ensure!(status.member_id == member.id.0, "{} has id {:x}, not {}", member.name, status.member_id, member.id);
+        ensure!(status.member_id == member.id.0, "{} has id {:016x}, not {}", member.name, status.member_id, member.id);
         ensure!(replica.status().has_backup || !status.has_backup, "{} has a backup, so it must found", member.name);
     }
     let (roster, cluster_id) = (Roster::new(Membership::found(members)?, WINDOW), rand::random_range(1..=u64::MAX));
     block_in_place(|| baxos_engine::found(&*replica.disk, machine, cluster_id, roster, version, wall_ms()))?;
-    tracing::info!(cluster = format!("{cluster_id:x}"), "founded a cluster");
+    tracing::info!(cluster = format!("{cluster_id:016x}"), "founded a cluster");
     Ok(())
 }
 
@@ -179,7 +179,7 @@ async fn join(replica: &Replica, hello: &Hello) -> anyhow::Result<()> {
     let (kind, own) = (&staged.header.kind, replica.status());
     ensure!(*kind == own.state_machine, "the cluster runs {kind}, and this replica {}", own.state_machine);
     block_in_place(|| staged.join(&*replica.disk))?;
-    tracing::info!(cluster = format!("{:x}", hello.cluster_id), "joined a cluster");
+    tracing::info!(cluster = format!("{:016x}", hello.cluster_id), "joined a cluster");
     Ok(())
 }
 

@@ -90,7 +90,7 @@ impl Changes {
                 Some(there) => {
                     let cause = format!("the replica at {address} has another disk than {}", member.name);
                     return Err(Status::failed_precondition(format!(
-                        "{cause}: it is {} {:x}",
+                        "{cause}: it is {} {:016x}",
                         there.name, there.member_id
                     )));
                 }

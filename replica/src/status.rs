@@ -122,7 +122,7 @@ fn log_changes(before: &StatusResponse, now: &StatusResponse) {
         }
     }
     match (before.ready, now.ready) {
-        (false, true) => tracing::info!(name = now.name, cluster = format!("{:x}", now.cluster_id), "ready"),
+        (false, true) => tracing::info!(name = now.name, cluster = format!("{:016x}", now.cluster_id), "ready"),
         (true, false) => tracing::warn!(reason = now.unready_reason, "not ready"),
         (false, false) if now.phase() == Phase::Removed && before.phase() != Phase::Removed => {
             tracing::warn!("this member was removed; to add it again, empty its data directory");

@@ -34,10 +34,10 @@ impl Service {
         if hello.format != WIRE_FORMAT {
             refuse(format!("speaks format {WIRE_FORMAT}, not {}", hello.format))
         } else if status.phase() != Phase::Blank && hello.cluster_id != status.cluster_id {
-            refuse(format!("belongs to cluster {:x}, not {:x}", status.cluster_id, hello.cluster_id))
+            refuse(format!("belongs to cluster {:016x}, not {:016x}", status.cluster_id, hello.cluster_id))
         } else if hello.to_id != status.member_id {
             *self.0.missed_by.lock() = Some((hello.from_name.clone(), Instant::now()));
-            refuse(format!("has the disk of member {:x}, not that of {:x}", status.member_id, hello.to_id))
+            refuse(format!("has the disk of member {:016x}, not that of {:016x}", status.member_id, hello.to_id))
         } else if status.phase() == Phase::Blank {
             drop(self.0.births.try_send(Birth::Join(hello.clone())));
             Err(Status::unavailable("it is joining"))
