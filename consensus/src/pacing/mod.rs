@@ -23,7 +23,7 @@ use crate::{
     Version,
 };
 use {admission::Admission, backoff::Backoff, contention::Contention, peers::Peers};
-use {proposing::Proposing, repair::Repair, uptime::Uptime};
+use {proposing::Proposing, repair::Repair, timekeeping::ReadHold, uptime::Uptime};
 
 /// Scheduling noise on one host must not look like a stall.
 const MIN_RTT: Duration = Duration::from_millis(15);
@@ -78,6 +78,7 @@ pub struct Core {
     proposing: Proposing,
     repair: Repair,
     reads_waiting: bool,
+    read_hold: ReadHold,
     probed_at: Duration,
     /// Syncs under way: when each was asked for, and the delivered choice that it covers.
     syncs: VecDeque<(Ticket, Duration, Choice)>,
@@ -118,6 +119,7 @@ impl Core {
             proposing: Proposing::default(),
             repair: Repair::default(),
             reads_waiting: false,
+            read_hold: ReadHold::AwaitsMajority,
             probed_at: Duration::ZERO,
             syncs: VecDeque::new(),
             sync_time: Duration::ZERO,
@@ -228,6 +230,7 @@ impl Core {
             return;
         }
         self.review_admission();
+        self.review_read_hold();
         self.follow_attempt();
         if self.now >= self.tick_at() {
             self.tick();
@@ -264,6 +267,7 @@ impl Core {
     fn probe_at(&self) -> Option<Duration> {
         let wait = match (self.reads_waiting, self.synod.has_open_reads()) {
             _ if !self.synod.has_started() || !self.synod.is_voting() => return None,
+            _ if self.read_hold != ReadHold::Released => return None,
             (false, false) => return None,
             (true, false) => Duration::ZERO,
             (true, true) => self.config.max_batch_delay,

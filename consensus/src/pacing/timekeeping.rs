@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use super::Core;
+use super::{Core, peers::CONTACT};
 use crate::time::Stamp;
-use crate::{Choice, Time, Version};
+use crate::{Choice, MAX_LEAD_MS, Time, Version};
 
 /// The proposer ticks when the log is this far behind its clock.
 const TICK: Duration = Duration::from_millis(250);
@@ -14,18 +14,46 @@ const UNATTENDED: Duration = Duration::from_millis(600);
 /// brings the log's time up to date, so that older ones are seen to have expired.
 const MAX_STAMP_AGE: Duration = Duration::from_secs(1);
 
+/// After an outage, an acceptor may hold a write whose client gave up long ago. A read must not show that it has not
+/// run while it still can. So reads wait for a batch from after the outage: the write then runs before that, or expires.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum ReadHold {
+    Released,
+    AwaitsMajority,
+    /// No batch from before the outage has a later uptime than this.
+    AwaitsUptime(u64),
+}
+
 impl Core {
     /// What a batch sealed now would carry, if enough dates are known. They are, with a quorum.
     pub(super) fn stamp(&self, timeout: Duration) -> Option<Stamp> {
-        let dates = self.peers.dates(self.now, self.voters(), self.wall_ms)?;
+        Some(Stamp {
+            dates: self.peers.dates(self.now, self.voters(), self.wall_ms)?,
+            stalled_ms: self.stalled_ms(),
+            resumptions: self.synod.clock().resumptions(),
+            timeout_ms: timeout.as_millis() as u64,
+        })
+    }
 
-        // Our own clock may have stood while the cluster's ran. A peer that has spoken since then knows.
+    /// Our own clock may have stood while the cluster's ran. A peer that has spoken since then knows.
+    fn stalled_ms(&self) -> u64 {
         let informed = self.peers.iter().filter(|(_, peer)| peer.has_echoed_since(self.uptime.stalled_at()));
         let stalls = informed.filter_map(|(_, peer)| Some(peer.status.extension?.stalled_ms));
-        let stalled_ms = stalls.fold(self.uptime.stalled_ms(), u64::min);
+        stalls.fold(self.uptime.stalled_ms(), u64::min)
+    }
 
-        let resumptions = self.synod.clock().resumptions();
-        Some(Stamp { dates, stalled_ms, resumptions, timeout_ms: timeout.as_millis() as u64 })
+    pub(super) fn review_read_hold(&mut self) {
+        self.read_hold = match self.read_hold {
+            _ if self.synod.version() < Version::V2 => ReadHold::Released,
+            _ if self.uptime.standing_for() > CONTACT => ReadHold::AwaitsMajority,
+            ReadHold::AwaitsMajority if self.has_majority() => {
+                ReadHold::AwaitsUptime(self.uptime.reading_ms() + MAX_LEAD_MS)
+            }
+            ReadHold::AwaitsUptime(uptime_ms) if self.uptime.logged_ms() > uptime_ms || self.stalled_ms() == 0 => {
+                ReadHold::Released
+            }
+            unchanged => unchanged,
+        };
     }
 
     /// The time that a batch sealed now would give the log.

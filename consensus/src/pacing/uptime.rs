@@ -32,6 +32,8 @@ pub(super) struct Uptime {
     ceiling: Duration,
     /// How long it has stood still lately. A new process cannot know.
     stalled: Duration,
+    /// How long it has stood still without a break.
+    standing_for: Duration,
     /// When it last stood still.
     stalled_at: Duration,
 }
@@ -40,7 +42,15 @@ impl Uptime {
     pub(super) fn new() -> Self {
         let zero = Duration::ZERO;
         let credits = BTreeMap::new();
-        Self { reading: zero, logged_ms: 0, credits, ceiling: zero, stalled: Duration::MAX, stalled_at: zero }
+        Self {
+            reading: zero,
+            logged_ms: 0,
+            credits,
+            ceiling: zero,
+            stalled: Duration::MAX,
+            standing_for: zero,
+            stalled_at: zero,
+        }
     }
 
     pub(super) fn reading_ms(&self) -> u64 {
@@ -53,6 +63,10 @@ impl Uptime {
 
     pub(super) fn stalled_ms(&self) -> u64 {
         self.stalled.as_millis().try_into().unwrap_or(u64::MAX)
+    }
+
+    pub(super) fn standing_for(&self) -> Duration {
+        self.standing_for
     }
 
     pub(super) fn stalled_at(&self) -> Duration {
@@ -68,6 +82,10 @@ impl Uptime {
     pub(super) fn run(&mut self, passed: Duration, now: Duration) {
         let counted = passed.min(self.ceiling.saturating_sub(self.reading));
         self.reading += counted;
+        if !counted.is_zero() {
+            self.standing_for = Duration::ZERO;
+        }
+        self.standing_for += passed - counted;
 
         if counted < passed {
             self.stalled = self.stalled.saturating_add(passed - counted);

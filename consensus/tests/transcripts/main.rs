@@ -1,6 +1,6 @@
 //! Scenarios that teach the protocol. In each `.txt` file here, a line that begins with `>` is a step, one that begins
 //! with `#` explains it, and the indented lines are what real [`baxos_consensus::Synod`]s then do. The test plays the
-//! steps and compares. After a change that is meant, `UPDATE=1` writes the files anew; review the difference.
+//! steps and compares. After a change that is meant, `BAXOS_REGENERATE=1` writes the files anew; review the difference.
 //!
 //! | Step | Effect |
 //! |---|---|
@@ -40,7 +40,7 @@ fn each_transcript_is_what_the_protocol_does() {
     for path in paths {
         let expected = fs::read_to_string(&path).unwrap();
         let played = play(&expected);
-        if std::env::var_os("UPDATE").is_some() {
+        if std::env::var_os("BAXOS_REGENERATE").is_some() {
             fs::write(&path, played).unwrap();
         } else {
             assert!(played == expected, "{} differs. The protocol does this:\n{played}", path.display());

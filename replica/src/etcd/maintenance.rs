@@ -146,6 +146,9 @@ impl Maintenance for Server {
     }
 
     async fn downgrade(&self, _: Request<LeftOut>) -> Reply<LeftOut> {
-        Err(left_out("to change the release, change the image or the binary one member at a time"))
+        Err(left_out(
+            "to change the release, change the image or the binary one member at a time; \
+             none can go back once the cluster version has risen",
+        ))
     }
 }

@@ -148,6 +148,25 @@ fn a_write_that_is_the_first_to_be_ordered_after_an_outage_has_expired() {
 }
 
 #[test]
+fn a_write_that_only_its_proposer_accepted_does_not_run_after_a_read_that_missed_it() {
+    for seed in 0..16 {
+        let (mut cluster, [proposer, one, other]) = trio(Setup { seed, ..Setup::of(3) });
+        cluster.must(|cluster| cluster.put(proposer, "key"));
+        cluster.run_for(ms(100));
+        [one, other].into_iter().for_each(|host| cluster.crash(host, Crash::Kill, secs(20)));
+        let delete = cluster.delete(proposer, "key");
+        cluster.run_for(secs(19));
+        cluster.isolate(proposer, ms(1000 + 40 * seed));
+        cluster.run_for(ms(1001));
+
+        cluster.must(|cluster| cluster.get(one, "key"));
+        let had_run = cluster.calls()[delete].has_run();
+        cluster.converge();
+        assert_eq!(cluster.calls()[delete].has_run(), had_run, "late write: it ran after the read");
+    }
+}
+
+#[test]
 fn the_return_of_a_member_whose_uptime_is_ahead_ends_no_lease_early() {
     // The others restart from the time in the log, and do not hear it while it runs on as far as it may.
     let mut cluster = Cluster::serving(Setup::of(3));
