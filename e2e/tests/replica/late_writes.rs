@@ -108,7 +108,9 @@ async fn origin_returns(role: Origin) -> Result<()> {
 async fn majority_returns(role: Origin) -> Result<()> {
     let mut stranded = Stranded::at(role).await?;
     let Stranded { origin, others, too_late, .. } = stranded;
-    sleep_until(too_late).await;
+    // Reads wait for an accepted write only after a restart, or an outage of over 5.5 s.
+    let prolonged = if role == Origin::Proposer { Duration::from_millis(2500) } else { Duration::ZERO };
+    sleep_until(too_late + prolonged).await;
     stranded.start(&others)?;
     let owner = stranded.settled_owner().await?;
     stranded.expect_owner(&owner).await?;
