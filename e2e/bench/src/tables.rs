@@ -8,7 +8,6 @@ use baxos_crds::results::Run;
 use crate::{
     cases::{ATTACKED, FOUR, MODES, QUIET, RATES, REGIONS, RIVALS, SIZES, SWEEP, System, rate_case},
     figures::*,
-    goals,
     store::{self, MACHINE_NOTE, PROPOSER_NOTE},
 };
 
@@ -50,7 +49,6 @@ fn part(name: &str, figures: &Figures) -> Result<String> {
     let sizes = |case: &str| SIZES.map(|size| (format!("{case}-{size}"), size.to_string())).into();
     Ok(match name {
         "machine" => machine(figures),
-        "goals" => goals::table(figures),
         "quiet" => {
             table("Request", cases(&[("quiet-put", "Put"), ("quiet-get", "Get")]), QUIET, &[mean, p50, p99, busy])
                 + &leaders(figures)

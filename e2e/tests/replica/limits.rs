@@ -86,7 +86,7 @@ async fn memory_and_disk_stay_flat_over_ten_times_the_writes_even_with_a_stopped
     eventually("the memory of the member that took them to fall back", async || {
         fill(&cluster.client(0), 50, 100, 8 << 10).await?;
         let memory_bytes = cluster.status(0).await?.memory_bytes;
-        ensure!(memory_bytes < seen[0] + (64 << 20), "{memory_bytes} bytes, against {seen:?}");
+        ensure!(memory_bytes < seen[0] * 3 / 2, "{memory_bytes} bytes, against {seen:?}");
         Ok(())
     })
     .await

@@ -20,7 +20,13 @@ async fn the_demo_attacks_both_clusters_and_writes_its_report() -> Result<()> {
     let target = TempDir::new()?;
     let printed = Cmd::new(repository("e2e/demo")).env("CARGO_TARGET_DIR", target.path()).await?;
     let (_, comparison) = printed.split_once("whose own replica was not a victim").context(printed.clone())?;
-    assert!(comparison.contains("Cooperative") && comparison.contains("MultiPaxos"), "{printed}");
+    let within_a_second = |system: &str| {
+        let row = comparison.lines().find(|row| row.contains(system))?;
+        row.split_whitespace().find_map(|cell| cell.strip_suffix('%')?.parse::<f64>().ok())
+    };
+    // A leader stalls for 4 s of every 5, which a busy machine cannot hide, and Baxos does not.
+    let (baxos, leader) = within_a_second("Cooperative").zip(within_a_second("MultiPaxos")).context(printed.clone())?;
+    assert!(baxos > 70.0 && leader < 45.0, "{printed}");
     let report = fs::read_to_string(target.path().join("demo.html"))?;
     assert!(report.contains(" on baxos-") && report.contains(" on multi-paxos-"), "no attack is drawn");
     Ok(())
