@@ -147,9 +147,9 @@ impl LogClock {
         self.uptime_ms += step_ms;
 
         let excess_ms = self.expected_date_ms(uptime_ms).saturating_sub(stamp.dates.latest_ms);
-        let counted_twice_ms = if excess_ms <= MAX_LEAD_MS { step_ms.min(excess_ms).min(self.doubtful_ms) } else { 0 };
+        let counted_twice_ms = step_ms.min(excess_ms).min(self.doubtful_ms);
         self.downtime_ms -= counted_twice_ms;
-        self.doubtful_ms -= counted_twice_ms;
+        self.doubtful_ms = self.doubtful_ms.saturating_sub(step_ms);
         self.latest_ms = self.latest_ms.saturating_add(step_ms - counted_twice_ms);
         self.measure_downtime(uptime_ms, stamp);
 

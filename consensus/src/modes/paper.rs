@@ -11,6 +11,9 @@ use crate::{BatchId, Choice, Core, Cut, Scope};
 const MAX_BACKOFF_LEVEL: u32 = 16;
 /// A try needs two round trips. One that has heard nothing for this many has lost its messages, and is given up.
 const SILENT_ROUND_TRIPS: u32 = 3;
+/// The member that ticks wait for may be hung. They resume before reads are held as for an outage, the winner's first.
+const MAX_WITHHOLDING: Duration = Duration::from_secs(4);
+const WINNER_HEAD_START: Duration = Duration::from_secs(1);
 
 pub(super) struct Paper;
 
@@ -78,6 +81,10 @@ impl Rules for Paper {
     fn withholds_tick(&self, core: &Core) -> bool {
         let has_own_work = core.has_batches_in_flight() || core.must_reach() > core.synod.delivered();
         if core.is_winning() && has_own_work && core.lacks_fresh_stamp() {
+            return false;
+        }
+        let head_start = if core.is_winning() { WINNER_HEAD_START } else { Duration::ZERO };
+        if core.now + head_start >= core.time_moved_at + MAX_WITHHOLDING {
             return false;
         }
 

@@ -68,7 +68,7 @@ pub struct Core {
     admission: Admission,
     uptime: Uptime,
     /// When a delivery last moved time in the log.
-    time_moved_at: Duration,
+    pub(crate) time_moved_at: Duration,
     /// Since when every member has announced a newer version, and our batch that raises it.
     all_upgraded_at: Option<Duration>,
     upgrade: Option<BatchId>,
@@ -139,7 +139,7 @@ impl Core {
 
     /// `now` counts from this member's start and never falls. `wall_ms` counts from the Unix epoch, and may jump.
     pub fn advance(&mut self, now: Duration, wall_ms: u64) {
-        self.uptime.run(now.saturating_sub(self.now), now);
+        self.run_uptime(now);
         (self.now, self.wall_ms) = (now.max(self.now), wall_ms);
     }
 

@@ -63,6 +63,9 @@ impl Core {
 
         let batch = self.synod.seal(entries, sealed_ms);
         self.proposing.sealed_at = Some(self.now);
+        if batch.stamp().is_some() {
+            self.uptime.report_stall(batch.id);
+        }
         if !batch.is_tick() {
             self.proposing.last_requests = Some(batch.id);
             self.note_activity();

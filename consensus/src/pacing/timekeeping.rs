@@ -42,11 +42,18 @@ impl Core {
         stalls.fold(self.uptime.stalled_ms(), u64::min)
     }
 
+    /// Lets uptime run. An outage is noted here, before any message that waited through it can end it.
+    pub(super) fn run_uptime(&mut self, now: Duration) {
+        self.uptime.run(now.saturating_sub(self.now), now);
+        if self.synod.version() >= Version::V2 && self.uptime.standing_for() > CONTACT {
+            self.read_hold = ReadHold::AwaitsMajority;
+        }
+    }
+
     pub(super) fn review_read_hold(&mut self) {
         self.read_hold = match self.read_hold {
             _ if self.synod.version() < Version::V2 => ReadHold::Released,
-            _ if self.uptime.standing_for() > CONTACT => ReadHold::AwaitsMajority,
-            ReadHold::AwaitsMajority if self.has_majority() => {
+            ReadHold::AwaitsMajority if self.has_majority() && self.uptime.standing_for() <= CONTACT => {
                 ReadHold::AwaitsUptime(self.uptime.reading_ms() + MAX_LEAD_MS)
             }
             ReadHold::AwaitsUptime(uptime_ms) if self.uptime.logged_ms() > uptime_ms || self.stalled_ms() == 0 => {
@@ -81,11 +88,7 @@ impl Core {
         if logged_ms > self.uptime.logged_ms() {
             self.time_moved_at = self.now;
         }
-        if !self.has_batches_in_flight()
-            && self.since_seal().is_some_and(|since| self.now - since > self.uptime.stalled_at())
-        {
-            self.uptime.forget_stall();
-        }
+        self.uptime.forget_reported_stall(self.synod.frontier());
         self.uptime.catch_up(logged_ms, logged_ms);
         self.uptime.review_ceiling(self.synod.me(), self.synod.roster().current());
     }

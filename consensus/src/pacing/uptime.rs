@@ -7,7 +7,7 @@
 use std::{cmp::Reverse, collections::BTreeMap, time::Duration};
 
 use crate::message::Ping;
-use crate::{MAX_LEAD_MS, MemberId, Membership};
+use crate::{BatchId, Cut, MAX_LEAD_MS, MemberId, Membership};
 
 /// How far uptime may run on after a peer's last Status: several intervals, so that jitter does not stop it.
 const MAX_CREDIT: Duration = Duration::from_millis(400);
@@ -23,6 +23,13 @@ struct Credit {
     ping: Ping,
 }
 
+/// A batch on its way to the log, and how long uptime has stood still since it was sealed.
+#[derive(Debug)]
+struct Report {
+    batch: BatchId,
+    stalled_since: Duration,
+}
+
 #[derive(Debug)]
 pub(super) struct Uptime {
     reading: Duration,
@@ -32,10 +39,11 @@ pub(super) struct Uptime {
     ceiling: Duration,
     /// How long it has stood still lately. A new process cannot know.
     stalled: Duration,
-    /// How long it has stood still without a break.
+    /// How long it has stood still without a break, and the log with it.
     standing_for: Duration,
     /// When it last stood still.
     stalled_at: Duration,
+    report: Option<Report>,
 }
 
 impl Uptime {
@@ -50,6 +58,7 @@ impl Uptime {
             stalled: Duration::MAX,
             standing_for: zero,
             stalled_at: zero,
+            report: None,
         }
     }
 
@@ -73,9 +82,16 @@ impl Uptime {
         self.stalled_at
     }
 
-    /// The log has been told of it.
-    pub(super) fn forget_stall(&mut self) {
-        self.stalled = Duration::ZERO;
+    /// A batch of ours has just been sealed, and tells of the stall so far.
+    pub(super) fn report_stall(&mut self, batch: BatchId) {
+        self.report.get_or_insert(Report { batch, stalled_since: Duration::ZERO });
+    }
+
+    /// Forgets what the log has been told.
+    pub(super) fn forget_reported_stall(&mut self, delivered: &Cut) {
+        if let Some(report) = self.report.take_if(|report| delivered.covers(report.batch)) {
+            self.stalled = self.stalled.min(report.stalled_since);
+        }
     }
 
     /// Lets some monotonic time pass, up to `now`.
@@ -90,14 +106,18 @@ impl Uptime {
         if counted < passed {
             self.stalled = self.stalled.saturating_add(passed - counted);
             self.stalled_at = now;
+            self.report.iter_mut().for_each(|report| report.stalled_since += passed - counted);
         } else if now >= self.stalled_at + STALL_MEMORY {
-            self.forget_stall();
+            self.stalled = Duration::ZERO;
         }
     }
 
     /// Catches up with a reading that a peer has had, and with the log as we or that peer have delivered it.
     pub(super) fn catch_up(&mut self, reading_ms: u64, logged_ms: u64) {
-        self.logged_ms = self.logged_ms.max(logged_ms);
+        if logged_ms > self.logged_ms {
+            self.logged_ms = logged_ms;
+            self.standing_for = Duration::ZERO;
+        }
         self.reading = self.reading.max(Duration::from_millis(reading_ms.max(logged_ms)));
     }
 

@@ -1,5 +1,5 @@
 use baxos_engine::RequestError;
-use baxos_sim::{Cluster, Crash, FOREVER, Load, Outcome, Setup, ms, secs};
+use baxos_sim::{Cluster, Crash, FOREVER, Load, Network, Outcome, Setup, ms, secs};
 
 use super::*;
 
@@ -41,6 +41,7 @@ fn leases_end_on_time_through_a_jump_of_all_dates() {
     for error_ms in [9000 * HOUR_MS, -9000 * HOUR_MS] {
         // A member that has just started cannot tell by itself that there was no outage.
         let mut cluster = Cluster::serving(Setup::of(3));
+        cluster.run_for(secs(2));
         cluster.start(B);
         cluster.run_until(secs(1), "it is ready", |cluster| cluster.hosts[B].is_ready());
         cluster.must(|cluster| cluster.grant(A, LEASE, 5));
@@ -83,6 +84,37 @@ fn a_monotonic_clock_that_runs_fast_ends_no_lease() {
         let gained = ms(cluster.time().elapsed_ms - granted.elapsed_ms).saturating_sub(cluster.now() - granted_at);
         assert!(gained < ms(400), "elapsed time: it has gained {gained:?}");
     }
+}
+
+#[test]
+fn members_that_only_follow_a_fast_clock_serve_reads() {
+    let mut cluster = Cluster::serving(Setup::of(5));
+    cluster.hosts[A].clock_speed = 2;
+    for _ in 0..3 {
+        cluster.start(A);
+        cluster.run_for(secs(10));
+    }
+    (0..5).for_each(|host| drop(cluster.must(|cluster| cluster.get(host, "key"))));
+}
+
+#[test]
+fn reads_are_served_in_an_idle_cluster_with_one_hung_disk() {
+    for (mode, hung) in MODES.into_iter().flat_map(|mode| [A, B, C].map(|hung| (mode, hung))) {
+        let mut cluster = Cluster::serving(Setup { mode, ..Setup::of(3) });
+        cluster.hosts[hung].disk_hangs_until = FOREVER;
+        cluster.run_for(secs(20));
+        cluster.must(|cluster| cluster.get((hung + 1) % 3, "key"));
+    }
+}
+
+#[test]
+fn a_jump_of_all_dates_is_no_outage_on_links_so_slow_that_uptime_keeps_stalling() {
+    let mut cluster = Cluster::serving(Setup { network: Network::new(|_, _| ms(700)), ..Setup::of(3) });
+    cluster.run_under(&Load::writes(A..=C, 5.0), secs(20));
+    let began = cluster.time();
+    cluster.hosts.iter_mut().for_each(|host| host.clock_error_ms = HOUR_MS);
+    cluster.run_for(secs(10));
+    assert!(cluster.time().elapsed_ms - began.elapsed_ms < 13_000, "elapsed time: it has jumped");
 }
 
 #[test]
