@@ -188,7 +188,10 @@ fn a_write_that_only_its_proposer_accepted_does_not_run_after_a_read_that_missed
         [one, other].into_iter().for_each(|host| cluster.crash(host, Crash::Kill, secs(20)));
         let delete = cluster.delete(proposer, "key");
         cluster.run_for(secs(19));
-        cluster.isolate(proposer, ms(1000 + 40 * seed));
+
+        // The two return first. A read needs no disk, so it is quicker than their try, which the proposer then joins.
+        [one, other].into_iter().for_each(|host| cluster.hosts[host].sync_time = ms(200));
+        cluster.isolate(proposer, ms(1500 + 60 * seed));
         cluster.run_for(ms(1001));
 
         cluster.must(|cluster| cluster.get(one, "key"));
