@@ -29,6 +29,8 @@ tests:
       - {series: 'baxos_sync_duration_seconds_bucket{pod="b", le="+Inf"}', values: 0+10x30}
       - {series: 'baxos_disk_bytes{pod="a"}', values: 6e8x30}
       - {series: 'baxos_disk_free_bytes{pod="a"}', values: 4e8x30}
+      - {series: 'baxos_space_alarm{pod="a"}', values: 1x30}
+      - {series: 'baxos_space_alarm{pod="b"}', values: 0x30}
       - {series: 'baxos_disk_bytes{pod="b"}', values: 4e8x30}
       - {series: 'baxos_disk_free_bytes{pod="b"}', values: 6e8x30}
       - {series: 'baxos_certificate_expiry_timestamp_seconds{pod="a", use="peer"}', values: 86400x30}
@@ -41,4 +43,5 @@ tests:
           - {labels: '{alertname="BaxosSlowMember", pod="a"}', value: 1}
           - {labels: '{alertname="BaxosSlowDisk", pod="a"}', value: 1}
           - {labels: '{alertname="BaxosDiskFilling", pod="a"}', value: 1}
+          - {labels: '{alertname="BaxosWritesRefused", pod="a"}', value: 1}
           - {labels: '{alertname="BaxosCertificateExpiring", pod="a"}', value: 1}

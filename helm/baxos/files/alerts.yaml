@@ -41,6 +41,13 @@ groups:
         annotations:
           summary: "{{ $labels.namespace }}/{{ $labels.pod }} has {{ $value | humanize1024 }}B of disk left."
           description: Its next snapshot may not fit. Raise spec.storage.size.
+      - alert: BaxosWritesRefused
+        expr: baxos_space_alarm == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.namespace }}/{{ $labels.pod }} refuses writes that add data: a member's volume is nearly full."
+          description: Delete and compact, or raise spec.storage.size. baxos status names the member.
       - alert: BaxosCertificateExpiring
         expr: baxos_certificate_expiry_timestamp_seconds - time() < 7 * 24 * 3600
         for: 15m
