@@ -155,7 +155,7 @@ impl LogClock {
 
         // Members' uptimes differ by the delay between them, and their dates usually by much less. So a date that is
         // about what uptime expects is the finer measure.
-        let (own_ms, measured_ms) = (stamp.dates.own_ms, uptime_ms.saturating_add(self.downtime_ms));
+        let (own_ms, measured_ms) = (stamp.dates.own_ms, self.uptime_ms.saturating_add(self.downtime_ms));
         let agrees = own_ms.abs_diff(self.expected_date_ms(uptime_ms)) <= MAX_DRIFT_MS;
         let elapsed_ms = if agrees { own_ms.saturating_sub_signed(self.offset_ms) } else { measured_ms };
         self.elapsed_ms = self.elapsed_ms.max(elapsed_ms);
@@ -285,6 +285,13 @@ mod tests {
         let began_ms = clock.time(Version::V2).elapsed_ms;
         clock.observe(&batch(DATE + 2100, (DATE + 2100, DATE + 2100), 0));
         assert_eq!(clock.time(Version::V2).elapsed_ms - began_ms, 1000);
+    }
+
+    #[test]
+    fn an_outage_has_passed_for_the_batch_that_tells_of_it_however_its_uptime_lags() {
+        let mut clock = LogClock::at(DATE);
+        clock.observe(&batch(DATE - 5000, (DATE + 3000, DATE + 3000), u64::MAX));
+        assert_eq!(clock.time(Version::V2).elapsed_ms, DATE + 3000);
     }
 
     #[test]

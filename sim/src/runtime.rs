@@ -46,6 +46,10 @@ impl Cluster {
             Ok(stored) => stored,
             Err(error) => return self.exit(index, error),
         };
+        // A power loss can tear the witness and hide a flipped bit in the log's last sync. Only the peers can then tell.
+        if host.disk.has_rot() {
+            self.ledger.corrupted.push(index);
+        }
         if host.member.replace(stored.member).is_none() {
             self.addresses.push((stored.member, index));
         }
