@@ -148,7 +148,7 @@ impl Core {
         self.restart_wait();
     }
 
-    fn may_propose(&self) -> bool {
+    pub(super) fn may_propose(&self) -> bool {
         !self.retired && self.synod.is_voting() && self.voters().is_voter(self.synod.me())
     }
 

@@ -42,7 +42,7 @@ impl Peer {
     }
 
     pub(super) fn has_echoed_since(&self, then: Duration) -> bool {
-        self.echoed.is_some_and(|(left_at, _)| left_at >= then)
+        self.echoed_at().is_some_and(|left_at| left_at >= then)
     }
 
     /// When the newest ping that it has echoed left.
@@ -89,7 +89,7 @@ impl Peer {
     /// It read its clock after our ping left and before its Status came. A late Status says little, so what was known
     /// is kept unless the clock has been set since.
     fn note_clock(&mut self) {
-        let Some((left_at, _)) = self.echoed else { return };
+        let Some(left_at) = self.echoed_at() else { return };
         let ahead_of = |then: Duration| self.status.wall_ms.wrapping_sub(then.as_millis() as u64).cast_signed();
         let (low, high) = (ahead_of(self.heard_at).saturating_sub(1), ahead_of(left_at).saturating_add(2));
 

@@ -66,10 +66,11 @@ impl Core {
     /// The time that a batch sealed now would give the log.
     pub fn time(&self) -> Time {
         let (mut clock, version) = (self.synod.clock(), self.synod.version());
-        match self.stamp(Duration::ZERO) {
-            _ if version == Version::V1 => return Time::at(self.v1_time_ms()),
-            Some(stamp) => clock.advance(self.uptime.reading_ms(), &stamp),
-            None => {}
+        if version == Version::V1 {
+            return Time::at(self.v1_time_ms());
+        }
+        if let Some(stamp) = self.stamp(Duration::ZERO) {
+            clock.advance(self.uptime.reading_ms(), &stamp);
         }
         clock.time(version)
     }
@@ -113,8 +114,7 @@ impl Core {
             None => self.now >= self.time_moved_at + UNATTENDED && !self.has_batches_in_flight(),
         };
 
-        let may_seal = || !self.retired && self.has_majority() && self.voters().is_voter(self.synod.me());
-        if due && may_seal() && !self.rules().withholds_tick(self) {
+        if due && self.may_propose() && self.has_majority() && !self.rules().withholds_tick(self) {
             self.seal(Vec::new(), Duration::ZERO);
         }
     }

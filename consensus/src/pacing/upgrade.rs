@@ -21,7 +21,7 @@ impl Core {
 
         // A member that is behind may not know of a member that runs the old release.
         let is_level = self.peers.iter().all(|(_, peer)| peer.status.delivered <= self.synod.delivered());
-        let may_seal = self.seal_at(true).is_some() && !self.retired && self.voters().is_voter(me);
+        let may_seal = self.may_propose() && self.seal_at(true).is_some();
         let is_in_flight = self.upgrade.is_some_and(|id| !self.synod.frontier().covers(id));
         if all_answered && (is_level || self.is_winning()) && may_seal && !is_in_flight {
             self.upgrade = Some(self.seal(vec![Entry::Upgrade(version)], Duration::ZERO));
