@@ -8,14 +8,14 @@ help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "make %-10s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
 
 demo: ## Attack a local cluster and show what happened; needs only Rust
-	e2e/demo
+	lab/demo
 
 test: ## Run the quick tests, then every suite in e2e/suites; installs what they need
 	$(CARGO) test --locked --workspace
 	e2e/run
 
 bench: ## Measure Baxos beside etcd
-	e2e/bench/run
+	bench/run
 
 lint: ## Check formatting, lints and the licences of dependencies
 	.ci/lint

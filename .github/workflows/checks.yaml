@@ -16,12 +16,12 @@ jobs:
           fetch-depth: 0 # `cargo install --git` cannot read a shallow clone
       - uses: actions/setup-go@v5
         with:
-          go-version-file: e2e/cluster/go.mod
+          go-version-file: e2e/env/cluster/go.mod
           cache: false
       - uses: actions/cache@v4
         with:
           path: ~/.cache/baxos-kube/bin
-          key: kube-${{ hashFiles('e2e/cluster/go.mod', 'e2e/cluster/dns/main.go') }}
+          key: kube-${{ hashFiles('e2e/env/cluster/go.mod', 'e2e/env/cluster/dns/main.go') }}
       # The suites need Debian's packages and root. These runners have cgroup v2, so Kubernetes is a kind cluster beside them.
       # Two suites need the built-in test cluster, and would fail here as skipped. Run them elsewhere before a release.
       - name: Every check but the suites outages and ipv6

@@ -18,7 +18,7 @@ enum Command {
     /// Run manifests as processes of this machine, without Kubernetes
     Local(baxos_lab::local::Options),
     /// Send load to a cluster and measure it
-    Bench(Box<baxos_lab::load::Options>),
+    Bench(Box<baxos_loadgen::Options>),
     /// Turn results into one HTML page
     Report(baxos_lab::report::Options),
     /// Run one replica
@@ -47,7 +47,7 @@ enum Command {
 async fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Local(options) => baxos_lab::local::run(options).await,
-        Command::Bench(options) => baxos_lab::load::run(*options).await,
+        Command::Bench(options) => baxos_loadgen::run(*options).await,
         Command::Report(options) => baxos_lab::report::run(options).await,
         Command::Replica(options) => baxos_replica::run(*options).await,
         Command::Status(options) => admin::status::run(options).await,
@@ -56,7 +56,9 @@ async fn run(command: Command) -> anyhow::Result<()> {
         Command::Import(options) => import::run(*options).await,
         Command::Operator(options) => baxos_operator::run(options).await,
         Command::Crds => {
-            baxos_crds::manifests().iter().try_for_each(|(_, yaml)| write!(std::io::stdout(), "---\n{yaml}"))?;
+            baxos_crds::manifests()
+                .iter()
+                .try_for_each(|(_, yaml)| write!(std::io::stdout(), "---\n{yaml}"))?;
             Ok(())
         }
         Command::Shaper(options) => baxos_shaper::run(options).await,
@@ -75,20 +77,32 @@ fn main() -> ExitCode {
     if is_replica {
         abort_on_panic();
     }
-    rustls::crypto::aws_lc_rs::default_provider().install_default().expect("no provider is installed yet");
-    let outcome = tokio::runtime::Runtime::new().map_err(anyhow::Error::from).and_then(|runtime| {
-        let outcome = runtime.block_on(async {
-            let _telemetry = telemetry::start()?;
-            run(command).await
+    rustls::crypto::aws_lc_rs::default_provider()
+        .install_default()
+        .expect("no provider is installed yet");
+    let outcome = tokio::runtime::Runtime::new()
+        .map_err(anyhow::Error::from)
+        .and_then(|runtime| {
+            let outcome = runtime.block_on(async {
+                let _telemetry = telemetry::start()?;
+                run(command).await
+            });
+            // A thread that waits on a hung disk must not hold up the exit.
+            runtime.shutdown_background();
+            outcome
         });
-        // A thread that waits on a hung disk must not hold up the exit.
-        runtime.shutdown_background();
-        outcome
-    });
-    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    let Err(error) = outcome else {
+        return ExitCode::SUCCESS;
+    };
     eprintln!("error: {error:#}");
-    let is_corrupt = error.downcast_ref().is_some_and(baxos_engine::StorageError::is_data_loss);
-    if is_replica && is_corrupt { baxos_proto::EXIT_CORRUPT.into() } else { ExitCode::FAILURE }
+    let is_corrupt = error
+        .downcast_ref()
+        .is_some_and(baxos_engine::StorageError::is_data_loss);
+    if is_replica && is_corrupt {
+        baxos_proto::EXIT_CORRUPT.into()
+    } else {
+        ExitCode::FAILURE
+    }
 }
 
 /// A broken invariant stops the replica, whichever thread finds it and however the binary was built.

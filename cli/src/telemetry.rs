@@ -8,7 +8,9 @@ use opentelemetry::trace::TracerProvider;
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::trace::{Sampler, SdkTracerProvider};
 use tracing::Level;
-use tracing_subscriber::{EnvFilter, Layer, filter::Targets, fmt, layer::SubscriberExt, util::SubscriberInitExt};
+use tracing_subscriber::{
+    EnvFilter, Layer, filter::Targets, fmt, layer::SubscriberExt, util::SubscriberInitExt,
+};
 
 const DEFAULT_SAMPLING_RATIO: f64 = 0.01;
 
@@ -27,17 +29,26 @@ impl Drop for Telemetry {
 /// Traces are off unless `OTEL_EXPORTER_OTLP_ENDPOINT` is set. Call this inside the runtime.
 pub(crate) fn start() -> anyhow::Result<Telemetry> {
     let filter = env::var("BAXOS_LOG").unwrap_or_else(|_| "warn,baxos=info".to_owned());
-    let filter = EnvFilter::try_new(&filter).with_context(|| format!("BAXOS_LOG={filter} is not a filter"))?;
+    let filter = EnvFilter::try_new(&filter)
+        .with_context(|| format!("BAXOS_LOG={filter} is not a filter"))?;
     let logs = fmt::layer().with_writer(io::stderr);
-    let logs = if io::stderr().is_terminal() { logs.boxed() } else { logs.json().flatten_event(true).boxed() };
+    let logs = if io::stderr().is_terminal() {
+        logs.boxed()
+    } else {
+        logs.json().flatten_event(true).boxed()
+    };
 
-    let exported = env::var("OTEL_EXPORTER_OTLP_ENDPOINT").is_ok_and(|endpoint| !endpoint.is_empty());
+    let exported =
+        env::var("OTEL_EXPORTER_OTLP_ENDPOINT").is_ok_and(|endpoint| !endpoint.is_empty());
     let provider = exported.then(tracer_provider).transpose()?;
     let traces = provider.as_ref().map(|provider| {
         let layer = tracing_opentelemetry::layer().with_tracer(provider.tracer("baxos"));
         layer.with_filter(Targets::new().with_target("baxos", Level::DEBUG))
     });
-    tracing_subscriber::registry().with(logs.with_filter(filter)).with(traces).init();
+    tracing_subscriber::registry()
+        .with(logs.with_filter(filter))
+        .with(traces)
+        .init();
     Ok(Telemetry(provider))
 }
 
@@ -45,17 +56,26 @@ pub(crate) fn start() -> anyhow::Result<Telemetry> {
 fn tracer_provider() -> anyhow::Result<SdkTracerProvider> {
     let ratio = match env::var("OTEL_TRACES_SAMPLER_ARG") {
         Ok(text) => {
-            let ratio = text.parse().ok().filter(|ratio| (0.0..=1.0).contains(ratio));
-            ratio.with_context(|| format!("OTEL_TRACES_SAMPLER_ARG={text} is not a number from 0 to 1"))?
+            let ratio = text
+                .parse()
+                .ok()
+                .filter(|ratio| (0.0..=1.0).contains(ratio));
+            ratio.with_context(|| {
+                format!("OTEL_TRACES_SAMPLER_ARG={text} is not a number from 0 to 1")
+            })?
         }
         Err(_) => DEFAULT_SAMPLING_RATIO,
     };
-    let exporter = opentelemetry_otlp::SpanExporter::builder().with_tonic().build();
+    let exporter = opentelemetry_otlp::SpanExporter::builder()
+        .with_tonic()
+        .build();
     let exporter = exporter.context("cannot export traces to OTEL_EXPORTER_OTLP_ENDPOINT")?;
     let service = env::var("OTEL_SERVICE_NAME").unwrap_or_else(|_| "baxos".to_owned());
     Ok(SdkTracerProvider::builder()
         .with_batch_exporter(exporter)
-        .with_sampler(Sampler::ParentBased(Box::new(Sampler::TraceIdRatioBased(ratio))))
+        .with_sampler(Sampler::ParentBased(Box::new(Sampler::TraceIdRatioBased(
+            ratio,
+        ))))
         .with_resource(Resource::builder().with_service_name(service).build())
         .build())
 }

@@ -30,12 +30,27 @@ async fn a_data_directory_of_format_2_opens_with_its_history_and_membership() {
 async fn open(fixture: &str, files: &[&str]) {
     let directory = tempfile::tempdir().unwrap();
     for name in files {
-        fs::copy(Path::new(env!("CARGO_MANIFEST_DIR")).join(fixture).join(name), directory.path().join(name)).unwrap();
+        fs::copy(
+            Path::new(env!("CARGO_MANIFEST_DIR"))
+                .join(fixture)
+                .join(name),
+            directory.path().join(name),
+        )
+        .unwrap();
     }
     let sockets = [(); 2].map(|()| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap());
     let [client, peer] = sockets.map(|socket| socket.local_addr().unwrap().to_string());
     let mut replica = Command::new(env!("CARGO_BIN_EXE_baxos"));
-    replica.args(["replica", "--name", "m0", "--listen-client", &client, "--listen-peer", &peer, "--data-dir"]);
+    replica.args([
+        "replica",
+        "--name",
+        "m0",
+        "--listen-client",
+        &client,
+        "--listen-peer",
+        &peer,
+        "--data-dir",
+    ]);
     let _replica = Replica(replica.arg(directory.path()).spawn().unwrap());
 
     let mut admin = AdminClient::new(baxos_proto::channel(&peer, None).unwrap());
@@ -47,17 +62,43 @@ async fn open(fixture: &str, files: &[&str]) {
             }
         }
     };
-    let status = tokio::time::timeout(Duration::from_secs(60), ready).await.expect("the replica never became ready");
-    assert_eq!((status.members.len(), status.members[0].id, status.removed_ids.len()), (1, status.member_id, 1));
+    let status = tokio::time::timeout(Duration::from_secs(60), ready)
+        .await
+        .expect("the replica never became ready");
+    assert_eq!(
+        (
+            status.members.len(),
+            status.members[0].id,
+            status.removed_ids.len()
+        ),
+        (1, status.member_id, 1)
+    );
 
     let mut store = KvClient::new(baxos_proto::channel(&client, None).unwrap());
-    for (revision, expected) in [(2, "first=1"), (4, "first=2 gone=soon"), (0, "first=2 last=3")] {
-        let everything = RangeRequest { key: "\0".into(), range_end: "\0".into(), revision, ..RangeRequest::default() };
+    for (revision, expected) in [
+        (2, "first=1"),
+        (4, "first=2 gone=soon"),
+        (0, "first=2 last=3"),
+    ] {
+        let everything = RangeRequest {
+            key: "\0".into(),
+            range_end: "\0".into(),
+            revision,
+            ..RangeRequest::default()
+        };
         let pairs = store.range(everything).await.unwrap().into_inner().kvs;
-        let pairs: Vec<_> =
-            pairs.iter().map(|pair| format!("{}={}", pair.key.escape_ascii(), pair.value.escape_ascii())).collect();
+        let pairs: Vec<_> = pairs
+            .iter()
+            .map(|pair| format!("{}={}", pair.key.escape_ascii(), pair.value.escape_ascii()))
+            .collect();
         assert_eq!(pairs.join(" "), expected);
     }
-    let put = store.put(PutRequest { key: "new".into(), ..PutRequest::default() }).await.unwrap();
+    let put = store
+        .put(PutRequest {
+            key: "new".into(),
+            ..PutRequest::default()
+        })
+        .await
+        .unwrap();
     assert_eq!(put.into_inner().header.unwrap().revision, 7);
 }

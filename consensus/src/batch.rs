@@ -31,7 +31,12 @@ impl Entry {
 
     /// Roughly what it takes in memory.
     pub fn weight(&self) -> usize {
-        size_of::<Self>() + if let Self::Command(bytes) = self { bytes.len() } else { 0 }
+        size_of::<Self>()
+            + if let Self::Command(bytes) = self {
+                bytes.len()
+            } else {
+                0
+            }
     }
 }
 
@@ -46,7 +51,11 @@ pub struct Batch {
 
 impl Batch {
     pub(crate) fn stamp(&self) -> Option<&Stamp> {
-        if let Some(Entry::Stamp(stamp)) = self.entries.last() { Some(stamp) } else { None }
+        if let Some(Entry::Stamp(stamp)) = self.entries.last() {
+            Some(stamp)
+        } else {
+            None
+        }
     }
 
     /// It only moves time in the log.
@@ -87,7 +96,9 @@ impl Cut {
 
     /// The highest sequence that this cut covers in the stream of `id`, which it must not have left behind.
     pub(crate) fn sequence_in(&self, id: BatchId) -> u64 {
-        self.tip(id.origin).filter(|tip| tip.incarnation == id.incarnation).map_or(0, |tip| tip.sequence)
+        self.tip(id.origin)
+            .filter(|tip| tip.incarnation == id.incarnation)
+            .map_or(0, |tip| tip.sequence)
     }
 
     pub(crate) fn raise(&mut self, id: BatchId) {

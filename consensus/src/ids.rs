@@ -5,7 +5,9 @@ use std::{fmt, ops::Add};
 use serde::{Deserialize, Serialize};
 
 /// Drawn at random by an empty disk, so a wiped disk can never pass for the member it once was.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct MemberId(pub u64);
 
 impl fmt::Display for MemberId {
@@ -15,7 +17,9 @@ impl fmt::Display for MemberId {
 }
 
 /// A position in the log. The first is 1.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct Choice(pub u64);
 
 impl Add<u64> for Choice {
@@ -27,7 +31,9 @@ impl Add<u64> for Choice {
 }
 
 /// A ballot. A member never uses a round twice, so a try proposes one value at most for each choice.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct Try {
     pub round: u64,
     pub member: MemberId,
@@ -55,7 +61,9 @@ impl BatchId {
 }
 
 /// One poll of a majority on behalf of linearizable reads.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct ReadRound {
     pub(crate) incarnation: u64,
     pub(crate) number: u64,
@@ -63,4 +71,4 @@ pub struct ReadRound {
 
 /// Stands for a sync of everything written before it was issued.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Ticket(pub(crate) u64);
+pub struct SyncId(pub(crate) u64);

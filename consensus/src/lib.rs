@@ -18,9 +18,9 @@ mod time;
 mod version;
 
 pub use batch::{Batch, Cut, Entry};
-pub use ids::{BatchId, Choice, MemberId, ReadRound, Ticket, Try};
+pub use ids::{BatchId, Choice, MemberId, ReadRound, SyncId, Try};
 pub use lineage::Start;
-pub use membership::{Change, Member, Membership, Refusal, Roster};
+pub use membership::{Change, Member, Membership, MembershipSchedule, Refusal};
 pub use message::{Message, Output, Proposal, Record, Space, Storage};
 pub use modes::Mode;
 pub use pacing::{Config, Core, Counters, PeerReport};

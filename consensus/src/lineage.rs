@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{MemberId, Record, Ticket};
+use crate::{MemberId, Record, SyncId};
 
 /// How many of its own starts a member keeps. A peer that has missed more than these cannot contradict it.
 const MAX_STARTS: usize = 1024;
@@ -49,8 +49,8 @@ pub(crate) struct Lineage {
     /// As far as it is written, which it is not while `syncs` is zero.
     current: Start,
     /// The first sync that recorded the current start, and the last one that has ended.
-    first_recorded: Option<Ticket>,
-    synced: Ticket,
+    first_recorded: Option<SyncId>,
+    synced: SyncId,
     /// Removed members stay: an older copy of one could still make a quorum with a member that lags.
     memories: BTreeMap<MemberId, Start>,
     /// The memories as the log has them.
@@ -62,10 +62,13 @@ pub(crate) struct Lineage {
 impl Lineage {
     /// Reads the log, in which this start will have the next incarnation.
     pub(crate) fn recover(me: MemberId, log: &[Record], nonce: u32) -> Self {
-        let (mut earlier, mut memories, mut incarnation) = (VecDeque::<Start>::new(), BTreeMap::new(), 0);
+        let (mut earlier, mut memories, mut incarnation) =
+            (VecDeque::<Start>::new(), BTreeMap::new(), 0);
         for record in log {
             match *record {
-                Record::Started { incarnation: started } => incarnation = started.max(incarnation),
+                Record::Started {
+                    incarnation: started,
+                } => incarnation = started.max(incarnation),
                 Record::Seen(member, start) if member == me => {
                     earlier.pop_back_if(|last| last.is_same_start(start));
                     earlier.push_back(start);
@@ -79,9 +82,13 @@ impl Lineage {
         Self {
             me,
             earlier,
-            current: Start { incarnation: incarnation + 1, nonce, syncs: 0 },
+            current: Start {
+                incarnation: incarnation + 1,
+                nonce,
+                syncs: 0,
+            },
             first_recorded: None,
-            synced: Ticket::default(),
+            synced: SyncId::default(),
             written: memories.clone(),
             memories,
             confirmed: BTreeMap::new(),
@@ -90,7 +97,7 @@ impl Lineage {
     }
 
     /// The records that go with a sync: our own progress, and if asked for, what is new about the peers.
-    pub(crate) fn record(&mut self, sync: Ticket, with_memories: bool) -> Vec<Record> {
+    pub(crate) fn record(&mut self, sync: SyncId, with_memories: bool) -> Vec<Record> {
         self.current.syncs = sync.0;
         self.first_recorded.get_or_insert(sync);
 
@@ -105,19 +112,31 @@ impl Lineage {
 
     /// All that a new log must hold.
     pub(crate) fn condensed(&self) -> impl Iterator<Item = Record> + '_ {
-        let own = self.earlier.iter().chain(self.first_recorded.map(|_| &self.current));
-        let memories = self.memories.iter().map(|(&member, &start)| Record::Seen(member, start));
-        own.map(|&start| Record::Seen(self.me, start)).chain(memories)
+        let own = self
+            .earlier
+            .iter()
+            .chain(self.first_recorded.map(|_| &self.current));
+        let memories = self
+            .memories
+            .iter()
+            .map(|(&member, &start)| Record::Seen(member, start));
+        own.map(|&start| Record::Seen(self.me, start))
+            .chain(memories)
     }
 
-    pub(crate) fn synced(&mut self, ticket: Ticket) {
-        self.synced = self.synced.max(ticket);
+    pub(crate) fn synced(&mut self, sync_id: SyncId) {
+        self.synced = self.synced.max(sync_id);
     }
 
     pub(crate) fn testimony_for(&self, peer: MemberId, is_admitted: bool) -> Testimony {
-        let is_durable = self.first_recorded.is_some_and(|first| first <= self.synced);
+        let is_durable = self
+            .first_recorded
+            .is_some_and(|first| first <= self.synced);
         Testimony {
-            own: is_durable.then_some(Start { syncs: self.synced.0, ..self.current }),
+            own: is_durable.then_some(Start {
+                syncs: self.synced.0,
+                ..self.current
+            }),
             is_admitted,
             remembered: self.memories.get(&peer).copied(),
             confirmed: self.confirmed.get(&peer).copied(),
@@ -126,9 +145,12 @@ impl Lineage {
 
     /// Checks what a peer remembers of us against our log.
     pub(crate) fn check(&mut self, peer: MemberId, testimony: &Testimony) {
-        let Some(remembered) = testimony.remembered else { return };
+        let Some(remembered) = testimony.remembered else {
+            return;
+        };
         let reaches = |own: &Start| own.is_same_start(remembered) && own.syncs >= remembered.syncs;
-        let is_too_old = self.earlier.len() == MAX_STARTS && remembered.incarnation < self.earlier[0].incarnation;
+        let is_too_old = self.earlier.len() == MAX_STARTS
+            && remembered.incarnation < self.earlier[0].incarnation;
 
         if reaches(&self.current) {
             self.confirmed.remove(&peer);
@@ -142,13 +164,17 @@ impl Lineage {
     /// Whether a peer is the start that we remember, or has shown that it follows from that.
     pub(crate) fn recognizes(&self, peer: MemberId, testimony: &Testimony) -> bool {
         self.memories.get(&peer).is_none_or(|&memory| {
-            testimony.own.is_some_and(|own| own.is_same_start(memory) || testimony.confirmed == Some(memory))
+            testimony
+                .own
+                .is_some_and(|own| own.is_same_start(memory) || testimony.confirmed == Some(memory))
         })
     }
 
     /// Notes the progress of a peer that we recognize.
     pub(crate) fn remember(&mut self, peer: MemberId, testimony: &Testimony) {
-        let Some(own) = testimony.own.filter(|_| testimony.is_admitted) else { return };
+        let Some(own) = testimony.own.filter(|_| testimony.is_admitted) else {
+            return;
+        };
         let memory = self.memories.entry(peer).or_insert(own);
         if !own.is_same_start(*memory) || own.syncs > memory.syncs {
             *memory = own;

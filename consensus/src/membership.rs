@@ -56,7 +56,10 @@ impl Membership {
     pub fn found(founders: impl IntoIterator<Item = Member>) -> Result<Self, Refusal> {
         let mut membership = Self::default();
         for founder in founders {
-            membership.add(Member { learner: false, ..founder })?;
+            membership.add(Member {
+                learner: false,
+                ..founder
+            })?;
         }
         Ok(membership)
     }
@@ -74,7 +77,10 @@ impl Membership {
     }
 
     pub fn voters(&self) -> impl Iterator<Item = MemberId> + '_ {
-        self.members.iter().filter(|member| !member.learner).map(|member| member.id)
+        self.members
+            .iter()
+            .filter(|member| !member.learner)
+            .map(|member| member.id)
     }
 
     pub fn is_voter(&self, id: MemberId) -> bool {
@@ -91,7 +97,10 @@ impl Membership {
     }
 
     /// The least value that a majority of the voters stay at or under. A voter without a value is above all.
-    pub(crate) fn majority_within<T: Ord>(&self, value: impl FnMut(MemberId) -> Option<T>) -> Option<T> {
+    pub(crate) fn majority_within<T: Ord>(
+        &self,
+        value: impl FnMut(MemberId) -> Option<T>,
+    ) -> Option<T> {
         let mut values: Vec<T> = self.voters().filter_map(value).collect();
         values.sort_unstable();
         values.into_iter().nth(self.majority() - 1)
@@ -101,7 +110,8 @@ impl Membership {
         if self.removed.contains(&new.id) {
             return Err(Refusal::Removed(new.id));
         }
-        let clashes = |old: &&Member| old.id == new.id || old.name == new.name || old.address == new.address;
+        let clashes =
+            |old: &&Member| old.id == new.id || old.name == new.name || old.address == new.address;
         if let Some(old) = self.members.iter().find(clashes) {
             return Err(Refusal::Taken(old.name.clone()));
         }
@@ -115,10 +125,19 @@ impl Membership {
     /// The membership after a change. A change that has been made already changes nothing.
     pub fn after(&self, change: &Change) -> Result<Self, Refusal> {
         let mut next = self.clone();
-        let index_of = |id| self.members.iter().position(|member| member.id == id).ok_or(Refusal::Unknown(id));
+        let index_of = |id| {
+            self.members
+                .iter()
+                .position(|member| member.id == id)
+                .ok_or(Refusal::Unknown(id))
+        };
         match change {
-            Change::AddLearner(new) if self.get(new.id).is_some_and(|old| old.name == new.name) => {}
-            Change::AddLearner(new) => next.add(Member { learner: true, ..new.clone() })?,
+            Change::AddLearner(new) if self.get(new.id).is_some_and(|old| old.name == new.name) => {
+            }
+            Change::AddLearner(new) => next.add(Member {
+                learner: true,
+                ..new.clone()
+            })?,
             Change::Promote(id) => next.members[index_of(*id)?].learner = false,
             Change::Remove(id) if self.removed.contains(id) => {}
             Change::Remove(id) => {
@@ -126,13 +145,21 @@ impl Membership {
                 next.removed.push(*id);
             }
             Change::Update { id, address } => {
-                if let Some(other) = self.members.iter().find(|other| other.id != *id && other.address == *address) {
+                if let Some(other) = self
+                    .members
+                    .iter()
+                    .find(|other| other.id != *id && other.address == *address)
+                {
                     return Err(Refusal::Taken(other.name.clone()));
                 }
                 next.members[index_of(*id)?].address = address.clone();
             }
         }
-        if next.voters().next().is_none() { Err(Refusal::LastVoter) } else { Ok(next) }
+        if next.voters().next().is_none() {
+            Err(Refusal::LastVoter)
+        } else {
+            Ok(next)
+        }
     }
 }
 
@@ -141,15 +168,19 @@ impl Membership {
 /// A change delivered at choice `c` governs from `c + window`. So whoever has delivered `d` knows who votes on
 /// every choice up to `d + window`, and that many can be in flight.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Roster {
+pub struct MembershipSchedule {
     window: u64,
     current: (Choice, Membership),
     next: Option<(Choice, Membership)>,
 }
 
-impl Roster {
+impl MembershipSchedule {
     pub fn new(founders: Membership, window: u64) -> Self {
-        Self { window, current: (Choice(0), founders), next: None }
+        Self {
+            window,
+            current: (Choice(0), founders),
+            next: None,
+        }
     }
 
     pub(crate) fn window(&self) -> u64 {
@@ -169,13 +200,19 @@ impl Roster {
 
     /// For a choice within the window.
     pub(crate) fn governing(&self, choice: Choice) -> &Membership {
-        self.next.as_ref().filter(|(since, _)| choice >= *since).map_or(self.current(), |(_, next)| next)
+        self.next
+            .as_ref()
+            .filter(|(since, _)| choice >= *since)
+            .map_or(self.current(), |(_, next)| next)
     }
 
     /// The members of either membership.
     pub fn everyone(&self) -> impl Iterator<Item = &Member> {
         let joining = self.next.iter().flat_map(|(_, next)| next.members());
-        self.current().members().iter().chain(joining.filter(|member| self.current().get(member.id).is_none()))
+        self.current()
+            .members()
+            .iter()
+            .chain(joining.filter(|member| self.current().get(member.id).is_none()))
     }
 
     pub(crate) fn change(&mut self, change: &Change, at: Choice) -> Result<(), Refusal> {
@@ -201,7 +238,12 @@ mod tests {
     use super::*;
 
     fn member(id: u64) -> Member {
-        Member { id: MemberId(id), name: format!("m{id}"), address: format!("m{id}:2380"), learner: false }
+        Member {
+            id: MemberId(id),
+            name: format!("m{id}"),
+            address: format!("m{id}:2380"),
+            learner: false,
+        }
     }
 
     fn voters(count: u64) -> Membership {
@@ -211,31 +253,61 @@ mod tests {
     #[test]
     fn any_two_majorities_share_a_voter_and_a_learner_counts_for_nothing() {
         for count in 1..=7 {
-            let membership = voters(count).after(&Change::AddLearner(member(count))).unwrap();
+            let membership = voters(count)
+                .after(&Change::AddLearner(member(count)))
+                .unwrap();
             let sets = 0..1u32 << (count + 1);
-            let majorities: Vec<_> = sets.filter(|set| membership.is_majority(|id| set >> id.0 & 1 == 1)).collect();
+            let majorities: Vec<_> = sets
+                .filter(|set| membership.is_majority(|id| set >> id.0 & 1 == 1))
+                .collect();
             let voter_bits = (1 << count) - 1;
-            assert!(majorities.iter().all(|a| majorities.iter().all(|b| a & b & voter_bits != 0)));
-            assert_eq!(majorities.iter().map(|set| set.count_ones()).min(), Some(count as u32 / 2 + 1));
+            assert!(
+                majorities
+                    .iter()
+                    .all(|a| majorities.iter().all(|b| a & b & voter_bits != 0))
+            );
+            assert_eq!(
+                majorities.iter().map(|set| set.count_ones()).min(),
+                Some(count as u32 / 2 + 1)
+            );
         }
     }
 
     #[test]
     fn a_change_governs_one_window_later_and_blocks_others_until_then() {
-        let mut roster = Roster::new(voters(3), 4);
-        roster.change(&Change::Remove(MemberId(2)), Choice(10)).unwrap();
-        assert!(roster.governing(Choice(13)).is_voter(MemberId(2)));
-        assert!(!roster.governing(Choice(14)).is_voter(MemberId(2)));
-        assert_eq!(roster.change(&Change::Remove(MemberId(1)), Choice(11)), Err(Refusal::Busy));
-        assert_eq!(roster.change(&Change::Remove(MemberId(2)), Choice(11)), Ok(()));
-        assert!(!roster.pass(Choice(12)));
-        assert!(roster.pass(Choice(13)));
+        let mut schedule = MembershipSchedule::new(voters(3), 4);
+        schedule
+            .change(&Change::Remove(MemberId(2)), Choice(10))
+            .unwrap();
+        assert!(schedule.governing(Choice(13)).is_voter(MemberId(2)));
+        assert!(!schedule.governing(Choice(14)).is_voter(MemberId(2)));
+        assert_eq!(
+            schedule.change(&Change::Remove(MemberId(1)), Choice(11)),
+            Err(Refusal::Busy)
+        );
+        assert_eq!(
+            schedule.change(&Change::Remove(MemberId(2)), Choice(11)),
+            Ok(())
+        );
+        assert!(!schedule.pass(Choice(12)));
+        assert!(schedule.pass(Choice(13)));
     }
 
     #[test]
     fn a_member_moves_to_any_address_but_that_of_another() {
-        let to = |address: &str| voters(2).after(&Change::Update { id: MemberId(0), address: address.into() });
-        assert_eq!(to("elsewhere:1").unwrap().members()[0], Member { address: "elsewhere:1".into(), ..member(0) });
+        let to = |address: &str| {
+            voters(2).after(&Change::Update {
+                id: MemberId(0),
+                address: address.into(),
+            })
+        };
+        assert_eq!(
+            to("elsewhere:1").unwrap().members()[0],
+            Member {
+                address: "elsewhere:1".into(),
+                ..member(0)
+            }
+        );
         assert_eq!(to("m0:2380"), Ok(voters(2)));
         assert_eq!(to("m1:2380"), Err(Refusal::Taken("m1".into())));
     }
@@ -243,9 +315,21 @@ mod tests {
     #[test]
     fn a_removed_id_never_returns_and_the_last_voter_stays() {
         let one = voters(2).after(&Change::Remove(MemberId(1))).unwrap();
-        assert_eq!(one.after(&Change::AddLearner(member(1))), Err(Refusal::Removed(MemberId(1))));
-        assert_eq!(one.after(&Change::Remove(MemberId(0))), Err(Refusal::LastVoter));
-        let twin = Member { id: MemberId(7), ..member(0) };
-        assert_eq!(one.after(&Change::AddLearner(twin)), Err(Refusal::Taken("m0".into())));
+        assert_eq!(
+            one.after(&Change::AddLearner(member(1))),
+            Err(Refusal::Removed(MemberId(1)))
+        );
+        assert_eq!(
+            one.after(&Change::Remove(MemberId(0))),
+            Err(Refusal::LastVoter)
+        );
+        let twin = Member {
+            id: MemberId(7),
+            ..member(0)
+        };
+        assert_eq!(
+            one.after(&Change::AddLearner(twin)),
+            Err(Refusal::Taken("m0".into()))
+        );
     }
 }

@@ -8,7 +8,9 @@ use std::{sync::Arc, time::Duration};
 use serde::{Deserialize, Serialize};
 
 use crate::lineage::Testimony;
-use crate::{Batch, BatchId, Choice, Cut, Decision, Entry, MemberId, ReadRound, Start, Ticket, Try, Version};
+use crate::{
+    Batch, BatchId, Choice, Cut, Decision, Entry, MemberId, ReadRound, Start, SyncId, Try, Version,
+};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Proposal {
@@ -63,7 +65,9 @@ pub enum Message {
 }
 
 /// When a Status left, by its sender's clock.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub(crate) struct Ping {
     pub(crate) incarnation: u64,
     pub(crate) sent_at: Duration,
@@ -151,7 +155,12 @@ impl Record {
     /// The oldest version whose members can read it.
     pub fn version(&self) -> Version {
         match self {
-            Self::Batch(batch) => batch.entries.iter().map(Entry::version).max().unwrap_or(Version::V1),
+            Self::Batch(batch) => batch
+                .entries
+                .iter()
+                .map(Entry::version)
+                .max()
+                .unwrap_or(Version::V1),
             Self::Seen(..) => Version::V2,
             _ => Version::V1,
         }
@@ -162,12 +171,12 @@ impl Record {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Output {
     Send(MemberId, Message),
-    /// To every other member in the roster.
+    /// To every other member in the schedule.
     Broadcast(Message),
     /// Append this to the log. It may wait in memory until the next `Sync`.
     Write(Record),
-    /// Sync all that was written, then hand the ticket back.
-    Sync(Ticket),
+    /// Sync all that was written, then hand the sync id back.
+    Sync(SyncId),
     /// The next choice, for the state machine.
     Deliver(Arc<Decision>),
     /// Reads of this round and earlier ones may be served once everything delivered so far is applied.

@@ -45,9 +45,16 @@ impl Time {
 
     /// The time after all clocks have run for a while.
     pub fn later(self, by: Duration) -> Self {
-        let [uptime_ms, elapsed_ms, date_ms, unix_ms] = [self.uptime_ms, self.elapsed_ms, self.date_ms, self.unix_ms]
-            .map(|time_ms| time_ms.saturating_add(by.as_millis() as u64));
-        Self { uptime_ms, elapsed_ms, date_ms, unix_ms, ..self }
+        let [uptime_ms, elapsed_ms, date_ms, unix_ms] =
+            [self.uptime_ms, self.elapsed_ms, self.date_ms, self.unix_ms]
+                .map(|time_ms| time_ms.saturating_add(by.as_millis() as u64));
+        Self {
+            uptime_ms,
+            elapsed_ms,
+            date_ms,
+            unix_ms,
+            ..self
+        }
     }
 }
 
@@ -119,7 +126,9 @@ impl LogClock {
 
     /// The date that goes with an uptime.
     fn expected_date_ms(&self, uptime_ms: u64) -> u64 {
-        uptime_ms.saturating_add(self.downtime_ms).saturating_add_signed(self.offset_ms)
+        uptime_ms
+            .saturating_add(self.downtime_ms)
+            .saturating_add_signed(self.offset_ms)
     }
 
     pub(crate) fn time(&self, version: Version) -> Time {
@@ -128,7 +137,11 @@ impl LogClock {
             elapsed_ms: self.elapsed_ms,
             date_ms: self.elapsed_ms.saturating_add_signed(self.offset_ms),
             unix_ms: self.elapsed_ms.saturating_add(self.lasting_offset_ms),
-            tolerance_ms: if version == Version::V1 { V1_TOLERANCE_MS } else { MAX_LEAD_MS },
+            tolerance_ms: if version == Version::V1 {
+                V1_TOLERANCE_MS
+            } else {
+                MAX_LEAD_MS
+            },
         }
     }
 
@@ -137,7 +150,9 @@ impl LogClock {
         // A batch of version 1 may be ordered after the version has risen. Its date counts until a stamp has come.
         match batch.stamp() {
             Some(stamp) => self.advance(batch.sealed_ms, stamp),
-            None if *self == Self::at(self.uptime_ms) => *self = Self::at(self.uptime_ms.max(batch.sealed_ms)),
+            None if *self == Self::at(self.uptime_ms) => {
+                *self = Self::at(self.uptime_ms.max(batch.sealed_ms))
+            }
             None => {}
         }
     }
@@ -146,7 +161,9 @@ impl LogClock {
         let step_ms = uptime_ms.saturating_sub(self.uptime_ms);
         self.uptime_ms += step_ms;
 
-        let excess_ms = self.expected_date_ms(uptime_ms).saturating_sub(stamp.dates.latest_ms);
+        let excess_ms = self
+            .expected_date_ms(uptime_ms)
+            .saturating_sub(stamp.dates.latest_ms);
         let counted_twice_ms = step_ms.min(excess_ms).min(self.doubtful_ms);
         self.downtime_ms -= counted_twice_ms;
         self.doubtful_ms = self.doubtful_ms.saturating_sub(step_ms);
@@ -155,17 +172,30 @@ impl LogClock {
 
         // Members' uptimes differ by the delay between them, and their dates usually by much less. So a date that is
         // about what uptime expects is the finer measure.
-        let (own_ms, measured_ms) = (stamp.dates.own_ms, self.uptime_ms.saturating_add(self.downtime_ms));
+        let (own_ms, measured_ms) = (
+            stamp.dates.own_ms,
+            self.uptime_ms.saturating_add(self.downtime_ms),
+        );
         let agrees = own_ms.abs_diff(self.expected_date_ms(uptime_ms)) <= MAX_DRIFT_MS;
-        let elapsed_ms = if agrees { own_ms.saturating_sub_signed(self.offset_ms) } else { measured_ms };
+        let elapsed_ms = if agrees {
+            own_ms.saturating_sub_signed(self.offset_ms)
+        } else {
+            measured_ms
+        };
         self.elapsed_ms = self.elapsed_ms.max(elapsed_ms);
     }
 
     fn measure_downtime(&mut self, uptime_ms: u64, stamp: &Stamp) {
-        let Dates { earliest_ms, latest_ms, .. } = stamp.dates;
+        let Dates {
+            earliest_ms,
+            latest_ms,
+            ..
+        } = stamp.dates;
 
         // Time has surely passed if the dates say so and the origin's own clock does not deny it.
-        let outage_ms = earliest_ms.saturating_sub(self.latest_ms).min(stamp.stalled_ms);
+        let outage_ms = earliest_ms
+            .saturating_sub(self.latest_ms)
+            .min(stamp.stalled_ms);
         self.downtime_ms = self.downtime_ms.saturating_add(outage_ms);
         self.doubtful_ms = self.doubtful_ms.saturating_add(outage_ms).min(MAX_LEAD_MS);
         if stamp.stalled_ms > 0 {
@@ -176,7 +206,9 @@ impl LogClock {
         // count twice. Its uptime gives it away.
         if latest_ms > self.latest_ms {
             self.latest_raised_ms = self.uptime_ms;
-        } else if uptime_ms <= self.latest_raised_ms.saturating_add(MAX_LEAD_MS) || uptime_ms < self.uptime_ms {
+        } else if uptime_ms <= self.latest_raised_ms.saturating_add(MAX_LEAD_MS)
+            || uptime_ms < self.uptime_ms
+        {
             return;
         }
         self.latest_ms = latest_ms;
@@ -185,39 +217,61 @@ impl LogClock {
 
     /// As with `latest_ms`, only a batch that is surely newer may take the date back.
     fn note_resumption(&mut self, uptime_ms: u64, date_ms: u64) {
-        let expected_ms = self.resumed_date_ms.saturating_add(self.uptime_ms - self.resumed_uptime_ms);
-        let is_newer = uptime_ms == self.uptime_ms && uptime_ms > self.resumed_uptime_ms.saturating_add(MAX_LEAD_MS);
+        let expected_ms = self
+            .resumed_date_ms
+            .saturating_add(self.uptime_ms - self.resumed_uptime_ms);
+        let is_newer = uptime_ms == self.uptime_ms
+            && uptime_ms > self.resumed_uptime_ms.saturating_add(MAX_LEAD_MS);
         if date_ms > expected_ms || is_newer {
             (self.resumed_date_ms, self.resumed_uptime_ms) = (date_ms, self.uptime_ms);
             self.resumptions += 1;
         }
     }
 
-    fn follow_date(&mut self, Dates { earliest_ms, latest_ms, .. }: Dates) {
+    fn follow_date(
+        &mut self,
+        Dates {
+            earliest_ms,
+            latest_ms,
+            ..
+        }: Dates,
+    ) {
         let expected_ms = self.expected_date_ms(self.uptime_ms);
         if earliest_ms.saturating_sub(expected_ms) > MAX_DRIFT_MS
             || latest_ms.saturating_add(MAX_DRIFT_MS) < expected_ms
         {
-            self.offset_ms = earliest_ms.wrapping_sub(self.uptime_ms.saturating_add(self.downtime_ms)).cast_signed();
+            self.offset_ms = earliest_ms
+                .wrapping_sub(self.uptime_ms.saturating_add(self.downtime_ms))
+                .cast_signed();
             self.offset_changed_ms = self.uptime_ms;
         } else if latest_ms.saturating_sub(earliest_ms) <= MAX_LEAD_MS {
             self.downtime_ms += earliest_ms.saturating_sub(expected_ms);
         }
 
         if self.uptime_ms >= self.offset_changed_ms.saturating_add(DATE_SETTLES_MS) {
-            self.lasting_offset_ms = self.lasting_offset_ms.max(self.offset_ms.try_into().unwrap_or(0));
+            self.lasting_offset_ms = self
+                .lasting_offset_ms
+                .max(self.offset_ms.try_into().unwrap_or(0));
         }
     }
 
     /// Whether a batch that is ordered now comes too late to run.
     pub(crate) fn has_expired(&self, batch: &Batch) -> bool {
-        let timeout_ms = batch.stamp().map_or(V1_TIMEOUT_MS, |stamp| stamp.timeout_ms);
+        let timeout_ms = batch
+            .stamp()
+            .map_or(V1_TIMEOUT_MS, |stamp| stamp.timeout_ms);
         let mut age_ms = self.uptime_ms.saturating_sub(batch.sealed_ms);
 
-        let sealed_date_ms = batch.stamp().map_or(batch.sealed_ms, |stamp| stamp.dates.latest_ms);
-        let may_predate_outage = batch.stamp().is_none_or(|stamp| stamp.resumptions < self.resumptions);
+        let sealed_date_ms = batch
+            .stamp()
+            .map_or(batch.sealed_ms, |stamp| stamp.dates.latest_ms);
+        let may_predate_outage = batch
+            .stamp()
+            .is_none_or(|stamp| stamp.resumptions < self.resumptions);
         if may_predate_outage {
-            let date_ms = self.resumed_date_ms.saturating_add(self.uptime_ms - self.resumed_uptime_ms);
+            let date_ms = self
+                .resumed_date_ms
+                .saturating_add(self.uptime_ms - self.resumed_uptime_ms);
             age_ms = age_ms.max(date_ms.saturating_sub(sealed_date_ms));
         }
 
@@ -234,16 +288,37 @@ mod tests {
     const HOUR: u64 = 3_600_000;
 
     fn batch(uptime_ms: u64, dates: (u64, u64), stalled_ms: u64) -> Batch {
-        let dates = Dates { earliest_ms: dates.0, latest_ms: dates.1, own_ms: dates.0 };
-        let entries = vec![Entry::Stamp(Box::new(Stamp { dates, stalled_ms, resumptions: 0, timeout_ms: 10_000 }))];
-        Batch { id: BatchId { origin: MemberId(1), incarnation: 1, sequence: 1 }, sealed_ms: uptime_ms, entries }
+        let dates = Dates {
+            earliest_ms: dates.0,
+            latest_ms: dates.1,
+            own_ms: dates.0,
+        };
+        let entries = vec![Entry::Stamp(Box::new(Stamp {
+            dates,
+            stalled_ms,
+            resumptions: 0,
+            timeout_ms: 10_000,
+        }))];
+        Batch {
+            id: BatchId {
+                origin: MemberId(1),
+                incarnation: 1,
+                sequence: 1,
+            },
+            sealed_ms: uptime_ms,
+            entries,
+        }
     }
 
     /// Ticks for some seconds, with all dates ahead of uptime by `ahead_ms`.
     fn run(clock: &mut LogClock, seconds: u64, ahead_ms: u64) -> Time {
         for _ in 0..4 * seconds {
             let uptime_ms = clock.uptime_ms + 250;
-            clock.observe(&batch(uptime_ms, (uptime_ms + ahead_ms, uptime_ms + ahead_ms), 0));
+            clock.observe(&batch(
+                uptime_ms,
+                (uptime_ms + ahead_ms, uptime_ms + ahead_ms),
+                0,
+            ));
         }
         clock.time(Version::V2)
     }
@@ -252,8 +327,17 @@ mod tests {
     fn a_brief_jump_of_all_dates_moves_only_the_date() {
         let mut clock = LogClock::at(DATE);
         let during = run(&mut clock, 1, HOUR);
-        assert_eq!((during.elapsed_ms, during.unix_ms, during.date_ms), (DATE + 1000, DATE + 1000, DATE + 1000 + HOUR));
-        assert_eq!(run(&mut clock, 20, 0), Time { tolerance_ms: MAX_LEAD_MS, ..Time::at(DATE + 21_000) });
+        assert_eq!(
+            (during.elapsed_ms, during.unix_ms, during.date_ms),
+            (DATE + 1000, DATE + 1000, DATE + 1000 + HOUR)
+        );
+        assert_eq!(
+            run(&mut clock, 20, 0),
+            Time {
+                tolerance_ms: MAX_LEAD_MS,
+                ..Time::at(DATE + 21_000)
+            }
+        );
     }
 
     #[test]
@@ -261,7 +345,10 @@ mod tests {
         let mut clock = LogClock::at(DATE);
         assert_eq!(run(&mut clock, 12, HOUR).unix_ms, DATE + 12_000 + HOUR);
         let after = run(&mut clock, 12, 0);
-        assert_eq!((after.unix_ms, after.date_ms), (DATE + 24_000 + HOUR, DATE + 24_000));
+        assert_eq!(
+            (after.unix_ms, after.date_ms),
+            (DATE + 24_000 + HOUR, DATE + 24_000)
+        );
     }
 
     #[test]

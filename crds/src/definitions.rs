@@ -11,19 +11,35 @@ pub(crate) const SCHEMA: &str = "/spec/versions/0/schema/openAPIV3Schema";
 
 /// The definitions of `BaxosCluster`, `BaxosAttack` and `BaxosExperiment`.
 pub(crate) fn all() -> [Value; 3] {
-    let mut definitions = [BaxosCluster::crd(), BaxosAttack::crd(), BaxosExperiment::crd()].map(|crd| json!(crd));
+    let mut definitions = [
+        BaxosCluster::crd(),
+        BaxosAttack::crd(),
+        BaxosExperiment::crd(),
+    ]
+    .map(|crd| json!(crd));
     for definition in &mut definitions {
-        tidy(definition.pointer_mut(SCHEMA).expect("a definition has a schema"));
+        tidy(
+            definition
+                .pointer_mut(SCHEMA)
+                .expect("a definition has a schema"),
+        );
     }
     for rule in RULES {
-        let mut schema = definitions[0].pointer_mut(SCHEMA).expect("a definition has a schema");
+        let mut schema = definitions[0]
+            .pointer_mut(SCHEMA)
+            .expect("a definition has a schema");
         for step in rule.field.split_terminator('.') {
-            schema = schema["properties"].get_mut(step.trim_end_matches("[]")).expect("a rule names a field");
+            schema = schema["properties"]
+                .get_mut(step.trim_end_matches("[]"))
+                .expect("a rule names a field");
             if step.ends_with("[]") {
                 schema = &mut schema["items"];
             }
         }
-        let mut rules = schema["x-kubernetes-validations"].as_array().cloned().unwrap_or_default();
+        let mut rules = schema["x-kubernetes-validations"]
+            .as_array()
+            .cloned()
+            .unwrap_or_default();
         rules.push(json!({"rule": rule.cel, "message": rule.message}));
         schema["x-kubernetes-validations"] = rules.into();
     }
@@ -33,11 +49,15 @@ pub(crate) fn all() -> [Value; 3] {
 /// The file name and the YAML of each definition, as kept in `crds/yaml`.
 pub fn manifests() -> Vec<(String, String)> {
     let file = |definition: Value| {
-        let plural = definition["spec"]["names"]["plural"].as_str().expect("a definition has names");
+        let plural = definition["spec"]["names"]["plural"]
+            .as_str()
+            .expect("a definition has names");
         let yaml = serde_saphyr::to_string(&definition).expect("JSON is YAML");
         (
             format!("{plural}.yaml"),
-            format!("# Generated from the types in crds/src by `BAXOS_REGENERATE=1 cargo test -p baxos-crds`.\n{yaml}"),
+            format!(
+                "# Generated from the types in crds/src by `BAXOS_REGENERATE=1 cargo test -p baxos-crds`.\n{yaml}"
+            ),
         )
     };
     all().map(file).into()
@@ -45,11 +65,17 @@ pub fn manifests() -> Vec<(String, String)> {
 
 /// Removes what the API server would warn of, and what only serves Rust's documentation.
 fn tidy(schema: &mut Value) {
-    let Some(schema) = schema.as_object_mut() else { return };
+    let Some(schema) = schema.as_object_mut() else {
+        return;
+    };
     schema.remove("title");
     // A null then counts as left out, and so takes the default.
     schema.remove("nullable");
-    if schema.get("format").and_then(Value::as_str).is_some_and(|format| format.starts_with("uint")) {
+    if schema
+        .get("format")
+        .and_then(Value::as_str)
+        .is_some_and(|format| format.starts_with("uint"))
+    {
         schema.insert("format".into(), "int64".into());
     }
     if let Some(Value::String(description)) = schema.get_mut("description") {

@@ -7,13 +7,14 @@ pub mod cluster;
 mod definitions;
 pub mod experiment;
 pub mod names;
-pub mod results;
+
 pub mod sidecar;
 mod size;
 mod span;
 mod validate;
 pub mod wan;
 
+pub use baxos_results as results;
 pub use definitions::manifests;
 pub use size::Size;
 pub use span::Span;

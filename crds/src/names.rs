@@ -24,7 +24,9 @@ const LONGEST_GROUP: usize = 52;
 
 /// The name of a region's StatefulSet and Service. One that would be too long ends in a hash.
 pub fn group(cluster: &str, region: Option<&str>) -> String {
-    let Some(region) = region else { return cluster.to_owned() };
+    let Some(region) = region else {
+        return cluster.to_owned();
+    };
     let name = format!("{cluster}-{region}");
     if name.len() <= LONGEST_GROUP {
         return name;
@@ -56,7 +58,8 @@ mod tests {
     fn long_names_are_shortened_stably_and_stay_apart() {
         assert_eq!(pod("demo", Some("eu-west-1"), 2), "demo-eu-west-1-2");
         let cluster = "c".repeat(40);
-        let [one, two] = ["northamerica-northeast1", "northamerica-northeast2"].map(|r| group(&cluster, Some(r)));
+        let [one, two] = ["northamerica-northeast1", "northamerica-northeast2"]
+            .map(|r| group(&cluster, Some(r)));
         assert_eq!(one, format!("{cluster}-no-9e161e3e"));
         assert_eq!(two.len(), LONGEST_GROUP);
         assert_ne!(one, two);

@@ -7,7 +7,17 @@ pub const APP_ADDRESS_VARIABLE: &str = "BAXOS_APP_ADDRESS";
 ///
 /// It writes no file, since the replica's log is the durable copy. The replica sets all else when it connects.
 pub fn redis_command(socket: &str) -> Vec<String> {
-    ["redis-server", "--port", "0", "--unixsocket", socket, "--unixsocketperm", "660", "--save", ""]
-        .map(String::from)
-        .into()
+    [
+        "redis-server",
+        "--port",
+        "0",
+        "--unixsocket",
+        socket,
+        "--unixsocketperm",
+        "660",
+        "--save",
+        "",
+    ]
+    .map(String::from)
+    .into()
 }

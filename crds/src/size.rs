@@ -20,7 +20,11 @@ impl Size {
 
     /// The size for a Kubernetes object. `1.1Gi` is no whole number of bytes, which a volume must have.
     pub fn quantity(&self) -> String {
-        if self.text.contains('.') { self.bytes.to_string() } else { self.text.clone() }
+        if self.text.contains('.') {
+            self.bytes.to_string()
+        } else {
+            self.text.clone()
+        }
     }
 }
 
@@ -29,8 +33,16 @@ impl TryFrom<String> for Size {
 
     /// Also takes a bare number of bytes, which is how the API server writes some sizes.
     fn try_from(text: String) -> Result<Self, String> {
-        let units = [("Ki", 1_u64 << 10), ("Mi", 1 << 20), ("Gi", 1 << 30), ("Ti", 1 << 40), ("Pi", 1 << 50)];
-        let decimal = ["", "k", "M", "G", "T", "P"].into_iter().zip((0..).map(|power| 1000_u64.pow(power)));
+        let units = [
+            ("Ki", 1_u64 << 10),
+            ("Mi", 1 << 20),
+            ("Gi", 1 << 30),
+            ("Ti", 1 << 40),
+            ("Pi", 1 << 50),
+        ];
+        let decimal = ["", "k", "M", "G", "T", "P"]
+            .into_iter()
+            .zip((0..).map(|power| 1000_u64.pow(power)));
         let parsed = units.into_iter().chain(decimal).find_map(|(suffix, unit)| {
             let number = text.strip_suffix(suffix)?.parse::<f64>().ok()?;
             (number.is_finite() && number >= 0.0).then(|| (number * unit as f64).round() as u64)
@@ -68,9 +80,16 @@ mod tests {
 
     #[test]
     fn binary_decimal_and_bare_sizes_are_read() {
-        let bytes = |text: &str| Size::try_from(text.to_owned()).map(|size| size.bytes()).ok();
+        let bytes = |text: &str| {
+            Size::try_from(text.to_owned())
+                .map(|size| size.bytes())
+                .ok()
+        };
         assert_eq!(bytes("1.5Gi"), bytes("1536Mi"));
-        assert_eq!(Size::try_from("1.1Gi".to_owned()).unwrap().quantity(), "1181116006");
+        assert_eq!(
+            Size::try_from("1.1Gi".to_owned()).unwrap().quantity(),
+            "1181116006"
+        );
         assert_eq!(bytes("2G"), Some(2_000_000_000));
         assert_eq!(bytes("1024"), bytes("1Ki"));
         assert_eq!([bytes("1GB"), bytes("-1Gi"), bytes("")], [None; 3]);

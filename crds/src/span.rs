@@ -26,7 +26,9 @@ impl Span {
         if (least..=most).contains(&self) {
             return Ok(());
         }
-        Err(format!("{field} is {self}, but must be between {least} and {most}"))
+        Err(format!(
+            "{field} is {self}, but must be between {least} and {most}"
+        ))
     }
 }
 
@@ -35,7 +37,9 @@ impl TryFrom<String> for Span {
 
     fn try_from(text: String) -> Result<Self, String> {
         let parsed = humantime::parse_duration(&text);
-        parsed.map(Self).map_err(|cause| format!("{text:?} is not a duration such as 250ms or 4s: {cause}"))
+        parsed
+            .map(Self)
+            .map_err(|cause| format!("{text:?} is not a duration such as 250ms or 4s: {cause}"))
     }
 }
 
@@ -49,8 +53,16 @@ impl From<Span> for String {
 impl fmt::Display for Span {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let micros = self.0.as_micros();
-        let units = [(3_600_000_000, "h"), (60_000_000, "m"), (1_000_000, "s"), (1_000, "ms")];
-        match units.into_iter().find(|(size, _)| micros.is_multiple_of(*size)) {
+        let units = [
+            (3_600_000_000, "h"),
+            (60_000_000, "m"),
+            (1_000_000, "s"),
+            (1_000, "ms"),
+        ];
+        match units
+            .into_iter()
+            .find(|(size, _)| micros.is_multiple_of(*size))
+        {
             _ if micros == 0 => formatter.write_str("0s"),
             Some((size, unit)) => write!(formatter, "{}{unit}", micros / size),
             None => write!(formatter, "{micros}us"),
@@ -79,14 +91,26 @@ mod tests {
 
     #[test]
     fn text_is_read_and_written_in_one_unit() {
-        for (text, written) in [("0s", "0s"), ("1.5s", "1500ms"), ("1m30s", "90s"), ("120m", "2h"), ("0.25ms", "250us")]
-        {
-            assert_eq!(Span::try_from(text.to_owned()).unwrap().to_string(), written);
+        for (text, written) in [
+            ("0s", "0s"),
+            ("1.5s", "1500ms"),
+            ("1m30s", "90s"),
+            ("120m", "2h"),
+            ("0.25ms", "250us"),
+        ] {
+            assert_eq!(
+                Span::try_from(text.to_owned()).unwrap().to_string(),
+                written
+            );
         }
     }
 
     #[test]
     fn a_number_without_a_unit_is_refused() {
-        assert!(Span::try_from("4".to_owned()).unwrap_err().contains("such as 250ms"));
+        assert!(
+            Span::try_from("4".to_owned())
+                .unwrap_err()
+                .contains("such as 250ms")
+        );
     }
 }

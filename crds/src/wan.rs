@@ -14,10 +14,23 @@ const LONGEST_ROUND_TRIP: Span = Span::from_secs(10);
 
 /// cloudping.co medians, as published in commonwarexyz/monorepo in July 2025.
 static AWS: LazyLock<RoundTrips> = LazyLock::new(|| {
-    let mut rows = include_str!("../data/aws-rtt.csv").lines().map(|line| line.split(',').collect::<Vec<_>>());
+    let mut rows = include_str!("../data/aws-rtt.csv")
+        .lines()
+        .map(|line| line.split(',').collect::<Vec<_>>());
     let header = rows.next().expect("the table has a header");
-    let cell = |(to, millis): (&&str, &&str)| (to.to_string(), Span::from_millis(millis.parse().expect("a number")));
-    rows.map(|row| (row[0].to_owned(), header[1..].iter().zip(&row[1..]).map(cell).collect())).collect()
+    let cell = |(to, millis): (&&str, &&str)| {
+        (
+            to.to_string(),
+            Span::from_millis(millis.parse().expect("a number")),
+        )
+    };
+    rows.map(|row| {
+        (
+            row[0].to_owned(),
+            header[1..].iter().zip(&row[1..]).map(cell).collect(),
+        )
+    })
+    .collect()
 });
 
 /// The network to emulate: `aws`, or a table such as `{paris: {oslo: 30ms}}`.
@@ -43,18 +56,29 @@ impl Wan {
             return Some(Duration::ZERO);
         }
         let cell = |from, to| self.table().get::<str>(from)?.get::<str>(to);
-        cell(from, to).or_else(|| cell(to, from)).map(|round_trip| round_trip.0 / 2)
+        cell(from, to)
+            .or_else(|| cell(to, from))
+            .map(|round_trip| round_trip.0 / 2)
     }
 
     /// An error that names the first pair of `regions` that the table lacks.
     pub fn check(&self, regions: &[&str]) -> Result<(), String> {
-        let mut pairs = regions.iter().flat_map(|from| regions.iter().map(move |to| (from, to)));
-        let Some((from, to)) = pairs.find(|(from, to)| self.one_way(from, to).is_none()) else { return Ok(()) };
+        let mut pairs = regions
+            .iter()
+            .flat_map(|from| regions.iter().map(move |to| (from, to)));
+        let Some((from, to)) = pairs.find(|(from, to)| self.one_way(from, to).is_none()) else {
+            return Ok(());
+        };
         let hint = match self {
-            Self::Aws => format!("; aws covers {}", AWS.keys().cloned().collect::<Vec<_>>().join(", ")),
+            Self::Aws => format!(
+                "; aws covers {}",
+                AWS.keys().cloned().collect::<Vec<_>>().join(", ")
+            ),
             Self::Table(_) => String::new(),
         };
-        Err(format!("experiments.wan has no round trip between {from} and {to}{hint}"))
+        Err(format!(
+            "experiments.wan has no round trip between {from} and {to}{hint}"
+        ))
     }
 }
 
@@ -65,8 +89,9 @@ impl TryFrom<serde_json::Value> for Wan {
         if value == "aws" {
             return Ok(Self::Aws);
         }
-        let table: RoundTrips = serde_json::from_value(value)
-            .map_err(|cause| format!("wan must be aws, or round trips such as {{paris: {{oslo: 30ms}}}}: {cause}"))?;
+        let table: RoundTrips = serde_json::from_value(value).map_err(|cause| {
+            format!("wan must be aws, or round trips such as {{paris: {{oslo: 30ms}}}}: {cause}")
+        })?;
         for (from, row) in &table {
             for (to, round_trip) in row {
                 round_trip.within(&format!("wan.{from}.{to}"), Span::ZERO, LONGEST_ROUND_TRIP)?;
@@ -113,22 +138,42 @@ mod tests {
 
     #[test]
     fn each_direction_takes_half_of_its_own_cell() {
-        assert_eq!(Wan::Aws.one_way("eu-west-1", "ap-east-1"), Some(Duration::from_micros(112_500)));
-        assert_eq!(Wan::Aws.one_way("ap-east-1", "eu-west-1"), Some(Duration::from_millis(130)));
-        assert_eq!(Wan::Aws.one_way("us-east-1", "us-east-1"), Some(Duration::ZERO));
+        assert_eq!(
+            Wan::Aws.one_way("eu-west-1", "ap-east-1"),
+            Some(Duration::from_micros(112_500))
+        );
+        assert_eq!(
+            Wan::Aws.one_way("ap-east-1", "eu-west-1"),
+            Some(Duration::from_millis(130))
+        );
+        assert_eq!(
+            Wan::Aws.one_way("us-east-1", "us-east-1"),
+            Some(Duration::ZERO)
+        );
     }
 
     #[test]
     fn a_pair_given_once_holds_both_ways_and_a_missing_one_is_named() {
         let wan = Wan::try_from(json!({"paris": {"oslo": "30ms"}})).unwrap();
-        assert_eq!(wan.one_way("oslo", "paris"), Some(Duration::from_millis(15)));
+        assert_eq!(
+            wan.one_way("oslo", "paris"),
+            Some(Duration::from_millis(15))
+        );
         assert_eq!(wan.check(&["paris", "oslo"]), Ok(()));
-        assert!(wan.check(&["paris", "oslo", "rome"]).unwrap_err().contains("between paris and rome"));
+        assert!(
+            wan.check(&["paris", "oslo", "rome"])
+                .unwrap_err()
+                .contains("between paris and rome")
+        );
     }
 
     #[test]
     fn other_values_are_refused() {
-        for value in [json!("gcp"), json!({"a": {"b": 30}}), json!({"a": {"b": "1h"}})] {
+        for value in [
+            json!("gcp"),
+            json!({"a": {"b": 30}}),
+            json!({"a": {"b": "1h"}}),
+        ] {
             assert!(Wan::try_from(value).is_err());
         }
     }

@@ -33,14 +33,20 @@ fn compare(path: &str, generated: &str) {
         fs::write(&file, generated).unwrap();
     }
     let current = fs::read_to_string(file).is_ok_and(|stored| stored == generated);
-    assert!(current, "{path} differs from the types: run `BAXOS_REGENERATE=1 cargo test -p baxos-crds`");
+    assert!(
+        current,
+        "{path} differs from the types: run `BAXOS_REGENERATE=1 cargo test -p baxos-crds`"
+    );
 }
 
 /// Each kind with its schema.
 fn schemas() -> Vec<(String, Value)> {
     let read = |(_, yaml): (String, String)| {
         let spec = serde_saphyr::from_str::<Value>(&yaml).unwrap()["spec"].take();
-        (spec["names"]["kind"].as_str().unwrap().to_owned(), spec["versions"][0]["schema"]["openAPIV3Schema"].clone())
+        (
+            spec["names"]["kind"].as_str().unwrap().to_owned(),
+            spec["versions"][0]["schema"]["openAPIV3Schema"].clone(),
+        )
     };
     baxos_crds::manifests().into_iter().map(read).collect()
 }
@@ -58,9 +64,19 @@ fn fields<'a>(parent: &str, schema: &'a Value) -> Vec<Field<'a>> {
     let mut found = Vec::new();
     for (name, inner) in schema["properties"].as_object().into_iter().flatten() {
         let path = format!("{parent}.{name}");
-        let required = schema["required"].as_array().is_some_and(|names| names.iter().any(|it| it == name));
-        let below = if BORROWED.contains(&name.as_str()) { Vec::new() } else { fields(&path, inner) };
-        found.push(Field { path, schema: inner, required });
+        let required = schema["required"]
+            .as_array()
+            .is_some_and(|names| names.iter().any(|it| it == name));
+        let below = if BORROWED.contains(&name.as_str()) {
+            Vec::new()
+        } else {
+            fields(&path, inner)
+        };
+        found.push(Field {
+            path,
+            schema: inner,
+            required,
+        });
         found.extend(below);
     }
     found
@@ -68,10 +84,23 @@ fn fields<'a>(parent: &str, schema: &'a Value) -> Vec<Field<'a>> {
 
 fn type_of(schema: &Value) -> String {
     let pattern = schema["pattern"].as_str().unwrap_or_default();
-    match (schema["type"].as_str().unwrap_or("any"), schema["enum"].as_array()) {
-        (_, Some(values)) => values.iter().filter_map(Value::as_str).collect::<Vec<_>>().join(", "),
+    match (
+        schema["type"].as_str().unwrap_or("any"),
+        schema["enum"].as_array(),
+    ) {
+        (_, Some(values)) => values
+            .iter()
+            .filter_map(Value::as_str)
+            .collect::<Vec<_>>()
+            .join(", "),
         ("array", _) => format!("list of {}s", type_of(&schema["items"])),
-        ("object", _) if schema.get("additionalProperties").is_some_and(Value::is_object) => "map".to_owned(),
+        ("object", _)
+            if schema
+                .get("additionalProperties")
+                .is_some_and(Value::is_object) =>
+        {
+            "map".to_owned()
+        }
         ("string", _) if pattern.contains("(ms|s|m|h)") => "duration".to_owned(),
         ("string", _) if pattern.contains("[MGT]") => "size".to_owned(),
         (name, _) => match (schema["minimum"].as_f64(), schema["maximum"].as_f64()) {
@@ -88,9 +117,20 @@ fn row(field: &Field) -> String {
         scalar @ (Value::Bool(_) | Value::Number(_)) => format!("`{scalar}`"),
         _ => String::new(),
     };
-    let description = field.schema["description"].as_str().unwrap_or_default().replace('|', "\\|");
-    let default = if field.path.starts_with("spec") { format!(" {default} |") } else { String::new() };
-    format!("| `{}` | {} |{default} {description} |\n", field.path, type_of(field.schema))
+    let description = field.schema["description"]
+        .as_str()
+        .unwrap_or_default()
+        .replace('|', "\\|");
+    let default = if field.path.starts_with("spec") {
+        format!(" {default} |")
+    } else {
+        String::new()
+    };
+    format!(
+        "| `{}` | {} |{default} {description} |\n",
+        field.path,
+        type_of(field.schema)
+    )
 }
 
 #[test]
@@ -104,10 +144,24 @@ fn the_definitions_match_the_types() {
 fn the_reference_matches_the_types() {
     let mut page = INTRODUCTION.to_owned();
     for (kind, schema) in schemas() {
-        let rows = |part| fields(part, &schema["properties"][part]).iter().map(row).collect::<String>();
-        page += &format!("\n## {kind}\n\n{}.\n\n", schema["description"].as_str().unwrap());
-        page += &format!("| Field | Type | Default | Meaning |\n|---|---|---|---|\n{}\n", rows("spec"));
-        page += &format!("| Field | Type | Meaning |\n|---|---|---|\n{}", rows("status"));
+        let rows = |part| {
+            fields(part, &schema["properties"][part])
+                .iter()
+                .map(row)
+                .collect::<String>()
+        };
+        page += &format!(
+            "\n## {kind}\n\n{}.\n\n",
+            schema["description"].as_str().unwrap()
+        );
+        page += &format!(
+            "| Field | Type | Default | Meaning |\n|---|---|---|---|\n{}\n",
+            rows("spec")
+        );
+        page += &format!(
+            "| Field | Type | Meaning |\n|---|---|---|\n{}",
+            rows("status")
+        );
     }
     compare("../docs/reference.md", &page);
 }
@@ -116,7 +170,9 @@ fn the_reference_matches_the_types() {
 fn kubectl_explain_has_words_for_every_field() {
     let mut silent = Vec::new();
     for (kind, schema) in schemas() {
-        let undescribed = fields(&kind, &schema).into_iter().filter(|field| field.schema["description"].is_null());
+        let undescribed = fields(&kind, &schema)
+            .into_iter()
+            .filter(|field| field.schema["description"].is_null());
         silent.extend(undescribed.map(|field| field.path));
     }
     assert_eq!(silent, [""; 0]);

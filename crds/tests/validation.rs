@@ -4,19 +4,31 @@ use baxos_crds::{Invalid, Manifest, validate};
 use serde_json::{Value, json};
 
 fn judge(kind: &str, name: &str, spec: &Value) -> Result<Manifest, Invalid> {
-    validate(json!({"apiVersion": "baxos.dev/v1alpha1", "kind": kind, "metadata": {"name": name}, "spec": spec}))
+    validate(
+        json!({"apiVersion": "baxos.dev/v1alpha1", "kind": kind, "metadata": {"name": name}, "spec": spec}),
+    )
 }
 
 fn flags(spec: Value) -> String {
-    let Ok(Manifest::Cluster(cluster)) = judge("BaxosCluster", "demo", &spec) else { panic!("{spec} is refused") };
+    let Ok(Manifest::Cluster(cluster)) = judge("BaxosCluster", "demo", &spec) else {
+        panic!("{spec} is refused")
+    };
     cluster.spec.replica_flags().join(" ")
 }
 
 #[test]
 fn each_wrong_manifest_is_refused_for_its_own_reason() {
     for case in serde_saphyr::from_str::<Vec<Value>>(include_str!("refused.yaml")).unwrap() {
-        let refusal = judge("BaxosCluster", case["name"].as_str().unwrap_or("demo"), &case["spec"]).unwrap_err();
-        assert!(refusal.to_string().contains(case["says"].as_str().unwrap()), "{case}: {refusal}");
+        let refusal = judge(
+            "BaxosCluster",
+            case["name"].as_str().unwrap_or("demo"),
+            &case["spec"],
+        )
+        .unwrap_err();
+        assert!(
+            refusal.to_string().contains(case["says"].as_str().unwrap()),
+            "{case}: {refusal}"
+        );
     }
 }
 
@@ -24,14 +36,26 @@ fn each_wrong_manifest_is_refused_for_its_own_reason() {
 #[test]
 fn a_wan_must_cover_the_regions() {
     let spec = json!({"regions": [{"name": "a"}, {"name": "b"}], "experiments": {"enabled": true, "wan": "aws"}});
-    assert!(judge("BaxosCluster", "demo", &spec).unwrap_err().to_string().contains("between a and b"));
+    assert!(
+        judge("BaxosCluster", "demo", &spec)
+            .unwrap_err()
+            .to_string()
+            .contains("between a and b")
+    );
 }
 
 #[test]
 fn what_is_left_out_or_null_takes_its_default() {
-    assert_eq!(flags(json!({"replicas": 3, "consensus": null})), "--mode=cooperative --max-batch-delay=5ms");
-    let spec = json!({"consensus": {"mode": "MultiPaxos"}, "stateMachine": {"kv": {"quota": "1Mi"}}});
-    assert_eq!(flags(spec), "--mode=multi-paxos --max-batch-delay=5ms --quota-bytes=1048576");
+    assert_eq!(
+        flags(json!({"replicas": 3, "consensus": null})),
+        "--mode=cooperative --max-batch-delay=5ms"
+    );
+    let spec =
+        json!({"consensus": {"mode": "MultiPaxos"}, "stateMachine": {"kv": {"quota": "1Mi"}}});
+    assert_eq!(
+        flags(spec),
+        "--mode=multi-paxos --max-batch-delay=5ms --quota-bytes=1048576"
+    );
 }
 
 #[test]
@@ -45,9 +69,25 @@ fn what_the_api_server_adds_is_accepted() {
 #[test]
 fn the_other_kinds_are_judged_too() {
     let attack = json!({"cluster": "demo", "target": {"proposer": {}}, "delay": {"latency": "4s"}});
-    assert!(matches!(judge("BaxosAttack", "slow", &attack), Ok(Manifest::Attack(_))));
+    assert!(matches!(
+        judge("BaxosAttack", "slow", &attack),
+        Ok(Manifest::Attack(_))
+    ));
     let idle = json!({"cluster": "demo", "workload": {"rate": 0, "kv": {}}});
-    assert_eq!(judge("BaxosExperiment", "idle", &idle).unwrap_err().0, ["spec.workload.rate: must be at least 1"]);
-    assert!(judge("Deployment", "other", &attack).unwrap_err().to_string().starts_with("kind:"));
-    assert!(validate(json!("text")).unwrap_err().to_string().starts_with("apiVersion:"));
+    assert_eq!(
+        judge("BaxosExperiment", "idle", &idle).unwrap_err().0,
+        ["spec.workload.rate: must be at least 1"]
+    );
+    assert!(
+        judge("Deployment", "other", &attack)
+            .unwrap_err()
+            .to_string()
+            .starts_with("kind:")
+    );
+    assert!(
+        validate(json!("text"))
+            .unwrap_err()
+            .to_string()
+            .starts_with("apiVersion:")
+    );
 }

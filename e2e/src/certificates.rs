@@ -10,14 +10,26 @@ use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, 
 pub fn issue(directory: &Path, authority_name: &str, hosts: &[&str]) -> Result<Pem> {
     let mut authority = CertificateParams::default();
     authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-    authority.distinguished_name.push(DnType::CommonName, authority_name);
-    let (authority, key) = (CertifiedIssuer::self_signed(authority, KeyPair::generate()?)?, KeyPair::generate()?);
+    authority
+        .distinguished_name
+        .push(DnType::CommonName, authority_name);
+    let (authority, key) = (
+        CertifiedIssuer::self_signed(authority, KeyPair::generate()?)?,
+        KeyPair::generate()?,
+    );
     let hosts: Vec<_> = hosts.iter().map(|&host| host.to_owned()).collect();
     let certificate = CertificateParams::new(hosts)?.signed_by(&key, &authority)?;
-    let pem =
-        Pem { ca: authority.pem().into(), certificate: certificate.pem().into(), key: key.serialize_pem().into() };
+    let pem = Pem {
+        ca: authority.pem().into(),
+        certificate: certificate.pem().into(),
+        key: key.serialize_pem().into(),
+    };
     fs::create_dir_all(directory)?;
-    for (name, text) in [("ca", &pem.ca), ("cert", &pem.certificate), ("key", &pem.key)] {
+    for (name, text) in [
+        ("ca", &pem.ca),
+        ("cert", &pem.certificate),
+        ("key", &pem.key),
+    ] {
         fs::write(directory.join(name), text)?;
     }
     Ok(pem)

@@ -18,13 +18,22 @@ pub fn chart() -> PathBuf {
 pub async fn install_crds() -> Result<()> {
     static DONE: OnceCell<()> = OnceCell::const_new();
     let install = async || {
-        let crds = helm("template baxos --show-only templates/crds.yaml").arg(chart()).await?;
+        let crds = helm("template baxos --show-only templates/crds.yaml")
+            .arg(chart())
+            .await?;
         let owner = "meta.helm.sh/release-name=baxos meta.helm.sh/release-namespace=baxos-system";
-        let owned = kubectl("annotate --local -o json -f -").words(owner).stdin(crds).await?;
-        kubectl("apply --server-side --force-conflicts --field-manager helm -f -").stdin(owned.clone()).await?;
+        let owned = kubectl("annotate --local -o json -f -")
+            .words(owner)
+            .stdin(crds)
+            .await?;
+        kubectl("apply --server-side --force-conflicts --field-manager helm -f -")
+            .stdin(owned.clone())
+            .await?;
         // `kubectl wait` fails, rather than waits, while a new CRD has no conditions at all.
         crate::eventually("the CRDs", async || {
-            kubectl("wait --for condition=Established -f -").stdin(owned.clone()).await
+            kubectl("wait --for condition=Established -f -")
+                .stdin(owned.clone())
+                .await
         })
         .await
         .map(drop)
@@ -38,9 +47,17 @@ impl Namespace {
     /// `flags` go to Helm, such as `--set replicas=2`. The Deployment is `baxos-operator`.
     pub async fn install_operator(&self, flags: &str) -> Result<()> {
         install_crds().await?;
-        let confined = format!("--set crds.install=false --set watchNamespaces={{{}}}", self.name());
-        let install = self.helm("upgrade --install baxos").arg(chart()).words(&confined);
+        let confined = format!(
+            "--set crds.install=false --set watchNamespaces={{{}}}",
+            self.name()
+        );
+        let install = self
+            .helm("upgrade --install baxos")
+            .arg(chart())
+            .words(&confined);
         install.words(flags).await?;
-        self.kubectl("rollout status deployment/baxos-operator --timeout 180s").await.map(drop)
+        self.kubectl("rollout status deployment/baxos-operator --timeout 180s")
+            .await
+            .map(drop)
     }
 }

@@ -29,8 +29,15 @@ impl Cmd {
         let mut command = Command::new(program);
         command.current_dir(repository("")).kill_on_drop(true);
         // Never the user's own kubeconfig: only the one that the suites were given.
-        command.env("KUBECONFIG", env::var_os("BAXOS_E2E_KUBECONFIG").unwrap_or("/dev/null".into()));
-        Self { command, input: Vec::new(), limit: 2 * PATIENCE }
+        command.env(
+            "KUBECONFIG",
+            env::var_os("BAXOS_E2E_KUBECONFIG").unwrap_or("/dev/null".into()),
+        );
+        Self {
+            command,
+            input: Vec::new(),
+            limit: 2 * PATIENCE,
+        }
     }
 
     /// Adds arguments, split at white space.
@@ -63,12 +70,17 @@ impl Cmd {
     /// The same command line, as the arguments of another program such as `prlimit`.
     pub fn under(self, wrapper: Self) -> Self {
         let inner = self.command.as_std();
-        inner.get_args().fold(wrapper.arg(inner.get_program()), Self::arg)
+        inner
+            .get_args()
+            .fold(wrapper.arg(inner.get_program()), Self::arg)
     }
 
     /// The same arguments, given to another program.
     pub fn run_by(self, program: impl AsRef<OsStr>) -> Self {
-        self.command.as_std().get_args().fold(Self::new(program), Self::arg)
+        self.command
+            .as_std()
+            .get_args()
+            .fold(Self::new(program), Self::arg)
     }
 
     /// Allows it this long, in place of twice the [`PATIENCE`].
@@ -79,8 +91,14 @@ impl Cmd {
     /// Runs it to its end, whatever its exit status.
     pub async fn output(mut self) -> Result<Output> {
         let line = self.line();
-        self.command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
-        let mut child = self.command.spawn().with_context(|| format!("cannot start `{line}`"))?;
+        self.command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped());
+        let mut child = self
+            .command
+            .spawn()
+            .with_context(|| format!("cannot start `{line}`"))?;
         let mut stdin = child.stdin.take().expect("it was piped");
         // A program may exit without reading its input; its status then tells why.
         let feed = async move { stdin.write_all(&self.input).await.ok() };
@@ -98,13 +116,20 @@ impl Cmd {
     pub async fn refusal(self) -> Result<String> {
         let line = self.line();
         let output = self.output().await?;
-        ensure!(!output.status.success(), "`{line}` should have failed: {}", text(&output.stdout));
+        ensure!(
+            !output.status.success(),
+            "`{line}` should have failed: {}",
+            text(&output.stdout)
+        );
         Ok(text(&output.stderr))
     }
 
     pub(crate) fn line(&self) -> String {
         let command = self.command.as_std();
-        let words: Vec<_> = [command.get_program()].into_iter().chain(command.get_args()).collect();
+        let words: Vec<_> = [command.get_program()]
+            .into_iter()
+            .chain(command.get_args())
+            .collect();
         words.join(OsStr::new(" ")).to_string_lossy().into_owned()
     }
 }
@@ -116,8 +141,17 @@ impl IntoFuture for Cmd {
     fn into_future(self) -> Self::IntoFuture {
         async move {
             let line = self.line();
-            let Output { status, stdout, stderr } = self.output().await?;
-            ensure!(status.success(), "`{line}` ended with {status}\n{}\n{}", text(&stdout), text(&stderr));
+            let Output {
+                status,
+                stdout,
+                stderr,
+            } = self.output().await?;
+            ensure!(
+                status.success(),
+                "`{line}` ended with {status}\n{}\n{}",
+                text(&stdout),
+                text(&stderr)
+            );
             Ok(text(&stdout))
         }
         .boxed()
@@ -135,7 +169,8 @@ pub fn repository(path: &str) -> PathBuf {
 
 /// The binary under test.
 pub fn baxos(words: &str) -> Cmd {
-    Cmd::new(env::var_os("BAXOS_BINARY").expect("BAXOS_BINARY is not set: run suites with e2e/run")).words(words)
+    Cmd::new(env::var_os("BAXOS_BINARY").expect("BAXOS_BINARY is not set: run suites with e2e/run"))
+        .words(words)
 }
 
 pub fn kubectl(words: &str) -> Cmd {
@@ -147,16 +182,25 @@ pub fn helm(words: &str) -> Cmd {
 }
 
 pub fn etcdctl(endpoints: &str, words: &str) -> Cmd {
-    Cmd::new("etcdctl").words("--dial-timeout 20s --command-timeout 20s --endpoints").arg(endpoints).words(words)
+    Cmd::new("etcdctl")
+        .words("--dial-timeout 20s --command-timeout 20s --endpoints")
+        .arg(endpoints)
+        .words(words)
 }
 
 /// `e2e/kube`, to stop and start nodes or the API server.
 pub fn test_cluster(words: &str) -> Cmd {
-    assert!(env::var_os("KUBE_INSIDE").is_some(), "this test needs the built-in test cluster");
+    assert!(
+        env::var_os("KUBE_INSIDE").is_some(),
+        "this test needs the built-in test cluster"
+    );
     Cmd::new(repository("e2e/kube")).words(words)
 }
 
 fn on_cluster(program: &str) -> Cmd {
-    assert!(env::var_os("BAXOS_E2E_KUBECONFIG").is_some(), "no cluster was given: run suites with e2e/run");
+    assert!(
+        env::var_os("BAXOS_E2E_KUBECONFIG").is_some(),
+        "no cluster was given: run suites with e2e/run"
+    );
     Cmd::new(program)
 }

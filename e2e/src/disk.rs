@@ -19,7 +19,8 @@ const BALLAST: &str = "ballast";
 pub fn flip_bit(path: &Path, offset: u64) -> Result<()> {
     let file = fs::File::options().read(true).write(true).open(path)?;
     let mut byte = [0];
-    file.read_exact_at(&mut byte, offset).with_context(|| format!("{} has no byte {offset}", path.display()))?;
+    file.read_exact_at(&mut byte, offset)
+        .with_context(|| format!("{} has no byte {offset}", path.display()))?;
     Ok(file.write_all_at(&[byte[0] ^ 0x10], offset)?)
 }
 
@@ -28,17 +29,25 @@ pub async fn copy_directory(from: &Path, to: &Path) -> Result<()> {
     if to.exists() {
         fs::remove_dir_all(to)?;
     }
-    Cmd::new("cp").arg("--archive").arg(from).arg(to).await.map(drop)
+    Cmd::new("cp")
+        .arg("--archive")
+        .arg(from)
+        .arg(to)
+        .await
+        .map(drop)
 }
 
-/// A small file system, mounted until it is dropped. The suite must run under `e2e/private-mounts`.
+/// A small file system, mounted until it is dropped. The suite must run under `e2e/env/private-mounts`.
 pub struct Volume(PathBuf);
 
 impl Volume {
     /// Makes the directory `at`, with room for so many MiB.
     pub async fn mount(at: PathBuf, mebibytes: u64) -> Result<Self> {
         fs::create_dir(&at)?;
-        Cmd::new("mount").words(&format!("-t tmpfs -o size={mebibytes}m tmpfs")).arg(&at).await?;
+        Cmd::new("mount")
+            .words(&format!("-t tmpfs -o size={mebibytes}m tmpfs"))
+            .arg(&at)
+            .await?;
         Ok(Self(at))
     }
 
@@ -46,7 +55,10 @@ impl Volume {
     pub fn leave_only(&self, bytes: u64) -> Result<()> {
         let space = statvfs(&self.0)?;
         let excess = (space.blocks_available() * space.fragment_size()).saturating_sub(bytes);
-        let mut ballast = fs::File::options().create(true).append(true).open(self.0.join(BALLAST))?;
+        let mut ballast = fs::File::options()
+            .create(true)
+            .append(true)
+            .open(self.0.join(BALLAST))?;
         io::copy(&mut io::repeat(0).take(excess), &mut ballast)?;
         Ok(())
     }

@@ -14,7 +14,10 @@ use crate::{Cmd, eventually, helm, kubectl};
 /// Runs `test` in a new namespace whose name starts with `prefix`, and then deletes the namespace.
 ///
 /// If the test fails or panics, the namespace's objects, events and logs are printed first.
-pub async fn in_namespace(prefix: &str, test: impl AsyncFnOnce(&Namespace) -> Result<()>) -> Result<()> {
+pub async fn in_namespace(
+    prefix: &str,
+    test: impl AsyncFnOnce(&Namespace) -> Result<()>,
+) -> Result<()> {
     let suffix = SystemTime::now().duration_since(UNIX_EPOCH)?.as_millis() % (1 << 20);
     let namespace = Namespace::named(&format!("{prefix}-{suffix:05x}"));
     kubectl("create namespace").arg(&namespace.name).await?;
@@ -24,8 +27,12 @@ pub async fn in_namespace(prefix: &str, test: impl AsyncFnOnce(&Namespace) -> Re
     if !matches!(outcome, Ok(Ok(()))) {
         namespace.print_diagnostics().await;
     }
-    let deleted = kubectl("delete namespace --wait=false --ignore-not-found").arg(&namespace.name).await;
-    outcome.unwrap_or_else(|panic| resume_unwind(panic)).and(deleted.map(drop))
+    let deleted = kubectl("delete namespace --wait=false --ignore-not-found")
+        .arg(&namespace.name)
+        .await;
+    outcome
+        .unwrap_or_else(|panic| resume_unwind(panic))
+        .and(deleted.map(drop))
 }
 
 pub struct Namespace {
@@ -47,31 +54,46 @@ pub struct Pod {
 impl Pod {
     /// `IP:PORT`.
     pub fn address(&self, port: u16) -> String {
-        if self.ip.contains(':') { format!("[{}]:{port}", self.ip) } else { format!("{}:{port}", self.ip) }
+        if self.ip.contains(':') {
+            format!("[{}]:{port}", self.ip)
+        } else {
+            format!("{}:{port}", self.ip)
+        }
     }
 
     fn from_json(json: &Value) -> Self {
-        let field = |pointer| json.pointer(pointer).and_then(Value::as_str).unwrap_or_default().to_owned();
+        let field = |pointer| {
+            json.pointer(pointer)
+                .and_then(Value::as_str)
+                .unwrap_or_default()
+                .to_owned()
+        };
         let deleted = !field("/metadata/deletionTimestamp").is_empty();
         Self {
             name: field("/metadata/name"),
             uid: field("/metadata/uid"),
             node: field("/spec/nodeName"),
             ip: field("/status/podIP"),
-            ready: !deleted && condition(json, "Ready").is_some_and(|ready| ready["status"] == "True"),
+            ready: !deleted
+                && condition(json, "Ready").is_some_and(|ready| ready["status"] == "True"),
             json: json.clone(),
         }
     }
 }
 
 fn condition<'a>(object: &'a Value, kind: &str) -> Option<&'a Value> {
-    object["status"]["conditions"].as_array()?.iter().find(|condition| condition["type"] == kind)
+    object["status"]["conditions"]
+        .as_array()?
+        .iter()
+        .find(|condition| condition["type"] == kind)
 }
 
 impl Namespace {
     /// A namespace that something else makes and deletes.
     pub fn named(name: &str) -> Self {
-        Self { name: name.to_owned() }
+        Self {
+            name: name.to_owned(),
+        }
     }
 
     pub fn name(&self) -> &str {
@@ -102,7 +124,10 @@ impl Namespace {
 
     /// A JSON merge patch of `object`, such as `baxoscluster/demo`.
     pub fn patch(&self, object: &str, patch: Value) -> Cmd {
-        self.kubectl("patch --type merge").words(object).arg("--patch").arg(patch.to_string())
+        self.kubectl("patch --type merge")
+            .words(object)
+            .arg("--patch")
+            .arg(patch.to_string())
     }
 
     /// What `kubectl get` gives for `objects`, such as `baxoscluster/demo` or `pods -l a=b`.
@@ -117,7 +142,10 @@ impl Namespace {
             let found = self.get(object).await?;
             let condition = condition(&found, kind).context("no such condition")?;
             let observed = &condition["observedGeneration"];
-            ensure!(observed.is_null() || *observed == found["metadata"]["generation"], "out of date: {condition}");
+            ensure!(
+                observed.is_null() || *observed == found["metadata"]["generation"],
+                "out of date: {condition}"
+            );
             ensure!(condition["status"] == status, "{condition}");
             Ok(found)
         })
@@ -126,11 +154,17 @@ impl Namespace {
 
     /// Waits until a `BaxosCluster` is `Ready`, and has as many pods as it asks for, all ready. Gives the pods.
     pub async fn wait_ready(&self, cluster: &str) -> Result<Vec<Pod>> {
-        let object = self.wait_condition(&format!("baxoscluster/{cluster}"), "Ready", true).await?;
+        let object = self
+            .wait_condition(&format!("baxoscluster/{cluster}"), "Ready", true)
+            .await?;
         eventually(&format!("the pods of {cluster}"), async || {
             let pods = self.pods(cluster).await?;
             let ready = pods.iter().filter(|pod| pod.ready).count();
-            ensure!(ready == pods.len() && object["spec"]["replicas"] == ready, "{ready} of {} are ready", pods.len());
+            ensure!(
+                ready == pods.len() && object["spec"]["replicas"] == ready,
+                "{ready} of {} are ready",
+                pods.len()
+            );
             Ok(pods)
         })
         .await
@@ -138,8 +172,17 @@ impl Namespace {
 
     /// The replicas' pods of a `BaxosCluster`, by name.
     pub async fn pods(&self, cluster: &str) -> Result<Vec<Pod>> {
-        let list = self.get(&format!("pods -l baxos.dev/cluster={cluster},statefulset.kubernetes.io/pod-name")).await?;
-        Ok(list["items"].as_array().context("not a list")?.iter().map(Pod::from_json).collect())
+        let list = self
+            .get(&format!(
+                "pods -l baxos.dev/cluster={cluster},statefulset.kubernetes.io/pod-name"
+            ))
+            .await?;
+        Ok(list["items"]
+            .as_array()
+            .context("not a list")?
+            .iter()
+            .map(Pod::from_json)
+            .collect())
     }
 
     /// `HOST:PORT` of a Service.
@@ -155,10 +198,17 @@ impl Namespace {
             "events".to_owned(),
         ];
         let pods = self.kubectl("get pods -o name").await.unwrap_or_default();
-        queries.extend(pods.lines().map(|pod| format!("logs {pod} --all-containers --ignore-errors --tail 40")));
+        queries.extend(
+            pods.lines()
+                .map(|pod| format!("logs {pod} --all-containers --ignore-errors --tail 40")),
+        );
         for query in queries {
             let answer = self.kubectl("--request-timeout 20s").words(&query).await;
-            println!("--- {}: {query}\n{}", self.name, answer.unwrap_or_else(|error| format!("{error:#}")));
+            println!(
+                "--- {}: {query}\n{}",
+                self.name,
+                answer.unwrap_or_else(|error| format!("{error:#}"))
+            );
         }
     }
 }

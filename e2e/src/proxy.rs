@@ -11,7 +11,10 @@ use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
 
 /// Listens at the returned address. What `target` answers comes back at `bytes_per_second` at most.
-pub async fn throttle(target: String, bytes_per_second: f64) -> Result<(String, AbortOnDropHandle<()>)> {
+pub async fn throttle(
+    target: String,
+    bytes_per_second: f64,
+) -> Result<(String, AbortOnDropHandle<()>)> {
     relay(target, move |mut caller, mut callee| async move {
         let (mut asked, answer) = caller.split();
         let (answered, mut ask) = callee.split();
@@ -60,7 +63,9 @@ async fn hold_back(
     let take = async move {
         let mut buffer = vec![0; 64 << 10];
         while let count @ 1.. = source.read(&mut buffer).await? {
-            hold.send((Instant::now() + lag, buffer[..count].to_vec())).await.map_err(io::Error::other)?;
+            hold.send((Instant::now() + lag, buffer[..count].to_vec()))
+                .await
+                .map_err(io::Error::other)?;
         }
         Ok(())
     };
@@ -84,8 +89,14 @@ async fn relay<F: Future<Output = io::Result<()>> + Send + 'static>(
     let task = tokio::spawn(async move {
         let mut connections = JoinSet::new();
         while let Ok((caller, _)) = listener.accept().await {
-            let Ok(callee) = TcpStream::connect(&target).await else { continue };
-            if caller.set_nodelay(true).and(callee.set_nodelay(true)).is_ok() {
+            let Ok(callee) = TcpStream::connect(&target).await else {
+                continue;
+            };
+            if caller
+                .set_nodelay(true)
+                .and(callee.set_nodelay(true))
+                .is_ok()
+            {
                 connections.spawn(carry(caller, callee));
             }
         }

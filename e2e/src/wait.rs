@@ -35,10 +35,19 @@ pub async fn eventually_within<T>(
 }
 
 /// Calls `check` again and again for `span`, and fails as soon as it does.
-pub async fn throughout(span: Duration, what: &str, mut check: impl AsyncFnMut() -> Result<()>) -> Result<()> {
+pub async fn throughout(
+    span: Duration,
+    what: &str,
+    mut check: impl AsyncFnMut() -> Result<()>,
+) -> Result<()> {
     let began = Instant::now();
     while began.elapsed() < span {
-        check().await.with_context(|| format!("expected {what} for {span:?}, but after {:?}", began.elapsed()))?;
+        check().await.with_context(|| {
+            format!(
+                "expected {what} for {span:?}, but after {:?}",
+                began.elapsed()
+            )
+        })?;
         sleep(Duration::from_millis(100)).await;
     }
     Ok(())

@@ -21,8 +21,13 @@ impl WallClock {
     /// A clock that is right, for now.
     pub async fn new() -> Result<Self> {
         let directory = TempDir::new()?;
-        let compile = Cmd::new("cc").words("-Wall -Werror -shared -fPIC -o").arg(directory.path().join("clock.so"));
-        compile.arg(repository("e2e/src/wall_clock.c")).arg("-ldl").await?;
+        let compile = Cmd::new("cc")
+            .words("-Wall -Werror -shared -fPIC -o")
+            .arg(directory.path().join("clock.so"));
+        compile
+            .arg(repository("e2e/src/wall_clock.c"))
+            .arg("-ldl")
+            .await?;
 
         let shared = File::create_new(directory.path().join("shared"))?;
         shared.set_len(WAS_READ_AT + 8)?;
@@ -32,7 +37,9 @@ impl WallClock {
     /// Has a program take its date from this clock.
     pub fn govern(&self, program: Cmd) -> Cmd {
         let directory = self.directory.path();
-        program.env("LD_PRELOAD", directory.join("clock.so")).env("WALL_CLOCK_FILE", directory.join("shared"))
+        program
+            .env("LD_PRELOAD", directory.join("clock.so"))
+            .env("WALL_CLOCK_FILE", directory.join("shared"))
     }
 
     /// Puts the date so far ahead of the true one, or behind it. Fails if no program has read this clock yet,
@@ -40,7 +47,12 @@ impl WallClock {
     pub fn set_ahead(&self, seconds: i64) -> Result<()> {
         let mut was_read = [0; 8];
         self.shared.read_exact_at(&mut was_read, WAS_READ_AT)?;
-        ensure!(was_read != [0; 8], "no program takes its date from this clock; is the binary linked statically?");
-        Ok(self.shared.write_all_at(&seconds.to_ne_bytes(), AHEAD_SECONDS_AT)?)
+        ensure!(
+            was_read != [0; 8],
+            "no program takes its date from this clock; is the binary linked statically?"
+        );
+        Ok(self
+            .shared
+            .write_all_at(&seconds.to_ne_bytes(), AHEAD_SECONDS_AT)?)
     }
 }

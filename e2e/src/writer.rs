@@ -47,17 +47,26 @@ pub struct Written {
 impl Writer {
     /// Writes to `HOST:PORT` endpoints without TLS.
     pub fn start(endpoints: &[impl AsRef<str>]) -> Result<Self> {
-        let channels = endpoints.iter().map(|endpoint| channel(endpoint.as_ref(), None));
+        let channels = endpoints
+            .iter()
+            .map(|endpoint| channel(endpoint.as_ref(), None));
         Ok(Self::over(channels.collect::<Result<_, _>>()?))
     }
 
     pub fn over(channels: Vec<Channel>) -> Self {
         static WRITERS: AtomicU32 = AtomicU32::new(0);
         let prefix = format!("writer-{}/", WRITERS.fetch_add(1, Ordering::Relaxed));
-        let (record, written) = watch::channel(Written { prefix, ..Written::default() });
+        let (record, written) = watch::channel(Written {
+            prefix,
+            ..Written::default()
+        });
         let stop = CancellationToken::new();
         let task = AbortOnDropHandle::new(tokio::spawn(write(channels, record, stop.clone())));
-        Self { written, stop, task }
+        Self {
+            written,
+            stop,
+            task,
+        }
     }
 
     /// What it has seen so far.
@@ -69,9 +78,17 @@ impl Writer {
     pub async fn wait_for_more(&self, count: usize) -> Result<()> {
         let mut written = self.written.clone();
         let goal = written.borrow().acknowledged.len() + count;
-        let reached = timeout(PATIENCE, written.wait_for(|written| written.acknowledged.len() >= goal)).await;
+        let reached = timeout(
+            PATIENCE,
+            written.wait_for(|written| written.acknowledged.len() >= goal),
+        )
+        .await;
         let reached = reached.is_ok_and(|reached| reached.is_ok());
-        ensure!(reached, "writes have stopped; the last failure: {:?}", self.written.borrow().failures.last());
+        ensure!(
+            reached,
+            "writes have stopped; the last failure: {:?}",
+            self.written.borrow().failures.last()
+        );
         Ok(())
     }
 
@@ -88,15 +105,26 @@ async fn write(channels: Vec<Channel>, record: watch::Sender<Written>, stop: Can
     for sequence in (0_u64..).take_while(|_| !stop.is_cancelled()) {
         let channel = channels[record.borrow().failures.len() % channels.len()].clone();
         let key = format!("{prefix}{sequence:08}");
-        let put = PutRequest { key: key.clone().into(), value: key.clone().into(), ..PutRequest::default() };
+        let put = PutRequest {
+            key: key.clone().into(),
+            value: key.clone().into(),
+            ..PutRequest::default()
+        };
         let began = Instant::now();
         let answer = timeout(WRITE_TIMEOUT, KvClient::new(channel).put(put)).await;
         record.send_modify(|written| match answer {
             Ok(Ok(response)) => {
                 written.slowest = written.slowest.max(began.elapsed());
-                written.acknowledged.insert(key, response.into_inner().header.unwrap_or_default().revision);
+                written.acknowledged.insert(
+                    key,
+                    response.into_inner().header.unwrap_or_default().revision,
+                );
             }
-            Ok(Err(status)) => written.failures.push(format!("{key}: {:?}: {}", status.code(), describe(&status))),
+            Ok(Err(status)) => {
+                written
+                    .failures
+                    .push(format!("{key}: {:?}: {}", status.code(), describe(&status)))
+            }
             Err(_) => written.failures.push(format!("{key}: no answer")),
         });
         sleep(PAUSE).await;
@@ -110,17 +138,47 @@ impl Written {
     }
 
     pub async fn verify_over(&self, channel: Channel) -> Result<()> {
-        ensure!(!self.acknowledged.is_empty(), "no write was acknowledged: {:?}", self.failures.last());
-        ensure!(self.acknowledged.values().is_sorted_by(|a, b| a < b), "revisions went back: {:?}", self.acknowledged);
-        let (key, range_end) = (self.prefix.clone().into(), format!("{}~", self.prefix).into());
-        let range = RangeRequest { key, range_end, ..RangeRequest::default() };
-        let read = async || Ok(timeout(WRITE_TIMEOUT, KvClient::new(channel.clone()).range(range.clone())).await??);
-        let stored = eventually("a linearizable read", read).await?.into_inner().kvs;
+        ensure!(
+            !self.acknowledged.is_empty(),
+            "no write was acknowledged: {:?}",
+            self.failures.last()
+        );
+        ensure!(
+            self.acknowledged.values().is_sorted_by(|a, b| a < b),
+            "revisions went back: {:?}",
+            self.acknowledged
+        );
+        let (key, range_end) = (
+            self.prefix.clone().into(),
+            format!("{}~", self.prefix).into(),
+        );
+        let range = RangeRequest {
+            key,
+            range_end,
+            ..RangeRequest::default()
+        };
+        let read = async || {
+            Ok(timeout(
+                WRITE_TIMEOUT,
+                KvClient::new(channel.clone()).range(range.clone()),
+            )
+            .await??)
+        };
+        let stored = eventually("a linearizable read", read)
+            .await?
+            .into_inner()
+            .kvs;
         let stored: BTreeMap<_, _> = stored.iter().map(|pair| (&pair.key[..], pair)).collect();
         for (key, &revision) in &self.acknowledged {
-            let pair = stored.get(key.as_bytes()).with_context(|| format!("{key} was acknowledged, and is lost"))?;
-            let intact = pair.value == key.as_bytes() && pair.mod_revision == revision && pair.version == 1;
-            ensure!(intact, "{key} was written once, at revision {revision}, but is now {pair:?}");
+            let pair = stored
+                .get(key.as_bytes())
+                .with_context(|| format!("{key} was acknowledged, and is lost"))?;
+            let intact =
+                pair.value == key.as_bytes() && pair.mod_revision == revision && pair.version == 1;
+            ensure!(
+                intact,
+                "{key} was written once, at revision {revision}, but is now {pair:?}"
+            );
         }
         Ok(())
     }

@@ -6,14 +6,21 @@ use anyhow::Result;
 use baxos_e2e::{Cmd, chart, repository};
 
 fn template(flags: &str) -> Cmd {
-    Cmd::new("helm").words("template baxos --set crds.install=false").arg(chart()).words(flags)
+    Cmd::new("helm")
+        .words("template baxos --set crds.install=false")
+        .arg(chart())
+        .words(flags)
 }
 
 #[tokio::test]
 #[ignore = "needs Helm: run `make test`"]
 async fn the_plain_manifests_are_what_the_chart_gives() -> Result<()> {
     let kept = fs::read_to_string(repository("helm/operator.yaml"))?;
-    assert_eq!(kept.trim(), Cmd::new(repository("packaging/manifests")).await?, "run `make manifests`");
+    assert_eq!(
+        kept.trim(),
+        Cmd::new(repository("packaging/manifests")).await?,
+        "run `make manifests`"
+    );
     Ok(())
 }
 
@@ -22,7 +29,12 @@ async fn the_plain_manifests_are_what_the_chart_gives() -> Result<()> {
 async fn the_chart_and_its_image_have_the_version_of_the_workspace() -> Result<()> {
     let metadata = Cmd::new("helm").words("show chart").arg(chart()).await?;
     for field in ["version", "appVersion"] {
-        assert!(metadata.lines().any(|line| line == format!("{field}: {}", env!("CARGO_PKG_VERSION"))), "{metadata}");
+        assert!(
+            metadata
+                .lines()
+                .any(|line| line == format!("{field}: {}", env!("CARGO_PKG_VERSION"))),
+            "{metadata}"
+        );
     }
     Ok(())
 }
@@ -58,5 +70,8 @@ async fn tracing_and_monitoring_are_off_until_asked_for() -> Result<()> {
 #[tokio::test]
 #[ignore = "needs Prometheus: run `make test`"]
 async fn each_alert_fires_for_its_cause() -> Result<()> {
-    Cmd::new("promtool").words("test rules e2e/tests/alerts.yaml").await.map(drop)
+    Cmd::new("promtool")
+        .words("test rules e2e/tests/alerts.yaml")
+        .await
+        .map(drop)
 }

@@ -15,21 +15,44 @@ async fn every_example_is_applied_and_comes_to_life() -> Result<()> {
     let found = Cmd::new("find").words("examples -name *.yaml").await?;
     let mut scenes = BTreeMap::<&str, Vec<&str>>::new();
     for file in found.lines() {
-        scenes.entry(SEQUENCES.into_iter().find(|it| file.starts_with(it)).unwrap_or(file)).or_default().push(file);
+        scenes
+            .entry(
+                SEQUENCES
+                    .into_iter()
+                    .find(|it| file.starts_with(it))
+                    .unwrap_or(file),
+            )
+            .or_default()
+            .push(file);
     }
-    ensure!(SEQUENCES.iter().all(|sequence| scenes.contains_key(sequence)), "the examples have moved");
+    ensure!(
+        SEQUENCES
+            .iter()
+            .all(|sequence| scenes.contains_key(sequence)),
+        "the examples have moved"
+    );
     let plays = stream::iter(scenes).map(async |(scene, mut files)| {
         files.sort_unstable();
         let name = scene.trim_end_matches(".yaml").replace('/', "-");
-        in_namespace(&name, async |ns| play(ns, &files).await).await.map_err(|error| error.context(name))
+        in_namespace(&name, async |ns| play(ns, &files).await)
+            .await
+            .map_err(|error| error.context(name))
     });
-    plays.buffer_unordered(2).collect::<Vec<_>>().await.into_iter().collect()
+    plays
+        .buffer_unordered(2)
+        .collect::<Vec<_>>()
+        .await
+        .into_iter()
+        .collect()
 }
 
 async fn play(ns: &Namespace, files: &[&str]) -> Result<()> {
     ns.install_operator("").await?;
     for file in files {
-        let objects = ns.kubectl("apply --validate=strict --warnings-as-errors -o name -f").arg(file).await?;
+        let objects = ns
+            .kubectl("apply --validate=strict --warnings-as-errors -o name -f")
+            .arg(file)
+            .await?;
         futures::future::try_join_all(objects.lines().map(|object| see_alive(ns, object))).await?;
     }
     Ok(())
@@ -40,13 +63,18 @@ async fn see_alive(ns: &Namespace, object: &str) -> Result<()> {
         ("baxoscluster.baxos.dev", name) => drop(ns.wait_ready(name).await?),
         ("baxosattack.baxos.dev", _) => {
             // One waits for a proposer. Together they would take the majority, so each is deleted in its turn.
-            eventually("a write", async || etcdctl(&ns.service("lab", 2379), "put a b").await).await?;
+            eventually("a write", async || {
+                etcdctl(&ns.service("lab", 2379), "put a b").await
+            })
+            .await?;
             ns.wait_condition(object, "Injected", true).await?;
             ns.kubectl("delete").arg(object).await?;
         }
         // Its clients have been made. Their load is meant for a release build, so it is not waited for.
         ("baxosexperiment.baxos.dev", _) => {
-            ns.kubectl("wait --for=jsonpath={.status.phase}=Running --timeout 3m").arg(object).await?;
+            ns.kubectl("wait --for=jsonpath={.status.phase}=Running --timeout 3m")
+                .arg(object)
+                .await?;
             ns.kubectl("delete").arg(object).await?;
         }
         ("job.batch", _) => drop(ns.wait_condition(object, "Complete", true).await?),

@@ -6,7 +6,9 @@ use baxos_consensus::{BatchId, Choice, Decision, Entry, Time};
 use bytes::Bytes;
 
 use crate::storage::{snapshot::Reader, stage_own};
-use crate::{Command, Disk, Event, Header, MachineError, Reply, RequestError, SNAPSHOT, Source, StateMachine};
+use crate::{
+    Command, Disk, Event, Header, MachineError, Reply, RequestError, SNAPSHOT, Source, StateMachine,
+};
 
 /// One call to the state machine ends with the batch that takes it past either of these.
 const CALL_COMMANDS: usize = 1024;
@@ -45,7 +47,11 @@ struct Call {
 
 impl Applier {
     pub fn new(machine: Box<dyn StateMachine>, disk: Arc<dyn Disk>) -> Self {
-        Self { machine, disk, applied: None }
+        Self {
+            machine,
+            disk,
+            applied: None,
+        }
     }
 
     /// Does one task, and returns the event that tells the node so.
@@ -65,7 +71,10 @@ impl Applier {
     }
 
     fn restore(&mut self) -> Result<(), MachineError> {
-        let file = self.disk.read(SNAPSHOT)?.ok_or_else(|| MachineError("the snapshot is gone".into()))?;
+        let file = self
+            .disk
+            .read(SNAPSHOT)?
+            .ok_or_else(|| MachineError("the snapshot is gone".into()))?;
         self.applied = Some(restore_from(file, &mut *self.machine)?.checkpoint.choice);
         Ok(())
     }
@@ -78,11 +87,18 @@ impl Applier {
     ) -> Result<(), MachineError> {
         let (mut waiting, mut call) = (waiting.into_iter().peekable(), Call::default());
         for decision in decisions {
-            assert_eq!(self.applied.map(|applied| applied + 1), Some(decision.choice), "choices must come in order");
-            let (mut position, mut changes, mut markers) = (decision.position, decision.changes.iter(), Vec::new());
+            assert_eq!(
+                self.applied.map(|applied| applied + 1),
+                Some(decision.choice),
+                "choices must come in order"
+            );
+            let (mut position, mut changes, mut markers) =
+                (decision.position, decision.changes.iter(), Vec::new());
             for batch in &decision.batches {
-                let mut replies =
-                    waiting.next_if(|(id, _)| *id == batch.id).into_iter().flat_map(|(_, replies)| replies);
+                let mut replies = waiting
+                    .next_if(|(id, _)| *id == batch.id)
+                    .into_iter()
+                    .flat_map(|(_, replies)| replies);
                 if decision.expired.contains(&batch.id) {
                     replies.for_each(|reply| reply.send(Err(RequestError::TimedOut)));
                     continue;
@@ -93,21 +109,30 @@ impl Applier {
                         Entry::Command(bytes) => {
                             position += 1;
                             let wanted = reply.is_some();
-                            call.commands.push(Command { bytes: bytes.clone(), position, time: decision.time, wanted });
+                            call.commands.push(Command {
+                                bytes: bytes.clone(),
+                                position,
+                                time: decision.time,
+                                wanted,
+                            });
                             call.replies.push(reply);
                             call.bytes += bytes.len();
                             continue;
                         }
-                        Entry::Change(_) => {
-                            changes.next().cloned().and_then(Result::err).map(|refusal| refusal.to_string())
-                        }
+                        Entry::Change(_) => changes
+                            .next()
+                            .cloned()
+                            .and_then(Result::err)
+                            .map(|refusal| refusal.to_string()),
                         Entry::Marker(marker) => {
                             markers.push(*marker);
                             None
                         }
                         Entry::Upgrade(_) | Entry::Stamp(_) => None,
                     };
-                    reply.into_iter().for_each(|reply| reply.send(Ok(answer.clone().unwrap_or_default().into())));
+                    reply.into_iter().for_each(|reply| {
+                        reply.send(Ok(answer.clone().unwrap_or_default().into()))
+                    });
                 }
                 if call.commands.len() >= CALL_COMMANDS || call.bytes >= CALL_BYTES {
                     self.call(std::mem::take(&mut call))?;
@@ -116,7 +141,9 @@ impl Applier {
             if !markers.is_empty() {
                 self.call(std::mem::take(&mut call))?;
                 let digest = self.machine.digest()?;
-                spawn(Box::new(move || Event::Hashed(markers, digest().map_err(MachineError::from))));
+                spawn(Box::new(move || {
+                    Event::Hashed(markers, digest().map_err(MachineError::from))
+                }));
             }
             self.applied = Some(decision.choice);
         }
@@ -126,18 +153,34 @@ impl Applier {
     fn call(&mut self, call: Call) -> Result<(), MachineError> {
         if !call.commands.is_empty() {
             let results = self.machine.apply(&call.commands)?;
-            assert_eq!(results.len(), call.commands.len(), "a state machine answers every command");
+            assert_eq!(
+                results.len(),
+                call.commands.len(),
+                "a state machine answers every command"
+            );
             call.replies
                 .into_iter()
                 .zip(results)
-                .for_each(|(reply, result)| reply.into_iter().for_each(|reply| reply.send(Ok(result.clone()))));
+                .for_each(|(reply, result)| {
+                    reply
+                        .into_iter()
+                        .for_each(|reply| reply.send(Ok(result.clone())))
+                });
         }
         Ok(())
     }
 
     fn read(&mut self, reads: Vec<(Option<Bytes>, Reply)>, time: Time) -> Result<(), MachineError> {
-        let queries: Vec<_> = reads.iter().filter_map(|(query, _)| query.clone()).collect();
-        let mut results = if queries.is_empty() { Vec::new() } else { self.machine.query(&queries, time)? }.into_iter();
+        let queries: Vec<_> = reads
+            .iter()
+            .filter_map(|(query, _)| query.clone())
+            .collect();
+        let mut results = if queries.is_empty() {
+            Vec::new()
+        } else {
+            self.machine.query(&queries, time)?
+        }
+        .into_iter();
         for (query, reply) in reads {
             reply.send(Ok(query
                 .map(|_| results.next().expect("a state machine answers every query"))
@@ -147,16 +190,24 @@ impl Applier {
     }
 
     /// Whatever happens, a `Staged` event follows, so that the node can ask for another.
-    fn snapshot(&mut self, header: Header, spawn: &mut dyn FnMut(Background)) -> Result<(), MachineError> {
+    fn snapshot(
+        &mut self,
+        header: Header,
+        spawn: &mut dyn FnMut(Background),
+    ) -> Result<(), MachineError> {
         let image = match self.applied {
             Some(applied) if applied == header.checkpoint.choice => self.machine.snapshot(),
             _ => Err(MachineError("the state machine is not up to date".into())),
         };
-        let failure =
-            image.as_ref().err().filter(|_| self.applied.is_some()).map(|error| MachineError(error.0.clone()));
+        let failure = image
+            .as_ref()
+            .err()
+            .filter(|_| self.applied.is_some())
+            .map(|error| MachineError(error.0.clone()));
         let disk = self.disk.clone();
         spawn(Box::new(move || {
-            let staged = image.and_then(|image| Ok(Box::new(stage_own(&*disk, header, Some(image))?)));
+            let staged =
+                image.and_then(|image| Ok(Box::new(stage_own(&*disk, header, Some(image))?)));
             Event::Staged(Source::Own, staged.map_err(|error| error.0))
         }));
         failure.map_or(Ok(()), Err)
@@ -164,10 +215,16 @@ impl Applier {
 }
 
 /// Gives the state machine the image in a snapshot, and returns the header.
-pub(crate) fn restore_from(file: impl Read, machine: &mut dyn StateMachine) -> Result<Header, MachineError> {
+pub(crate) fn restore_from(
+    file: impl Read,
+    machine: &mut dyn StateMachine,
+) -> Result<Header, MachineError> {
     let flawed = |flaw: crate::storage::Flaw| flaw.at(SNAPSHOT.into());
     let (header, mut reader) = Reader::open(file).map_err(flawed)?;
-    machine.restore(header.has_image.then_some(&mut reader), header.checkpoint.position)?;
+    machine.restore(
+        header.has_image.then_some(&mut reader),
+        header.checkpoint.position,
+    )?;
     reader.finish().map_err(flawed)?;
     Ok(header)
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use baxos_consensus::{Checkpoint, Roster, Version};
+use baxos_consensus::{Checkpoint, MembershipSchedule, Version};
 
 use crate::applier::restore_from;
 use crate::storage::{BACKUP, stage_own};
@@ -14,11 +14,11 @@ pub fn found(
     disk: &dyn Disk,
     machine: &mut dyn StateMachine,
     cluster_id: u64,
-    roster: Roster,
+    schedule: MembershipSchedule,
     version: Version,
     now_ms: u64,
 ) -> Result<(), MachineError> {
-    let mut checkpoint = Checkpoint::first(roster, version);
+    let mut checkpoint = Checkpoint::first(schedule, version);
     let mut image = None;
     if let Some(file) = disk.read(BACKUP)? {
         let backup = restore_from(file, machine)?;
@@ -28,11 +28,20 @@ pub fn found(
                 "the backup has format {needed}, which not every member knows: upgrade them"
             )));
         }
-        machine.restored_from_backup(Duration::from_millis(now_ms.saturating_sub(backup.taken_ms)))?;
-        (checkpoint.position, checkpoint.clock) = (backup.checkpoint.position, backup.checkpoint.clock);
+        machine.restored_from_backup(Duration::from_millis(
+            now_ms.saturating_sub(backup.taken_ms),
+        ))?;
+        (checkpoint.position, checkpoint.clock) =
+            (backup.checkpoint.position, backup.checkpoint.clock);
         image = Some(machine.snapshot()?);
     }
     let kind = machine.kind().to_owned();
-    let header = Header { cluster_id, kind, taken_ms: now_ms, has_image: image.is_some(), checkpoint };
+    let header = Header {
+        cluster_id,
+        kind,
+        taken_ms: now_ms,
+        has_image: image.is_some(),
+        checkpoint,
+    };
     Ok(stage_own(disk, header, image)?.join(disk)?)
 }

@@ -17,6 +17,6 @@ pub use machine::{Command, Digest, Image, MachineError, StateMachine};
 pub use node::{Action, Event, Node, Settings, decode_frame};
 pub use request::{Growth, Reply, Request, RequestError};
 pub use storage::{
-    Chore, Damage, Directory, Disk, DiskFile, DiskJob, Header, Log, SNAPSHOT, Source, Staged, StorageError, Stored,
-    open, stage, stage_backup, verify_snapshot,
+    Chore, Damage, Directory, Disk, DiskFile, DiskJob, Header, Log, SNAPSHOT, Source, Staged,
+    StorageError, Stored, open, stage, stage_backup, verify_snapshot,
 };

@@ -13,7 +13,9 @@ pub enum RequestError {
     Overloaded,
     #[error("this member cannot reach a majority; the request did not run")]
     NoMajority,
-    #[error("a member's volume is nearly full, so writes that may add data are refused; this one did not run")]
+    #[error(
+        "a member's volume is nearly full, so writes that may add data are refused; this one did not run"
+    )]
     NoSpace,
     #[error("the request timed out; a write may still take effect")]
     TimedOut,
@@ -32,7 +34,10 @@ impl Reply {
     /// The request's stages are traced under the current span, if there is one.
     pub fn new(deliver: impl FnOnce(Result<Bytes, RequestError>) + Send + 'static) -> Self {
         let request = Span::current();
-        Self { deliver: Box::new(deliver), spans: (!request.is_disabled()).then(|| Box::new((request, Span::none()))) }
+        Self {
+            deliver: Box::new(deliver),
+            spans: (!request.is_disabled()).then(|| Box::new((request, Span::none()))),
+        }
     }
 
     pub fn send(self, result: Result<Bytes, RequestError>) {

@@ -5,10 +5,10 @@ use std::mem;
 use baxos_consensus::Time;
 use baxos_engine::Command;
 use baxos_proto::etcd::{
-    AlarmMember, AlarmRequest, AlarmResponse, AlarmType, CompactionResponse, DeleteRangeRequest, DeleteRangeResponse,
-    LeaseGrantRequest, LeaseGrantResponse, LeaseKeepAliveResponse, LeaseRevokeResponse, PutRequest, PutResponse,
-    RangeResponse, RequestOp, ResponseOp, TxnRequest, TxnResponse, alarm_request::AlarmAction, request_op::Request,
-    response_op::Response,
+    AlarmMember, AlarmRequest, AlarmResponse, AlarmType, CompactionResponse, DeleteRangeRequest,
+    DeleteRangeResponse, LeaseGrantRequest, LeaseGrantResponse, LeaseKeepAliveResponse,
+    LeaseRevokeResponse, PutRequest, PutResponse, RangeResponse, RequestOp, ResponseOp, TxnRequest,
+    TxnResponse, alarm_request::AlarmAction, request_op::Request, response_op::Response,
 };
 use bytes::Bytes;
 use prost::Message;
@@ -37,24 +37,39 @@ const FULL: (AlarmType, u64) = (AlarmType::Nospace, 0);
 pub(crate) fn apply(state: &mut View, envelope: &Envelope, command: &Command) -> Bytes {
     let revision = state.revision() + 1;
     let (time, wanted) = (command.time, command.wanted);
-    let mut writer = Writer { state, revision, time, wanted, quota_bytes: envelope.quota_bytes };
+    let mut writer = Writer {
+        state,
+        revision,
+        time,
+        wanted,
+        quota_bytes: envelope.quota_bytes,
+    };
     let reply = match &envelope.write {
         Some(Write::Alarm(request)) => writer.answer(|writer| writer.alarm(request)),
         Some(Write::Announce(request)) => writer.answer(|writer| writer.announce(request)),
         Some(_) if writer.alarmed(AlarmType::Corrupt) => encode_reply(Err::<(), _>(Error::Corrupt)),
         Some(Write::Put(request)) => writer.answer(|writer| writer.put(request)),
-        Some(Write::DeleteRange(request)) => writer.answer(|writer| Ok(writer.delete_range(request))),
+        Some(Write::DeleteRange(request)) => {
+            writer.answer(|writer| Ok(writer.delete_range(request)))
+        }
         Some(Write::Txn(request)) => writer.answer(|writer| writer.txn(request)),
         Some(Write::Compact(request)) => writer.answer(|writer| writer.compact(request.revision)),
         Some(Write::Grant(request)) => writer.answer(|writer| writer.grant(request)),
         Some(Write::Revoke(request)) => writer.answer(|writer| writer.revoke(request.id)),
         Some(Write::Renew(request)) => writer.answer(|writer| Ok(writer.renew(request.id))),
         Some(Write::Expire(_)) => writer.answer(Writer::expire),
-        Some(Write::BeginImport(request)) => writer.answer(|writer| writer.begin_import(request.source_revision)),
+        Some(Write::BeginImport(request)) => {
+            writer.answer(|writer| writer.begin_import(request.source_revision))
+        }
         None => encode_reply(Err::<(), _>(Error::Malformed)),
     };
     let second = time.uptime_ms / 1000;
-    if state.revision() >= revision && state.milestones.back().is_none_or(|last| last.second < second) {
+    if state.revision() >= revision
+        && state
+            .milestones
+            .back()
+            .is_none_or(|last| last.second < second)
+    {
         state.milestones.push_back(Milestone { second, revision });
     }
     reply
@@ -73,7 +88,11 @@ struct Writer<'a> {
 impl Writer<'_> {
     fn answer<T: Message>(&mut self, run: impl FnOnce(&mut Self) -> Result<T, Error>) -> Bytes {
         let outcome = run(self);
-        if self.wanted { encode_reply(outcome) } else { Bytes::new() }
+        if self.wanted {
+            encode_reply(outcome)
+        } else {
+            Bytes::new()
+        }
     }
 
     fn alarmed(&self, kind: AlarmType) -> bool {
@@ -85,7 +104,10 @@ impl Writer<'_> {
         if bytes > 0 && self.state.bytes() + bytes > self.quota_bytes {
             self.state.alarms.insert(FULL);
         }
-        require(bytes == 0 || !self.alarmed(AlarmType::Nospace), Error::NoSpace)
+        require(
+            bytes == 0 || !self.alarmed(AlarmType::Nospace),
+            Error::NoSpace,
+        )
     }
 
     fn put(&mut self, request: &PutRequest) -> Result<PutResponse, Error> {
@@ -95,8 +117,12 @@ impl Writer<'_> {
     }
 
     fn put_cost(&self, request: &PutRequest) -> u64 {
-        let kept = request.ignore_value.then(|| self.state.history.get(&request.key)).flatten();
-        OVERHEAD_BYTES + (request.key.len() + kept.map_or(request.value.len(), |old| old.value.len())) as u64
+        let kept = request
+            .ignore_value
+            .then(|| self.state.history.get(&request.key))
+            .flatten();
+        OVERHEAD_BYTES
+            + (request.key.len() + kept.map_or(request.value.len(), |old| old.value.len())) as u64
     }
 
     fn store(&mut self, request: &PutRequest) -> PutResponse {
@@ -104,28 +130,59 @@ impl Writer<'_> {
         let key = old.map_or_else(|| Key::new(&request.key), |old| old.key.clone());
         let old_lease = old.map_or(NO_LEASE, |old| old.lease);
         let mut version = Version::tombstone(key, self.revision);
-        version.value = old.filter(|_| request.ignore_value).map_or(&*request.value, |old| &old.value).into();
+        version.value = old
+            .filter(|_| request.ignore_value)
+            .map_or(&*request.value, |old| &old.value)
+            .into();
         version.create_revision = old.map_or(self.revision, |old| old.create_revision);
         version.count = old.map_or(1, |old| old.count + 1);
-        version.lease = if request.ignore_lease { old_lease } else { request.lease };
-        let prev_kv = old.filter(|_| request.prev_kv && self.wanted).map(Version::key_value);
+        version.lease = if request.ignore_lease {
+            old_lease
+        } else {
+            request.lease
+        };
+        let prev_kv = old
+            .filter(|_| request.prev_kv && self.wanted)
+            .map(Version::key_value);
 
-        self.state.leases.move_key(&version.key, old_lease, version.lease);
+        self.state
+            .leases
+            .move_key(&version.key, old_lease, version.lease);
         self.state.history.record(version);
-        PutResponse { header: self.state.header(), prev_kv }
+        PutResponse {
+            header: self.state.header(),
+            prev_kv,
+        }
     }
 
     fn delete_range(&mut self, request: &DeleteRangeRequest) -> DeleteRangeResponse {
         let span = Span::new(&request.key, &request.range_end);
-        let doomed: Vec<_> = self.state.history.scan(span, self.state.revision()).cloned().collect();
-        doomed.iter().for_each(|version| self.delete(version.key.clone(), version.lease));
-        let prev_kvs = doomed.iter().filter(|_| request.prev_kv && self.wanted).map(Version::key_value).collect();
-        DeleteRangeResponse { header: self.state.header(), deleted: doomed.len() as i64, prev_kvs }
+        let doomed: Vec<_> = self
+            .state
+            .history
+            .scan(span, self.state.revision())
+            .cloned()
+            .collect();
+        doomed
+            .iter()
+            .for_each(|version| self.delete(version.key.clone(), version.lease));
+        let prev_kvs = doomed
+            .iter()
+            .filter(|_| request.prev_kv && self.wanted)
+            .map(Version::key_value)
+            .collect();
+        DeleteRangeResponse {
+            header: self.state.header(),
+            deleted: doomed.len() as i64,
+            prev_kvs,
+        }
     }
 
     fn delete(&mut self, key: Key, lease: i64) {
         self.state.leases.move_key(&key, lease, NO_LEASE);
-        self.state.history.record(Version::tombstone(key, self.revision));
+        self.state
+            .history
+            .record(Version::tombstone(key, self.revision));
     }
 
     fn txn(&mut self, request: &TxnRequest) -> Result<TxnResponse, Error> {
@@ -135,7 +192,10 @@ impl Writer<'_> {
         let response = self.follow(&plan, &mut keys);
         // The writes stand even so: the other members, which read nothing, have made them.
         keys.check()?;
-        Ok(TxnResponse { header: self.state.header(), ..response })
+        Ok(TxnResponse {
+            header: self.state.header(),
+            ..response
+        })
     }
 
     /// That of the dearer branch.
@@ -145,7 +205,10 @@ impl Writer<'_> {
             Some(Request::RequestTxn(nested)) => self.txn_cost(nested),
             _ => 0,
         };
-        u64::max(request.success.iter().map(cost).sum(), request.failure.iter().map(cost).sum())
+        u64::max(
+            request.success.iter().map(cost).sum(),
+            request.failure.iter().map(cost).sum(),
+        )
     }
 
     fn follow(&mut self, plan: &Plan<'_>, keys: &mut KeysRead) -> TxnResponse {
@@ -154,27 +217,46 @@ impl Writer<'_> {
                 Response::ResponseRange(RangeResponse::default())
             }
             Step::Range(range) => {
-                let revision = self.state.history.readable(range.revision).expect("the plan checked it");
+                let revision = self
+                    .state
+                    .history
+                    .readable(range.revision)
+                    .expect("the plan checked it");
                 Response::ResponseRange(keys.count(self.state.range_at(range, revision)))
             }
             Step::Put(put) => Response::ResponsePut(self.store(put)),
             Step::Delete(delete) => Response::ResponseDeleteRange(self.delete_range(delete)),
             Step::Txn(nested) => Response::ResponseTxn(self.follow(nested, keys)),
         });
-        let responses = responses.map(|response| ResponseOp { response: Some(response) }).collect();
-        TxnResponse { header: header(0), succeeded: plan.succeeded, responses }
+        let responses = responses
+            .map(|response| ResponseOp {
+                response: Some(response),
+            })
+            .collect();
+        TxnResponse {
+            header: header(0),
+            succeeded: plan.succeeded,
+            responses,
+        }
     }
 
     fn compact(&mut self, revision: i64) -> Result<CompactionResponse, Error> {
         let bytes_before = self.state.bytes();
         self.state.history.compact(revision)?;
-        while self.state.milestones.get(1).is_some_and(|next| next.revision <= revision) {
+        while self
+            .state
+            .milestones
+            .get(1)
+            .is_some_and(|next| next.revision <= revision)
+        {
             self.state.milestones.pop_front();
         }
         if self.state.bytes() < bytes_before {
             self.state.alarms.remove(&FULL);
         }
-        Ok(CompactionResponse { header: self.state.header() })
+        Ok(CompactionResponse {
+            header: self.state.header(),
+        })
     }
 
     fn grant(&mut self, request: &LeaseGrantRequest) -> Result<LeaseGrantResponse, Error> {
@@ -184,29 +266,54 @@ impl Writer<'_> {
         require(request.ttl <= MAX_TTL_SECONDS, Error::TtlTooLarge)?;
         require(self.state.leases.get(id).is_none(), Error::LeaseExists)?;
         let ttl = request.ttl.max(MIN_TTL_SECONDS);
-        self.state.leases.set(id, Lease { ttl_seconds: ttl, renewed_ms: self.time.uptime_ms });
-        Ok(LeaseGrantResponse { header: self.state.header(), id, ttl, error: String::new() })
+        self.state.leases.set(
+            id,
+            Lease {
+                ttl_seconds: ttl,
+                renewed_ms: self.time.uptime_ms,
+            },
+        );
+        Ok(LeaseGrantResponse {
+            header: self.state.header(),
+            id,
+            ttl,
+            error: String::new(),
+        })
     }
 
     /// A lease that is overdue but has not been ended still has its keys, so it can be renewed.
     fn renew(&mut self, id: i64) -> LeaseKeepAliveResponse {
         let lease = self.state.leases.get(id);
         if let Some(lease) = lease {
-            self.state.leases.set(id, Lease { renewed_ms: self.time.uptime_ms, ..lease });
+            self.state.leases.set(
+                id,
+                Lease {
+                    renewed_ms: self.time.uptime_ms,
+                    ..lease
+                },
+            );
         }
-        LeaseKeepAliveResponse { header: self.state.header(), id, ttl: lease.map_or(0, |lease| lease.ttl_seconds) }
+        LeaseKeepAliveResponse {
+            header: self.state.header(),
+            id,
+            ttl: lease.map_or(0, |lease| lease.ttl_seconds),
+        }
     }
 
     fn revoke(&mut self, id: i64) -> Result<LeaseRevokeResponse, Error> {
         self.state.leases.remove(id).ok_or(Error::LeaseNotFound)?;
         let keys: Vec<_> = self.state.leases.keys(id).cloned().collect();
         keys.into_iter().for_each(|key| self.delete(key, id));
-        Ok(LeaseRevokeResponse { header: self.state.header() })
+        Ok(LeaseRevokeResponse {
+            header: self.state.header(),
+        })
     }
 
     fn expire(&mut self) -> Result<(), Error> {
         for _ in 0..MAX_EXPIRIES {
-            let Some(id) = self.state.leases.overdue(self.time) else { break };
+            let Some(id) = self.state.leases.overdue(self.time) else {
+                break;
+            };
             // Each lease ends in a revision of its own, as if it were revoked.
             self.revision = self.state.revision() + 1;
             self.revoke(id)?;
@@ -216,14 +323,25 @@ impl Writer<'_> {
 
     fn announce(&mut self, request: &Announce) -> Result<(), Error> {
         let urls = mem::take(&mut self.state.client_urls);
-        self.state.client_urls = urls.into_iter().filter(|(member, _)| request.members.contains(member)).collect();
-        self.state.client_urls.insert(request.member_id, request.client_url.clone());
+        self.state.client_urls = urls
+            .into_iter()
+            .filter(|(member, _)| request.members.contains(member))
+            .collect();
+        self.state
+            .client_urls
+            .insert(request.member_id, request.client_url.clone());
         Ok(())
     }
 
     fn begin_import(&mut self, source_revision: i64) -> Result<(), Error> {
         let history = &mut self.state.history;
-        require(history.scan(Span::EVERYTHING, history.revision()).next().is_none(), Error::NotEmpty)?;
+        require(
+            history
+                .scan(Span::EVERYTHING, history.revision())
+                .next()
+                .is_none(),
+            Error::NotEmpty,
+        )?;
         history.succeed(source_revision)
     }
 
@@ -233,13 +351,22 @@ impl Writer<'_> {
             AlarmAction::Get => return Ok(self.state.alarms(request.alarm())),
             AlarmAction::Activate if request.alarm() == AlarmType::None => false,
             AlarmAction::Activate => {
-                require(alarms.len() < MAX_ALARMS || alarms.contains(&alarm), Error::TooManyAlarms)?;
+                require(
+                    alarms.len() < MAX_ALARMS || alarms.contains(&alarm),
+                    Error::TooManyAlarms,
+                )?;
                 alarms.insert(alarm);
                 true
             }
             AlarmAction::Deactivate => alarms.remove(&alarm).is_some(),
         };
-        let alarm = affected.then_some(AlarmMember { member_id: request.member_id, alarm: request.alarm });
-        Ok(AlarmResponse { header: self.state.header(), alarms: alarm.into_iter().collect() })
+        let alarm = affected.then_some(AlarmMember {
+            member_id: request.member_id,
+            alarm: request.alarm,
+        });
+        Ok(AlarmResponse {
+            header: self.state.header(),
+            alarms: alarm.into_iter().collect(),
+        })
     }
 }

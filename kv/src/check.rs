@@ -23,14 +23,21 @@ pub(crate) fn key(key: &[u8]) -> Result<(), Error> {
 
 pub(crate) fn range(request: &RangeRequest) -> Result<(), Error> {
     key(&request.key)?;
-    let known = SortOrder::try_from(request.sort_order).is_ok() && SortTarget::try_from(request.sort_target).is_ok();
+    let known = SortOrder::try_from(request.sort_order).is_ok()
+        && SortTarget::try_from(request.sort_target).is_ok();
     require(known, Error::InvalidSort)
 }
 
 pub(crate) fn put(request: &PutRequest) -> Result<(), Error> {
     key(&request.key)?;
-    require(!request.ignore_value || request.value.is_empty(), Error::ValueProvided)?;
-    require(!request.ignore_lease || request.lease == 0, Error::LeaseProvided)
+    require(
+        !request.ignore_value || request.value.is_empty(),
+        Error::ValueProvided,
+    )?;
+    require(
+        !request.ignore_lease || request.lease == 0,
+        Error::LeaseProvided,
+    )
 }
 
 pub(crate) fn txn(request: &TxnRequest) -> Result<(), Error> {
@@ -40,16 +47,29 @@ pub(crate) fn txn(request: &TxnRequest) -> Result<(), Error> {
 
 /// A nested transaction may use what its parent left of the allowance.
 fn operations(request: &TxnRequest, allowance: usize) -> Result<(), Error> {
-    let used = request.compare.len().max(request.success.len()).max(request.failure.len());
-    let left = allowance.checked_sub(used).ok_or(Error::TooManyOperations)?;
-    request.compare.iter().try_for_each(|compare| key(&compare.key))?;
-    request.success.iter().chain(&request.failure).try_for_each(|operation| match &operation.request {
-        Some(Request::RequestRange(request)) => range(request),
-        Some(Request::RequestPut(request)) => put(request),
-        Some(Request::RequestDeleteRange(request)) => key(&request.key),
-        Some(Request::RequestTxn(request)) => operations(request, left),
-        None => Err(Error::KeyNotFound),
-    })
+    let used = request
+        .compare
+        .len()
+        .max(request.success.len())
+        .max(request.failure.len());
+    let left = allowance
+        .checked_sub(used)
+        .ok_or(Error::TooManyOperations)?;
+    request
+        .compare
+        .iter()
+        .try_for_each(|compare| key(&compare.key))?;
+    request
+        .success
+        .iter()
+        .chain(&request.failure)
+        .try_for_each(|operation| match &operation.request {
+            Some(Request::RequestRange(request)) => range(request),
+            Some(Request::RequestPut(request)) => put(request),
+            Some(Request::RequestDeleteRange(request)) => key(&request.key),
+            Some(Request::RequestTxn(request)) => operations(request, left),
+            None => Err(Error::KeyNotFound),
+        })
 }
 
 /// What a branch may write. No key may be put twice, or both put and deleted.
@@ -76,7 +96,9 @@ impl<'a> Footprint<'a> {
         for operation in branch {
             match &operation.request {
                 Some(Request::RequestPut(put)) => all.put(&put.key)?,
-                Some(Request::RequestDeleteRange(delete)) => deletes.push((&*delete.key, &*delete.range_end)),
+                Some(Request::RequestDeleteRange(delete)) => {
+                    deletes.push((&*delete.key, &*delete.range_end))
+                }
                 Some(Request::RequestTxn(txn)) => nested.push(txn),
                 Some(Request::RequestRange(_)) | None => {}
             }
@@ -98,7 +120,13 @@ impl<'a> Footprint<'a> {
         for (start, end) in ranges {
             let first = self.puts.range(start..).next();
             require(
-                !first.is_some_and(|key| if end.is_empty() { *key == start } else { *key < end }),
+                !first.is_some_and(|key| {
+                    if end.is_empty() {
+                        *key == start
+                    } else {
+                        *key < end
+                    }
+                }),
                 Error::DuplicateKey,
             )?;
             self.deletes.push((start, end));

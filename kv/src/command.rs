@@ -6,8 +6,8 @@
 
 use baxos_engine::{Growth, MachineError};
 use baxos_proto::etcd::{
-    AlarmRequest, CompactionRequest, DeleteRangeRequest, LeaseGrantRequest, LeaseKeepAliveRequest, LeaseRevokeRequest,
-    PutRequest, TxnRequest, request_op::Request,
+    AlarmRequest, CompactionRequest, DeleteRangeRequest, LeaseGrantRequest, LeaseKeepAliveRequest,
+    LeaseRevokeRequest, PutRequest, TxnRequest, request_op::Request,
 };
 use baxos_proto::import::BeginRequest;
 use bytes::Bytes;
@@ -86,11 +86,14 @@ pub(crate) struct Envelope {
 }
 
 fn puts(txn: &TxnRequest) -> bool {
-    txn.success.iter().chain(&txn.failure).any(|operation| match &operation.request {
-        Some(Request::RequestPut(_)) => true,
-        Some(Request::RequestTxn(nested)) => puts(nested),
-        _ => false,
-    })
+    txn.success
+        .iter()
+        .chain(&txn.failure)
+        .any(|operation| match &operation.request {
+            Some(Request::RequestPut(_)) => true,
+            Some(Request::RequestTxn(nested)) => puts(nested),
+            _ => false,
+        })
 }
 
 impl Write {
@@ -112,7 +115,13 @@ impl Write {
             _ => {}
         }
         require(self.encoded_len() <= MAX_REQUEST_BYTES, Error::TooLarge)?;
-        Ok(tagged(FORMAT, &Envelope { quota_bytes, write: Some(self) }))
+        Ok(tagged(
+            FORMAT,
+            &Envelope {
+                quota_bytes,
+                write: Some(self),
+            },
+        ))
     }
 }
 
@@ -137,7 +146,11 @@ fn tagged(tag: u8, message: &impl Message) -> Bytes {
 }
 
 pub(crate) fn fits<T: Message>(response: T) -> Result<T, Error> {
-    require(response.encoded_len() <= MAX_RESPONSE_BYTES, Error::ResponseTooLarge).map(|()| response)
+    require(
+        response.encoded_len() <= MAX_RESPONSE_BYTES,
+        Error::ResponseTooLarge,
+    )
+    .map(|()| response)
 }
 
 pub(crate) fn encode_reply(outcome: Result<impl Message, Error>) -> Bytes {

@@ -35,7 +35,9 @@ pub enum Error {
     Corrupt,
     #[error("baxos: 64 alarms are active already; disarm some")]
     TooManyAlarms,
-    #[error("baxos: the request ran, but its response passes 2 GiB or a transaction's million keys; ask for less")]
+    #[error(
+        "baxos: the request ran, but its response passes 2 GiB or a transaction's million keys; ask for less"
+    )]
     ResponseTooLarge,
     #[error("baxos: the store already has keys, and an import needs an empty one")]
     NotEmpty,
@@ -70,6 +72,9 @@ impl Error {
             NotEmpty,
             RevisionTooLarge,
         ];
-        known.into_iter().find(|error| *error as u8 == number).unwrap_or(Malformed)
+        known
+            .into_iter()
+            .find(|error| *error as u8 == number)
+            .unwrap_or(Malformed)
     }
 }

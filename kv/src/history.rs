@@ -44,7 +44,15 @@ pub(crate) struct Version {
 impl Version {
     /// A delete, which is also what a comparison sees of a key that is absent.
     pub(crate) fn tombstone(key: Key, mod_revision: i64) -> Self {
-        Self { key, value: Box::default(), create_revision: 0, mod_revision, count: 0, lease: 0, place: 0 }
+        Self {
+            key,
+            value: Box::default(),
+            create_revision: 0,
+            mod_revision,
+            count: 0,
+            lease: 0,
+            place: 0,
+        }
     }
 
     pub(crate) fn is_live(&self) -> bool {
@@ -78,7 +86,10 @@ impl Version {
                 &self.0.value
             }
         }
-        KeyValue { value: Bytes::from_owner(Value(self.clone())), ..self.without_value() }
+        KeyValue {
+            value: Bytes::from_owner(Value(self.clone())),
+            ..self.without_value()
+        }
     }
 }
 
@@ -97,7 +108,11 @@ impl Change {
     /// What compacting this change frees.
     fn retained_bytes(&self) -> u64 {
         let tombstone = self.version.bytes() - self.version.live_bytes();
-        tombstone + self.replaced.as_ref().map_or(0, |replaced| replaced.live_bytes())
+        tombstone
+            + self
+                .replaced
+                .as_ref()
+                .map_or(0, |replaced| replaced.live_bytes())
     }
 }
 
@@ -115,7 +130,14 @@ pub(crate) struct History {
 impl History {
     /// An empty store.
     pub(crate) fn new(revision: i64, compacted: i64) -> Self {
-        Self { newest: OrdMap::new(), changes: Vector::new(), dropped: 0, revision, compacted, bytes: 0 }
+        Self {
+            newest: OrdMap::new(),
+            changes: Vector::new(),
+            dropped: 0,
+            revision,
+            compacted,
+            bytes: 0,
+        }
     }
 
     pub(crate) fn revision(&self) -> i64 {
@@ -146,19 +168,41 @@ impl History {
     }
 
     /// The keys that existed at a readable revision, in order.
-    pub(crate) fn scan<'a>(&'a self, span: Span<'a>, revision: i64) -> impl Iterator<Item = &'a Arc<Version>> {
+    pub(crate) fn scan<'a>(
+        &'a self,
+        span: Span<'a>,
+        revision: i64,
+    ) -> impl Iterator<Item = &'a Arc<Version>> {
         // A plain lookup spares the commonest read the set-up of a cursor.
         let (one, many) = match span.end {
             [] => (self.newest.get(span.start), None),
-            _ => (None, Some(self.newest.range::<_, [u8]>((Bound::Included(span.start), Bound::Unbounded)))),
+            _ => (
+                None,
+                Some(
+                    self.newest
+                        .range::<_, [u8]>((Bound::Included(span.start), Bound::Unbounded)),
+                ),
+            ),
         };
-        let many = many.into_iter().flatten().take_while(move |(key, _)| span.contains(key)).map(|(_, newest)| newest);
-        one.into_iter().chain(many).filter_map(move |newest| self.rewind(newest, revision))
+        let many = many
+            .into_iter()
+            .flatten()
+            .take_while(move |(key, _)| span.contains(key))
+            .map(|(_, newest)| newest);
+        one.into_iter()
+            .chain(many)
+            .filter_map(move |newest| self.rewind(newest, revision))
     }
 
-    fn rewind<'a>(&'a self, mut version: &'a Arc<Version>, revision: i64) -> Option<&'a Arc<Version>> {
+    fn rewind<'a>(
+        &'a self,
+        mut version: &'a Arc<Version>,
+        revision: i64,
+    ) -> Option<&'a Arc<Version>> {
         while version.mod_revision > revision {
-            version = self.changes[version.place - self.dropped].replaced.as_ref()?;
+            version = self.changes[version.place - self.dropped]
+                .replaced
+                .as_ref()?;
         }
         version.is_live().then_some(version)
     }
@@ -172,7 +216,9 @@ impl History {
     /// The versions from before the compaction point that were still current at it, by key.
     pub(crate) fn survivors(&self) -> impl Iterator<Item = &Arc<Version>> {
         let any = (self.compacted > 0).then(|| self.scan(Span::EVERYTHING, self.compacted));
-        any.into_iter().flatten().filter(|version| version.mod_revision < self.compacted)
+        any.into_iter()
+            .flatten()
+            .filter(|version| version.mod_revision < self.compacted)
     }
 
     /// Adds a version at the current revision or a later one, which then is current.
@@ -209,18 +255,30 @@ impl History {
             return Err(Error::FutureRevision);
         }
         self.compacted = revision;
-        while self.changes.front().is_some_and(|change| change.revision() < revision) {
+        while self
+            .changes
+            .front()
+            .is_some_and(|change| change.revision() < revision)
+        {
             let change = self.changes.pop_front().expect("there is a front");
             self.dropped += 1;
             self.bytes -= change.retained_bytes();
             let version = &change.version;
-            if !version.is_live() && self.newest.get(&version.key).is_some_and(|last| Arc::ptr_eq(last, version)) {
+            if !version.is_live()
+                && self
+                    .newest
+                    .get(&version.key)
+                    .is_some_and(|last| Arc::ptr_eq(last, version))
+            {
                 self.newest.remove(&version.key);
             }
         }
         // A watch may still start at this revision, but what its changes replaced is gone.
         for index in 0..partition_point(&self.changes, |change| change.revision() == revision) {
-            self.bytes -= self.changes[index].replaced.take().map_or(0, |replaced| replaced.live_bytes());
+            self.bytes -= self.changes[index]
+                .replaced
+                .take()
+                .map_or(0, |replaced| replaced.live_bytes());
         }
         Ok(())
     }
@@ -238,5 +296,7 @@ impl History {
 /// How many items lead for which `before` holds, given that it holds for no later one.
 pub(crate) fn partition_point<T: Clone>(items: &Vector<T>, before: impl Fn(&T) -> bool) -> usize {
     use std::cmp::Ordering::{Greater, Less};
-    items.binary_search_by(|item| if before(item) { Less } else { Greater }).unwrap_or_else(|index| index)
+    items
+        .binary_search_by(|item| if before(item) { Less } else { Greater })
+        .unwrap_or_else(|index| index)
 }

@@ -58,11 +58,19 @@ struct Encoder<W: Write>(BufWriter<Summed<W>>);
 
 impl<W: Write> Encoder<W> {
     fn new(inner: W) -> Self {
-        Self(BufWriter::with_capacity(BUFFER_BYTES, Summed { inner, sum: crc32fast::Hasher::new() }))
+        Self(BufWriter::with_capacity(
+            BUFFER_BYTES,
+            Summed {
+                inner,
+                sum: crc32fast::Hasher::new(),
+            },
+        ))
     }
 
     fn numbers(&mut self, numbers: &[i64]) -> io::Result<()> {
-        numbers.iter().try_for_each(|number| self.0.write_all(&number.to_le_bytes()))
+        numbers
+            .iter()
+            .try_for_each(|number| self.0.write_all(&number.to_le_bytes()))
     }
 
     fn list<T>(
@@ -83,14 +91,21 @@ impl<W: Write> Encoder<W> {
     }
 
     fn version(&mut self, version: &Version) -> io::Result<()> {
-        self.numbers(&[version.mod_revision, version.create_revision, version.count, version.lease])?;
+        self.numbers(&[
+            version.mod_revision,
+            version.create_revision,
+            version.count,
+            version.lease,
+        ])?;
         self.field(&version.key)?;
         self.field(&version.value)
     }
 
     fn history(&mut self, history: &History, up_to: i64) -> io::Result<()> {
         self.list(history.survivors(), |out, version| out.version(version))?;
-        let changes = history.changes_from(0).take_while(|change| change.revision() <= up_to);
+        let changes = history
+            .changes_from(0)
+            .take_while(|change| change.revision() <= up_to);
         self.list(changes, |out, change| out.version(&change.version))
     }
 
@@ -102,13 +117,22 @@ impl<W: Write> Encoder<W> {
 
 pub(crate) fn write(view: &View, out: impl Write) -> io::Result<()> {
     let mut out = Encoder::new(out);
-    out.numbers(&[i64::from_le_bytes(MAGIC), FORMAT, view.revision(), view.compacted()])?;
-    out.list(&view.alarms, |out, (alarm, member)| out.numbers(&[*alarm as i64, member.cast_signed()]))?;
+    out.numbers(&[
+        i64::from_le_bytes(MAGIC),
+        FORMAT,
+        view.revision(),
+        view.compacted(),
+    ])?;
+    out.list(&view.alarms, |out, (alarm, member)| {
+        out.numbers(&[*alarm as i64, member.cast_signed()])
+    })?;
     out.list(&view.client_urls, |out, (member, url)| {
         out.numbers(&[member.cast_signed()])?;
         out.field(url.as_bytes())
     })?;
-    out.list(&view.milestones, |out, milestone| out.numbers(&[milestone.second.cast_signed(), milestone.revision]))?;
+    out.list(&view.milestones, |out, milestone| {
+        out.numbers(&[milestone.second.cast_signed(), milestone.revision])
+    })?;
     out.list(view.leases.iter(), |out, (id, lease)| {
         out.numbers(&[id, lease.ttl_seconds, lease.renewed_ms.cast_signed()])
     })?;
@@ -120,14 +144,19 @@ pub(crate) fn write(view: &View, out: impl Write) -> io::Result<()> {
 
 pub(crate) fn checksum(history: &History, up_to: i64) -> u32 {
     let mut out = Encoder::new(io::sink());
-    out.history(history, up_to).and_then(|()| out.sum()).expect("a sink takes everything")
+    out.history(history, up_to)
+        .and_then(|()| out.sum())
+        .expect("a sink takes everything")
 }
 
 fn ensure(condition: bool, fault: &str) -> io::Result<()> {
     if condition {
         return Ok(());
     }
-    Err(io::Error::new(io::ErrorKind::InvalidData, format!("the key-value image is damaged: {fault}")))
+    Err(io::Error::new(
+        io::ErrorKind::InvalidData,
+        format!("the key-value image is damaged: {fault}"),
+    ))
 }
 
 struct Decoder<R>(Summed<BufReader<R>>);
@@ -135,7 +164,9 @@ struct Decoder<R>(Summed<BufReader<R>>);
 impl<R: Read> Decoder<R> {
     fn fill(&mut self, bytes: &mut [u8]) -> io::Result<()> {
         match self.0.inner.read_exact(bytes) {
-            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => ensure(false, "it ends too soon"),
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                ensure(false, "it ends too soon")
+            }
             outcome => outcome.map(|()| self.0.sum.update(bytes)),
         }
     }
@@ -155,7 +186,10 @@ impl<R: Read> Decoder<R> {
 
     fn field(&mut self) -> io::Result<Box<[u8]>> {
         let [length] = self.numbers()?;
-        ensure((0..=MAX_FIELD_BYTES).contains(&length), "a key or value is too long")?;
+        ensure(
+            (0..=MAX_FIELD_BYTES).contains(&length),
+            "a key or value is too long",
+        )?;
         let mut field = vec![0; length as usize].into_boxed_slice();
         self.fill(&mut field)?;
         Ok(field)
@@ -163,7 +197,10 @@ impl<R: Read> Decoder<R> {
 
     fn version(&mut self) -> io::Result<Version> {
         let [mod_revision, create_revision, count, lease] = self.numbers()?;
-        ensure(mod_revision > 0 && (0..=MAX_REVISION).contains(&count), "a version's numbers are out of range")?;
+        ensure(
+            mod_revision > 0 && (0..=MAX_REVISION).contains(&count),
+            "a version's numbers are out of range",
+        )?;
         let mut version = Version::tombstone(Key::new(&self.field()?), mod_revision);
         (version.create_revision, version.count, version.lease) = (create_revision, count, lease);
         version.value = self.field()?;
@@ -174,13 +211,19 @@ impl<R: Read> Decoder<R> {
         while self.has_item()? {
             let version = self.version()?;
             let fits = version.is_live() && version.mod_revision < history.compacted();
-            ensure(fits && history.get(&version.key).is_none(), "a version is out of place")?;
+            ensure(
+                fits && history.get(&version.key).is_none(),
+                "a version is out of place",
+            )?;
             history.adopt(version);
         }
         let mut last = history.compacted();
         while self.has_item()? {
             let version = self.version()?;
-            ensure((last..=history.revision()).contains(&version.mod_revision), "a change is out of order")?;
+            ensure(
+                (last..=history.revision()).contains(&version.mod_revision),
+                "a change is out of order",
+            )?;
             last = version.mod_revision;
             history.record(version);
         }
@@ -189,44 +232,81 @@ impl<R: Read> Decoder<R> {
 }
 
 pub(crate) fn read(image: impl Read) -> io::Result<View> {
-    let mut image = Decoder(Summed { inner: BufReader::with_capacity(BUFFER_BYTES, image), sum: <_>::default() });
+    let mut image = Decoder(Summed {
+        inner: BufReader::with_capacity(BUFFER_BYTES, image),
+        sum: <_>::default(),
+    });
     let [magic, format] = image.numbers()?;
     ensure(magic.to_le_bytes() == MAGIC, "it does not start like one")?;
     if format != FORMAT {
-        let cause = format!("the key-value image has format {format}, and this release knows only {FORMAT}");
+        let cause = format!(
+            "the key-value image has format {format}, and this release knows only {FORMAT}"
+        );
         return Err(io::Error::new(io::ErrorKind::Unsupported, cause));
     }
     let [revision, compacted] = image.numbers()?;
-    let in_range = (1..=MAX_REVISION).contains(&revision) && (NEVER_COMPACTED..=revision).contains(&compacted);
+    let in_range =
+        (1..=MAX_REVISION).contains(&revision) && (NEVER_COMPACTED..=revision).contains(&compacted);
     ensure(in_range, "its revision is out of range")?;
 
     let mut view = View::of(History::new(revision, compacted));
     while image.has_item()? {
         let [number, member] = image.numbers()?;
-        let alarm = [AlarmType::Nospace, AlarmType::Corrupt].into_iter().find(|alarm| *alarm as i64 == number);
+        let alarm = [AlarmType::Nospace, AlarmType::Corrupt]
+            .into_iter()
+            .find(|alarm| *alarm as i64 == number);
         ensure(alarm.is_some(), "an alarm is unknown")?;
-        view.alarms.extend(alarm.map(|alarm| (alarm, member.cast_unsigned())));
+        view.alarms
+            .extend(alarm.map(|alarm| (alarm, member.cast_unsigned())));
     }
     while image.has_item()? {
         let [member] = image.numbers()?;
-        view.client_urls.insert(member.cast_unsigned(), String::from_utf8_lossy(&image.field()?).into_owned());
+        view.client_urls.insert(
+            member.cast_unsigned(),
+            String::from_utf8_lossy(&image.field()?).into_owned(),
+        );
     }
     while image.has_item()? {
         let [second, first] = image.numbers()?;
-        ensure((1..=revision).contains(&first), "a milestone is out of range")?;
-        view.milestones.push_back(Milestone { second: second.cast_unsigned(), revision: first });
+        ensure(
+            (1..=revision).contains(&first),
+            "a milestone is out of range",
+        )?;
+        view.milestones.push_back(Milestone {
+            second: second.cast_unsigned(),
+            revision: first,
+        });
     }
     while image.has_item()? {
         let [id, ttl_seconds, renewed_ms] = image.numbers()?;
-        ensure(id != NO_LEASE && (MIN_TTL_SECONDS..=MAX_TTL_SECONDS).contains(&ttl_seconds), "a lease is malformed")?;
-        view.leases.set(id, Lease { ttl_seconds, renewed_ms: renewed_ms.cast_unsigned() });
+        ensure(
+            id != NO_LEASE && (MIN_TTL_SECONDS..=MAX_TTL_SECONDS).contains(&ttl_seconds),
+            "a lease is malformed",
+        )?;
+        view.leases.set(
+            id,
+            Lease {
+                ttl_seconds,
+                renewed_ms: renewed_ms.cast_unsigned(),
+            },
+        );
     }
     image.history(&mut view.history)?;
     let sum = image.0.sum.clone().finalize();
-    ensure(image.numbers()? == [i64::from(sum)], "its checksum is wrong")?;
+    ensure(
+        image.numbers()? == [i64::from(sum)],
+        "its checksum is wrong",
+    )?;
 
-    for version in view.history.scan(Span::EVERYTHING, revision).filter(|version| version.lease != NO_LEASE) {
-        ensure(view.leases.get(version.lease).is_some(), "a key's lease is missing")?;
+    for version in view
+        .history
+        .scan(Span::EVERYTHING, revision)
+        .filter(|version| version.lease != NO_LEASE)
+    {
+        ensure(
+            view.leases.get(version.lease).is_some(),
+            "a key's lease is missing",
+        )?;
         view.leases.move_key(&version.key, NO_LEASE, version.lease);
     }
     Ok(view)

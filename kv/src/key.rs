@@ -71,7 +71,10 @@ pub(crate) struct Span<'a> {
 }
 
 impl<'a> Span<'a> {
-    pub(crate) const EVERYTHING: Span<'static> = Span { start: &[], end: &[0] };
+    pub(crate) const EVERYTHING: Span<'static> = Span {
+        start: &[],
+        end: &[0],
+    };
 
     pub(crate) fn new(start: &'a [u8], end: &'a [u8]) -> Self {
         Self { start, end }
@@ -87,12 +90,21 @@ impl<'a> Span<'a> {
 
     /// A prefix that every key in the range has.
     pub(crate) fn stem(self) -> &'a [u8] {
-        let shared = self.start.iter().zip(self.end).take_while(|(start, end)| start == end).count();
+        let shared = self
+            .start
+            .iter()
+            .zip(self.end)
+            .take_while(|(start, end)| start == end)
+            .count();
         match (self.end, self.start.get(shared)) {
             ([], _) => self.start,
             ([0], _) => &[],
             // The way that clients spell "every key with this prefix".
-            (end, Some(byte)) if byte.checked_add(1).is_some_and(|next| end[shared..] == [next]) => {
+            (end, Some(byte))
+                if byte
+                    .checked_add(1)
+                    .is_some_and(|next| end[shared..] == [next]) =>
+            {
                 &self.start[..=shared]
             }
             _ => &self.start[..shared],

@@ -21,7 +21,8 @@ pub(crate) struct Lease {
 impl Lease {
     /// When the TTL runs out.
     pub(crate) fn end_ms(self) -> u64 {
-        self.renewed_ms.saturating_add(self.ttl_seconds.unsigned_abs() * 1000)
+        self.renewed_ms
+            .saturating_add(self.ttl_seconds.unsigned_abs() * 1000)
     }
 }
 
@@ -67,7 +68,10 @@ impl Leases {
     }
 
     pub(crate) fn keys(&self, id: i64) -> impl Iterator<Item = &Key> {
-        self.keys.range((id, Key::new(&[]))..).take_while(move |(lease, _)| *lease == id).map(|(_, key)| key)
+        self.keys
+            .range((id, Key::new(&[]))..)
+            .take_while(move |(lease, _)| *lease == id)
+            .map(|(_, key)| key)
     }
 
     pub(crate) fn move_key(&mut self, key: &Key, from: i64, to: i64) {

@@ -27,13 +27,22 @@ impl View {
             false if Pages::obstacle(request).is_none() => limit.saturating_add(1),
             false => usize::MAX,
         };
-        let mut keys = self.history.scan(Span::new(&request.key, &request.range_end), revision);
+        let mut keys = self
+            .history
+            .scan(Span::new(&request.key, &request.range_end), revision);
         let mut found: Vec<_> = keys.by_ref().take(needed).collect();
         let count = (found.len() + keys.count()) as i64;
 
         found.retain(|version| {
-            within(version.mod_revision, request.min_mod_revision, request.max_mod_revision)
-                && within(version.create_revision, request.min_create_revision, request.max_create_revision)
+            within(
+                version.mod_revision,
+                request.min_mod_revision,
+                request.max_mod_revision,
+            ) && within(
+                version.create_revision,
+                request.min_create_revision,
+                request.max_create_revision,
+            )
         });
         match (request.sort_target(), request.sort_order()) {
             (target, SortOrder::Descend) => found.sort_by(|a, b| order(target, b, a)),
@@ -41,13 +50,25 @@ impl View {
             (target, _) => found.sort_by(|a, b| order(target, a, b)),
         }
         let more = found.len() > limit;
-        let kvs = found.into_iter().take(limit).map(|version| present(request, version)).collect();
-        RangeResponse { header: self.header(), kvs, more, count }
+        let kvs = found
+            .into_iter()
+            .take(limit)
+            .map(|version| present(request, version))
+            .collect();
+        RangeResponse {
+            header: self.header(),
+            kvs,
+            more,
+            count,
+        }
     }
 }
 
 fn limit(request: &RangeRequest) -> usize {
-    usize::try_from(request.limit).ok().filter(|limit| *limit > 0).unwrap_or(usize::MAX)
+    usize::try_from(request.limit)
+        .ok()
+        .filter(|limit| *limit > 0)
+        .unwrap_or(usize::MAX)
 }
 
 /// A bound of zero is no bound.
@@ -70,7 +91,10 @@ fn present(request: &RangeRequest, version: &Arc<Version>) -> KeyValue {
         (false, _) => version.key_value(),
         (true, SortTarget::Value) => version.without_value(),
         // etcd answers these from an index that does not know leases.
-        (true, _) => KeyValue { lease: 0, ..version.without_value() },
+        (true, _) => KeyValue {
+            lease: 0,
+            ..version.without_value()
+        },
     }
 }
 
@@ -102,16 +126,34 @@ impl Pages {
 
     pub fn new(view: &View, request: RangeRequest) -> Result<Self, Error> {
         check::range(&request)?;
-        let revision = if request.revision > 0 { request.revision } else { view.revision() };
-        Ok(Self { request: RangeRequest { revision, ..request }, began_at: view.revision(), sent: 0 })
+        let revision = if request.revision > 0 {
+            request.revision
+        } else {
+            view.revision()
+        };
+        Ok(Self {
+            request: RangeRequest {
+                revision,
+                ..request
+            },
+            began_at: view.revision(),
+            sent: 0,
+        })
     }
 
     /// The next page, from any view that still has the revision. The last page, and no other, has a header.
     pub fn next(&mut self, view: &View) -> Result<RangeResponse, Error> {
         let request = &self.request;
-        let limit = if request.count_only { 0 } else { limit(request) };
+        let limit = if request.count_only {
+            0
+        } else {
+            limit(request)
+        };
         let revision = view.history.readable(request.revision)?;
-        let mut keys = view.history.scan(Span::new(&request.key, &request.range_end), revision).peekable();
+        let mut keys = view
+            .history
+            .scan(Span::new(&request.key, &request.range_end), revision)
+            .peekable();
         let (mut page, mut bytes) = (RangeResponse::default(), 0);
         while let Some(version) = keys.next_if(|_| self.sent < limit && bytes < PAGE_BYTES) {
             page.kvs.push(present(request, version));

@@ -57,8 +57,14 @@ impl Reader {
 impl Default for Store {
     fn default() -> Self {
         let state = View::empty();
-        let published = Published { view: RwLock::new(Arc::new(state.clone())), hub: Mutex::default() };
-        Self { state, reader: Reader(Arc::new(published)) }
+        let published = Published {
+            view: RwLock::new(Arc::new(state.clone())),
+            hub: Mutex::default(),
+        };
+        Self {
+            state,
+            reader: Reader(Arc::new(published)),
+        }
     }
 }
 
@@ -88,7 +94,10 @@ impl StateMachine for Store {
         let mut replies = Vec::with_capacity(commands.len());
         for command in commands {
             let envelope = Envelope::open(&command.bytes)?;
-            if matches!(envelope.write, Some(Write::Compact(_) | Write::BeginImport(_))) {
+            if matches!(
+                envelope.write,
+                Some(Write::Compact(_) | Write::BeginImport(_))
+            ) {
                 // Watches that keep up must get the changes so far before any are forgotten.
                 self.publish(Hub::feed);
             }
@@ -99,8 +108,14 @@ impl StateMachine for Store {
     }
 
     fn query(&mut self, queries: &[Bytes], _time: Time) -> Result<Vec<Bytes>, MachineError> {
-        let answer = |query: &Bytes| self.state.range(&RangeRequest::decode(query.clone()).or(Err(Error::Malformed))?);
-        Ok(queries.iter().map(|query| encode_reply(answer(query))).collect())
+        let answer = |query: &Bytes| {
+            self.state
+                .range(&RangeRequest::decode(query.clone()).or(Err(Error::Malformed))?)
+        };
+        Ok(queries
+            .iter()
+            .map(|query| encode_reply(answer(query)))
+            .collect())
     }
 
     fn snapshot(&mut self) -> Result<Image, MachineError> {
@@ -108,9 +123,16 @@ impl StateMachine for Store {
         Ok(Box::new(move |out| image::write(&view, out)))
     }
 
-    fn restore(&mut self, image: Option<&mut dyn Read>, _position: u64) -> Result<(), MachineError> {
+    fn restore(
+        &mut self,
+        image: Option<&mut dyn Read>,
+        _position: u64,
+    ) -> Result<(), MachineError> {
         let restores = self.state.restores + 1;
-        self.state = View { restores, ..image.map_or_else(|| Ok(View::empty()), image::read)? };
+        self.state = View {
+            restores,
+            ..image.map_or_else(|| Ok(View::empty()), image::read)?
+        };
         self.publish(Hub::cut_off_all);
         Ok(())
     }
@@ -126,8 +148,13 @@ impl StateMachine for Store {
 
     fn restored_from_backup(&mut self, age: Duration) -> Result<(), MachineError> {
         let last_possible = self.state.revision() as u128 + REVISIONS_PER_MS * age.as_millis();
-        let succeeded = self.state.history.succeed(i64::try_from(last_possible).unwrap_or(i64::MAX));
-        succeeded.map_err(|_| MachineError(format!("a backup cannot be {age:?} old; check the clock")))?;
+        let succeeded = self
+            .state
+            .history
+            .succeed(i64::try_from(last_possible).unwrap_or(i64::MAX));
+        succeeded.map_err(|_| {
+            MachineError(format!("a backup cannot be {age:?} old; check the clock"))
+        })?;
         self.publish(Hub::cut_off_all);
         Ok(())
     }

@@ -3,7 +3,8 @@
 use std::cmp::Ordering;
 
 use baxos_proto::etcd::{
-    Compare, DeleteRangeRequest, PutRequest, RangeRequest, RangeResponse, ResponseOp, TxnRequest, TxnResponse,
+    Compare, DeleteRangeRequest, PutRequest, RangeRequest, RangeResponse, ResponseOp, TxnRequest,
+    TxnResponse,
     compare::{CompareResult, CompareTarget, TargetUnion},
     request_op::Request,
     response_op::Response,
@@ -67,42 +68,72 @@ impl View {
         let plan = self.plan(request)?;
         let mut keys = KeysRead::default();
         let responses = plan.steps.iter().map(|step| {
-            let Step::Range(range) = step else { return Err(Error::Malformed) };
+            let Step::Range(range) = step else {
+                return Err(Error::Malformed);
+            };
             let response = Some(Response::ResponseRange(keys.count(self.range(range)?)));
             keys.check().map(|()| ResponseOp { response })
         });
         let responses = responses.collect::<Result<_, _>>()?;
-        fits(TxnResponse { header: self.header(), succeeded: plan.succeeded, responses })
+        fits(TxnResponse {
+            header: self.header(),
+            succeeded: plan.succeeded,
+            responses,
+        })
     }
 
     pub(crate) fn plan<'a>(&self, request: &'a TxnRequest) -> Result<Plan<'a>, Error> {
         let succeeded = request.compare.iter().all(|compare| self.holds(compare));
-        let branch = if succeeded { &request.success } else { &request.failure };
-        let steps = branch.iter().map(|operation| match operation.request.as_ref().ok_or(Error::KeyNotFound)? {
-            Request::RequestRange(range) => {
-                // Here, unlike in a plain read, etcd takes a negative revision for an old one.
-                require(range.revision == 0 || range.revision >= self.compacted(), Error::Compacted)?;
-                self.history.readable(range.revision).map(|_| Step::Range(range))
+        let branch = if succeeded {
+            &request.success
+        } else {
+            &request.failure
+        };
+        let steps = branch.iter().map(|operation| {
+            match operation.request.as_ref().ok_or(Error::KeyNotFound)? {
+                Request::RequestRange(range) => {
+                    // Here, unlike in a plain read, etcd takes a negative revision for an old one.
+                    require(
+                        range.revision == 0 || range.revision >= self.compacted(),
+                        Error::Compacted,
+                    )?;
+                    self.history
+                        .readable(range.revision)
+                        .map(|_| Step::Range(range))
+                }
+                Request::RequestPut(put) => self.can_put(put).map(|()| Step::Put(put)),
+                Request::RequestDeleteRange(delete) => Ok(Step::Delete(delete)),
+                Request::RequestTxn(nested) => self.plan(nested).map(Step::Txn),
             }
-            Request::RequestPut(put) => self.can_put(put).map(|()| Step::Put(put)),
-            Request::RequestDeleteRange(delete) => Ok(Step::Delete(delete)),
-            Request::RequestTxn(nested) => self.plan(nested).map(Step::Txn),
         });
-        Ok(Plan { succeeded, steps: steps.collect::<Result<_, _>>()? })
+        Ok(Plan {
+            succeeded,
+            steps: steps.collect::<Result<_, _>>()?,
+        })
     }
 
     pub(crate) fn can_put(&self, put: &PutRequest) -> Result<(), Error> {
-        require(put.lease == NO_LEASE || self.leases.get(put.lease).is_some(), Error::LeaseNotFound)?;
-        require(!(put.ignore_value || put.ignore_lease) || self.history.get(&put.key).is_some(), Error::KeyNotFound)
+        require(
+            put.lease == NO_LEASE || self.leases.get(put.lease).is_some(),
+            Error::LeaseNotFound,
+        )?;
+        require(
+            !(put.ignore_value || put.ignore_lease) || self.history.get(&put.key).is_some(),
+            Error::KeyNotFound,
+        )
     }
 
     fn holds(&self, compare: &Compare) -> bool {
-        let mut keys = self.history.scan(Span::new(&compare.key, &compare.range_end), self.revision()).peekable();
+        let mut keys = self
+            .history
+            .scan(Span::new(&compare.key, &compare.range_end), self.revision())
+            .peekable();
         if keys.peek().is_some() {
             return keys.all(|version| satisfies(compare, version));
         }
         // An absent key has zero for each number, but no value to compare.
-        compare.target() != CompareTarget::Value && satisfies(compare, &Version::tombstone(Key::new(&[]), 0))
+        compare.target() != CompareTarget::Value
+            && satisfies(compare, &Version::tombstone(Key::new(&[]), 0))
     }
 }
 
@@ -112,9 +143,13 @@ fn satisfies(compare: &Compare, version: &Version) -> bool {
     let ordering = match (Target::try_from(compare.target), &compare.target_union) {
         (Ok(Target::Version), Some(Operand::Version(count))) => version.count.cmp(count),
         (Ok(Target::Version), _) => version.count.cmp(&0),
-        (Ok(Target::Create), Some(Operand::CreateRevision(revision))) => version.create_revision.cmp(revision),
+        (Ok(Target::Create), Some(Operand::CreateRevision(revision))) => {
+            version.create_revision.cmp(revision)
+        }
         (Ok(Target::Create), _) => version.create_revision.cmp(&0),
-        (Ok(Target::Mod), Some(Operand::ModRevision(revision))) => version.mod_revision.cmp(revision),
+        (Ok(Target::Mod), Some(Operand::ModRevision(revision))) => {
+            version.mod_revision.cmp(revision)
+        }
         (Ok(Target::Mod), _) => version.mod_revision.cmp(&0),
         (Ok(Target::Value), Some(Operand::Value(value))) => (*version.value).cmp(value),
         (Ok(Target::Value), _) => version.value.len().cmp(&0),

@@ -2,8 +2,8 @@
 
 use baxos_consensus::Time;
 use baxos_proto::etcd::{
-    AlarmMember, AlarmResponse, AlarmType, HashKvResponse, LeaseLeasesResponse, LeaseStatus, LeaseTimeToLiveRequest,
-    LeaseTimeToLiveResponse, ResponseHeader,
+    AlarmMember, AlarmResponse, AlarmType, HashKvResponse, LeaseLeasesResponse, LeaseStatus,
+    LeaseTimeToLiveRequest, LeaseTimeToLiveResponse, ResponseHeader,
 };
 use bytes::Bytes;
 use imbl::{OrdMap, OrdSet, Vector};
@@ -38,7 +38,10 @@ pub(crate) struct Milestone {
 }
 
 pub(crate) fn header(revision: i64) -> Option<ResponseHeader> {
-    Some(ResponseHeader { revision, ..ResponseHeader::default() })
+    Some(ResponseHeader {
+        revision,
+        ..ResponseHeader::default()
+    })
 }
 
 impl View {
@@ -48,7 +51,14 @@ impl View {
 
     pub(crate) fn of(history: History) -> Self {
         let (leases, alarms, client_urls, milestones) = <_>::default();
-        Self { history, leases, alarms, client_urls, milestones, restores: 0 }
+        Self {
+            history,
+            leases,
+            alarms,
+            client_urls,
+            milestones,
+            restores: 0,
+        }
     }
 
     pub(crate) fn header(&self) -> Option<ResponseHeader> {
@@ -82,8 +92,12 @@ impl View {
 
     /// The revision that was current when the second of this uptime began.
     pub fn revision_at(&self, uptime_ms: u64) -> i64 {
-        let later = partition_point(&self.milestones, |milestone| milestone.second < uptime_ms / 1000);
-        self.milestones.get(later).map_or(self.revision(), |milestone| milestone.revision - 1)
+        let later = partition_point(&self.milestones, |milestone| {
+            milestone.second < uptime_ms / 1000
+        });
+        self.milestones
+            .get(later)
+            .map_or(self.revision(), |milestone| milestone.revision - 1)
     }
 
     /// Whether a [`crate::Write::Expire`] with this time would end a lease.
@@ -91,34 +105,74 @@ impl View {
         self.leases.overdue(time).is_some()
     }
 
-    pub fn time_to_live(&self, request: &LeaseTimeToLiveRequest, time: Time) -> LeaseTimeToLiveResponse {
-        let mut response = LeaseTimeToLiveResponse { header: self.header(), id: request.id, ttl: -1, ..<_>::default() };
+    pub fn time_to_live(
+        &self,
+        request: &LeaseTimeToLiveRequest,
+        time: Time,
+    ) -> LeaseTimeToLiveResponse {
+        let mut response = LeaseTimeToLiveResponse {
+            header: self.header(),
+            id: request.id,
+            ttl: -1,
+            ..<_>::default()
+        };
         if let Some(lease) = self.leases.get(request.id) {
             response.granted_ttl = lease.ttl_seconds;
-            response.ttl = (lease.end_ms().saturating_sub(time.uptime_ms.max(lease.renewed_ms)) / 1000).cast_signed();
+            response.ttl = (lease
+                .end_ms()
+                .saturating_sub(time.uptime_ms.max(lease.renewed_ms))
+                / 1000)
+                .cast_signed();
             if request.keys {
-                response.keys = self.leases.keys(request.id).map(|key| Bytes::copy_from_slice(key)).collect();
+                response.keys = self
+                    .leases
+                    .keys(request.id)
+                    .map(|key| Bytes::copy_from_slice(key))
+                    .collect();
             }
         }
         response
     }
 
     pub fn leases(&self) -> LeaseLeasesResponse {
-        let leases = self.leases.iter().map(|(id, _)| LeaseStatus { id }).collect();
-        LeaseLeasesResponse { header: self.header(), leases }
+        let leases = self
+            .leases
+            .iter()
+            .map(|(id, _)| LeaseStatus { id })
+            .collect();
+        LeaseLeasesResponse {
+            header: self.header(),
+            leases,
+        }
     }
 
     /// The active alarms of one type, or all of them for `None`.
     pub fn alarms(&self, wanted: AlarmType) -> AlarmResponse {
-        let active = self.alarms.iter().filter(|(alarm, _)| wanted == AlarmType::None || wanted == *alarm);
-        let alarms = active.map(|&(alarm, member_id)| AlarmMember { member_id, alarm: alarm.into() }).collect();
-        AlarmResponse { header: self.header(), alarms }
+        let active = self
+            .alarms
+            .iter()
+            .filter(|(alarm, _)| wanted == AlarmType::None || wanted == *alarm);
+        let alarms = active
+            .map(|&(alarm, member_id)| AlarmMember {
+                member_id,
+                alarm: alarm.into(),
+            })
+            .collect();
+        AlarmResponse {
+            header: self.header(),
+            alarms,
+        }
     }
 
     /// A checksum of the history up to a revision. Members with the same compaction point give the same.
     pub fn hash(&self, revision: i64) -> Result<HashKvResponse, Error> {
         let hash_revision = self.history.readable(revision)?;
         let hash = image::checksum(&self.history, hash_revision);
-        Ok(HashKvResponse { header: self.header(), hash, compact_revision: self.compacted(), hash_revision })
+        Ok(HashKvResponse {
+            header: self.header(),
+            hash,
+            compact_revision: self.compacted(),
+            hash_revision,
+        })
     }
 }

@@ -2,8 +2,6 @@
 //!
 //! It knows a replica only by its flags and its gRPC services, so the same code measures etcd.
 
-mod console;
-pub mod load;
 pub mod local;
 pub mod report;
 mod text;

@@ -13,16 +13,28 @@ const LARGEST_BYTES: u64 = 16 << 20;
 
 /// How messages name a file.
 pub(crate) fn name(path: &Path) -> String {
-    if path == "-" { "standard input".to_owned() } else { path.display().to_string() }
+    if path == "-" {
+        "standard input".to_owned()
+    } else {
+        path.display().to_string()
+    }
 }
 
 /// The text of a file, or of standard input for `-`.
 pub(crate) fn read(path: &Path) -> Result<String> {
     let read = || {
-        let source: Box<dyn Read> = if path == "-" { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
+        let source: Box<dyn Read> = if path == "-" {
+            Box::new(io::stdin())
+        } else {
+            Box::new(File::open(path)?)
+        };
         let mut bytes = Vec::new();
         source.take(LARGEST_BYTES + 1).read_to_end(&mut bytes)?;
-        ensure!(bytes.len() as u64 <= LARGEST_BYTES, "it is larger than {} MiB", LARGEST_BYTES >> 20);
+        ensure!(
+            bytes.len() as u64 <= LARGEST_BYTES,
+            "it is larger than {} MiB",
+            LARGEST_BYTES >> 20
+        );
         decode(&bytes)
     };
     read().with_context(|| format!("cannot read {}", name(path)))
@@ -31,20 +43,31 @@ pub(crate) fn read(path: &Path) -> Result<String> {
 /// UTF-8, or UTF-16 with a byte-order mark, which is what PowerShell's `>` writes.
 fn decode(bytes: &[u8]) -> Result<String> {
     let wide = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-        let (pairs, []) = bytes.as_chunks() else { bail!("it ends within a UTF-16 character") };
-        String::from_utf16(&pairs.iter().copied().map(unit).collect::<Vec<_>>()).context("it is not valid UTF-16")
+        let (pairs, []) = bytes.as_chunks() else {
+            bail!("it ends within a UTF-16 character")
+        };
+        String::from_utf16(&pairs.iter().copied().map(unit).collect::<Vec<_>>())
+            .context("it is not valid UTF-16")
     };
     let text = match bytes {
         [0xff, 0xfe, ..] => wide(bytes, u16::from_le_bytes)?,
         [0xfe, 0xff, ..] => wide(bytes, u16::from_be_bytes)?,
         _ => String::from_utf8(bytes.to_vec()).or_else(|cause| {
-            let line = bytes[..cause.utf8_error().valid_up_to()].split(|byte| *byte == b'\n').count();
+            let line = bytes[..cause.utf8_error().valid_up_to()]
+                .split(|byte| *byte == b'\n')
+                .count();
             bail!("line {line} is not UTF-8: save the file as UTF-8")
         })?,
     };
-    ensure!(!text.contains('\0'), "it is not UTF-8 text: save the file as UTF-8");
+    ensure!(
+        !text.contains('\0'),
+        "it is not UTF-8 text: save the file as UTF-8"
+    );
     // Files that were joined with `cat` have a mark at the start of each.
-    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace("\n\u{feff}", "\n"))
+    Ok(text
+        .trim_start_matches('\u{feff}')
+        .replace("\r\n", "\n")
+        .replace("\n\u{feff}", "\n"))
 }
 
 #[cfg(test)]
@@ -63,6 +86,11 @@ mod tests {
 
     #[test]
     fn a_legacy_code_page_is_refused_by_line() {
-        assert!(decode(b"a: 1\nb: caf\xe9\n").unwrap_err().to_string().starts_with("line 2 is not UTF-8"));
+        assert!(
+            decode(b"a: 1\nb: caf\xe9\n")
+                .unwrap_err()
+                .to_string()
+                .starts_with("line 2 is not UTF-8")
+        );
     }
 }

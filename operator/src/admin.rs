@@ -28,11 +28,23 @@ impl Access {
     /// Reads the Secret that the cluster's peers use.
     pub(crate) async fn load(context: &Context, cluster: &BaxosCluster) -> anyhow::Result<Self> {
         let name = peer_secret(cluster);
-        let secret = context.api::<Secret>(&cluster.namespace().unwrap_or_default()).get_opt(&name).await?;
+        let secret = context
+            .api::<Secret>(&cluster.namespace().unwrap_or_default())
+            .get_opt(&name)
+            .await?;
         let pem = pem_of(&secret.with_context(|| format!("the Secret {name} does not exist"))?);
-        anyhow::ensure!(!pem.certificate.is_empty(), "the Secret {name} has no tls.crt");
-        let tls = pem.client().with_context(|| format!("the Secret {name} needs ca.crt, tls.crt and tls.key"))?;
-        Ok(Self { domain: peer_domain(context, cluster), pem, tls })
+        anyhow::ensure!(
+            !pem.certificate.is_empty(),
+            "the Secret {name} has no tls.crt"
+        );
+        let tls = pem
+            .client()
+            .with_context(|| format!("the Secret {name} needs ca.crt, tls.crt and tls.key"))?;
+        Ok(Self {
+            domain: peer_domain(context, cluster),
+            pem,
+            tls,
+        })
     }
 
     pub(crate) fn pem(&self) -> &Pem {
@@ -54,7 +66,10 @@ impl Access {
     }
 
     pub(crate) fn admin(&self, pod: &str) -> anyhow::Result<AdminClient<Channel>> {
-        Ok(AdminClient::new(baxos_proto::channel(&self.address(pod), Some(self.tls()))?))
+        Ok(AdminClient::new(baxos_proto::channel(
+            &self.address(pod),
+            Some(self.tls()),
+        )?))
     }
 
     pub(crate) async fn status(&self, pod: &str) -> anyhow::Result<StatusResponse> {
@@ -70,13 +85,22 @@ pub(crate) async fn answer<T>(
     limit: Duration,
     call: impl Future<Output = tonic::Result<tonic::Response<T>>>,
 ) -> anyhow::Result<T> {
-    let outcome = tokio::time::timeout(limit, call).await.map_err(|_| anyhow!("no answer within {limit:?}"))?;
-    outcome.map(tonic::Response::into_inner).map_err(|status| anyhow!(baxos_proto::describe(&status)))
+    let outcome = tokio::time::timeout(limit, call)
+        .await
+        .map_err(|_| anyhow!("no answer within {limit:?}"))?;
+    outcome
+        .map(tonic::Response::into_inner)
+        .map_err(|status| anyhow!(baxos_proto::describe(&status)))
 }
 
 /// The Secret with the peers' certificate: the user's, or else the operator's.
 pub(crate) fn peer_secret(cluster: &BaxosCluster) -> String {
-    cluster.spec.tls.peer_secret_name.clone().unwrap_or_else(|| format!("{}-peer-tls", cluster.name_any()))
+    cluster
+        .spec
+        .tls
+        .peer_secret_name
+        .clone()
+        .unwrap_or_else(|| format!("{}-peer-tls", cluster.name_any()))
 }
 
 /// What follows a pod's name in its DNS name.
@@ -85,11 +109,27 @@ pub(crate) fn peer_domain(context: &Context, cluster: &BaxosCluster) -> String {
 }
 
 pub(crate) fn service_host(context: &Context, cluster: &BaxosCluster, service: &str) -> String {
-    format!("{service}.{}.svc.{}", cluster.namespace().unwrap_or_default(), context.cluster_domain)
+    format!(
+        "{service}.{}.svc.{}",
+        cluster.namespace().unwrap_or_default(),
+        context.cluster_domain
+    )
 }
 
 /// The contents of a Secret in cert-manager's layout.
 pub(crate) fn pem_of(secret: &Secret) -> Pem {
-    let file = |name| secret.data.as_ref().and_then(|data| data.get(name)).cloned().unwrap_or_default().0;
-    Pem { ca: file("ca.crt"), certificate: file("tls.crt"), key: file("tls.key") }
+    let file = |name| {
+        secret
+            .data
+            .as_ref()
+            .and_then(|data| data.get(name))
+            .cloned()
+            .unwrap_or_default()
+            .0
+    };
+    Pem {
+        ca: file("ca.crt"),
+        certificate: file("tls.crt"),
+        key: file("tls.key"),
+    }
 }

@@ -1,6 +1,8 @@
 //! What all controllers share.
 
-use k8s_openapi::{NamespaceResourceScope, api::core::v1::Event, apimachinery::pkg::apis::meta::v1::Time};
+use k8s_openapi::{
+    NamespaceResourceScope, api::core::v1::Event, apimachinery::pkg::apis::meta::v1::Time,
+};
 use kube::{Api, Client, Resource, ResourceExt, api::ObjectMeta};
 
 use crate::metrics::Metrics;
@@ -40,7 +42,10 @@ impl Context {
         }
         let now = Some(Time(jiff::Timestamp::now()));
         let event = Event {
-            metadata: ObjectMeta { generate_name: Some(format!("{name}-")), ..ObjectMeta::default() },
+            metadata: ObjectMeta {
+                generate_name: Some(format!("{name}-")),
+                ..ObjectMeta::default()
+            },
             involved_object: object.object_ref(&()),
             type_: Some(if warning { "Warning" } else { "Normal" }.to_owned()),
             reason: Some(reason.to_owned()),
@@ -52,7 +57,11 @@ impl Context {
             count: Some(1),
             ..Event::default()
         };
-        if let Err(error) = self.api(&namespace).create(&Default::default(), &event).await {
+        if let Err(error) = self
+            .api(&namespace)
+            .create(&Default::default(), &event)
+            .await
+        {
             tracing::debug!(%error, "cannot publish an event");
         }
     }

@@ -22,16 +22,27 @@ impl OwnDeployment {
     }
 
     pub(crate) async fn delete(&self) -> anyhow::Result<()> {
-        let deleted = self.api().delete_opt(&self.name, &DeleteParams::background()).await;
-        deleted.map(drop).with_context(|| format!("cannot delete the Deployment {}", self.name))
+        let deleted = self
+            .api()
+            .delete_opt(&self.name, &DeleteParams::background())
+            .await;
+        deleted
+            .map(drop)
+            .with_context(|| format!("cannot delete the Deployment {}", self.name))
     }
 
     /// It is known to want no more pods. A namespace that is deleted loses its pods first, and all else after them.
     pub(crate) async fn is_going(&self) -> bool {
         let look = async {
             let namespaces = Api::<Namespace>::all(self.client.clone());
-            let namespace = namespaces.get_metadata(self.client.default_namespace()).await?;
-            let stored = self.api().get_opt(&self.name).await?.filter(|stored| !is_deleted(stored));
+            let namespace = namespaces
+                .get_metadata(self.client.default_namespace())
+                .await?;
+            let stored = self
+                .api()
+                .get_opt(&self.name)
+                .await?
+                .filter(|stored| !is_deleted(stored));
             let replicas = stored.and_then(|stored| stored.spec?.replicas).unwrap_or(0);
             kube::Result::<bool>::Ok(is_deleted(&namespace) || replicas == 0)
         };

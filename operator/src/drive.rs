@@ -26,15 +26,29 @@ pub(crate) async fn drive<K, F>(
         let pass = pass(context.clone(), namespace, name);
         let pass = async move {
             tracing::Span::current().record("object", object);
-            pass.await.or_else(|error| if is_stale(&error) { Ok(Action::requeue(RETRY / 10)) } else { Err(error) })
+            pass.await.or_else(|error| {
+                if is_stale(&error) {
+                    Ok(Action::requeue(RETRY / 10))
+                } else {
+                    Err(error)
+                }
+            })
         };
-        async move { context.metrics.record(label, pass).await.map_err(Failure::from) }
+        async move {
+            context
+                .metrics
+                .record(label, pass)
+                .await
+                .map_err(Failure::from)
+        }
     };
     let controller = controller.with_config(Config::default().concurrency(16));
     let outcomes = controller.run(reconcile, |_, _, _| Action::requeue(RETRY), context);
     outcomes
         .for_each(async |outcome| match outcome {
-            Err(Error::ReconcilerFailed(error, object)) => tracing::warn!(label, %object, %error, "a pass failed"),
+            Err(Error::ReconcilerFailed(error, object)) => {
+                tracing::warn!(label, %object, %error, "a pass failed")
+            }
             Err(Error::QueueError(error)) => tracing::warn!(label, %error, "a watch failed"),
             _ => {}
         })

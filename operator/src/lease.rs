@@ -26,7 +26,12 @@ pub(crate) struct Lease {
 
 impl Lease {
     pub(crate) fn new(client: Client, name: String, identity: String) -> Self {
-        Self { api: Api::default_namespaced(client), name, identity, seen: None }
+        Self {
+            api: Api::default_namespaced(client),
+            name,
+            identity,
+            seen: None,
+        }
     }
 
     /// Waits until the Lease is ours, and tells from when it counts.
@@ -61,7 +66,9 @@ impl Lease {
             let mut lease = self.api.get(&self.name).await?;
             let holder = &mut lease.spec.get_or_insert_default().holder_identity;
             if holder.take_if(|holder| *holder == self.identity).is_some() {
-                self.api.replace(&self.name, &Default::default(), &lease).await?;
+                self.api
+                    .replace(&self.name, &Default::default(), &lease)
+                    .await?;
             }
             kube::Result::<()>::Ok(())
         };
@@ -92,8 +99,19 @@ impl Lease {
             ..LeaseSpec::default()
         };
         let Some(mut lease) = self.api.get_opt(&self.name).await? else {
-            let metadata = ObjectMeta { name: Some(self.name.clone()), ..ObjectMeta::default() };
-            self.api.create(&Default::default(), &coordination::Lease { metadata, spec: Some(spec) }).await?;
+            let metadata = ObjectMeta {
+                name: Some(self.name.clone()),
+                ..ObjectMeta::default()
+            };
+            self.api
+                .create(
+                    &Default::default(),
+                    &coordination::Lease {
+                        metadata,
+                        spec: Some(spec),
+                    },
+                )
+                .await?;
             return Ok(true);
         };
         let before = lease.spec.take().unwrap_or_default();
@@ -103,13 +121,22 @@ impl Lease {
             Some(_) => {
                 let version = &lease.metadata.resource_version;
                 self.seen.take_if(|(seen, _)| seen != version);
-                if self.seen.get_or_insert_with(|| (version.clone(), Instant::now())).1.elapsed() < DURATION {
+                if self
+                    .seen
+                    .get_or_insert_with(|| (version.clone(), Instant::now()))
+                    .1
+                    .elapsed()
+                    < DURATION
+                {
                     return Ok(false);
                 }
             }
         }
         lease.spec = Some(spec);
         // It carries the version that was read, so of two takers one fails.
-        self.api.replace(&self.name, &Default::default(), &lease).await.map(|_| true)
+        self.api
+            .replace(&self.name, &Default::default(), &lease)
+            .await
+            .map(|_| true)
     }
 }

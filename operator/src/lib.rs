@@ -64,13 +64,22 @@ async fn operate(options: Options) -> anyhow::Result<()> {
     // The allocator asks for huge pages, which would double the memory of a process that mostly waits.
     #[cfg(target_os = "linux")]
     nix::sys::prctl::set_thp_disable(true).ok();
-    let mut config =
-        Config::infer().await.context("cannot find a Kubernetes cluster: run in a pod, or set KUBECONFIG")?;
+    let mut config = Config::infer()
+        .await
+        .context("cannot find a Kubernetes cluster: run in a pod, or set KUBECONFIG")?;
     // A write that is repeated later rests on an old observation. A new pass does better.
     config.default_retry = false;
     let client = Client::try_from(config)?;
-    let namespaces: Vec<_> = options.namespaces.iter().map(|name| Some(name.as_str())).collect();
-    let namespaces = if namespaces.is_empty() { vec![None] } else { namespaces };
+    let namespaces: Vec<_> = options
+        .namespaces
+        .iter()
+        .map(|name| Some(name.as_str()))
+        .collect();
+    let namespaces = if namespaces.is_empty() {
+        vec![None]
+    } else {
+        namespaces
+    };
     let metrics = Metrics::new();
     if let Some(address) = options.listen_metrics {
         metrics.serve(address)?;
@@ -83,7 +92,9 @@ async fn operate(options: Options) -> anyhow::Result<()> {
         identity: options.identity,
         metrics,
     });
-    let own = options.deployment.map(|name| OwnDeployment::new(context.client.clone(), name));
+    let own = options
+        .deployment
+        .map(|name| OwnDeployment::new(context.client.clone(), name));
     let for_good = if let Some(own) = own.as_ref().filter(|_| options.retire) {
         own.delete().await?;
         true
@@ -95,9 +106,17 @@ async fn operate(options: Options) -> anyhow::Result<()> {
             _ = terminate.recv() => {}
             _ = tokio::signal::ctrl_c() => {}
         }
-        if let Some(own) = own { own.is_going().await } else { false }
+        if let Some(own) = own {
+            own.is_going().await
+        } else {
+            false
+        }
     };
-    let outcome = if for_good { retire(&context, &mut lease, &namespaces).await } else { Ok(()) };
+    let outcome = if for_good {
+        retire(&context, &mut lease, &namespaces).await
+    } else {
+        Ok(())
+    };
     lease.release().await;
     outcome
 }
@@ -116,9 +135,15 @@ async fn serve(context: &Arc<Context>, lease: &mut Lease, namespaces: &[Option<&
 }
 
 /// Leaves nothing behind that needs an operator.
-async fn retire(context: &Context, lease: &mut Lease, namespaces: &[Option<&str>]) -> anyhow::Result<()> {
+async fn retire(
+    context: &Context,
+    lease: &mut Lease,
+    namespaces: &[Option<&str>],
+) -> anyhow::Result<()> {
     let acquired = lease.acquire().await;
-    let retired = namespaces.iter().map(|namespace| attack::retire(context, *namespace));
+    let retired = namespaces
+        .iter()
+        .map(|namespace| attack::retire(context, *namespace));
     tokio::select! {
         () = lease.hold(acquired) => anyhow::bail!("lost the Lease before the attacks had ended"),
         ended = join_all(retired) => ended.into_iter().collect(),
@@ -139,7 +164,10 @@ fn scoped<K>(client: &Client, namespace: Option<&str>) -> Api<K>
 where
     K: Resource<Scope = NamespaceResourceScope, DynamicType = ()>,
 {
-    namespace.map_or_else(|| Api::all(client.clone()), |namespace| Api::namespaced(client.clone(), namespace))
+    namespace.map_or_else(
+        || Api::all(client.clone()),
+        |namespace| Api::namespaced(client.clone(), namespace),
+    )
 }
 
 fn is_deleted(object: &impl Resource) -> bool {
@@ -148,9 +176,14 @@ fn is_deleted(object: &impl Resource) -> bool {
 
 /// Other failures may pass, and the controllers outwait them.
 async fn check_definitions(client: &Client, namespace: Option<&str>) -> anyhow::Result<()> {
-    match scoped::<BaxosCluster>(client, namespace).list_metadata(&ListParams::default().limit(1)).await {
+    match scoped::<BaxosCluster>(client, namespace)
+        .list_metadata(&ListParams::default().limit(1))
+        .await
+    {
         Err(kube::Error::Api(status)) if status.code == 404 => {
-            anyhow::bail!("the CRDs are not installed: run `baxos crds | kubectl apply --server-side -f -`")
+            anyhow::bail!(
+                "the CRDs are not installed: run `baxos crds | kubectl apply --server-side -f -`"
+            )
         }
         _ => Ok(()),
     }

@@ -24,10 +24,27 @@ impl Metrics {
         let buckets: fn() -> Histogram = || Histogram::new(exponential_buckets(0.01, 2.0, 12));
         let durations = Family::new_with_constructor(buckets);
         let mut registry = Registry::with_prefix("baxos_operator");
-        registry.register("reconciles", "Passes over one resource, by outcome", reconciles.clone());
-        registry.register("reconcile_duration_seconds", "How long a pass took", durations.clone());
-        registry.register("leader", "1 while this operator holds the Lease", leader.clone());
-        Self { registry: Arc::new(registry), reconciles, durations, leader }
+        registry.register(
+            "reconciles",
+            "Passes over one resource, by outcome",
+            reconciles.clone(),
+        );
+        registry.register(
+            "reconcile_duration_seconds",
+            "How long a pass took",
+            durations.clone(),
+        );
+        registry.register(
+            "leader",
+            "1 while this operator holds the Lease",
+            leader.clone(),
+        );
+        Self {
+            registry: Arc::new(registry),
+            reconciles,
+            durations,
+            leader,
+        }
     }
 
     pub(crate) fn set_leader(&self, leader: bool) {
@@ -41,27 +58,39 @@ impl Metrics {
         pass: impl Future<Output = Result<T, E>>,
     ) -> Result<T, E> {
         let began = Instant::now();
-        let span =
-            tracing::info_span!(parent: None, "reconcile", controller, object = Empty, step = Empty, outcome = Empty);
+        let span = tracing::info_span!(parent: None, "reconcile", controller, object = Empty, step = Empty, outcome = Empty);
         let result = pass.instrument(span.clone()).await;
         let outcome = if result.is_ok() { "ok" } else { "error" };
         span.record("outcome", outcome);
-        self.reconciles.get_or_create(&[("controller", controller), ("outcome", outcome)]).inc();
-        self.durations.get_or_create(&[("controller", controller)]).observe(began.elapsed().as_secs_f64());
+        self.reconciles
+            .get_or_create(&[("controller", controller), ("outcome", outcome)])
+            .inc();
+        self.durations
+            .get_or_create(&[("controller", controller)])
+            .observe(began.elapsed().as_secs_f64());
         result
     }
 
     /// Serves in the background. Health depends on neither the Lease nor the API server: a restart mends neither.
     pub(crate) fn serve(&self, address: SocketAddr) -> anyhow::Result<()> {
-        let listener = baxos_proto::listen(address).with_context(|| format!("cannot listen on {address}"))?;
+        let listener =
+            baxos_proto::listen(address).with_context(|| format!("cannot listen on {address}"))?;
         let registry = self.registry.clone();
         let metrics = async move || {
             let mut text = String::new();
             encode(&mut text, &registry).expect("a String takes any text");
-            ([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text)
+            (
+                [(
+                    CONTENT_TYPE,
+                    "application/openmetrics-text; version=1.0.0; charset=utf-8",
+                )],
+                text,
+            )
         };
         let healthy = get(async || "ok\n");
-        let routes = Router::new().route("/metrics", get(metrics)).route("/livez", healthy.clone());
+        let routes = Router::new()
+            .route("/metrics", get(metrics))
+            .route("/livez", healthy.clone());
         tokio::spawn(axum::serve(listener, routes.route("/readyz", healthy)).into_future());
         Ok(())
     }

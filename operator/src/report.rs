@@ -20,7 +20,11 @@ pub(crate) trait Custom:
     Resource<Scope = NamespaceResourceScope, DynamicType = ()> + Clone + DeserializeOwned + Debug
 {
 }
-impl<K: Resource<Scope = NamespaceResourceScope, DynamicType = ()> + Clone + DeserializeOwned + Debug> Custom for K {}
+impl<
+    K: Resource<Scope = NamespaceResourceScope, DynamicType = ()> + Clone + DeserializeOwned + Debug,
+> Custom for K
+{
+}
 
 /// Sets one condition. Its time moves only when its status does.
 pub(crate) fn set_condition(
@@ -31,10 +35,15 @@ pub(crate) fn set_condition(
     now: Timestamp,
 ) {
     let status = if holds { "True" } else { "False" }.to_owned();
-    let position = conditions.iter().position(|condition| condition.type_ == kind);
-    let unchanged = position.map(|position| &conditions[position]).filter(|before| before.status == status);
+    let position = conditions
+        .iter()
+        .position(|condition| condition.type_ == kind);
+    let unchanged = position
+        .map(|position| &conditions[position])
+        .filter(|before| before.status == status);
     let condition = Condition {
-        last_transition_time: unchanged.map_or(Time(now), |before| before.last_transition_time.clone()),
+        last_transition_time: unchanged
+            .map_or(Time(now), |before| before.last_transition_time.clone()),
         type_: kind.to_owned(),
         status,
         reason: reason.to_owned(),
@@ -54,16 +63,32 @@ pub(crate) async fn write_status<K: Custom>(
     status: &impl Serialize,
 ) -> kube::Result<()> {
     let metadata = json!({"uid": object.uid(), "resourceVersion": object.resource_version()});
-    let patch =
-        json!({"apiVersion": K::api_version(&()), "kind": K::kind(&()), "metadata": metadata, "status": status});
+    let patch = json!({"apiVersion": K::api_version(&()), "kind": K::kind(&()), "metadata": metadata, "status": status});
     let api = context.api::<K>(&object.namespace().unwrap_or_default());
-    *object = api.patch_status(&object.name_any(), &PatchParams::apply(MANAGER).force(), &Patch::Apply(patch)).await?;
+    *object = api
+        .patch_status(
+            &object.name_any(),
+            &PatchParams::apply(MANAGER).force(),
+            &Patch::Apply(patch),
+        )
+        .await?;
     Ok(())
 }
 
 /// Gives a status to a stored object that does not fit its type, and so cannot be read back.
-pub(crate) async fn reject<K: Custom>(context: &Context, metadata: &ObjectMeta, status: Value) -> kube::Result<()> {
-    let api = context.api::<kube::core::DeserializeGuard<K>>(metadata.namespace.as_deref().unwrap_or_default());
+pub(crate) async fn reject<K: Custom>(
+    context: &Context,
+    metadata: &ObjectMeta,
+    status: Value,
+) -> kube::Result<()> {
+    let api = context
+        .api::<kube::core::DeserializeGuard<K>>(metadata.namespace.as_deref().unwrap_or_default());
     let patch = Patch::Merge(json!({"status": status}));
-    api.patch_status(metadata.name.as_deref().unwrap_or_default(), &PatchParams::default(), &patch).await.map(drop)
+    api.patch_status(
+        metadata.name.as_deref().unwrap_or_default(),
+        &PatchParams::default(),
+        &patch,
+    )
+    .await
+    .map(drop)
 }

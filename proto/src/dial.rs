@@ -23,11 +23,19 @@ pub fn channel(address: &str, tls: Option<Arc<ClientConfig>>) -> Result<Channel,
 }
 
 /// Like [`channel`], to a server whose address is known without DNS and whose certificate must name `host`.
-pub fn channel_at(address: SocketAddr, host: &str, tls: Arc<ClientConfig>) -> Result<Channel, BadAddress> {
+pub fn channel_at(
+    address: SocketAddr,
+    host: &str,
+    tls: Arc<ClientConfig>,
+) -> Result<Channel, BadAddress> {
     dial(&address.to_string(), Some(host), Some(tls))
 }
 
-fn dial(address: &str, certified: Option<&str>, tls: Option<Arc<ClientConfig>>) -> Result<Channel, BadAddress> {
+fn dial(
+    address: &str,
+    certified: Option<&str>,
+    tls: Option<Arc<ClientConfig>>,
+) -> Result<Channel, BadAddress> {
     let bad = || BadAddress(address.to_owned());
     let parsed: Address = address.parse()?;
     let endpoint = Endpoint::from_shared(format!("http://{parsed}")).map_err(|_| bad())?;
@@ -38,13 +46,18 @@ fn dial(address: &str, certified: Option<&str>, tls: Option<Arc<ClientConfig>>) 
         .initial_stream_window_size(WINDOW_BYTES)
         .initial_connection_window_size(WINDOW_BYTES);
 
-    let Some(tls) = tls else { return Ok(endpoint.tcp_nodelay(true).connect_lazy()) };
-    Ok(endpoint.connect_with_connector_lazy(tower::service_fn(move |_| {
-        let (host, name, connector) = (host.clone(), name.clone(), TlsConnector::from(tls.clone()));
-        async move {
-            let socket = TcpStream::connect((host, port)).await?;
-            socket.set_nodelay(true)?;
-            io::Result::Ok(TokioIo::new(connector.connect(name, socket).await?))
-        }
-    })))
+    let Some(tls) = tls else {
+        return Ok(endpoint.tcp_nodelay(true).connect_lazy());
+    };
+    Ok(
+        endpoint.connect_with_connector_lazy(tower::service_fn(move |_| {
+            let (host, name, connector) =
+                (host.clone(), name.clone(), TlsConnector::from(tls.clone()));
+            async move {
+                let socket = TcpStream::connect((host, port)).await?;
+                socket.set_nodelay(true)?;
+                io::Result::Ok(TokioIo::new(connector.connect(name, socket).await?))
+            }
+        })),
+    )
 }

@@ -26,5 +26,6 @@ pub fn parse(command: &[u8]) -> Option<(usize, Duration)> {
     let (response, rest) = command.split_first_chunk()?;
     let response_bytes = u32::from_le_bytes(*response) as usize;
     let service_time = Duration::from_micros(u32::from_le_bytes(*rest.first_chunk()?).into());
-    (response_bytes <= MAX_RESPONSE_BYTES && service_time <= MAX_SERVICE_TIME).then_some((response_bytes, service_time))
+    (response_bytes <= MAX_RESPONSE_BYTES && service_time <= MAX_SERVICE_TIME)
+        .then_some((response_bytes, service_time))
 }

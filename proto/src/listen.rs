@@ -10,7 +10,9 @@ const BACKLOG: i32 = 1024;
 /// `[::]` takes IPv4 too, and falls back to it on a host without IPv6, so one address suits every network.
 pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = match Socket::new(Domain::for_address(address), Type::STREAM, None) {
-        Err(_) if address.is_ipv6() && address.ip().is_unspecified() => return listen(([0; 4], address.port()).into()),
+        Err(_) if address.is_ipv6() && address.ip().is_unspecified() => {
+            return listen(([0; 4], address.port()).into());
+        }
         socket => socket?,
     };
     if address.is_ipv6() {

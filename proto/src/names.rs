@@ -21,12 +21,21 @@ impl FromStr for Address {
     type Err = BadAddress;
 
     fn from_str(text: &str) -> Result<Self, BadAddress> {
-        let bare = text.split_once("://").map_or(text, |(_, rest)| rest).trim().trim_end_matches('/');
+        let bare = text
+            .split_once("://")
+            .map_or(text, |(_, rest)| rest)
+            .trim()
+            .trim_end_matches('/');
         let parts = bare.rsplit_once(':').and_then(|(host, port)| {
-            let bracketed = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
+            let bracketed = host
+                .strip_prefix('[')
+                .and_then(|host| host.strip_suffix(']'));
             let host = bracketed.or(Some(host).filter(|host| !host.contains(':')))?;
             let port = port.parse().ok().filter(|&port| port != 0)?;
-            Some(Self { host: ServerName::try_from(host.to_owned()).ok()?, port })
+            Some(Self {
+                host: ServerName::try_from(host.to_owned()).ok()?,
+                port,
+            })
         });
         parts.ok_or_else(|| BadAddress(text.to_owned()))
     }
@@ -46,19 +55,25 @@ pub fn member_name(text: &str) -> Result<String, String> {
     if (1..=MAX_NAME_BYTES).contains(&text.len()) && text.chars().all(allowed) {
         Ok(text.to_owned())
     } else {
-        Err(format!("a member's name is 1 to {MAX_NAME_BYTES} letters, digits, '-', '_' or '.', and {text:?} is not"))
+        Err(format!(
+            "a member's name is 1 to {MAX_NAME_BYTES} letters, digits, '-', '_' or '.', and {text:?} is not"
+        ))
     }
 }
 
 /// An [`Address`] as a membership holds it.
 pub fn member_address(text: &str) -> Result<String, String> {
-    text.parse::<Address>().map(|address| address.to_string()).map_err(|error| error.to_string())
+    text.parse::<Address>()
+        .map(|address| address.to_string())
+        .map_err(|error| error.to_string())
 }
 
 /// `NAME=HOST:PORT`.
 pub fn named_address(text: &str) -> Result<(String, String), String> {
-    let (name, address) =
-        text.trim().split_once('=').ok_or_else(|| format!("{text:?} is not of the form NAME=HOST:PORT"))?;
+    let (name, address) = text
+        .trim()
+        .split_once('=')
+        .ok_or_else(|| format!("{text:?} is not of the form NAME=HOST:PORT"))?;
     Ok((member_name(name)?, member_address(address)?))
 }
 
@@ -68,18 +83,28 @@ mod tests {
 
     #[test]
     fn hosts_of_every_kind_pass_also_as_urls() {
-        for (written, held) in
-            [("[::1]:2380", "[::1]:2380"), (" 10.0.0.1:2 ", "10.0.0.1:2"), ("https://a.b:1/", "a.b:1")]
-        {
+        for (written, held) in [
+            ("[::1]:2380", "[::1]:2380"),
+            (" 10.0.0.1:2 ", "10.0.0.1:2"),
+            ("https://a.b:1/", "a.b:1"),
+        ] {
             assert_eq!(member_address(written).as_deref(), Ok(held));
         }
-        assert_eq!(named_address(" m0=http://a:1"), Ok(("m0".into(), "a:1".into())));
+        assert_eq!(
+            named_address(" m0=http://a:1"),
+            Ok(("m0".into(), "a:1".into()))
+        );
     }
 
     #[test]
     fn a_missing_or_malformed_part_is_named() {
-        for bad in ["a", ":1", "a:0", "a:65536", "::1:2380", "me@a:1", "a:1/path", "a b:1"] {
-            assert!(member_address(bad).unwrap_err().contains("HOST:PORT"), "{bad}");
+        for bad in [
+            "a", ":1", "a:0", "a:65536", "::1:2380", "me@a:1", "a:1/path", "a b:1",
+        ] {
+            assert!(
+                member_address(bad).unwrap_err().contains("HOST:PORT"),
+                "{bad}"
+            );
         }
         assert!(named_address("m0").unwrap_err().contains("NAME=HOST:PORT"));
         assert!(named_address("=a:1").unwrap_err().contains("name"));

@@ -33,7 +33,9 @@ fn bad<E: Display>(part: &str) -> impl Fn(E) -> TlsError {
 
 fn bad_key(cause: rustls::Error) -> TlsError {
     match cause {
-        rustls::Error::InconsistentKeys(_) => bad("the key")("it does not belong to the certificate"),
+        rustls::Error::InconsistentKeys(_) => {
+            bad("the key")("it does not belong to the certificate")
+        }
         cause => bad("the key")(cause),
     }
 }
@@ -44,8 +46,14 @@ fn unmarked(pem: &[u8]) -> &[u8] {
 }
 
 fn certificates(pem: &[u8], part: &str) -> Result<Vec<CertificateDer<'static>>, TlsError> {
-    let found = CertificateDer::pem_slice_iter(unmarked(pem)).collect::<Result<Vec<_>, _>>().map_err(bad(part))?;
-    if found.is_empty() { Err(bad(part)("it holds no PEM certificate")) } else { Ok(found) }
+    let found = CertificateDer::pem_slice_iter(unmarked(pem))
+        .collect::<Result<Vec<_>, _>>()
+        .map_err(bad(part))?;
+    if found.is_empty() {
+        Err(bad(part)("it holds no PEM certificate"))
+    } else {
+        Ok(found)
+    }
 }
 
 fn private_key(pem: &[u8], part: &str) -> Result<PrivateKeyDer<'static>, TlsError> {
@@ -56,8 +64,13 @@ fn private_key(pem: &[u8], part: &str) -> Result<PrivateKeyDer<'static>, TlsErro
 }
 
 /// A file's bytes, if `parse` takes them.
-fn read<T>(path: Option<&Path>, parse: fn(&[u8], &str) -> Result<T, TlsError>) -> Result<Vec<u8>, TlsError> {
-    let Some(path) = path else { return Ok(Vec::new()) };
+fn read<T>(
+    path: Option<&Path>,
+    parse: fn(&[u8], &str) -> Result<T, TlsError>,
+) -> Result<Vec<u8>, TlsError> {
+    let Some(path) = path else {
+        return Ok(Vec::new());
+    };
     let name = path.display().to_string();
     let pem = fs::read(path).map_err(|cause| TlsError(format!("cannot read {name}: {cause}")))?;
     parse(&pem, &name).map(|_| pem)
@@ -77,13 +90,16 @@ impl Pem {
 
     /// Verifies the server against `ca`, and presents `certificate` if there is one.
     pub fn client(&self) -> Result<Arc<ClientConfig>, TlsError> {
-        let builder =
-            ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions().expect(SUPPORTED);
+        let builder = ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .expect(SUPPORTED);
         let builder = builder.with_root_certificates(self.roots()?);
         let mut config = if self.certificate.is_empty() {
             builder.with_no_client_auth()
         } else {
-            builder.with_client_auth_cert(self.chain()?, self.private_key()?).map_err(bad_key)?
+            builder
+                .with_client_auth_cert(self.chain()?, self.private_key()?)
+                .map_err(bad_key)?
         };
         config.alpn_protocols = vec![b"h2".to_vec()];
         Ok(Arc::new(config))
@@ -98,10 +114,13 @@ impl Pem {
                 .build()
                 .map_err(bad("the CA"))?
         };
-        let builder =
-            ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions().expect(SUPPORTED);
+        let builder = ServerConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .expect(SUPPORTED);
         let builder = builder.with_client_cert_verifier(verifier);
-        let mut config = builder.with_single_cert(self.chain()?, self.private_key()?).map_err(bad_key)?;
+        let mut config = builder
+            .with_single_cert(self.chain()?, self.private_key()?)
+            .map_err(bad_key)?;
         config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
         Ok(Arc::new(config))
     }

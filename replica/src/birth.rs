@@ -8,7 +8,7 @@
 use std::{collections::HashMap, io::Read, sync::Arc, time::Duration};
 
 use anyhow::{Context, bail, ensure};
-use baxos_consensus::{Member, MemberId, Membership, Refusal, Roster, Version};
+use baxos_consensus::{Member, MemberId, Membership, MembershipSchedule, Refusal, Version};
 use baxos_engine::StateMachine;
 use baxos_proto::admin::{Phase, StatusRequest, StatusResponse, admin_client::AdminClient};
 use baxos_proto::peer::Hello;
@@ -46,16 +46,29 @@ pub(crate) enum Birth {
 /// Checks `--initial-cluster`.
 pub(crate) fn check_initial(name: &str, initial: &[(String, String)]) -> anyhow::Result<()> {
     let listed = initial.is_empty() || initial.iter().any(|(listed, _)| listed == name);
-    ensure!(listed, "--initial-cluster does not list this member, {name}");
-    let members = initial.iter().zip(1..).map(|((name, address), id)| member(id, name, address));
+    ensure!(
+        listed,
+        "--initial-cluster does not list this member, {name}"
+    );
+    let members = initial
+        .iter()
+        .zip(1..)
+        .map(|((name, address), id)| member(id, name, address));
     match Membership::found(members) {
-        Err(Refusal::Taken(twin)) => bail!("--initial-cluster lists the name or the address of {twin} twice"),
+        Err(Refusal::Taken(twin)) => {
+            bail!("--initial-cluster lists the name or the address of {twin} twice")
+        }
         founders => founders.map(drop).context("--initial-cluster is wrong"),
     }
 }
 
 pub(crate) fn member(id: u64, name: &str, address: &str) -> Member {
-    Member { id: MemberId(id), name: name.to_owned(), address: address.to_owned(), learner: false }
+    Member {
+        id: MemberId(id),
+        name: name.to_owned(),
+        address: address.to_owned(),
+        learner: false,
+    }
 }
 
 /// Ends when the disk holds a first snapshot.
@@ -67,7 +80,9 @@ pub(crate) async fn wait(
 ) {
     let (began_at, mut hindrances) = (Instant::now(), Hindrances::default());
     if initial.is_empty() && replica.status().phase() == Phase::Blank {
-        tracing::info!("this member has no data and no --initial-cluster, so it waits to be made part of a cluster");
+        tracing::info!(
+            "this member has no data and no --initial-cluster, so it waits to be made part of a cluster"
+        );
     }
     // A failure may have come after the rename. The disk has the last word, and a second birth is never tried.
     while !baxos_engine::Disk::path(&*replica.disk, baxos_engine::SNAPSHOT).exists() {
@@ -105,11 +120,16 @@ struct Hindrances(HashMap<String, Option<Instant>>);
 impl Hindrances {
     fn note(&mut self, replica: &Replica, cause: String) {
         let reason = format!("it has no cluster: {cause}");
-        replica.status.send_modify(|status| Arc::make_mut(status).unready_reason = reason);
+        replica
+            .status
+            .send_modify(|status| Arc::make_mut(status).unready_reason = reason);
         if self.0.len() > MAX_HINDRANCES {
             self.0.clear();
         }
-        let due = self.0.entry(cause.clone()).or_insert(Some(Instant::now() + QUIET_FOR));
+        let due = self
+            .0
+            .entry(cause.clone())
+            .or_insert(Some(Instant::now() + QUIET_FOR));
         if due.take_if(|at| *at <= Instant::now()).is_some() {
             tracing::warn!(cause, "this member has no cluster yet");
         }
@@ -124,11 +144,22 @@ async fn ask_blank(replica: &Replica, name: &str, address: &str) -> anyhow::Resu
     let mut client = AdminClient::new(replica.dial(name, address)?);
     let status = match timeout(ASK_TIMEOUT, client.status(StatusRequest {})).await {
         Ok(Ok(status)) => status.into_inner(),
-        Ok(Err(status)) => bail!("waiting for {name} at {address}: {}", baxos_proto::describe(&status)),
+        Ok(Err(status)) => bail!(
+            "waiting for {name} at {address}: {}",
+            baxos_proto::describe(&status)
+        ),
         Err(_) => bail!("waiting for {name} at {address}: it does not answer"),
     };
-    ensure!(status.name == name, "{address} is {}, not {name}", status.name);
-    ensure!(status.phase() == Phase::Blank, "{name} already belongs to cluster {:016x}. {REPLACE}", status.cluster_id);
+    ensure!(
+        status.name == name,
+        "{address} is {}, not {name}",
+        status.name
+    );
+    ensure!(
+        status.phase() == Phase::Blank,
+        "{name} already belongs to cluster {:016x}. {REPLACE}",
+        status.cluster_id
+    );
     let own = replica.status();
     ensure!(
         status.state_machine == own.state_machine,
@@ -143,48 +174,139 @@ async fn ask_all<'a>(
     replica: &Replica,
     members: impl Iterator<Item = (&'a str, &'a str)>,
 ) -> anyhow::Result<Vec<StatusResponse>> {
-    join_all(members.map(|(name, address)| ask_blank(replica, name, address))).await.into_iter().collect()
+    join_all(members.map(|(name, address)| ask_blank(replica, name, address)))
+        .await
+        .into_iter()
+        .collect()
 }
 
 /// The first members, if it falls to this one to found: it has the backup, or else the first name.
-async fn founders_if_first(replica: &Replica, initial: &[(String, String)]) -> anyhow::Result<Vec<Member>> {
-    let statuses = ask_all(replica, initial.iter().map(|(name, address)| (&**name, &**address))).await?;
-    if let Some((caller, _)) = replica.missed_by.lock().as_ref().filter(|(_, at)| at.elapsed() < CALL_MEMORY) {
-        bail!("{caller} knows a member at this address whose disk this is not. {REPLACE}; or stop that cluster");
+async fn founders_if_first(
+    replica: &Replica,
+    initial: &[(String, String)],
+) -> anyhow::Result<Vec<Member>> {
+    let statuses = ask_all(
+        replica,
+        initial.iter().map(|(name, address)| (&**name, &**address)),
+    )
+    .await?;
+    if let Some((caller, _)) = replica
+        .missed_by
+        .lock()
+        .as_ref()
+        .filter(|(_, at)| at.elapsed() < CALL_MEMORY)
+    {
+        bail!(
+            "{caller} knows a member at this address whose disk this is not. {REPLACE}; or stop that cluster"
+        );
     }
-    let first = statuses.iter().min_by_key(|status| (!status.has_backup, &status.name)).context("no members")?;
-    ensure!(first.name == replica.name, "waiting for {} to found the cluster", first.name);
-    Ok(statuses.iter().zip(initial).map(|(status, (name, address))| member(status.member_id, name, address)).collect())
+    let first = statuses
+        .iter()
+        .min_by_key(|status| (!status.has_backup, &status.name))
+        .context("no members")?;
+    ensure!(
+        first.name == replica.name,
+        "waiting for {} to found the cluster",
+        first.name
+    );
+    Ok(statuses
+        .iter()
+        .zip(initial)
+        .map(|(status, (name, address))| member(status.member_id, name, address))
+        .collect())
 }
 
-async fn found(replica: &Replica, machine: &mut dyn StateMachine, members: Vec<Member>) -> anyhow::Result<()> {
-    ensure!(members.iter().any(|member| member.id == replica.id), "{} is not among the members", replica.name);
-    let statuses = ask_all(replica, members.iter().map(|member| (&*member.name, &*member.address))).await?;
-    let known_to_all = statuses.iter().map(|status| Version(status.newest_cluster_version).max(Version::V1)).min();
+async fn found(
+    replica: &Replica,
+    machine: &mut dyn StateMachine,
+    members: Vec<Member>,
+) -> anyhow::Result<()> {
+    ensure!(
+        members.iter().any(|member| member.id == replica.id),
+        "{} is not among the members",
+        replica.name
+    );
+    let statuses = ask_all(
+        replica,
+        members
+            .iter()
+            .map(|member| (&*member.name, &*member.address)),
+    )
+    .await?;
+    let known_to_all = statuses
+        .iter()
+        .map(|status| Version(status.newest_cluster_version).max(Version::V1))
+        .min();
     let version = known_to_all.context("no members")?;
     for (member, status) in members.iter().zip(statuses) {
-        ensure!(status.member_id == member.id.0, "{} has id {:016x}, not {}", member.name, status.member_id, member.id);
-        ensure!(replica.status().has_backup || !status.has_backup, "{} has a backup, so it must found", member.name);
+        ensure!(
+            status.member_id == member.id.0,
+            "{} has id {:016x}, not {}",
+            member.name,
+            status.member_id,
+            member.id
+        );
+        ensure!(
+            replica.status().has_backup || !status.has_backup,
+            "{} has a backup, so it must found",
+            member.name
+        );
     }
-    let (roster, cluster_id) = (Roster::new(Membership::found(members)?, WINDOW), rand::random_range(1..=u64::MAX));
-    block_in_place(|| baxos_engine::found(&*replica.disk, machine, cluster_id, roster, version, wall_ms()))?;
+    let (schedule, cluster_id) = (
+        MembershipSchedule::new(Membership::found(members)?, WINDOW),
+        rand::random_range(1..=u64::MAX),
+    );
+    block_in_place(|| {
+        baxos_engine::found(
+            &*replica.disk,
+            machine,
+            cluster_id,
+            schedule,
+            version,
+            wall_ms(),
+        )
+    })?;
     tracing::info!(cluster = format!("{cluster_id:016x}"), "founded a cluster");
     Ok(())
 }
 
 async fn join(replica: &Replica, hello: &Hello) -> anyhow::Result<()> {
-    let route =
-        Route::new(replica, hello.cluster_id, "", (MemberId(hello.from_id), &hello.from_name, &hello.from_address));
-    let staged = fetch_snapshot(replica, route).await.map_err(anyhow::Error::msg).context("cannot fetch a snapshot")?;
+    let route = Route::new(
+        replica,
+        hello.cluster_id,
+        "",
+        (
+            MemberId(hello.from_id),
+            &hello.from_name,
+            &hello.from_address,
+        ),
+    );
+    let staged = fetch_snapshot(replica, route)
+        .await
+        .map_err(anyhow::Error::msg)
+        .context("cannot fetch a snapshot")?;
     let (kind, own) = (&staged.header.kind, replica.status());
-    ensure!(*kind == own.state_machine, "the cluster runs {kind}, and this replica {}", own.state_machine);
+    ensure!(
+        *kind == own.state_machine,
+        "the cluster runs {kind}, and this replica {}",
+        own.state_machine
+    );
     block_in_place(|| staged.join(&*replica.disk))?;
-    tracing::info!(cluster = format!("{:016x}", hello.cluster_id), "joined a cluster");
+    tracing::info!(
+        cluster = format!("{:016x}", hello.cluster_id),
+        "joined a cluster"
+    );
     Ok(())
 }
 
-fn restore(replica: &Replica, kind: &'static str, backup: Box<dyn Read + Send>) -> anyhow::Result<()> {
+fn restore(
+    replica: &Replica,
+    kind: &'static str,
+    backup: Box<dyn Read + Send>,
+) -> anyhow::Result<()> {
     block_in_place(|| baxos_engine::stage_backup(&*replica.disk, backup, Some(kind)))?;
-    replica.status.send_modify(|status| Arc::make_mut(status).has_backup = true);
+    replica
+        .status
+        .send_modify(|status| Arc::make_mut(status).has_backup = true);
     Ok(())
 }

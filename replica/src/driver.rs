@@ -22,7 +22,9 @@ pub(crate) struct Inputs {
 }
 
 pub(crate) fn wall_ms() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as u64)
+    SystemTime::UNIX_EPOCH
+        .elapsed()
+        .map_or(0, |elapsed| elapsed.as_millis() as u64)
 }
 
 /// Runs until the disk fails.
@@ -52,14 +54,18 @@ pub(crate) async fn drive(
         parcels.extend(iter::from_fn(|| inputs.parcels.try_recv().ok()).take(INPUTS_PER_TURN));
         events.extend(iter::from_fn(|| inputs.events.try_recv().ok()).take(INPUTS_PER_TURN));
         for (from, frames) in parcels.drain(..) {
-            frames.into_iter().for_each(|frame| node.handle(Event::Frame(from, frame)));
+            frames
+                .into_iter()
+                .for_each(|frame| node.handle(Event::Frame(from, frame)));
         }
         events.drain(..).for_each(|event| node.handle(event));
 
         actions.extend(node.poll());
         if now >= publish_at {
             publish_at = now + STATUS_INTERVAL;
-            replica.replayed.store(node.applied() >= recovered, Ordering::Relaxed);
+            replica
+                .replayed
+                .store(node.applied() >= recovered, Ordering::Relaxed);
             links.follow(&node);
             publish_clocks(&replica, &node, started_at, now);
             status::publish(&replica, &node, &links);
@@ -78,7 +84,9 @@ pub(crate) async fn drive(
                 Action::FetchSnapshot(from) => {
                     let (replica, route) = (replica.clone(), links.route(from));
                     tokio::spawn(async move {
-                        let staged = async { peers::fetch_snapshot(&replica, route.ok_or("the peer is gone")?).await };
+                        let staged = async {
+                            peers::fetch_snapshot(&replica, route.ok_or("the peer is gone")?).await
+                        };
                         replica.tell(Event::Staged(Source::Peer, staged.await.map(Box::new)));
                     });
                 }
@@ -95,17 +103,23 @@ fn publish_clocks(replica: &Replica, node: &Node, started_at: Instant, now: Inst
     let core = node.core();
     *replica.time.lock() = (core.time(), now);
 
-    let members = core.synod().roster().everyone().map(|member| member.id);
+    let members = core.synod().schedule().everyone().map(|member| member.id);
     let answered = members.filter_map(|id| Some((id, started_at + core.peer(id).answered_since?)));
     *replica.answered_since.lock() = answered.collect();
 }
 
 fn spawn_thread(name: &str, body: impl FnOnce() + Send + 'static) {
-    thread::Builder::new().name(name.to_owned()).spawn(body).expect("the system refused a thread");
+    thread::Builder::new()
+        .name(name.to_owned())
+        .spawn(body)
+        .expect("the system refused a thread");
 }
 
 /// The node limits how much it has waiting here.
-fn spawn_log(replica: Arc<Replica>, mut log: Log) -> (blocking::Sender<DiskJob>, oneshot::Receiver<StorageError>) {
+fn spawn_log(
+    replica: Arc<Replica>,
+    mut log: Log,
+) -> (blocking::Sender<DiskJob>, oneshot::Receiver<StorageError>) {
     let ((sender, jobs), (failed, failure)) = (blocking::channel(), oneshot::channel());
     spawn_thread("log", move || {
         while let Ok(first) = jobs.recv() {

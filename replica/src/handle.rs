@@ -40,7 +40,10 @@ struct Inner {
 
 impl Handle {
     pub(crate) fn new(replica: Arc<Replica>, timeout: Duration) -> Self {
-        let (room, stopping) = (Arc::new(Semaphore::new(MAX_PENDING_BYTES)), CancellationToken::new());
+        let (room, stopping) = (
+            Arc::new(Semaphore::new(MAX_PENDING_BYTES)),
+            CancellationToken::new(),
+        );
         Self(Arc::new(Inner {
             replica,
             room,
@@ -58,17 +61,25 @@ impl Handle {
         command: Bytes,
         growth: Growth,
     ) -> impl Future<Output = Result<Bytes, RequestError>> + Send + use<> {
-        self.request(command.len(), Request::Submit(Entry::Command(command), growth))
+        self.request(
+            command.len(),
+            Request::Submit(Entry::Command(command), growth),
+        )
     }
 
     /// Ends once the state machine has applied every command that was answered, by any member, before this call.
-    pub(crate) fn linearize(&self) -> impl Future<Output = Result<(), RequestError>> + Send + use<> {
+    pub(crate) fn linearize(
+        &self,
+    ) -> impl Future<Output = Result<(), RequestError>> + Send + use<> {
         let read = self.request(0, Request::Read(None));
         async { read.await.map(drop) }
     }
 
     /// A linearizable read through [`baxos_engine::StateMachine::query`], queued by the call.
-    pub(crate) fn query(&self, query: Bytes) -> impl Future<Output = Result<Bytes, RequestError>> + Send + use<> {
+    pub(crate) fn query(
+        &self,
+        query: Bytes,
+    ) -> impl Future<Output = Result<Bytes, RequestError>> + Send + use<> {
         self.request(query.len(), Request::Read(Some(query)))
     }
 
@@ -94,7 +105,11 @@ impl Handle {
     ) -> impl Future<Output = Result<Bytes, RequestError>> + Send + use<> {
         let (began_at, inner) = (Instant::now(), self.0.clone());
         let is_read = !matches!(request, Request::Submit(..));
-        let timeout = if matches!(request, Request::Snapshot) { SNAPSHOT_TIMEOUT } else { inner.timeout };
+        let timeout = if matches!(request, Request::Snapshot) {
+            SNAPSHOT_TIMEOUT
+        } else {
+            inner.timeout
+        };
         let queued = inner.enqueue(bytes, request, began_at);
         async move {
             let answered = async {
@@ -105,7 +120,10 @@ impl Handle {
                     .unwrap_or(Err(RequestError::TimedOut))
             };
             let result = answered.await;
-            inner.replica.metrics.count_request(is_read, began_at.elapsed(), result.as_ref().err());
+            inner
+                .replica
+                .metrics
+                .count_request(is_read, began_at.elapsed(), result.as_ref().err());
             result
         }
     }
@@ -135,18 +153,34 @@ impl Handle {
 type Answer = oneshot::Receiver<Result<Bytes, RequestError>>;
 
 impl Inner {
-    fn enqueue(&self, bytes: usize, request: Request, now: Instant) -> Result<Answer, RequestError> {
+    fn enqueue(
+        &self,
+        bytes: usize,
+        request: Request,
+        now: Instant,
+    ) -> Result<Answer, RequestError> {
         if bytes > MAX_COMMAND_BYTES {
             return Err(RequestError::TooLarge);
         }
-        if now > self.started_at + BLANK_GRACE && self.replica.status.borrow().phase() == Phase::Blank {
+        if now > self.started_at + BLANK_GRACE
+            && self.replica.status.borrow().phase() == Phase::Blank
+        {
             return Err(RequestError::NoMajority);
         }
         // The room is taken until the node lets go of the request, not just until its caller does.
-        let room = self.room.clone().try_acquire_many_owned((bytes + REQUEST_OVERHEAD_BYTES) as u32);
-        let (room, (sender, receiver)) = (room.map_err(|_| RequestError::Overloaded)?, oneshot::channel());
+        let room = self
+            .room
+            .clone()
+            .try_acquire_many_owned((bytes + REQUEST_OVERHEAD_BYTES) as u32);
+        let (room, (sender, receiver)) = (
+            room.map_err(|_| RequestError::Overloaded)?,
+            oneshot::channel(),
+        );
         let reply = Reply::new(move |result| drop((room, sender.send(result))));
-        self.replica.events.send(Event::Request(request, reply)).map_err(|_| RequestError::Stopped)?;
+        self.replica
+            .events
+            .send(Event::Request(request, reply))
+            .map_err(|_| RequestError::Stopped)?;
         Ok(receiver)
     }
 }

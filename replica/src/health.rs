@@ -3,7 +3,9 @@
 use std::{future::ready, sync::Arc};
 
 use http::StatusCode;
-use tonic_health::{ServingStatus, pb::health_server::HealthServer, server::HealthReporter, server::HealthService};
+use tonic_health::{
+    ServingStatus, pb::health_server::HealthServer, server::HealthReporter, server::HealthService,
+};
 
 use crate::http::{PLAIN_TEXT, Routes};
 use crate::replica::Replica;
@@ -11,7 +13,9 @@ use crate::replica::Replica;
 pub(crate) fn add_pages(routes: &mut Routes, replica: &Arc<Replica>) {
     let (for_ready, for_health) = (replica.clone(), replica.clone());
     routes
-        .add_page("livez", PLAIN_TEXT, || ready((StatusCode::OK, "ok\n".to_owned())))
+        .add_page("livez", PLAIN_TEXT, || {
+            ready((StatusCode::OK, "ok\n".to_owned()))
+        })
         .add_page("readyz", PLAIN_TEXT, move || ready(readiness(&for_ready)))
         .add_page("health", PLAIN_TEXT, move || ready(health(&for_health)));
 }
@@ -19,7 +23,10 @@ pub(crate) fn add_pages(routes: &mut Routes, replica: &Arc<Replica>) {
 fn readiness(replica: &Replica) -> (StatusCode, String) {
     match replica.status() {
         status if status.ready => (StatusCode::OK, "ok\n".to_owned()),
-        status => (StatusCode::SERVICE_UNAVAILABLE, format!("not ready: {}\n", status.unready_reason)),
+        status => (
+            StatusCode::SERVICE_UNAVAILABLE,
+            format!("not ready: {}\n", status.unready_reason),
+        ),
     }
 }
 
@@ -34,12 +41,25 @@ pub(crate) fn service(replica: &Replica) -> HealthServer<HealthService> {
     let (reporter, mut statuses) = (HealthReporter::new(), replica.status.subscribe());
     let service = HealthServer::new(HealthService::from_health_reporter(reporter.clone()));
     tokio::spawn(async move {
-        reporter.set_service_status("liveness", ServingStatus::Serving).await;
+        reporter
+            .set_service_status("liveness", ServingStatus::Serving)
+            .await;
         for ready in [false, true].into_iter().cycle() {
             reporter
-                .set_service_status("", if ready { ServingStatus::Serving } else { ServingStatus::NotServing })
+                .set_service_status(
+                    "",
+                    if ready {
+                        ServingStatus::Serving
+                    } else {
+                        ServingStatus::NotServing
+                    },
+                )
                 .await;
-            if statuses.wait_for(|status| status.ready != ready).await.is_err() {
+            if statuses
+                .wait_for(|status| status.ready != ready)
+                .await
+                .is_err()
+            {
                 return;
             }
         }

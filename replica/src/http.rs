@@ -40,7 +40,10 @@ pub(crate) struct Routes {
 impl Routes {
     /// Routes whose requests are traced, as a part of the caller's trace.
     pub(crate) fn traced() -> Self {
-        Self { traced: true, ..Self::default() }
+        Self {
+            traced: true,
+            ..Self::default()
+        }
     }
 
     pub(crate) fn add(
@@ -55,7 +58,12 @@ impl Routes {
     /// Adds a generated gRPC server. Those are always ready, so it is not asked.
     pub(crate) fn add_service<S>(&mut self, service: S) -> &mut Self
     where
-        S: Service<Request<Incoming>, Future = Answer> + NamedService + Clone + Send + Sync + 'static,
+        S: Service<Request<Incoming>, Future = Answer>
+            + NamedService
+            + Clone
+            + Send
+            + Sync
+            + 'static,
     {
         self.add(S::NAME, move |request| service.clone().call(request))
     }
@@ -70,11 +78,22 @@ impl Routes {
     where
         F: Future<Output = (StatusCode, String)> + Send + 'static,
     {
-        self.add(name, move |_| page().map(move |(code, page)| Ok(text(code, media_type, page))).boxed())
+        self.add(name, move |_| {
+            page()
+                .map(move |(code, page)| Ok(text(code, media_type, page)))
+                .boxed()
+        })
     }
 
-    fn answer(&self, request: Request<Incoming>) -> impl Future<Output = Result<Response<Body>, Infallible>> + use<> {
-        let span = if self.traced { request_span(&request) } else { Span::none() };
+    fn answer(
+        &self,
+        request: Request<Incoming>,
+    ) -> impl Future<Output = Result<Response<Body>, Infallible>> + use<> {
+        let span = if self.traced {
+            request_span(&request)
+        } else {
+            Span::none()
+        };
         let name = request.uri().path().split('/').nth(1);
         let answer = match self.handlers.iter().find(|(known, _)| Some(*known) == name) {
             Some((_, handler)) => handler(request),
@@ -87,36 +106,66 @@ impl Routes {
 pub(crate) const PLAIN_TEXT: &str = "text/plain; charset=utf-8";
 
 fn text(code: StatusCode, media_type: &'static str, text: String) -> Response<Body> {
-    let response = Response::builder().status(code).header(CONTENT_TYPE, media_type);
-    response.body(Body::new(text)).expect("the media type is a constant")
+    let response = Response::builder()
+        .status(code)
+        .header(CONTENT_TYPE, media_type);
+    response
+        .body(Body::new(text))
+        .expect("the media type is a constant")
 }
 
 fn not_found(request: &Request<Incoming>) -> Response<Body> {
-    if request.headers().get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc")) {
+    if request
+        .headers()
+        .get(CONTENT_TYPE)
+        .is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
+    {
         Status::unimplemented("").into_http()
     } else {
-        text(StatusCode::NOT_FOUND, PLAIN_TEXT, "this port does not serve that path\n".to_owned())
+        text(
+            StatusCode::NOT_FOUND,
+            PLAIN_TEXT,
+            "this port does not serve that path\n".to_owned(),
+        )
     }
 }
 
 /// The span is disabled, and costs nothing, unless traces are exported.
 fn request_span(request: &Request<Incoming>) -> Span {
-    let span = tracing::debug_span!("request", otel.name = request.uri().path(), otel.kind = "server");
+    let span = tracing::debug_span!(
+        "request",
+        otel.name = request.uri().path(),
+        otel.kind = "server"
+    );
     if !span.is_disabled() {
-        let header = |name: &str| Some((name.to_owned(), request.headers().get(name)?.to_str().ok()?.to_owned()));
-        let headers: HashMap<_, _> = ["traceparent", "tracestate"].into_iter().filter_map(header).collect();
+        let header = |name: &str| {
+            Some((
+                name.to_owned(),
+                request.headers().get(name)?.to_str().ok()?.to_owned(),
+            ))
+        };
+        let headers: HashMap<_, _> = ["traceparent", "tracestate"]
+            .into_iter()
+            .filter_map(header)
+            .collect();
         drop(span.set_parent(TraceContextPropagator::new().extract(&headers)));
     }
     span
 }
 
 /// Takes connections until `stopping`, then lets each finish its calls.
-pub(crate) async fn serve(port: impl Stream<Item = Connection>, routes: Routes, stopping: CancellationToken) {
+pub(crate) async fn serve(
+    port: impl Stream<Item = Connection>,
+    routes: Routes,
+    stopping: CancellationToken,
+) {
     let (routes, connections) = (Arc::new(routes), TaskTracker::new());
-    let accepted = port.take_until(stopping.cancelled()).for_each(|connection| {
-        connections.spawn(converse(connection, routes.clone(), stopping.child_token()));
-        std::future::ready(())
-    });
+    let accepted = port
+        .take_until(stopping.cancelled())
+        .for_each(|connection| {
+            connections.spawn(converse(connection, routes.clone(), stopping.child_token()));
+            std::future::ready(())
+        });
     accepted.await;
     connections.close();
     connections.wait().await;
@@ -134,7 +183,10 @@ impl<F: Future<Output = ()> + Send + 'static> Executor<F> for Calls {
 }
 
 async fn converse(connection: Connection, routes: Arc<Routes>, stopping: CancellationToken) {
-    let Connection { socket, place: _place } = connection;
+    let Connection {
+        socket,
+        place: _place,
+    } = connection;
     let (executor, calls) = mpsc::unbounded();
     let mut builder = Builder::new(Calls(executor));
     builder.http1().timer(TokioTimer::new());

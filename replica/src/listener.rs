@@ -37,10 +37,18 @@ pub(crate) struct Connection {
 }
 
 /// Listens on `address`, which came from `flag`, until the stream is dropped.
-pub(crate) fn listen(flag: &str, address: SocketAddr, tls: Option<Tls>) -> anyhow::Result<ReceiverStream<Connection>> {
-    let listener = baxos_proto::listen(address).with_context(|| format!("cannot listen on {address} ({flag})"))?;
+pub(crate) fn listen(
+    flag: &str,
+    address: SocketAddr,
+    tls: Option<Tls>,
+) -> anyhow::Result<ReceiverStream<Connection>> {
+    let listener = baxos_proto::listen(address)
+        .with_context(|| format!("cannot listen on {address} ({flag})"))?;
     let limit = MAX_CONNECTIONS.min(most_open_files()? / FILE_SHARES);
-    let (places, (sender, receiver)) = (Arc::new(Semaphore::new(limit as usize)), mpsc::channel(BACKLOG));
+    let (places, (sender, receiver)) = (
+        Arc::new(Semaphore::new(limit as usize)),
+        mpsc::channel(BACKLOG),
+    );
     tokio::spawn(async move {
         let mut warned: Option<Instant> = None;
         loop {
@@ -49,7 +57,12 @@ pub(crate) fn listen(flag: &str, address: SocketAddr, tls: Option<Tls>) -> anyho
                 accepted = listener.accept() => accepted,
             };
             match (accepted, places.clone().try_acquire_owned()) {
-                (Ok((socket, _)), Ok(place)) => drop(tokio::spawn(admit(socket, place, tls.clone(), sender.clone()))),
+                (Ok((socket, _)), Ok(place)) => drop(tokio::spawn(admit(
+                    socket,
+                    place,
+                    tls.clone(),
+                    sender.clone(),
+                ))),
                 (Ok(_), Err(_)) if warned.is_some_and(|at| at.elapsed() < WARNING_PERIOD) => {}
                 (Ok(_), Err(_)) => {
                     warned = Some(Instant::now());
@@ -67,11 +80,17 @@ pub(crate) fn listen(flag: &str, address: SocketAddr, tls: Option<Tls>) -> anyho
 
 /// Raises the process's limit, which is often 1,024, as far as the system allows.
 fn most_open_files() -> anyhow::Result<u64> {
-    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE).context("cannot read the limit on open files")?;
+    let (soft, hard) =
+        getrlimit(Resource::RLIMIT_NOFILE).context("cannot read the limit on open files")?;
     Ok(setrlimit(Resource::RLIMIT_NOFILE, hard, hard).map_or(soft, |()| hard))
 }
 
-async fn admit(socket: TcpStream, place: OwnedSemaphorePermit, tls: Option<Tls>, sender: mpsc::Sender<Connection>) {
+async fn admit(
+    socket: TcpStream,
+    place: OwnedSemaphorePermit,
+    tls: Option<Tls>,
+    sender: mpsc::Sender<Connection>,
+) {
     let handshake = async {
         socket.set_nodelay(true)?;
         SockRef::from(&socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;

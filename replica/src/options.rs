@@ -54,19 +54,44 @@ pub struct Options {
     #[arg(long, value_name = "FILE", help_heading = "TLS", requires_all = ["peer_key", "peer_ca"])]
     pub(crate) peer_cert: Option<PathBuf>,
     /// The key of --peer-cert
-    #[arg(long, value_name = "FILE", help_heading = "TLS", requires = "peer_cert")]
+    #[arg(
+        long,
+        value_name = "FILE",
+        help_heading = "TLS",
+        requires = "peer_cert"
+    )]
     pub(crate) peer_key: Option<PathBuf>,
     /// Peers and administrators must present a certificate from this authority
-    #[arg(long, value_name = "FILE", help_heading = "TLS", requires = "peer_cert")]
+    #[arg(
+        long,
+        value_name = "FILE",
+        help_heading = "TLS",
+        requires = "peer_cert"
+    )]
     pub(crate) peer_ca: Option<PathBuf>,
     /// The certificate that clients are shown
-    #[arg(long, value_name = "FILE", help_heading = "TLS", requires = "client_key")]
+    #[arg(
+        long,
+        value_name = "FILE",
+        help_heading = "TLS",
+        requires = "client_key"
+    )]
     pub(crate) client_cert: Option<PathBuf>,
     /// The key of --client-cert
-    #[arg(long, value_name = "FILE", help_heading = "TLS", requires = "client_cert")]
+    #[arg(
+        long,
+        value_name = "FILE",
+        help_heading = "TLS",
+        requires = "client_cert"
+    )]
     pub(crate) client_key: Option<PathBuf>,
     /// Clients must present a certificate from this authority
-    #[arg(long, value_name = "FILE", help_heading = "TLS", requires = "client_cert")]
+    #[arg(
+        long,
+        value_name = "FILE",
+        help_heading = "TLS",
+        requires = "client_cert"
+    )]
     pub(crate) client_ca: Option<PathBuf>,
 
     #[command(flatten)]
@@ -81,12 +106,29 @@ pub struct Options {
 
 fn up_to_an_hour(text: &str) -> Result<Duration, String> {
     let duration = humantime::parse_duration(text).map_err(|error| error.to_string())?;
-    if duration <= Duration::from_secs(3600) { Ok(duration) } else { Err("the most is 1h".to_owned()) }
+    if duration <= Duration::from_secs(3600) {
+        Ok(duration)
+    } else {
+        Err("the most is 1h".to_owned())
+    }
 }
 
-fn tls(certificate: Option<&PathBuf>, key: Option<&PathBuf>, ca: Option<&PathBuf>) -> anyhow::Result<Option<Tls>> {
-    let files = |(certificate, key)| TlsFiles { certificate, key, ca: ca.cloned() };
-    certificate.cloned().zip(key.cloned()).map(files).map(Tls::watch).transpose()
+fn tls(
+    certificate: Option<&PathBuf>,
+    key: Option<&PathBuf>,
+    ca: Option<&PathBuf>,
+) -> anyhow::Result<Option<Tls>> {
+    let files = |(certificate, key)| TlsFiles {
+        certificate,
+        key,
+        ca: ca.cloned(),
+    };
+    certificate
+        .cloned()
+        .zip(key.cloned())
+        .map(files)
+        .map(Tls::watch)
+        .transpose()
 }
 
 impl Options {
@@ -111,10 +153,18 @@ impl Options {
     }
 
     pub(crate) fn peer_tls(&self) -> anyhow::Result<Option<Tls>> {
-        tls(self.peer_cert.as_ref(), self.peer_key.as_ref(), self.peer_ca.as_ref())
+        tls(
+            self.peer_cert.as_ref(),
+            self.peer_key.as_ref(),
+            self.peer_ca.as_ref(),
+        )
     }
 
     pub(crate) fn client_tls(&self) -> anyhow::Result<Option<Tls>> {
-        tls(self.client_cert.as_ref(), self.client_key.as_ref(), self.client_ca.as_ref())
+        tls(
+            self.client_cert.as_ref(),
+            self.client_key.as_ref(),
+            self.client_ca.as_ref(),
+        )
     }
 }

@@ -28,6 +28,8 @@ pub(crate) fn expect_format(what: &str, found: u32, known: u32) -> io::Result<()
     if found == known {
         return Ok(());
     }
-    let problem = format!("{what} has format {found}, but this release reads format {known}; upgrade this member");
+    let problem = format!(
+        "{what} has format {found}, but this release reads format {known}; upgrade this member"
+    );
     Err(io::Error::new(io::ErrorKind::InvalidData, problem))
 }

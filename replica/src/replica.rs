@@ -64,16 +64,28 @@ impl Replica {
     }
 
     pub(crate) fn has_answered_since(&self, member: MemberId, then: Instant) -> bool {
-        member == self.id || self.answered_since.lock().get(&member).is_some_and(|&sent_at| sent_at >= then)
+        member == self.id
+            || self
+                .answered_since
+                .lock()
+                .get(&member)
+                .is_some_and(|&sent_at| sent_at >= then)
     }
 
     /// Waits, perhaps for ever, until this member has hashed its state at a marker.
     pub(crate) async fn hash_at(&self, marker: u64) -> Vec<u8> {
-        let find =
-            |hashes: &[(u64, Vec<u8>)]| hashes.iter().find(|(at, _)| *at == marker).map(|(_, hash)| hash.clone());
+        let find = |hashes: &[(u64, Vec<u8>)]| {
+            hashes
+                .iter()
+                .find(|(at, _)| *at == marker)
+                .map(|(_, hash)| hash.clone())
+        };
         let mut hashes = self.hashes.subscribe();
         let found = hashes.wait_for(|hashes| find(hashes).is_some()).await;
-        found.ok().and_then(|hashes| find(&hashes)).unwrap_or_default()
+        found
+            .ok()
+            .and_then(|hashes| find(&hashes))
+            .unwrap_or_default()
     }
 
     /// After the node has stopped, the event is dropped, and with it any reply.

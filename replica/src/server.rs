@@ -35,17 +35,27 @@ pub fn run(options: Options) -> LocalBoxFuture<'static, anyhow::Result<()>> {
 }
 
 async fn serve_until_signal(options: Options) -> anyhow::Result<()> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let (mut terminate, mut interrupt) = (
+        signal(SignalKind::terminate())?,
+        signal(SignalKind::interrupt())?,
+    );
     birth::check_initial(&options.name, &options.initial_cluster)?;
-    let Application { machine, serve: serve_clients } = application(&options)?;
+    let Application {
+        machine,
+        serve: serve_clients,
+    } = application(&options)?;
     let (peer_tls, client_tls) = (options.peer_tls()?, options.client_tls()?);
     let disk = Arc::new(Directory::lock(&options.data_dir)?);
     let peer_port = listen("--listen-peer", options.listen_peer, peer_tls.clone())?;
     let client_port = listen("--listen-client", options.listen_client, client_tls.clone())?;
-    let metrics_port = options.listen_metrics.map(|address| listen("--listen-metrics", address, None)).transpose()?;
+    let metrics_port = options
+        .listen_metrics
+        .map(|address| listen("--listen-metrics", address, None))
+        .transpose()?;
     let stored = open(&disk, &*machine, &options)?;
 
-    let ((events, event_inbox), (parcels, parcel_inbox)) = (mpsc::unbounded_channel(), mpsc::channel(MAX_PARCELS));
+    let ((events, event_inbox), (parcels, parcel_inbox)) =
+        (mpsc::unbounded_channel(), mpsc::channel(MAX_PARCELS));
     let (births, birth_inbox) = mpsc::channel(1);
     let replica = Arc::new(Replica {
         id: stored.member,
@@ -56,7 +66,12 @@ async fn serve_until_signal(options: Options) -> anyhow::Result<()> {
         events,
         parcels,
         births,
-        status: watch::Sender::new(Arc::new(status::initial(&options.name, &options.mode, machine.kind(), &stored))),
+        status: watch::Sender::new(Arc::new(status::initial(
+            &options.name,
+            &options.mode,
+            machine.kind(),
+            &stored,
+        ))),
         hashes: watch::Sender::default(),
         callers: peers::Callers::default(),
         missed_by: None.into(),
@@ -70,7 +85,11 @@ async fn serve_until_signal(options: Options) -> anyhow::Result<()> {
     let handle = Handle::new(replica.clone(), options.request_timeout);
 
     let mut routes = Routes::default();
-    admin::add_services(routes.add_service(peers::service(replica.clone())), replica.clone(), handle.clone());
+    admin::add_services(
+        routes.add_service(peers::service(replica.clone())),
+        replica.clone(),
+        handle.clone(),
+    );
     tokio::spawn(serve(peer_port, routes, CancellationToken::new()));
     if let Some(port) = metrics_port {
         let mut routes = Routes::default();
@@ -80,12 +99,30 @@ async fn serve_until_signal(options: Options) -> anyhow::Result<()> {
     }
     let mut routes = Routes::traced();
     let client_address = options.listen_client;
-    serve_clients(Frontage { handle: handle.clone(), routes: &mut routes, client_address, tls: client_tls })?;
+    serve_clients(Frontage {
+        handle: handle.clone(),
+        routes: &mut routes,
+        client_address,
+        tls: client_tls,
+    })?;
     health::add_pages(routes.add_service(health::service(&replica)), &replica);
     spawn_client_server(replica.clone(), handle.clone(), routes, client_port);
 
-    let (inputs, drain_delay) = (Inputs { events: event_inbox, parcels: parcel_inbox }, options.drain_delay);
-    let mut member = tokio::spawn(live(replica.clone(), options, machine, stored, birth_inbox, inputs));
+    let (inputs, drain_delay) = (
+        Inputs {
+            events: event_inbox,
+            parcels: parcel_inbox,
+        },
+        options.drain_delay,
+    );
+    let mut member = tokio::spawn(live(
+        replica.clone(),
+        options,
+        machine,
+        stored,
+        birth_inbox,
+        inputs,
+    ));
     tokio::select! {
         ended = &mut member => return ended?,
         _ = terminate.recv() => {}
@@ -102,17 +139,31 @@ async fn serve_until_signal(options: Options) -> anyhow::Result<()> {
 }
 
 fn application(options: &Options) -> anyhow::Result<Application> {
-    let asked = redis::open(&options.redis)?.or(app::open(&options.app)?).or(echo::open(&options.echo)?);
+    let asked = redis::open(&options.redis)?
+        .or(app::open(&options.app)?)
+        .or(echo::open(&options.echo)?);
     asked.map_or_else(|| etcd::open(&options.etcd), Ok)
 }
 
-fn open(disk: &Arc<Directory>, machine: &dyn StateMachine, options: &Options) -> anyhow::Result<Stored> {
+fn open(
+    disk: &Arc<Directory>,
+    machine: &dyn StateMachine,
+    options: &Options,
+) -> anyhow::Result<Stored> {
     let disk: Arc<dyn Disk> = disk.clone();
     let stored = block_in_place(|| baxos_engine::open(&disk, machine.kind(), rand::random()))?;
-    let members = stored.snapshot.iter().flat_map(|(header, _)| header.checkpoint.roster.everyone());
+    let members = stored
+        .snapshot
+        .iter()
+        .flat_map(|(header, _)| header.checkpoint.schedule.everyone());
     for owner in members.filter(|member| member.id == stored.member) {
         let directory = options.data_dir.display();
-        ensure!(owner.name == options.name, "{directory} belongs to member {}, not {}", owner.name, options.name);
+        ensure!(
+            owner.name == options.name,
+            "{directory} belongs to member {}, not {}",
+            owner.name,
+            options.name
+        );
     }
     Ok(stored)
 }
@@ -138,7 +189,12 @@ async fn live(
     }
 }
 
-fn spawn_client_server(replica: Arc<Replica>, handle: Handle, routes: Routes, port: ReceiverStream<Connection>) {
+fn spawn_client_server(
+    replica: Arc<Replica>,
+    handle: Handle,
+    routes: Routes,
+    port: ReceiverStream<Connection>,
+) {
     handle.tasks().clone().spawn(async move {
         // A read that asks no majority should not see less than this member showed before it restarted.
         let replayed = replica.await_status(REPLAY_PATIENCE, |status| {

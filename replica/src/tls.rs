@@ -21,13 +21,25 @@ pub(crate) struct TlsFiles {
 
 impl TlsFiles {
     fn read(&self) -> anyhow::Result<Pem> {
-        Ok(Pem::read(self.ca.as_deref(), Some((&self.certificate, &self.key)))?)
+        Ok(Pem::read(
+            self.ca.as_deref(),
+            Some((&self.certificate, &self.key)),
+        )?)
     }
 
     fn load(&self, pem: Pem) -> anyhow::Result<Loaded> {
         let context = || format!("cannot set up TLS with {}", self.certificate.display());
-        let client = self.ca.as_ref().map(|_| pem.client()).transpose().with_context(context)?;
-        Ok(Loaded { server: pem.server().with_context(context)?, client, pem })
+        let client = self
+            .ca
+            .as_ref()
+            .map(|_| pem.client())
+            .transpose()
+            .with_context(context)?;
+        Ok(Loaded {
+            server: pem.server().with_context(context)?,
+            client,
+            pem,
+        })
     }
 }
 
@@ -50,7 +62,11 @@ impl Tls {
             let mut complaint = String::new();
             loop {
                 tokio::time::sleep(RELOAD_INTERVAL).await;
-                let problem = watched.reload(&files).err().map(|error| format!("{error:#}")).unwrap_or_default();
+                let problem = watched
+                    .reload(&files)
+                    .err()
+                    .map(|error| format!("{error:#}"))
+                    .unwrap_or_default();
                 if !problem.is_empty() && problem != complaint {
                     tracing::warn!(problem, "keeping the certificates in use");
                 }
@@ -87,6 +103,9 @@ impl Tls {
     /// SHA-256 of the certificate file and of the CA file in use.
     pub(crate) fn fingerprints(&self) -> (String, String) {
         let pem = &self.0.read().pem;
-        (format!("{:x}", Sha256::digest(&pem.certificate)), format!("{:x}", Sha256::digest(&pem.ca)))
+        (
+            format!("{:x}", Sha256::digest(&pem.certificate)),
+            format!("{:x}", Sha256::digest(&pem.ca)),
+        )
     }
 }

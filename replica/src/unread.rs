@@ -20,7 +20,10 @@ pub(crate) struct TooMuchUnread;
 impl Unread {
     /// After an error the client must be dropped.
     pub(crate) fn add(&self, bytes: usize) -> Result<(), TooMuchUnread> {
-        let (client, member) = (self.0.load(Relaxed) + bytes, MEMBER_BYTES.load(Relaxed) + bytes);
+        let (client, member) = (
+            self.0.load(Relaxed) + bytes,
+            MEMBER_BYTES.load(Relaxed) + bytes,
+        );
         if client > MAX_CLIENT_BYTES || client > BLAMELESS_BYTES && member > MAX_MEMBER_BYTES {
             return Err(TooMuchUnread);
         }

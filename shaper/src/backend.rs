@@ -19,7 +19,10 @@ impl Backend {
             Ok(netem) => return Ok(Self(Kind::Netem(netem))),
             Err(refusal) => refusal,
         };
-        tracing::info!(cause = format!("{refusal:#}"), "netem is not available, so packets are held in user space");
+        tracing::info!(
+            cause = format!("{refusal:#}"),
+            "netem is not available, so packets are held in user space"
+        );
         Netem::clear(interface).await?;
         let userspace = Userspace::start(interface).await;
         userspace.map(Kind::Userspace).map(Self).with_context(|| {

@@ -43,14 +43,22 @@ pub(crate) struct Credentials {
 
 impl From<&Options> for Credentials {
     fn from(options: &Options) -> Self {
-        Self { ca: options.ca.clone(), certificate: options.cert.clone(), key: options.key.clone() }
+        Self {
+            ca: options.ca.clone(),
+            certificate: options.cert.clone(),
+            key: options.key.clone(),
+        }
     }
 }
 
 impl Credentials {
     /// Read for each connection, which is rare, so that renewed certificates need no watching.
     fn acceptor(&self) -> anyhow::Result<TlsAcceptor> {
-        Ok(Pem::read(Some(&self.ca), Some((&self.certificate, &self.key)))?.server()?.into())
+        Ok(
+            Pem::read(Some(&self.ca), Some((&self.certificate, &self.key)))?
+                .server()?
+                .into(),
+        )
     }
 
     async fn admit(&self, socket: TcpStream) -> anyhow::Result<TlsStream<TcpStream>> {
@@ -64,10 +72,14 @@ struct Service(mpsc::Sender<Order>);
 #[tonic::async_trait]
 impl Shaper for Service {
     async fn apply(&self, request: Request<wire::Plan>) -> Result<Response<Report>, Status> {
-        let plan = Plan::accept(request.get_ref()).map_err(|error| Status::invalid_argument(error.to_string()))?;
+        let plan = Plan::accept(request.get_ref())
+            .map_err(|error| Status::invalid_argument(error.to_string()))?;
         let (reply, report) = oneshot::channel();
         self.0.send(Order { plan, reply }).await.ok();
-        report.await.map(Response::new).map_err(|_| Status::unavailable("the shaper is stopping; its log says why"))
+        report
+            .await
+            .map(Response::new)
+            .map_err(|_| Status::unavailable("the shaper is stopping; its log says why"))
     }
 }
 
@@ -77,15 +89,24 @@ pub(crate) async fn serve(
     orders: mpsc::Sender<Order>,
 ) -> anyhow::Result<()> {
     credentials.acceptor()?;
-    let listener = TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
+    let listener = TcpListener::bind(address)
+        .await
+        .with_context(|| format!("cannot listen on {address}"))?;
     let (admitted, connections) = mpsc::channel(1);
     tokio::spawn(accept(listener, credentials, admitted));
     let service = ShaperServer::new(Service(orders)).max_decoding_message_size(LARGEST_PLAN_BYTES);
     let connections = ReceiverStream::new(connections).map(io::Result::Ok);
-    Ok(Server::builder().http2_keepalive_interval(Some(KEEPALIVE)).serve_with_incoming(service, connections).await?)
+    Ok(Server::builder()
+        .http2_keepalive_interval(Some(KEEPALIVE))
+        .serve_with_incoming(service, connections)
+        .await?)
 }
 
-async fn accept(listener: TcpListener, credentials: Credentials, admitted: mpsc::Sender<TlsStream<TcpStream>>) {
+async fn accept(
+    listener: TcpListener,
+    credentials: Credentials,
+    admitted: mpsc::Sender<TlsStream<TcpStream>>,
+) {
     let handshakes = Arc::new(Semaphore::new(MOST_HANDSHAKES));
     while let Ok(permit) = handshakes.clone().acquire_owned().await {
         let Ok((socket, caller)) = listener.accept().await else {
@@ -96,7 +117,9 @@ async fn accept(listener: TcpListener, credentials: Credentials, admitted: mpsc:
         tokio::spawn(async move {
             match credentials.admit(socket).await {
                 Ok(connection) => drop(admitted.send(connection).await),
-                Err(error) => tracing::warn!(%caller, error = format!("{error:#}"), "refused a caller"),
+                Err(error) => {
+                    tracing::warn!(%caller, error = format!("{error:#}"), "refused a caller")
+                }
             }
             drop(permit);
         });

@@ -35,7 +35,11 @@ impl DelayLine {
     }
 
     pub(crate) fn pop_due(&mut self, now: Instant) -> Option<Box<[u8]>> {
-        let frame = self.frames.first_entry().filter(|first| first.key().0 <= now)?.remove();
+        let frame = self
+            .frames
+            .first_entry()
+            .filter(|first| first.key().0 <= now)?
+            .remove();
         self.bytes -= frame.len() + OVERHEAD_BYTES;
         Some(frame)
     }
@@ -65,13 +69,20 @@ mod tests {
         for (due, frame) in [(later, b"c"), (now, b"b"), (now, b"a")] {
             assert!(line.push(due, frame));
         }
-        assert_eq!(Vec::from_iter(std::iter::from_fn(|| line.pop_due(now))).concat(), b"ba");
+        assert_eq!(
+            Vec::from_iter(std::iter::from_fn(|| line.pop_due(now))).concat(),
+            b"ba"
+        );
         assert_eq!(line.next_due(), Some(later));
     }
 
     #[test]
     fn a_full_line_refuses_frames_until_some_have_left() {
-        let (mut line, now, frame) = (DelayLine::default(), Instant::now(), vec![0; CAPACITY_BYTES / 2]);
+        let (mut line, now, frame) = (
+            DelayLine::default(),
+            Instant::now(),
+            vec![0; CAPACITY_BYTES / 2],
+        );
         assert!(line.push(now, &frame) && !line.push(now, &frame));
         line.pop_due(now);
         assert!(line.push(now, &frame));
@@ -79,7 +90,13 @@ mod tests {
 
     #[test]
     fn a_frame_that_is_cut_short_has_no_destination() {
-        let frame = [&[0; ETHER_TYPE_OFFSET][..], &[8, 0], &[0; 16], &[192, 0, 2, 7]].concat();
+        let frame = [
+            &[0; ETHER_TYPE_OFFSET][..],
+            &[8, 0],
+            &[0; 16],
+            &[192, 0, 2, 7],
+        ]
+        .concat();
         assert_eq!(destination(&frame), Some([192, 0, 2, 7].into()));
         assert!((0..frame.len()).all(|length| destination(&frame[..length]).is_none()));
     }

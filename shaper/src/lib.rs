@@ -60,7 +60,10 @@ pub struct Options {
 
 /// Shapes until SIGTERM or SIGINT, and leaves the device as it was found.
 pub async fn run(options: Options) -> anyhow::Result<()> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let (mut terminate, mut interrupt) = (
+        signal(SignalKind::terminate())?,
+        signal(SignalKind::interrupt())?,
+    );
     // First of all: a predecessor that was killed has left filters that may swallow packets.
     Backend::clear(&options.interface).await?;
     let outcome = tokio::select! {
@@ -76,8 +79,16 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
 async fn shape(options: &Options) -> anyhow::Result<()> {
     let control = SocketAddr::new(options.address, baxos_proto::SHAPER_PORT);
     let backend = Backend::start(&options.interface).await?;
-    tracing::info!(backend = backend.name(), interface = options.interface, "shaping");
-    let mut shaper = Shaper { backend, prober: Prober::start(control).await?, plan: Plan::default() };
+    tracing::info!(
+        backend = backend.name(),
+        interface = options.interface,
+        "shaping"
+    );
+    let mut shaper = Shaper {
+        backend,
+        prober: Prober::start(control).await?,
+        plan: Plan::default(),
+    };
     let mut release = Some(Instant::now() + FIRST_PLAN_PATIENCE);
     if let Some(plan) = Plan::load(&options.state_dir) {
         release = Some(plan.hold_until());
@@ -123,7 +134,10 @@ impl Shaper {
     }
 
     fn report(&self) -> Report {
-        Report { backend: self.backend.name().to_owned(), measurements: self.prober.measurements() }
+        Report {
+            backend: self.backend.name().to_owned(),
+            measurements: self.prober.measurements(),
+        }
     }
 }
 
@@ -137,7 +151,9 @@ async fn until(deadline: Option<Instant>) {
 /// The kubelet starts the pod's other containers once this port accepts connections. Nothing is ever read from it.
 async fn open_gate(address: IpAddr) -> anyhow::Result<()> {
     let address = SocketAddr::new(address, baxos_proto::SHAPER_GATE_PORT);
-    let gate = TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
+    let gate = TcpListener::bind(address)
+        .await
+        .with_context(|| format!("cannot listen on {address}"))?;
     tokio::spawn(async move {
         loop {
             if gate.accept().await.is_err() {

@@ -46,11 +46,17 @@ impl Plan {
     pub(crate) fn accept(message: &wire::Plan) -> anyhow::Result<Self> {
         let arrival = SystemTime::now().duration_since(UNIX_EPOCH)?.as_micros() as u64;
         let stored = [&arrival.to_le_bytes()[..], &message.encode_to_vec()].concat();
-        Ok(Self { stored, ..Self::aged(message, Duration::ZERO)? })
+        Ok(Self {
+            stored,
+            ..Self::aged(message, Duration::ZERO)?
+        })
     }
 
     fn aged(message: &wire::Plan, age: Duration) -> anyhow::Result<Self> {
-        ensure!(message.rules.len() <= MOST_RULES, "a plan has at most {MOST_RULES} rules");
+        ensure!(
+            message.rules.len() <= MOST_RULES,
+            "a plan has at most {MOST_RULES} rules"
+        );
         let now = Instant::now();
         let deadline = |micros| {
             let remaining = Duration::from_micros(micros);
@@ -58,19 +64,53 @@ impl Plan {
             Ok(now + remaining.saturating_sub(age))
         };
         let rule = |rule: &wire::Rule| {
-            let address: IpAddr = rule.address.parse().with_context(|| format!("{:?} is no address", rule.address))?;
-            let (latency, jitter) =
-                (Duration::from_micros(rule.latency_micros), Duration::from_micros(rule.jitter_micros));
-            ensure!(latency <= LONGEST_DELAY, "the delay to {address} is above {LONGEST_DELAY:?}");
-            ensure!(jitter <= latency, "the jitter to {address} is above the delay");
-            ensure!((0.0..=1.0).contains(&rule.loss), "the loss to {address} is not between 0 and 1");
+            let address: IpAddr = rule
+                .address
+                .parse()
+                .with_context(|| format!("{:?} is no address", rule.address))?;
+            let (latency, jitter) = (
+                Duration::from_micros(rule.latency_micros),
+                Duration::from_micros(rule.jitter_micros),
+            );
+            ensure!(
+                latency <= LONGEST_DELAY,
+                "the delay to {address} is above {LONGEST_DELAY:?}"
+            );
+            ensure!(
+                jitter <= latency,
+                "the jitter to {address} is above the delay"
+            );
+            ensure!(
+                (0.0..=1.0).contains(&rule.loss),
+                "the loss to {address} is not between 0 and 1"
+            );
             let end = deadline(rule.remaining_micros)?;
             let fault = (!rule.attack.is_empty()).then(|| (rule.attack.clone(), end));
-            Ok(Rule { address, effect: Effect { latency, jitter, loss: rule.loss }, peer: rule.peer, fault })
+            Ok(Rule {
+                address,
+                effect: Effect {
+                    latency,
+                    jitter,
+                    loss: rule.loss,
+                },
+                peer: rule.peer,
+                fault,
+            })
         };
-        let rules = message.rules.iter().map(rule).collect::<anyhow::Result<_>>()?;
-        let plan = Self { rules, hold_until: Some(deadline(message.hold_micros)?), stored: Vec::new() };
-        ensure!(plan.effects().len() <= MOST_ADDRESSES, "a plan names at most {MOST_ADDRESSES} addresses");
+        let rules = message
+            .rules
+            .iter()
+            .map(rule)
+            .collect::<anyhow::Result<_>>()?;
+        let plan = Self {
+            rules,
+            hold_until: Some(deadline(message.hold_micros)?),
+            stored: Vec::new(),
+        };
+        ensure!(
+            plan.effects().len() <= MOST_ADDRESSES,
+            "a plan names at most {MOST_ADDRESSES} addresses"
+        );
         Ok(plan)
     }
 
@@ -83,13 +123,16 @@ impl Plan {
             let age = (UNIX_EPOCH + Duration::from_micros(u64::from_le_bytes(*arrival))).elapsed();
             Self::aged(&wire::Plan::decode(message)?, age.unwrap_or(Duration::MAX))
         };
-        read().inspect_err(|error| tracing::warn!(%error, "ignoring the stored plan")).ok()
+        read()
+            .inspect_err(|error| tracing::warn!(%error, "ignoring the stored plan"))
+            .ok()
     }
 
     /// Not synced: the rules live in the pod's network namespace, which does not outlive the machine either.
     pub(crate) fn save(&self, directory: &Path) -> anyhow::Result<()> {
         let draft = directory.join("draft");
-        let saved = fs::write(&draft, &self.stored).and_then(|()| fs::rename(&draft, directory.join(FILE)));
+        let saved =
+            fs::write(&draft, &self.stored).and_then(|()| fs::rename(&draft, directory.join(FILE)));
         saved.with_context(|| format!("cannot keep the plan in {}", directory.display()))
     }
 
@@ -104,7 +147,10 @@ impl Plan {
     }
 
     pub(crate) fn next_deadline(&self) -> Option<Instant> {
-        self.rules.iter().filter_map(|rule| Some(rule.fault.as_ref()?.1)).min()
+        self.rules
+            .iter()
+            .filter_map(|rule| Some(rule.fault.as_ref()?.1))
+            .min()
     }
 
     pub(crate) fn hold_until(&self) -> Instant {
@@ -138,18 +184,32 @@ mod tests {
     }
 
     fn message() -> wire::Plan {
-        wire::Plan { rules: vec![rule("", 35, 0), rule("long", 100, 600), rule("short", 1000, 300)], hold_micros: 0 }
+        wire::Plan {
+            rules: vec![
+                rule("", 35, 0),
+                rule("long", 100, 600),
+                rule("short", 1000, 300),
+            ],
+            hold_micros: 0,
+        }
     }
 
     fn latency_after(plan: &mut Plan, seconds: u64) -> u128 {
         plan.expire(Instant::now() + Duration::from_secs(seconds));
-        plan.effects().into_values().sum::<Effect>().latency.as_millis()
+        plan.effects()
+            .into_values()
+            .sum::<Effect>()
+            .latency
+            .as_millis()
     }
 
     #[test]
     fn faults_end_one_by_one_and_the_network_stays() {
         let mut plan = Plan::accept(&message()).unwrap();
-        assert_eq!([0, 300, 600].map(|seconds| latency_after(&mut plan, seconds)), [1135, 135, 35]);
+        assert_eq!(
+            [0, 300, 600].map(|seconds| latency_after(&mut plan, seconds)),
+            [1135, 135, 35]
+        );
         assert_eq!(plan.next_deadline(), None);
     }
 
@@ -171,13 +231,37 @@ mod tests {
     #[test]
     fn a_bad_rule_is_refused_with_its_cause() {
         for (rule, complaint) in [
-            (wire::Rule { address: "192.0.2.1\nqdisc del".to_owned(), ..rule("", 1, 0) }, "is no address"),
-            (wire::Rule { loss: f64::NAN, ..rule("", 1, 0) }, "loss"),
-            (wire::Rule { jitter_micros: 2000, ..rule("", 1, 0) }, "jitter"),
+            (
+                wire::Rule {
+                    address: "192.0.2.1\nqdisc del".to_owned(),
+                    ..rule("", 1, 0)
+                },
+                "is no address",
+            ),
+            (
+                wire::Rule {
+                    loss: f64::NAN,
+                    ..rule("", 1, 0)
+                },
+                "loss",
+            ),
+            (
+                wire::Rule {
+                    jitter_micros: 2000,
+                    ..rule("", 1, 0)
+                },
+                "jitter",
+            ),
             (rule("", 300_000, 0), "delay"),
             (rule("endless", 1, 1 << 40), "a day at most"),
         ] {
-            let error = Plan::accept(&wire::Plan { rules: vec![rule], hold_micros: 0 }).err().unwrap().to_string();
+            let error = Plan::accept(&wire::Plan {
+                rules: vec![rule],
+                hold_micros: 0,
+            })
+            .err()
+            .unwrap()
+            .to_string();
             assert!(error.contains(complaint), "{error}");
         }
     }

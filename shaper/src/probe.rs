@@ -50,8 +50,16 @@ struct Peer {
 
 impl Peer {
     fn follow(&mut self, attacks: BTreeSet<String>, allowance: Duration) {
-        let baseline = self.probes.iter().rev().filter_map(|probe| probe.round_trip).take(BASELINE_PROBES).min();
-        self.baselines.retain(|attack, _| self.attacks.contains(attack) || met(&self.probes, attack).next().is_some());
+        let baseline = self
+            .probes
+            .iter()
+            .rev()
+            .filter_map(|probe| probe.round_trip)
+            .take(BASELINE_PROBES)
+            .min();
+        self.baselines.retain(|attack, _| {
+            self.attacks.contains(attack) || met(&self.probes, attack).next().is_some()
+        });
         for attack in &attacks {
             self.baselines.entry(attack.clone()).or_insert(baseline);
         }
@@ -63,29 +71,46 @@ impl Peer {
             self.probes.pop_front();
         }
         let (attacks, allowance) = (self.attacks.clone(), self.allowance);
-        self.probes.push_back(Probe { number, sent: now, attacks, allowance, round_trip: None });
+        self.probes.push_back(Probe {
+            number,
+            sent: now,
+            attacks,
+            allowance,
+            round_trip: None,
+        });
     }
 
     fn answered(&mut self, number: u64, now: Instant) {
-        if let Some(probe) = self.probes.iter_mut().rev().find(|probe| probe.number == number) {
+        if let Some(probe) = self
+            .probes
+            .iter_mut()
+            .rev()
+            .find(|probe| probe.number == number)
+        {
             probe.round_trip.get_or_insert(now - probe.sent);
         }
     }
 
     fn measure(&self, address: IpAddr, now: Instant) -> impl Iterator<Item = Measurement> {
         self.baselines.iter().map(move |(attack, baseline)| {
-            let mut round_trips: Vec<_> = met(&self.probes, attack).filter_map(|probe| probe.round_trip).collect();
+            let mut round_trips: Vec<_> = met(&self.probes, attack)
+                .filter_map(|probe| probe.round_trip)
+                .collect();
             round_trips.sort();
             let patience = baseline.unwrap_or_default() + GRACE;
             // Answered probes count only once their unanswered neighbours do, or the loss would seem too low.
-            let settled = met(&self.probes, attack).filter(|probe| now - probe.sent > probe.allowance + patience);
-            let (answered, lost): (Vec<_>, Vec<_>) = settled.partition(|probe| probe.round_trip.is_some());
+            let settled = met(&self.probes, attack)
+                .filter(|probe| now - probe.sent > probe.allowance + patience);
+            let (answered, lost): (Vec<_>, Vec<_>) =
+                settled.partition(|probe| probe.round_trip.is_some());
             Measurement {
                 attack: attack.clone(),
                 address: address.to_string(),
                 answered: answered.len() as u32,
                 lost: lost.len() as u32,
-                round_trip_micros: round_trips.get(round_trips.len() / 2).map(|median| median.as_micros() as u64),
+                round_trip_micros: round_trips
+                    .get(round_trips.len() / 2)
+                    .map(|median| median.as_micros() as u64),
                 baseline_micros: baseline.map(|baseline| baseline.as_micros() as u64),
             }
         })
@@ -93,7 +118,9 @@ impl Peer {
 }
 
 fn met<'a>(probes: &'a VecDeque<Probe>, attack: &'a str) -> impl Iterator<Item = &'a Probe> {
-    probes.iter().filter(move |probe| probe.attacks.contains(attack))
+    probes
+        .iter()
+        .filter(move |probe| probe.attacks.contains(attack))
 }
 
 #[derive(Default)]
@@ -107,7 +134,9 @@ pub(crate) struct Prober(Arc<Mutex<State>>);
 impl Prober {
     /// Probes, and answers, only the peers that the plan names. They listen on the same port.
     pub(crate) async fn start(address: SocketAddr) -> anyhow::Result<Self> {
-        let socket = UdpSocket::bind(address).await.with_context(|| format!("cannot listen on {address} (UDP)"))?;
+        let socket = UdpSocket::bind(address)
+            .await
+            .with_context(|| format!("cannot listen on {address} (UDP)"))?;
         let state = Arc::<Mutex<State>>::default();
         tokio::spawn(exchange(socket, address.port(), state.clone()));
         Ok(Self(state))
@@ -120,21 +149,37 @@ impl Prober {
 
     pub(crate) fn follow(&self, plan: &Plan) {
         let effects = plan.effects();
-        let addresses: BTreeSet<_> = plan.rules.iter().filter(|rule| rule.peer).map(|rule| rule.address).collect();
+        let addresses: BTreeSet<_> = plan
+            .rules
+            .iter()
+            .filter(|rule| rule.peer)
+            .map(|rule| rule.address)
+            .collect();
         let mut state = self.0.lock();
         state.paused = false;
         state.peers.retain(|address, _| addresses.contains(address));
         for address in addresses {
             let rules = plan.rules.iter().filter(|rule| rule.address == address);
-            let attacks = rules.filter_map(|rule| Some(rule.fault.as_ref()?.0.clone())).collect();
+            let attacks = rules
+                .filter_map(|rule| Some(rule.fault.as_ref()?.0.clone()))
+                .collect();
             let allowance = 2 * (effects[&address].latency + effects[&address].jitter);
-            state.peers.entry(address).or_default().follow(attacks, allowance);
+            state
+                .peers
+                .entry(address)
+                .or_default()
+                .follow(attacks, allowance);
         }
     }
 
     pub(crate) fn measurements(&self) -> Vec<Measurement> {
         let now = Instant::now();
-        self.0.lock().peers.iter().flat_map(|(address, peer)| peer.measure(*address, now)).collect()
+        self.0
+            .lock()
+            .peers
+            .iter()
+            .flat_map(|(address, peer)| peer.measure(*address, now))
+            .collect()
     }
 }
 
@@ -186,16 +231,28 @@ mod tests {
         probe(&mut peer, 0, Some(90));
         probe(&mut peer, 250, Some(70));
         peer.follow(["slow".to_owned()].into(), Duration::from_secs(1));
-        for (sent, round_trip) in [(500, Some(571)), (750, None), (1000, Some(900)), (1250, Some(570))] {
+        for (sent, round_trip) in [
+            (500, Some(571)),
+            (750, None),
+            (1000, Some(900)),
+            (1250, Some(570)),
+        ] {
             probe(&mut peer, sent, round_trip);
         }
         peer.follow(BTreeSet::new(), Duration::ZERO);
         probe(&mut peer, 1500, Some(70));
 
         let measure = |now| peer.measure([192, 0, 2, 1].into(), at(now)).next().unwrap();
-        assert_eq!((measure(2000).answered, measure(2000).lost), (0, 0), "too early to call any lost");
+        assert_eq!(
+            (measure(2000).answered, measure(2000).lost),
+            (0, 0),
+            "too early to call any lost"
+        );
         let late = measure(9000);
         assert_eq!((late.answered, late.lost), (3, 1));
-        assert_eq!((late.round_trip_micros, late.baseline_micros), (Some(571_000), Some(70_000)));
+        assert_eq!(
+            (late.round_trip_micros, late.baseline_micros),
+            (Some(571_000), Some(70_000))
+        );
     }
 }

@@ -13,8 +13,13 @@ pub(crate) const LAST_SLOT: u16 = FIRST_SLOT + MOST_ADDRESSES as u16;
 
 /// Accepts only a name that is one word to `tc`.
 pub(crate) fn device_name(name: &str) -> Result<String, &'static str> {
-    let plain = (1..16).contains(&name.len()) && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
-    plain.then(|| name.to_owned()).ok_or("a device's name has 1 to 15 letters, digits, dots, dashes or underscores")
+    let plain = (1..16).contains(&name.len())
+        && name
+            .chars()
+            .all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
+    plain
+        .then(|| name.to_owned())
+        .ok_or("a device's name has 1 to 15 letters, digits, dots, dashes or underscores")
 }
 
 /// Runs `commands` in one `tc` or `ip` process, up to the first that fails.
@@ -25,25 +30,47 @@ pub(crate) async fn run(program: &str, commands: &[String]) -> anyhow::Result<()
     let mut child = spawn(Command::new(program).stderr(Stdio::piped()))?;
     let mut input = child.stdin.take().expect("it is piped");
     // A broken pipe means that the program has failed, and its own words say why.
-    input.write_all((commands.join("\n") + "\n").as_bytes()).await.ok();
+    input
+        .write_all((commands.join("\n") + "\n").as_bytes())
+        .await
+        .ok();
     drop(input);
     let output = child.wait_with_output().await?;
     let complaint = String::from_utf8_lossy(&output.stderr);
-    ensure!(output.status.success(), "{program} failed: {}", Vec::from_iter(complaint.lines()).join("; "));
+    ensure!(
+        output.status.success(),
+        "{program} failed: {}",
+        Vec::from_iter(complaint.lines()).join("; ")
+    );
     Ok(())
 }
 
 /// Runs all of `commands`, of which some are expected to fail because there is nothing for them to do.
 pub(crate) async fn attempt(program: &str, commands: &[String]) -> anyhow::Result<()> {
     let mut child = spawn(Command::new(program).arg("-force").stderr(Stdio::null()))?;
-    child.stdin.take().expect("it is piped").write_all((commands.join("\n") + "\n").as_bytes()).await?;
+    child
+        .stdin
+        .take()
+        .expect("it is piped")
+        .write_all((commands.join("\n") + "\n").as_bytes())
+        .await?;
     child.wait().await?;
     Ok(())
 }
 
 fn spawn(command: &mut Command) -> anyhow::Result<tokio::process::Child> {
-    let child = command.args(["-batch", "-"]).stdin(Stdio::piped()).stdout(Stdio::null()).kill_on_drop(true).spawn();
-    child.with_context(|| format!("cannot run {}, a part of iproute2", command.as_std().get_program().display()))
+    let child = command
+        .args(["-batch", "-"])
+        .stdin(Stdio::piped())
+        .stdout(Stdio::null())
+        .kill_on_drop(true)
+        .spawn();
+    child.with_context(|| {
+        format!(
+            "cannot run {}, a part of iproute2",
+            command.as_std().get_program().display()
+        )
+    })
 }
 
 /// The part of a filter that selects packets to `address`.
@@ -69,12 +96,19 @@ impl Slots {
     }
 
     pub(crate) fn take(&mut self, address: IpAddr) -> u16 {
-        let free = (FIRST_SLOT + 1..=LAST_SLOT).find(|slot| !self.0.values().any(|taken| taken == slot));
-        *self.0.entry(address).or_insert(free.expect("a plan names no more addresses than there are slots"))
+        let free =
+            (FIRST_SLOT + 1..=LAST_SLOT).find(|slot| !self.0.values().any(|taken| taken == slot));
+        *self
+            .0
+            .entry(address)
+            .or_insert(free.expect("a plan names no more addresses than there are slots"))
     }
 
     /// Frees the slots of the addresses that are not `wanted`, and returns them.
     pub(crate) fn release(&mut self, wanted: impl Fn(&IpAddr) -> bool) -> Vec<u16> {
-        self.0.extract_if(.., |address, _| !wanted(address)).map(|(_, slot)| slot).collect()
+        self.0
+            .extract_if(.., |address, _| !wanted(address))
+            .map(|(_, slot)| slot)
+            .collect()
     }
 }

@@ -9,8 +9,8 @@ use baxos_consensus::{Change, Entry};
 use baxos_engine::{Event, Growth, Reply, Request, RequestError};
 use baxos_kv::{Expire, Write, decode_reply};
 use baxos_proto::etcd::{
-    CompactionRequest, DeleteRangeRequest, LeaseGrantRequest, LeaseKeepAliveRequest, PutRequest, RangeRequest,
-    RangeResponse,
+    CompactionRequest, DeleteRangeRequest, LeaseGrantRequest, LeaseKeepAliveRequest, PutRequest,
+    RangeRequest, RangeResponse,
 };
 use bytes::Bytes;
 use prost::Message;
@@ -63,13 +63,19 @@ impl Call {
     }
 
     pub(crate) fn write(&self) -> Option<&Write> {
-        if let Kind::Write(write) = &self.kind { Some(write) } else { None }
+        if let Kind::Write(write) = &self.kind {
+            Some(write)
+        } else {
+            None
+        }
     }
 
     fn was_refused(&self) -> bool {
         matches!(
             self.outcome,
-            Outcome::Failed(RequestError::NoMajority | RequestError::Overloaded | RequestError::NoSpace)
+            Outcome::Failed(
+                RequestError::NoMajority | RequestError::Overloaded | RequestError::NoSpace
+            )
         )
     }
 }
@@ -102,15 +108,30 @@ pub(crate) struct Clients {
 impl Clients {
     pub(crate) fn new() -> Self {
         let (sender, answers) = mpsc::channel();
-        Self { calls: Vec::new(), commands: HashMap::new(), seen: 0, sender, answers }
+        Self {
+            calls: Vec::new(),
+            commands: HashMap::new(),
+            seen: 0,
+            sender,
+            answers,
+        }
     }
 
     /// The call of a command that has just entered the ledger.
     pub(crate) fn ordered(&mut self, command: &Bytes) -> &mut Call {
-        let id = *self.commands.get(command).expect("validity: a command was delivered that nobody submitted");
+        let id = *self
+            .commands
+            .get(command)
+            .expect("validity: a command was delivered that nobody submitted");
         let call = &mut self.calls[id];
-        assert!(call.due.is_none(), "exactly once: call {id} is in the log twice");
-        assert!(!call.was_refused(), "validity: call {id} ran after it was refused");
+        assert!(
+            call.due.is_none(),
+            "exactly once: call {id} is in the log twice"
+        );
+        assert!(
+            !call.was_refused(),
+            "validity: call {id} ran after it was refused"
+        );
         call
     }
 }
@@ -138,7 +159,10 @@ impl Cluster {
 
     fn write(&mut self, host: usize, write: Write) -> CallId {
         let id = self.calls().len();
-        let command = write.clone().into_command(QUOTA + id as u64).expect("the request is well formed");
+        let command = write
+            .clone()
+            .into_command(QUOTA + id as u64)
+            .expect("the request is well formed");
         self.clients.commands.insert(command.clone(), id);
         let request = Request::Submit(Entry::Command(command), write.growth());
         self.call(host, Kind::Write(Box::new(write)), request)
@@ -154,16 +178,36 @@ impl Cluster {
         let mut value = self.calls().len().to_string().into_bytes();
         value.resize(bytes.max(value.len()), b' ');
         let (key, value) = (key.to_owned().into(), value.into());
-        self.write(host, Write::Put(PutRequest { key, value, lease, ..PutRequest::default() }))
+        self.write(
+            host,
+            Write::Put(PutRequest {
+                key,
+                value,
+                lease,
+                ..PutRequest::default()
+            }),
+        )
     }
 
     pub fn delete(&mut self, host: usize, key: &str) -> CallId {
-        self.write(host, Write::DeleteRange(DeleteRangeRequest { key: key.to_owned().into(), ..Default::default() }))
+        self.write(
+            host,
+            Write::DeleteRange(DeleteRangeRequest {
+                key: key.to_owned().into(),
+                ..Default::default()
+            }),
+        )
     }
 
     /// Drops all history but the newest revision.
     pub fn compact(&mut self, host: usize) -> CallId {
-        self.write(host, Write::Compact(CompactionRequest { revision: self.ledger.revision(), physical: false }))
+        self.write(
+            host,
+            Write::Compact(CompactionRequest {
+                revision: self.ledger.revision(),
+                physical: false,
+            }),
+        )
     }
 
     pub fn grant(&mut self, host: usize, id: i64, ttl: i64) -> CallId {
@@ -186,27 +230,44 @@ impl Cluster {
     pub fn tend_leases(&mut self) {
         for index in 0..self.hosts.len() {
             let host = &self.hosts[index];
-            let Some(replica) = host.replica().filter(|_| host.is_ready()) else { continue };
-            if replica.reader.view().has_overdue_lease(replica.node.core().time()) {
+            let Some(replica) = host.replica().filter(|_| host.is_ready()) else {
+                continue;
+            };
+            if replica
+                .reader
+                .view()
+                .has_overdue_lease(replica.node.core().time())
+            {
                 self.expire(index);
             }
         }
     }
 
     pub fn get(&mut self, host: usize, key: &str) -> CallId {
-        let range = RangeRequest { key: key.to_owned().into(), ..RangeRequest::default() };
+        let range = RangeRequest {
+            key: key.to_owned().into(),
+            ..RangeRequest::default()
+        };
         let request = Request::Read(Some(range.encode_to_vec().into()));
         self.call(host, Kind::Read(range.key, self.clients.seen), request)
     }
 
     pub fn change(&mut self, host: usize, change: Change) -> CallId {
         self.trace(host, format_args!("is asked for {change:?}"));
-        self.call(host, Kind::Other, Request::Submit(Entry::Change(Box::new(change)), Growth::None))
+        self.call(
+            host,
+            Kind::Other,
+            Request::Submit(Entry::Change(Box::new(change)), Growth::None),
+        )
     }
 
     /// Has every member hash its state. The marker is the id of the call.
     pub(crate) fn mark(&mut self, host: usize) -> CallId {
-        self.call(host, Kind::Other, Request::Submit(Entry::Marker(self.calls().len() as u64), Growth::None))
+        self.call(
+            host,
+            Kind::Other,
+            Request::Submit(Entry::Marker(self.calls().len() as u64), Growth::None),
+        )
     }
 
     pub fn take_snapshot(&mut self, host: usize) -> CallId {
@@ -215,7 +276,9 @@ impl Cluster {
 
     /// Runs until a call has ended.
     pub fn outcome(&mut self, call: CallId) -> Outcome {
-        self.run_until(secs(60), "a call ends", |cluster| cluster.calls()[call].outcome != Outcome::Pending);
+        self.run_until(secs(60), "a call ends", |cluster| {
+            cluster.calls()[call].outcome != Outcome::Pending
+        });
         self.calls()[call].outcome.clone()
     }
 
@@ -230,26 +293,42 @@ impl Cluster {
 
     pub(crate) fn collect_answers(&mut self) {
         while let Ok((id, outcome)) = self.clients.answers.try_recv() {
-            self.trace(self.calls()[id].host, format_args!("ends call {id}: {outcome:?}"));
+            self.trace(
+                self.calls()[id].host,
+                format_args!("ends call {id}: {outcome:?}"),
+            );
             let call = &mut self.clients.calls[id];
             (call.outcome, call.ended_at) = (outcome, self.now);
-            assert!(!call.was_refused() || call.due.is_none(), "validity: call {id} was refused after it ran");
+            assert!(
+                !call.was_refused() || call.due.is_none(),
+                "validity: call {id} was refused after it ran"
+            );
             let shown = match (&call.outcome, &call.kind) {
                 (Outcome::Done(reply), Kind::Write(_)) => {
-                    let (due, revision) =
-                        call.due.as_ref().expect("validity: a write was answered before it was decided");
-                    assert_eq!(reply, due, "linearizability: write {id} got the wrong reply");
+                    let (due, revision) = call
+                        .due
+                        .as_ref()
+                        .expect("validity: a write was answered before it was decided");
+                    assert_eq!(
+                        reply, due,
+                        "linearizability: write {id} got the wrong reply"
+                    );
                     *revision
                 }
                 (Outcome::Done(reply), Kind::Read(key, oldest)) => {
-                    let response: RangeResponse = decode_reply(reply.clone()).expect("a read of one key succeeds");
+                    let response: RangeResponse =
+                        decode_reply(reply.clone()).expect("a read of one key succeeds");
                     let revision = response.header.expect("a response has a header").revision;
                     assert!(
                         revision >= *oldest,
                         "linearizability: read {id} is at {revision}, after {oldest} was seen"
                     );
                     let due = self.ledger.value_at(key, revision);
-                    assert_eq!(response.kvs.first(), due, "linearizability: read {id} got the wrong value");
+                    assert_eq!(
+                        response.kvs.first(),
+                        due,
+                        "linearizability: read {id} got the wrong value"
+                    );
                     revision
                 }
                 _ => 0,

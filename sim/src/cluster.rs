@@ -2,12 +2,16 @@
 
 use std::{cmp::Ordering, collections::BinaryHeap, fmt, time::Duration};
 
-use baxos_consensus::{Choice, Member, MemberId, Membership, Mode, Roster, Time, Version};
+use baxos_consensus::{
+    Choice, Member, MemberId, Membership, MembershipSchedule, Mode, Time, Version,
+};
 use baxos_engine::found;
 use baxos_kv::Store;
 use rand::SeedableRng;
 
-use crate::{Host, Network, Random, clients::Clients, ledger::Ledger, ms, runtime::Happening, secs};
+use crate::{
+    Host, Network, Random, clients::Clients, ledger::Ledger, ms, runtime::Happening, secs,
+};
 
 #[derive(Clone, Debug)]
 pub struct Setup {
@@ -104,20 +108,29 @@ impl Cluster {
             scheduled: 0,
             setup,
         };
-        let hosts: Vec<_> = (0..cluster.setup.members).map(|_| cluster.add_host()).collect();
-        cluster.hosts.iter_mut().for_each(|host| host.release = cluster.setup.version);
-        let founders = Membership::found(hosts.into_iter().map(|host| cluster.describe(host))).expect("they differ");
-        let (roster, founder) = (Roster::new(founders, cluster.setup.window), &cluster.hosts[0]);
+        let hosts: Vec<_> = (0..cluster.setup.members)
+            .map(|_| cluster.add_host())
+            .collect();
+        cluster
+            .hosts
+            .iter_mut()
+            .for_each(|host| host.release = cluster.setup.version);
+        let founders = Membership::found(hosts.into_iter().map(|host| cluster.describe(host)))
+            .expect("they differ");
+        let (schedule, founder) = (
+            MembershipSchedule::new(founders, cluster.setup.window),
+            &cluster.hosts[0],
+        );
         found(
             &founder.disk,
             &mut Store::default(),
             1,
-            roster.clone(),
+            schedule.clone(),
             cluster.setup.version,
             founder.wall_ms(cluster.now),
         )
         .expect("it is new");
-        cluster.ledger.roster = roster;
+        cluster.ledger.schedule = schedule;
         cluster.start(0);
         cluster
     }
@@ -140,28 +153,47 @@ impl Cluster {
     /// The replica on a host, as a membership would list it.
     pub fn describe(&self, host: usize) -> Member {
         let id = self.hosts[host].member.expect("the host has started");
-        Member { id, name: format!("m{host}"), address: format!("m{host}:2380"), learner: false }
+        Member {
+            id,
+            name: format!("m{host}"),
+            address: format!("m{host}:2380"),
+            learner: false,
+        }
     }
 
     /// The host whose disk has this id.
     pub(crate) fn host_of(&self, member: MemberId) -> Option<usize> {
-        self.hosts.iter().position(|host| host.member == Some(member))
+        self.hosts
+            .iter()
+            .position(|host| host.member == Some(member))
     }
 
     /// The newest membership that any member has delivered.
     pub fn membership(&self) -> &Membership {
-        self.ledger.roster.newest().1
+        self.ledger.schedule.newest().1
     }
 
     /// The hosts of its members.
     pub fn members(&self) -> Vec<usize> {
-        self.membership().members().iter().filter_map(|member| self.host_of(member.id)).collect()
+        self.membership()
+            .members()
+            .iter()
+            .filter_map(|member| self.host_of(member.id))
+            .collect()
     }
 
     /// The host that most running members take for the proposer.
     pub fn proposer(&self) -> Option<usize> {
-        let named: Vec<_> = self.hosts.iter().filter_map(|host| host.node()?.core().proposer()).collect();
-        self.host_of(*named.iter().max_by_key(|id| named.iter().filter(|other| other == id).count())?)
+        let named: Vec<_> = self
+            .hosts
+            .iter()
+            .filter_map(|host| host.node()?.core().proposer())
+            .collect();
+        self.host_of(
+            *named
+                .iter()
+                .max_by_key(|id| named.iter().filter(|other| other == id).count())?,
+        )
     }
 
     /// The last choice that any member has delivered.
@@ -199,9 +231,20 @@ impl Cluster {
         self.push(at, host, Some(self.hosts[host].life), Box::new(what));
     }
 
-    pub(crate) fn push(&mut self, at: Duration, host: usize, life: Option<u64>, what: Box<Happening>) {
+    pub(crate) fn push(
+        &mut self,
+        at: Duration,
+        host: usize,
+        life: Option<u64>,
+        what: Box<Happening>,
+    ) {
         self.scheduled += 1;
-        self.agenda.push(Scheduled { key: (at, self.scheduled), host, life, what });
+        self.agenda.push(Scheduled {
+            key: (at, self.scheduled),
+            host,
+            life,
+            what,
+        });
     }
 
     pub fn run_for(&mut self, duration: Duration) {
@@ -222,7 +265,10 @@ impl Cluster {
             self.now = self.now.max(wake_at.min(next_at));
             if wake_at < next_at {
                 self.wake(sleeper);
-            } else if let Some(Scheduled { host, life, what, .. }) = self.agenda.pop() {
+            } else if let Some(Scheduled {
+                host, life, what, ..
+            }) = self.agenda.pop()
+            {
                 match self.hosts[host].paused_until {
                     _ if life.is_some_and(|life| life != self.hosts[host].life) => {}
                     until if self.now < until => self.push(until, host, life, what),
@@ -234,10 +280,18 @@ impl Cluster {
     }
 
     /// Runs until a condition holds, and panics if that takes longer than the limit.
-    pub fn run_until(&mut self, limit: Duration, what: &str, mut holds: impl FnMut(&mut Self) -> bool) {
+    pub fn run_until(
+        &mut self,
+        limit: Duration,
+        what: &str,
+        mut holds: impl FnMut(&mut Self) -> bool,
+    ) {
         let deadline = self.now + limit;
         while !holds(self) {
-            assert!(self.now < deadline, "progress: waited {limit:?} in vain until {what}\n{self}");
+            assert!(
+                self.now < deadline,
+                "progress: waited {limit:?} in vain until {what}\n{self}"
+            );
             self.run_for(ms(20));
         }
     }
@@ -245,7 +299,12 @@ impl Cluster {
 
 impl fmt::Display for Cluster {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(formatter, "at {:?}, with {:?} decided:", self.now, self.decided())?;
+        writeln!(
+            formatter,
+            "at {:?}, with {:?} decided:",
+            self.now,
+            self.decided()
+        )?;
         for (index, host) in self.hosts.iter().enumerate() {
             write!(formatter, "  m{index} {:?}: ", host.member)?;
             match host.node() {

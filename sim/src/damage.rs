@@ -39,7 +39,11 @@ impl Cluster {
             &self.hosts[index].exit,
             Some(StorageError::Corrupt { path, offset, .. }) if path.ends_with(file) && *offset <= at as u64
         );
-        assert!(named, "corruption: m{index} missed byte {at} of its {file}: {:?}", self.hosts[index].exit);
+        assert!(
+            named,
+            "corruption: m{index} missed byte {at} of its {file}: {:?}",
+            self.hosts[index].exit
+        );
     }
 
     /// Flips a synced bit under a member, which runs on.
@@ -50,7 +54,9 @@ impl Cluster {
 
     /// Whether any member has a flipped bit that it has not repaired.
     pub(crate) fn has_rot(&self) -> bool {
-        self.members().into_iter().any(|host| self.hosts[host].disk.has_rot())
+        self.members()
+            .into_iter()
+            .any(|host| self.hosts[host].disk.has_rot())
     }
 
     /// Starts a host again from a copy of its disk, since which its peers have seen it go on. It must never vote.
@@ -73,9 +79,14 @@ impl Cluster {
         use Message::{Accept, Highest, Prepare, Probe, Promise, Propose};
         if self.hosts[index].has_forgotten {
             let message = decode_frame(frame).expect("a member reads its own frames");
-            let votes =
-                matches!(message, Prepare { .. } | Promise { .. } | Propose(_) | Accept(_) | Probe(_) | Highest(..));
-            assert!(!votes, "forgetting: m{index} runs from an older copy, and sent {message:?}");
+            let votes = matches!(
+                message,
+                Prepare { .. } | Promise { .. } | Propose(_) | Accept(_) | Probe(_) | Highest(..)
+            );
+            assert!(
+                !votes,
+                "forgetting: m{index} runs from an older copy, and sent {message:?}"
+            );
         }
     }
 }

@@ -50,21 +50,37 @@ struct State {
 
 impl State {
     fn room(&self) -> usize {
-        let used = || self.names.values().map(|inode| inode.lock().bytes.len()).sum();
-        let left = self.capacity.map(|capacity| capacity.saturating_sub(used()));
-        left.into_iter().chain(self.free_bytes).min().unwrap_or(1 << 40)
+        let used = || {
+            self.names
+                .values()
+                .map(|inode| inode.lock().bytes.len())
+                .sum()
+        };
+        let left = self
+            .capacity
+            .map(|capacity| capacity.saturating_sub(used()));
+        left.into_iter()
+            .chain(self.free_bytes)
+            .min()
+            .unwrap_or(1 << 40)
     }
 
     fn change(&mut self) -> io::Result<()> {
         if let Some(left) = &mut self.fuse {
-            *left = left.checked_sub(1).ok_or_else(|| io::Error::other("the disk has gone"))?;
+            *left = left
+                .checked_sub(1)
+                .ok_or_else(|| io::Error::other("the disk has gone"))?;
         }
         Ok(())
     }
 
     fn sync(&mut self) -> io::Result<()> {
         self.change()?;
-        if std::mem::take(&mut self.next_sync_fails) { Err(io::Error::other("the sync failed")) } else { Ok(()) }
+        if std::mem::take(&mut self.next_sync_fails) {
+            Err(io::Error::other("the sync failed"))
+        } else {
+            Ok(())
+        }
     }
 
     fn link(&mut self, name: &str, inode: Option<Inode>) {
@@ -88,7 +104,10 @@ pub struct FakeDisk {
 
 impl FakeDisk {
     pub(crate) fn new(host: usize) -> Self {
-        Self { path: format!("/m{host}").into(), state: Arc::default() }
+        Self {
+            path: format!("/m{host}").into(),
+            state: Arc::default(),
+        }
     }
 
     /// Lets this many more changes through, and fails all others until the process has ended.
@@ -112,10 +131,22 @@ impl FakeDisk {
     /// The files as they are at this instant, as a volume snapshot would have them.
     pub fn copy(&self) -> Self {
         let copy = |inode: &Inode| Arc::new(Mutex::new(inode.lock().clone()));
-        let names: BTreeMap<_, _> =
-            self.state.lock().names.iter().map(|(name, inode)| (name.clone(), copy(inode))).collect();
-        let state = State { durable_names: names.clone(), names, ..State::default() };
-        Self { path: self.path.clone(), state: Arc::new(Mutex::new(state)) }
+        let names: BTreeMap<_, _> = self
+            .state
+            .lock()
+            .names
+            .iter()
+            .map(|(name, inode)| (name.clone(), copy(inode)))
+            .collect();
+        let state = State {
+            durable_names: names.clone(),
+            names,
+            ..State::default()
+        };
+        Self {
+            path: self.path.clone(),
+            state: Arc::new(Mutex::new(state)),
+        }
     }
 
     /// The format that a log or a snapshot states.
@@ -126,7 +157,11 @@ impl FakeDisk {
     /// Whether a file with a flipped bit could still be read, now or after a power loss.
     pub fn has_rot(&self) -> bool {
         let state = self.state.lock();
-        state.names.values().chain(state.durable_names.values()).any(|inode| inode.lock().is_rotten)
+        state
+            .names
+            .values()
+            .chain(state.durable_names.values())
+            .any(|inode| inode.lock().is_rotten)
     }
 
     pub(crate) fn mend(&self) {
@@ -140,11 +175,19 @@ impl FakeDisk {
     }
 
     pub(crate) fn contents(&self, name: &str) -> Option<Vec<u8>> {
-        self.state.lock().names.get(name).map(|inode| inode.lock().bytes.clone())
+        self.state
+            .lock()
+            .names
+            .get(name)
+            .map(|inode| inode.lock().bytes.clone())
     }
 
     pub fn synced_bytes(&self, name: &str) -> usize {
-        self.state.lock().names.get(name).map_or(0, |inode| inode.lock().synced)
+        self.state
+            .lock()
+            .names
+            .get(name)
+            .map_or(0, |inode| inode.lock().synced)
     }
 
     pub(crate) fn flip_bit(&self, name: &str, offset: usize) {
@@ -175,9 +218,19 @@ impl FakeDisk {
         }
         state.names = state.durable_names.clone();
         for inode in state.names.values() {
-            let Contents { bytes, synced, abandoned, overwritten, .. } = &mut *inode.lock();
+            let Contents {
+                bytes,
+                synced,
+                abandoned,
+                overwritten,
+                ..
+            } = &mut *inode.lock();
             if let Some(old) = overwritten.take() {
-                let kept = if matches!(tail, Tail::Lost) { 0 } else { random.random_range(0..=bytes.len()) };
+                let kept = if matches!(tail, Tail::Lost) {
+                    0
+                } else {
+                    random.random_range(0..=bytes.len())
+                };
                 *bytes = [&bytes[..kept], old.get(kept..).unwrap_or_default()].concat();
                 *synced = bytes.len();
             }
@@ -198,7 +251,9 @@ impl FakeDisk {
 
 impl Disk for FakeDisk {
     fn read(&self, name: &str) -> io::Result<Option<Box<dyn Read + Send>>> {
-        Ok(self.contents(name).map(|bytes| Box::new(Cursor::new(bytes)) as _))
+        Ok(self
+            .contents(name)
+            .map(|bytes| Box::new(Cursor::new(bytes)) as _))
     }
 
     fn read_uncached(&self, name: &str) -> io::Result<Option<Box<dyn Read + Send>>> {
@@ -218,7 +273,12 @@ impl Disk for FakeDisk {
     }
 
     fn size(&self, name: &str) -> io::Result<u64> {
-        Ok(self.state.lock().names.get(name).map_or(0, |inode| inode.lock().bytes.len() as u64))
+        Ok(self
+            .state
+            .lock()
+            .names
+            .get(name)
+            .map_or(0, |inode| inode.lock().bytes.len() as u64))
     }
 
     fn free_bytes(&self) -> io::Result<u64> {
@@ -229,7 +289,10 @@ impl Disk for FakeDisk {
         let (mut state, inode) = (self.state.lock(), Inode::default());
         state.change()?;
         state.link(name, Some(inode.clone()));
-        Ok(Box::new(FakeFile { disk: self.state.clone(), inode }))
+        Ok(Box::new(FakeFile {
+            disk: self.state.clone(),
+            inode,
+        }))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -249,7 +312,13 @@ impl Disk for FakeDisk {
     }
 
     fn sync(&self, name: &str) -> io::Result<()> {
-        let inode = self.state.lock().names.get(name).cloned().ok_or(ErrorKind::NotFound)?;
+        let inode = self
+            .state
+            .lock()
+            .names
+            .get(name)
+            .cloned()
+            .ok_or(ErrorKind::NotFound)?;
         // Only the witness is overwritten. It is synced so often that it would use up the faults meant for the log.
         if name == "synced" {
             let state = self.state.lock();
@@ -260,7 +329,11 @@ impl Disk for FakeDisk {
             (contents.overwritten, contents.synced) = (None, contents.bytes.len());
             return Ok(());
         }
-        FakeFile { disk: self.state.clone(), inode }.sync()
+        FakeFile {
+            disk: self.state.clone(),
+            inode,
+        }
+        .sync()
     }
 
     fn sync_names(&self) -> io::Result<()> {

@@ -7,12 +7,22 @@ use baxos_engine::Event;
 use rand::RngExt;
 
 use crate::host::Process;
-use crate::{CallId, Cluster, Crash, Outcome, Tail, network::MAX_HOSTS, pick, runtime::Happening, secs};
+use crate::{
+    CallId, Cluster, Crash, Outcome, Tail, network::MAX_HOSTS, pick, runtime::Happening, secs,
+};
 
 impl Cluster {
     /// Runs a healed cluster until a condition holds, which must be soon. `Paper` hardly caps its backoff.
     pub(crate) fn eventually(&mut self, what: &str, holds: impl FnMut(&mut Self) -> bool) {
-        self.run_until(secs(if self.setup.mode == Mode::Paper { 3600 } else { 30 }), what, holds);
+        self.run_until(
+            secs(if self.setup.mode == Mode::Paper {
+                3600
+            } else {
+                30
+            }),
+            what,
+            holds,
+        );
     }
 
     /// Ends a host's process, perhaps in the middle of a disk job, and starts another after a while.
@@ -34,8 +44,15 @@ impl Cluster {
     }
 
     pub(crate) fn any_crash(&mut self) -> Crash {
-        let tail = pick(&mut self.random, &[Tail::Lost, Tail::CutShort, Tail::Zeroed, Tail::Garbled]);
-        if self.random.random_ratio(1, 3) { Crash::Kill } else { Crash::PowerLoss(tail) }
+        let tail = pick(
+            &mut self.random,
+            &[Tail::Lost, Tail::CutShort, Tail::Zeroed, Tail::Garbled],
+        );
+        if self.random.random_ratio(1, 3) {
+            Crash::Kill
+        } else {
+            Crash::PowerLoss(tail)
+        }
     }
 
     /// Kills a host's process, and after a while starts one of a release that knows versions up to this one.
@@ -64,11 +81,13 @@ impl Cluster {
     }
 
     pub fn delay_egress(&mut self, host: usize, delay: Duration, duration: Duration) {
-        (0..MAX_HOSTS).for_each(|other| self.network.link(host, other).delay = (delay, self.now + duration));
+        (0..MAX_HOSTS)
+            .for_each(|other| self.network.link(host, other).delay = (delay, self.now + duration));
     }
 
     pub fn delay_ingress(&mut self, host: usize, delay: Duration, duration: Duration) {
-        (0..MAX_HOSTS).for_each(|other| self.network.link(other, host).delay = (delay, self.now + duration));
+        (0..MAX_HOSTS)
+            .for_each(|other| self.network.link(other, host).delay = (delay, self.now + duration));
     }
 
     /// Ends every fault that can be ended, and starts the members that are down.
@@ -78,8 +97,17 @@ impl Cluster {
         for (index, host) in self.hosts.iter_mut().enumerate() {
             host.disk.mend();
             host.sync_time = host.sync_time.min(crate::ms(5));
-            (host.disk_hangs_until, host.machine_stalls_until, host.machine_fails_until) = Default::default();
-            let listed = |id| self.ledger.roster.everyone().any(|member| member.id == id);
+            (
+                host.disk_hangs_until,
+                host.machine_stalls_until,
+                host.machine_fails_until,
+            ) = Default::default();
+            let listed = |id| {
+                self.ledger
+                    .schedule
+                    .everyone()
+                    .any(|member| member.id == id)
+            };
             let wanted = host.member.is_none_or(listed) && !self.ledger.corrupted.contains(&index);
             if matches!(host.process, Process::Down) && wanted {
                 host.wake_at = self.now;
@@ -90,27 +118,41 @@ impl Cluster {
     /// Requires that every member serves a write and a read, reaches the ledger's state, and leaves no call hanging.
     pub fn converge(&mut self) {
         let members = self.members();
-        self.at_each(&members, "every member serves a write", |cluster, host| cluster.put(host, "last"));
-        self.at_each(&members, "every member serves a read", |cluster, host| cluster.get(host, "last"));
+        self.at_each(&members, "every member serves a write", |cluster, host| {
+            cluster.put(host, "last")
+        });
+        self.at_each(&members, "every member serves a read", |cluster, host| {
+            cluster.get(host, "last")
+        });
         // A member that passes a marker by way of a snapshot has no hash for it, and gets another.
         let first_marker = self.calls().len() as u64;
         self.eventually("every member has hashed its state", |cluster| {
             let hashed = |&host: &usize| {
-                cluster.hosts[host].node().is_some_and(|node| node.hashes().any(|(marker, _)| *marker >= first_marker))
+                cluster.hosts[host]
+                    .node()
+                    .is_some_and(|node| node.hashes().any(|(marker, _)| *marker >= first_marker))
             };
             let done = members.iter().all(hashed);
             let last = cluster.calls()[first_marker as usize..].last();
             if !done
-                && last.is_none_or(|call| call.outcome != Outcome::Pending && cluster.now > call.ended_at + secs(1))
+                && last.is_none_or(|call| {
+                    call.outcome != Outcome::Pending && cluster.now > call.ended_at + secs(1)
+                })
             {
                 cluster.mark(members[0]);
             }
             done
         });
         self.eventually("every voter is ready and every call has ended", |cluster| {
-            let hanging = |call: &crate::Call| call.outcome == Outcome::Pending && members.contains(&call.host);
-            let mut voters = cluster.membership().voters().filter_map(|id| cluster.host_of(id));
-            voters.all(|host| cluster.hosts[host].is_ready()) && !cluster.calls().iter().any(hanging)
+            let hanging = |call: &crate::Call| {
+                call.outcome == Outcome::Pending && members.contains(&call.host)
+            };
+            let mut voters = cluster
+                .membership()
+                .voters()
+                .filter_map(|id| cluster.host_of(id));
+            voters.all(|host| cluster.hosts[host].is_ready())
+                && !cluster.calls().iter().any(hanging)
         });
     }
 

@@ -103,18 +103,27 @@ impl Host {
     }
 
     pub fn is_ready(&self) -> bool {
-        self.node().is_some_and(|node| node.unready_reason().is_none())
+        self.node()
+            .is_some_and(|node| node.unready_reason().is_none())
     }
 
     pub(crate) fn replica(&self) -> Option<&Replica> {
-        if let Process::Running(replica) = &self.process { Some(replica) } else { None }
+        if let Process::Running(replica) = &self.process {
+            Some(replica)
+        } else {
+            None
+        }
     }
 
     /// The running replica, with its clocks set.
     pub(crate) fn replica_at(&mut self, now: Duration) -> Option<&mut Replica> {
         let wall_ms = self.wall_ms(now);
-        let Process::Running(replica) = &mut self.process else { return None };
-        replica.node.advance((now - replica.started_at) * replica.clock_speed, wall_ms);
+        let Process::Running(replica) = &mut self.process else {
+            return None;
+        };
+        replica
+            .node
+            .advance((now - replica.started_at) * replica.clock_speed, wall_ms);
         Some(replica)
     }
 

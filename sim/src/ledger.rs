@@ -2,17 +2,23 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use baxos_consensus::{Choice, Decision, Entry, Membership, Roster, Synod, Time, Version};
+use baxos_consensus::{
+    Choice, Decision, Entry, Membership, MembershipSchedule, Synod, Time, Version,
+};
 use baxos_engine::{Command, StateMachine};
 use baxos_kv::{Store, View, WatchStream, Write, decode_reply};
-use baxos_proto::etcd::{Event, KeyValue, LeaseGrantResponse, LeaseKeepAliveResponse, event::EventType};
+use baxos_proto::etcd::{
+    Event, KeyValue, LeaseGrantResponse, LeaseKeepAliveResponse, event::EventType,
+};
 use bytes::Bytes;
 
-use crate::{Call, Setup, clients::Clients, secs, timeliness::Timeliness, watcher::watch_everything};
+use crate::{
+    Call, Setup, clients::Clients, secs, timeliness::Timeliness, watcher::watch_everything,
+};
 
 pub(crate) struct Ledger {
     decisions: Vec<Arc<Decision>>,
-    pub(crate) roster: Roster,
+    pub(crate) schedule: MembershipSchedule,
     store: Store,
     watch: WatchStream,
     position: u64,
@@ -34,7 +40,7 @@ impl Ledger {
         let store = Store::default();
         Self {
             decisions: Vec::new(),
-            roster: Roster::new(Membership::default(), 1),
+            schedule: MembershipSchedule::new(Membership::default(), 1),
             watch: watch_everything(&store.reader(), 2).0,
             store,
             position: 0,
@@ -69,28 +75,56 @@ impl Ledger {
     }
 
     pub(crate) fn events_at(&self, revision: i64) -> &[Event] {
-        self.revisions.get(revision as usize).expect("validity: a revision was seen that the log has not reached")
+        self.revisions
+            .get(revision as usize)
+            .expect("validity: a revision was seen that the log has not reached")
     }
 
     pub(crate) fn value_at(&self, key: &[u8], revision: i64) -> Option<&KeyValue> {
-        let mut events = (0..=revision).rev().flat_map(|revision| self.events_at(revision));
+        let mut events = (0..=revision)
+            .rev()
+            .flat_map(|revision| self.events_at(revision));
         let last = events.find(|event| event.kv.as_ref().is_some_and(|kv| kv.key == key))?;
         last.kv.as_ref().filter(|_| last.r#type() == EventType::Put)
     }
 
-    pub(crate) fn record(&mut self, host: usize, decision: &Arc<Decision>, clients: &mut Clients, now: Duration) {
+    pub(crate) fn record(
+        &mut self,
+        host: usize,
+        decision: &Arc<Decision>,
+        clients: &mut Clients,
+        now: Duration,
+    ) {
         if let Some(first) = self.decisions.get(decision.choice.0 as usize - 1) {
-            return assert_eq!(decision, first, "agreement: m{host} delivered something else");
+            return assert_eq!(
+                decision, first,
+                "agreement: m{host} delivered something else"
+            );
         }
-        assert_eq!(decision.choice, self.end() + 1, "agreement: m{host} skipped a choice");
-        assert_eq!(decision.position, self.position, "exactly once: m{host} miscounts the commands");
+        assert_eq!(
+            decision.choice,
+            self.end() + 1,
+            "agreement: m{host} skipped a choice"
+        );
+        assert_eq!(
+            decision.position, self.position,
+            "exactly once: m{host} miscounts the commands"
+        );
         let clocks = |time: Time| [time.uptime_ms, time.elapsed_ms, time.unix_ms];
-        let has_fallen = clocks(decision.time).into_iter().zip(clocks(self.time())).any(|(now, before)| now < before);
+        let has_fallen = clocks(decision.time)
+            .into_iter()
+            .zip(clocks(self.time()))
+            .any(|(now, before)| now < before);
         assert!(!has_fallen, "time in the log fell");
         self.decisions.push(decision.clone());
         let mut markers = Vec::new();
-        let batches = decision.batches.iter().filter(|batch| !decision.expired.contains(&batch.id));
-        for (batch, entry) in batches.flat_map(|batch| batch.entries.iter().map(move |entry| (batch, entry))) {
+        let batches = decision
+            .batches
+            .iter()
+            .filter(|batch| !decision.expired.contains(&batch.id));
+        for (batch, entry) in
+            batches.flat_map(|batch| batch.entries.iter().map(move |entry| (batch, entry)))
+        {
             match entry {
                 Entry::Command(bytes) => {
                     let call = clients.ordered(bytes);
@@ -105,16 +139,31 @@ impl Ledger {
             }
         }
         for marker in markers {
-            let hash = self.store.digest().expect("the store never fails")().expect("the store never fails");
+            let hash = self.store.digest().expect("the store never fails")()
+                .expect("the store never fails");
             self.hashes.insert(marker, hash);
         }
     }
 
     fn run(&mut self, bytes: &Bytes, time: Time, call: &mut Call, now: Duration) {
         self.position += 1;
-        let command = Command { bytes: bytes.clone(), position: self.position, time, wanted: true };
-        let reply = self.store.apply(&[command]).expect("the store never fails").remove(0);
-        for event in self.watch.poll().into_iter().flat_map(|response| response.events) {
+        let command = Command {
+            bytes: bytes.clone(),
+            position: self.position,
+            time,
+            wanted: true,
+        };
+        let reply = self
+            .store
+            .apply(&[command])
+            .expect("the store never fails")
+            .remove(0);
+        for event in self
+            .watch
+            .poll()
+            .into_iter()
+            .flat_map(|response| response.events)
+        {
             let revision = event.kv.as_ref().expect("an event has a key").mod_revision;
             if revision > self.revision() {
                 self.revisions.push(Vec::new());
@@ -128,12 +177,22 @@ impl Ledger {
 
     fn follow_leases(&mut self, call: &Call, reply: &Bytes, now: Duration) {
         let granted = match call.write() {
-            Some(Write::Grant(_)) => decode_reply(reply.clone()).ok().map(|it: LeaseGrantResponse| (it.id, it.ttl)),
-            Some(Write::Renew(_)) => decode_reply(reply.clone()).ok().map(|it: LeaseKeepAliveResponse| (it.id, it.ttl)),
+            Some(Write::Grant(_)) => decode_reply(reply.clone())
+                .ok()
+                .map(|it: LeaseGrantResponse| (it.id, it.ttl)),
+            Some(Write::Renew(_)) => decode_reply(reply.clone())
+                .ok()
+                .map(|it: LeaseKeepAliveResponse| (it.id, it.ttl)),
             Some(Write::Expire(_)) => {
                 let living = self.view().leases().leases;
-                for (id, end) in self.leases.extract_if(.., |id, _| living.iter().all(|lease| lease.id != *id)) {
-                    assert!(now >= end || !self.trusts_leases, "lease: {id} ended at {now:?}, before {end:?}");
+                for (id, end) in self
+                    .leases
+                    .extract_if(.., |id, _| living.iter().all(|lease| lease.id != *id))
+                {
+                    assert!(
+                        now >= end || !self.trusts_leases,
+                        "lease: {id} ended at {now:?}, before {end:?}"
+                    );
                 }
                 None
             }
@@ -145,17 +204,27 @@ impl Ledger {
         }
     }
 
-    pub(crate) fn compare_roster(&mut self, host: usize, synod: &Synod) {
-        assert!(synod.delivered() <= self.end(), "agreement: m{host} has a snapshot of what nobody delivered");
-        if synod.delivered() == self.end() && self.roster != *synod.roster() {
-            assert!(synod.roster().newest().0 >= self.roster.newest().0, "agreement: m{host} has an old membership");
-            self.roster = synod.roster().clone();
+    pub(crate) fn compare_schedule(&mut self, host: usize, synod: &Synod) {
+        assert!(
+            synod.delivered() <= self.end(),
+            "agreement: m{host} has a snapshot of what nobody delivered"
+        );
+        if synod.delivered() == self.end() && self.schedule != *synod.schedule() {
+            assert!(
+                synod.schedule().newest().0 >= self.schedule.newest().0,
+                "agreement: m{host} has an old membership"
+            );
+            self.schedule = synod.schedule().clone();
         }
     }
 
     pub(crate) fn check_hash(&self, host: usize, markers: &[u64], hash: &Vec<u8>) {
         for marker in markers {
-            assert_eq!(Some(hash), self.hashes.get(marker), "equal state: m{host} differs at marker {marker}");
+            assert_eq!(
+                Some(hash),
+                self.hashes.get(marker),
+                "equal state: m{host} differs at marker {marker}"
+            );
         }
     }
 }

@@ -46,7 +46,11 @@ pub const fn secs(seconds: u64) -> Duration {
 
 /// Uniform between nothing and `limit`.
 fn up_to(random: &mut Random, limit: Duration) -> Duration {
-    if limit.is_zero() { limit } else { limit.mul_f64(rand::RngExt::random(random)) }
+    if limit.is_zero() {
+        limit
+    } else {
+        limit.mul_f64(rand::RngExt::random(random))
+    }
 }
 
 fn pick<T: Copy>(random: &mut Random, options: &[T]) -> T {

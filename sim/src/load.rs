@@ -18,11 +18,19 @@ pub struct Load {
 
 impl Load {
     pub fn writes(hosts: impl IntoIterator<Item = usize>, per_second: f64) -> Self {
-        Self { hosts: hosts.into_iter().collect(), per_second, read_share: 0.0, value_bytes: 8 }
+        Self {
+            hosts: hosts.into_iter().collect(),
+            per_second,
+            read_share: 0.0,
+            value_bytes: 8,
+        }
     }
 
     pub fn mixed(hosts: impl IntoIterator<Item = usize>, per_second: f64) -> Self {
-        Self { read_share: 0.5, ..Self::writes(hosts, per_second) }
+        Self {
+            read_share: 0.5,
+            ..Self::writes(hosts, per_second)
+        }
     }
 }
 
@@ -31,12 +39,16 @@ impl Cluster {
     pub fn run_under(&mut self, load: &Load, duration: Duration) -> std::ops::Range<usize> {
         let (first, end) = (self.calls().len(), self.now + duration);
         loop {
-            let gap = -(1.0 - self.random.random::<f64>()).ln() / (load.per_second * load.hosts.len() as f64);
+            let gap = -(1.0 - self.random.random::<f64>()).ln()
+                / (load.per_second * load.hosts.len() as f64);
             self.run_for(Duration::from_secs_f64(gap).min(end - self.now));
             if self.now == end {
                 return first..self.calls().len();
             }
-            let (host, key) = (pick(&mut self.random, &load.hosts), pick(&mut self.random, &["a", "b", "c"]));
+            let (host, key) = (
+                pick(&mut self.random, &load.hosts),
+                pick(&mut self.random, &["a", "b", "c"]),
+            );
             if self.random.random_bool(load.read_share) {
                 self.get(host, key);
             } else {
@@ -51,7 +63,13 @@ pub struct Latencies(Vec<Duration>);
 
 impl Latencies {
     pub fn of<'a>(calls: impl IntoIterator<Item = &'a Call>) -> Self {
-        let latency = |call: &Call| if call.is_done() { call.ended_at - call.began_at } else { FOREVER };
+        let latency = |call: &Call| {
+            if call.is_done() {
+                call.ended_at - call.began_at
+            } else {
+                FOREVER
+            }
+        };
         let mut latencies: Vec<_> = calls.into_iter().map(latency).collect();
         assert!(!latencies.is_empty(), "there were no calls to measure");
         latencies.sort_unstable();
@@ -77,13 +95,20 @@ impl Latencies {
 
 impl fmt::Display for Latencies {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (name, value) in
-            [("mean", self.mean()), ("p50", self.percentile(50)), ("p99", self.percentile(99)), ("max", self.max())]
-        {
+        for (name, value) in [
+            ("mean", self.mean()),
+            ("p50", self.percentile(50)),
+            ("p99", self.percentile(99)),
+            ("max", self.max()),
+        ] {
             if value < FOREVER / self.0.len() as u32 {
                 write!(formatter, "{name} {} ms, ", value.as_millis())?;
             }
         }
-        write!(formatter, "{:.1}% within 1 s", 100.0 * self.share_within(Duration::from_secs(1)))
+        write!(
+            formatter,
+            "{:.1}% within 1 s",
+            100.0 * self.share_within(Duration::from_secs(1))
+        )
     }
 }

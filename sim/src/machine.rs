@@ -18,11 +18,18 @@ pub(crate) struct Fallible {
 
 impl Fallible {
     pub(crate) fn new(store: Store, broken: Arc<AtomicBool>) -> Self {
-        Self { store, broken, position: None }
+        Self {
+            store,
+            broken,
+            position: None,
+        }
     }
 
     fn work(&mut self) -> Result<&mut Store, MachineError> {
-        assert!(self.position.is_some(), "exactly once: a state machine was used before it was restored");
+        assert!(
+            self.position.is_some(),
+            "exactly once: a state machine was used before it was restored"
+        );
         if self.broken.load(Ordering::Relaxed) {
             self.position = None;
             return Err(MachineError("it was made to fail".into()));
@@ -40,7 +47,11 @@ impl StateMachine for Fallible {
     fn apply(&mut self, commands: &[Command]) -> Result<Vec<Bytes>, MachineError> {
         for command in commands {
             let expected = self.position.map(|last| last + 1);
-            assert_eq!(Some(command.position), expected, "exactly once: a command was skipped or run twice");
+            assert_eq!(
+                Some(command.position),
+                expected,
+                "exactly once: a command was skipped or run twice"
+            );
             self.position = expected;
         }
         let replies = self.store.apply(commands);

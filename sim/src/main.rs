@@ -22,14 +22,24 @@ struct Options {
 }
 
 fn main() -> ExitCode {
-    let Options { first, count, trace, keep_going } = Options::parse();
+    let Options {
+        first,
+        count,
+        trace,
+        keep_going,
+    } = Options::parse();
     if trace {
         print!("{}", chaos::run(first, true));
         return ExitCode::SUCCESS;
     }
     let began = Instant::now();
-    let chaos::Tally { passed, failed, choices, answers, simulated } =
-        chaos::run_all(first..first.saturating_add(count), keep_going);
+    let chaos::Tally {
+        passed,
+        failed,
+        choices,
+        answers,
+        simulated,
+    } = chaos::run_all(first..first.saturating_add(count), keep_going);
     println!(
         "{passed} seeds passed in {:.0?}: {choices} choices and {answers} answers in {simulated:.0?} of simulated time",
         began.elapsed()

@@ -41,9 +41,18 @@ pub struct Network {
 impl Network {
     /// Ordered and reliable, with this latency from one host to another.
     pub fn new(mut latency: impl FnMut(usize, usize) -> Duration) -> Self {
-        let link = |index| Link { latency: latency(index / MAX_HOSTS, index % MAX_HOSTS), ..Link::default() };
+        let link = |index| Link {
+            latency: latency(index / MAX_HOSTS, index % MAX_HOSTS),
+            ..Link::default()
+        };
         let links = (0..MAX_HOSTS * MAX_HOSTS).map(link).collect();
-        Self { links, jitter: Duration::ZERO, ordered: true, loss: 0.0, duplication: 0.0 }
+        Self {
+            links,
+            jitter: Duration::ZERO,
+            ordered: true,
+            loss: 0.0,
+            duplication: 0.0,
+        }
     }
 
     pub fn link(&mut self, from: usize, to: usize) -> &mut Link {
@@ -52,20 +61,34 @@ impl Network {
 
     pub(crate) fn heal(&mut self) {
         (self.loss, self.duplication) = (0.0, 0.0);
-        self.links.iter_mut().for_each(|link| (link.delay, link.cut_until) = Default::default());
+        self.links
+            .iter_mut()
+            .for_each(|link| (link.delay, link.cut_until) = Default::default());
     }
 
     /// When bytes that are sent now arrive, unless the link is cut.
-    pub(crate) fn carry(&mut self, from: usize, to: usize, bytes: usize, now: Duration) -> Option<Duration> {
+    pub(crate) fn carry(
+        &mut self,
+        from: usize,
+        to: usize,
+        bytes: usize,
+        now: Duration,
+    ) -> Option<Duration> {
         let link = self.link(from, to);
         if now < link.cut_until {
             return None;
         }
         link.sent_bytes += bytes as u64;
-        let sending = link.bytes_per_second.map(|rate| Duration::from_secs_f64(bytes as f64 / rate as f64));
+        let sending = link
+            .bytes_per_second
+            .map(|rate| Duration::from_secs_f64(bytes as f64 / rate as f64));
         link.busy_until = link.busy_until.max(now) + sending.unwrap_or_default();
         let (delay, until) = link.delay;
-        let delay = if now < until { delay.min(until + RECOVERY - now) } else { Duration::ZERO };
+        let delay = if now < until {
+            delay.min(until + RECOVERY - now)
+        } else {
+            Duration::ZERO
+        };
         Some(link.busy_until + link.latency + delay)
     }
 
@@ -78,7 +101,9 @@ impl Network {
         random: &mut Random,
     ) -> [Option<Duration>; 2] {
         let lost = self.loss > 0.0 && random.random_bool(self.loss);
-        let Some(mut arrival) = self.carry(from, to, bytes, now).filter(|_| !lost) else { return [None; 2] };
+        let Some(mut arrival) = self.carry(from, to, bytes, now).filter(|_| !lost) else {
+            return [None; 2];
+        };
         arrival += up_to(random, self.jitter);
         if self.ordered {
             let link = self.link(from, to);
@@ -86,6 +111,9 @@ impl Network {
             link.last_arrival = arrival;
         }
         let copied = self.duplication > 0.0 && random.random_bool(self.duplication);
-        [Some(arrival), copied.then(|| arrival + up_to(random, Duration::from_secs(1)))]
+        [
+            Some(arrival),
+            copied.then(|| arrival + up_to(random, Duration::from_secs(1))),
+        ]
     }
 }

@@ -18,35 +18,53 @@ pub struct Operator {
 
 impl Operator {
     pub fn new(voters: usize) -> Self {
-        Self { voters, pending: None, ask_at: Duration::ZERO }
+        Self {
+            voters,
+            pending: None,
+            ask_at: Duration::ZERO,
+        }
     }
 
     pub fn is_done(&self, cluster: &Cluster) -> bool {
         let members = cluster.membership().members();
-        let whole = members.len() == self.voters && members.iter().all(|it| !it.learner && !is_lost(cluster, it.id));
+        let whole = members.len() == self.voters
+            && members
+                .iter()
+                .all(|it| !it.learner && !is_lost(cluster, it.id));
         whole && self.pending.is_none() && is_settled(cluster)
     }
 
     /// Whether the cluster would outlive the loss of any one disk.
     pub(crate) fn can_spare_a_disk(&self, cluster: &Cluster) -> bool {
-        let joined = cluster.members().iter().all(|&host| cluster.hosts[host].disk.synced_bytes("snapshot") > 0);
+        let joined = cluster
+            .members()
+            .iter()
+            .all(|&host| cluster.hosts[host].disk.synced_bytes("snapshot") > 0);
         self.is_done(cluster) && self.voters >= 3 && joined && !cluster.has_rot()
     }
 
     /// Gives a member another address, if nothing else is under way. Frames find their host by id, so they still arrive.
     pub(crate) fn readdress(&mut self, cluster: &Cluster, host: usize) {
-        let is_upgraded =
-            |host: usize| cluster.hosts[host].node().is_some_and(|node| node.core().synod().version() >= Version::V2);
+        let is_upgraded = |host: usize| {
+            cluster.hosts[host]
+                .node()
+                .is_some_and(|node| node.core().synod().version() >= Version::V2)
+        };
         let members = cluster.members();
-        if self.is_done(cluster) && members.contains(&host) && members.into_iter().all(is_upgraded) {
+        if self.is_done(cluster) && members.contains(&host) && members.into_iter().all(is_upgraded)
+        {
             let id = cluster.describe(host).id;
-            self.pending = Some(Change::Update { id, address: format!("m{host}:{}", cluster.calls().len()) });
+            self.pending = Some(Change::Update {
+                id,
+                address: format!("m{host}:{}", cluster.calls().len()),
+            });
         }
     }
 
     pub fn step(&mut self, cluster: &mut Cluster) {
         let membership = cluster.membership();
-        self.pending.take_if(|change| membership.after(change).as_ref() == Ok(membership));
+        self.pending
+            .take_if(|change| membership.after(change).as_ref() == Ok(membership));
         if self.pending.is_none() {
             stop_removed(cluster);
             self.pending = self.plan(cluster);
@@ -72,7 +90,10 @@ impl Operator {
             Some(Change::Remove(pick(&mut cluster.random, &ids)))
         } else if members.len() < self.voters {
             let host = blank_host(cluster)?;
-            Some(Change::AddLearner(Member { learner: true, ..cluster.describe(host) }))
+            Some(Change::AddLearner(Member {
+                learner: true,
+                ..cluster.describe(host)
+            }))
         } else {
             None
         }
@@ -80,22 +101,34 @@ impl Operator {
 }
 
 fn is_lost(cluster: &Cluster, id: MemberId) -> bool {
-    cluster.host_of(id).is_none_or(|host| cluster.ledger.corrupted.contains(&host))
+    cluster
+        .host_of(id)
+        .is_none_or(|host| cluster.ledger.corrupted.contains(&host))
 }
 
 fn is_settled(cluster: &Cluster) -> bool {
-    let mut cores = cluster.hosts.iter().filter_map(|host| host.node()).map(|node| node.core());
-    cores.any(|core| core.synod().roster().newest() == cluster.ledger.roster.newest() && core.is_membership_settled())
+    let mut cores = cluster
+        .hosts
+        .iter()
+        .filter_map(|host| host.node())
+        .map(|node| node.core());
+    cores.any(|core| {
+        core.synod().schedule().newest() == cluster.ledger.schedule.newest()
+            && core.is_membership_settled()
+    })
 }
 
 fn is_removed(cluster: &Cluster, host: usize) -> bool {
-    cluster.hosts[host].member.is_some_and(|id| cluster.membership().removed().contains(&id))
+    cluster.hosts[host]
+        .member
+        .is_some_and(|id| cluster.membership().removed().contains(&id))
 }
 
 /// Those on odd hosts are left running, to do what harm they can.
 fn stop_removed(cluster: &mut Cluster) {
     for host in (0..cluster.hosts.len()).step_by(2) {
-        if is_removed(cluster, host) && cluster.hosts[host].wake_at < FOREVER && is_settled(cluster) {
+        if is_removed(cluster, host) && cluster.hosts[host].wake_at < FOREVER && is_settled(cluster)
+        {
             cluster.trace(host, format_args!("is stopped for good"));
             cluster.end_process(host, FOREVER);
         }
@@ -105,7 +138,11 @@ fn stop_removed(cluster: &mut Cluster) {
 /// A removed member's host is used again, once nothing needs its disk.
 fn blank_host(cluster: &mut Cluster) -> Option<usize> {
     let listed = |id| cluster.membership().get(id).is_some();
-    let Some(host) = cluster.hosts.iter().position(|host| !host.member.is_some_and(listed)) else {
+    let Some(host) = cluster
+        .hosts
+        .iter()
+        .position(|host| !host.member.is_some_and(listed))
+    else {
         return Some(cluster.add_host());
     };
     if is_removed(cluster, host) {

@@ -26,7 +26,13 @@ pub(crate) struct Timeliness {
 impl Timeliness {
     pub(crate) fn new(request_timeout: Duration) -> Self {
         let newest_write_at = Duration::ZERO;
-        Self { request_timeout, trusts_clocks: true, trusts_outages: true, newest_write_at, least_ahead_ms: None }
+        Self {
+            request_timeout,
+            trusts_clocks: true,
+            trusts_outages: true,
+            newest_write_at,
+            least_ahead_ms: None,
+        }
     }
 
     /// For each write that was sealed in version 2 and runs, in the order of the log.
@@ -39,11 +45,17 @@ impl Timeliness {
         );
         self.newest_write_at = newest.max(began_at);
 
-        let ahead_of = |true_time: Duration| time.elapsed_ms.cast_signed() - true_time.as_millis() as i64;
-        let least_ahead_ms = self.least_ahead_ms.map_or(ahead_of(began_at), |least| least.min(ahead_of(began_at)));
+        let ahead_of =
+            |true_time: Duration| time.elapsed_ms.cast_signed() - true_time.as_millis() as i64;
+        let least_ahead_ms = self
+            .least_ahead_ms
+            .map_or(ahead_of(began_at), |least| least.min(ahead_of(began_at)));
         let gained_ms = ahead_of(now) - least_ahead_ms;
         let is_sound = gained_ms <= (MAX_LEAD_MS + MAX_SKEW_MS).cast_signed();
-        assert!(is_sound || !self.trusts_clocks, "elapsed time: it has gained {gained_ms} ms on the true time");
+        assert!(
+            is_sound || !self.trusts_clocks,
+            "elapsed time: it has gained {gained_ms} ms on the true time"
+        );
         self.least_ahead_ms = Some(least_ahead_ms);
     }
 }

@@ -32,27 +32,45 @@ pub(crate) struct Cluster {
     #[arg(value_delimiter = ',', value_parser = baxos_proto::member_address)]
     endpoints: Vec<String>,
     /// The authority that signed the members' peer certificates
-    #[arg(long, global = true, value_name = "FILE", env = "BAXOS_CA", requires = "cert")]
+    #[arg(
+        long,
+        global = true,
+        value_name = "FILE",
+        env = "BAXOS_CA",
+        requires = "cert"
+    )]
     ca: Option<PathBuf>,
     /// Our certificate, from the same authority
     #[arg(long, global = true, value_name = "FILE", env = "BAXOS_CERT", requires_all = ["ca", "key"])]
     cert: Option<PathBuf>,
     /// The key of --cert
-    #[arg(long, global = true, value_name = "FILE", env = "BAXOS_KEY", requires = "cert")]
+    #[arg(
+        long,
+        global = true,
+        value_name = "FILE",
+        env = "BAXOS_KEY",
+        requires = "cert"
+    )]
     key: Option<PathBuf>,
 }
 
 fn failure(status: tonic::Status) -> anyhow::Error {
     match status.code() {
-        Code::Unimplemented => anyhow!("it is not a peer port (2380 by default); is it a client port?"),
+        Code::Unimplemented => {
+            anyhow!("it is not a peer port (2380 by default); is it a client port?")
+        }
         _ => anyhow!(baxos_proto::describe(&status)),
     }
 }
 
 impl Cluster {
     fn tls(&self) -> anyhow::Result<Option<Arc<ClientConfig>>> {
-        let (Some(ca), Some(certificate), Some(key)) = (&self.ca, &self.cert, &self.key) else { return Ok(None) };
-        Ok(Some(Pem::read(Some(ca), Some((certificate, key)))?.client()?))
+        let (Some(ca), Some(certificate), Some(key)) = (&self.ca, &self.cert, &self.key) else {
+            return Ok(None);
+        };
+        Ok(Some(
+            Pem::read(Some(ca), Some((certificate, key)))?.client()?,
+        ))
     }
 
     async fn ask(&self, address: &str) -> anyhow::Result<(Client, StatusResponse)> {
@@ -71,7 +89,12 @@ impl Cluster {
             Ok(Err(status)) => Err(failure(status)),
             Err(_) => Err(anyhow!("it does not answer")),
         };
-        Ok((client, status.with_context(|| format!("cannot reach {address}"))?.into_inner()))
+        Ok((
+            client,
+            status
+                .with_context(|| format!("cannot reach {address}"))?
+                .into_inner(),
+        ))
     }
 
     /// Those endpoints that answer; an error if none does, or they are not of one cluster.
@@ -80,16 +103,26 @@ impl Cluster {
         let answers = join_all(self.endpoints.iter().map(|address| self.ask(address))).await;
         let (answers, failures): (Vec<_>, Vec<_>) = answers.into_iter().partition(Result::is_ok);
         if answers.is_empty() {
-            let causes: Vec<_> =
-                failures.into_iter().filter_map(Result::err).map(|cause| format!("{cause:#}")).collect();
+            let causes: Vec<_> = failures
+                .into_iter()
+                .filter_map(Result::err)
+                .map(|cause| format!("{cause:#}"))
+                .collect();
             bail!(causes.join("\n"));
         }
         let answers = answers.into_iter().collect::<anyhow::Result<Vec<_>>>()?;
-        let mut founded = answers.iter().map(|(_, status)| status).filter(|status| status.cluster_id != 0);
+        let mut founded = answers
+            .iter()
+            .map(|(_, status)| status)
+            .filter(|status| status.cluster_id != 0);
         if let Some(first) = founded.next()
             && let Some(other) = founded.find(|other| other.cluster_id != first.cluster_id)
         {
-            bail!("{} and {} belong to different clusters", first.name, other.name);
+            bail!(
+                "{} and {} belong to different clusters",
+                first.name,
+                other.name
+            );
         }
         Ok(answers)
     }
@@ -97,9 +130,14 @@ impl Cluster {
     /// A connection to the endpoint that gave this status.
     async fn channel_to(&self, member: &StatusResponse) -> anyhow::Result<Channel> {
         let leads_there = async |address: &String| {
-            self.ask(address).await.is_ok_and(|(_, status)| status.member_id == member.member_id)
+            self.ask(address)
+                .await
+                .is_ok_and(|(_, status)| status.member_id == member.member_id)
         };
-        let found = join_all(self.endpoints.iter().map(leads_there)).await.into_iter().position(|found| found);
+        let found = join_all(self.endpoints.iter().map(leads_there))
+            .await
+            .into_iter()
+            .position(|found| found);
         let index = found.with_context(|| format!("{} no longer answers", member.name))?;
         Ok(baxos_proto::channel(&self.endpoints[index], self.tls()?)?)
     }
@@ -107,8 +145,17 @@ impl Cluster {
     /// The endpoint that is best able to act for the cluster: ready if possible, and the furthest along.
     async fn best(&self) -> anyhow::Result<(Client, StatusResponse)> {
         let rank = |(_, status): &(Client, StatusResponse)| {
-            (status.ready, status.has_majority, status.applied, status.cluster_id != 0)
+            (
+                status.ready,
+                status.has_majority,
+                status.applied,
+                status.cluster_id != 0,
+            )
         };
-        self.ask_all().await?.into_iter().max_by_key(rank).context("no endpoints")
+        self.ask_all()
+            .await?
+            .into_iter()
+            .max_by_key(rank)
+            .context("no endpoints")
     }
 }

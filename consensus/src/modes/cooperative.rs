@@ -17,7 +17,12 @@ pub(super) struct Cooperative;
 
 impl Rules for Cooperative {
     fn scope(&self, fill_through: Choice) -> Scope {
-        Scope { all_origins: true, pipelined: true, open: true, fill_through }
+        Scope {
+            all_origins: true,
+            pipelined: true,
+            open: true,
+            fill_through,
+        }
     }
 
     /// Those that a majority holds. A proposer is not to blame for a batch that its origin is slow to spread.
@@ -30,7 +35,9 @@ impl Rules for Cooperative {
             let Reverse(sequence) = core.voters().majority_within(|id| held(id).map(Reverse))?;
             (sequence > 0).then(|| tip.at(sequence))
         };
-        core.members_batches().filter_map(held_by_majority).collect()
+        core.members_batches()
+            .filter_map(held_by_majority)
+            .collect()
     }
 
     fn review(&self, core: &mut Core, waited: Duration) -> bool {
@@ -48,7 +55,11 @@ impl Rules for Cooperative {
 }
 
 fn takeover_is_due(core: &mut Core) -> bool {
-    let settling = if core.incumbent().is_some() { TENURE } else { VACANCY_ROUND_TRIPS * core.rtt };
+    let settling = if core.incumbent().is_some() {
+        TENURE
+    } else {
+        VACANCY_ROUND_TRIPS * core.rtt
+    };
     let is_settled = core.now >= core.contention.restarted_at + settling;
     if core.is_winning() || !is_settled || !core.is_better_placed() {
         core.contention.better_placed_since = None;

@@ -15,13 +15,20 @@ pub(super) struct MultiPaxos;
 
 impl Rules for MultiPaxos {
     fn scope(&self, fill_through: Choice) -> Scope {
-        Scope { all_origins: true, pipelined: true, open: false, fill_through }
+        Scope {
+            all_origins: true,
+            pipelined: true,
+            open: false,
+            fill_through,
+        }
     }
 
     /// A follower sees only its own.
     fn awaited_batches(&self, core: &Core) -> Cut {
         let own_stream = core.synod.last_sealed().stream();
-        core.members_batches().filter(|tip| tip.stream() == own_stream).collect()
+        core.members_batches()
+            .filter(|tip| tip.stream() == own_stream)
+            .collect()
     }
 
     fn review(&self, core: &mut Core, waited: Duration) -> bool {
@@ -47,11 +54,16 @@ fn view_has_ended(core: &Core, waited: Duration) -> bool {
     let promised = core.synod.promised();
 
     // A member that has just started has not had the time to hear from the leader that it knew.
-    let has_leader = core.peers.iter().any(|(_, peer)| peer.status.winning && core.now < peer.heard_at + timeout);
-    let awaits_leader = core.peers.get(promised.member).is_none() && core.now < timeout && promised != Try::default();
+    let has_leader = core
+        .peers
+        .iter()
+        .any(|(_, peer)| peer.status.winning && core.now < peer.heard_at + timeout);
+    let awaits_leader = core.peers.get(promised.member).is_none()
+        && core.now < timeout
+        && promised != Try::default();
     let is_vacant = !has_leader && !awaits_leader && !core.is_winning();
-    let needs_election =
-        is_vacant && core.now > core.contention.restarted_at + ELECTION_TIMEOUTS * core.contention_timeout();
+    let needs_election = is_vacant
+        && core.now > core.contention.restarted_at + ELECTION_TIMEOUTS * core.contention_timeout();
 
     // A leader may have adopted a value whose batches were lost with their only disk. A new try is free of it.
     let is_stranded = core.is_winning() && core.synod.parked().next().is_some() && waited > timeout;

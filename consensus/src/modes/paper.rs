@@ -19,7 +19,12 @@ pub(super) struct Paper;
 
 impl Rules for Paper {
     fn scope(&self, fill_through: Choice) -> Scope {
-        Scope { all_origins: false, pipelined: false, open: false, fill_through }
+        Scope {
+            all_origins: false,
+            pipelined: false,
+            open: false,
+            fill_through,
+        }
     }
 
     /// Nobody orders another's batches, so nobody is waited for.
@@ -29,7 +34,11 @@ impl Rules for Paper {
 
     /// A member without batches contends only to finish a choice that another has left half decided.
     fn review(&self, core: &mut Core, waited: Duration) -> bool {
-        let silence = core.now - core.contention.progress_at.max(core.contention.restarted_at);
+        let silence = core.now
+            - core
+                .contention
+                .progress_at
+                .max(core.contention.restarted_at);
         if !core.has_batches_in_flight() {
             return waited.min(silence) > core.contention_timeout();
         }
@@ -79,20 +88,27 @@ impl Rules for Paper {
     /// Ticks would starve a member that has something to order. So they wait for it, and without a winner only the
     /// member with the lowest id ticks.
     fn withholds_tick(&self, core: &Core) -> bool {
-        let has_own_work = core.has_batches_in_flight() || core.must_reach() > core.synod.delivered();
+        let has_own_work =
+            core.has_batches_in_flight() || core.must_reach() > core.synod.delivered();
         if core.is_winning() && has_own_work && core.lacks_fresh_stamp() {
             return false;
         }
-        let head_start = if core.is_winning() { WINNER_HEAD_START } else { Duration::ZERO };
+        let head_start = if core.is_winning() {
+            WINNER_HEAD_START
+        } else {
+            Duration::ZERO
+        };
         if core.now + head_start >= core.time_moved_at + MAX_WITHHOLDING {
             return false;
         }
 
         let peers = core.peers.in_touch(core.now);
-        let mut rivals = peers.filter(|&(id, peer)| core.voters().is_voter(id) && !peer.status.retired);
+        let mut rivals =
+            peers.filter(|&(id, peer)| core.voters().is_voter(id) && !peer.status.retired);
         rivals.any(|(id, peer)| {
             let stream = (id, peer.status.ping.incarnation);
-            let is_waiting = |tip: &BatchId| tip.stream() == stream && !core.synod.frontier().covers(*tip);
+            let is_waiting =
+                |tip: &BatchId| tip.stream() == stream && !core.synod.frontier().covers(*tip);
             peer.status.holds.iter().any(is_waiting) || !core.is_winning() && id < core.synod.me()
         })
     }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Core;
-use crate::{Choice, MemberId, Record, Ticket, Version};
+use crate::{Choice, MemberId, Record, SyncId, Version};
 
 /// With a quorum's word, a member still waits this long, and two round trips, for the peers that may know more.
 const STRAGGLER_WAIT: Duration = Duration::from_millis(300);
@@ -35,10 +35,17 @@ impl Core {
         }
         let waited = now - self.admission.first_answer_at.unwrap_or(now);
 
-        let by_all = self.voters().voters().all(|id| id == me || self.peer(id).in_touch);
-        let by_quorum = self.reaches_quorum() && waited >= STRAGGLER_WAIT + 2 * self.rtt.min(MAX_STRAGGLER_RTT);
+        let by_all = self
+            .voters()
+            .voters()
+            .all(|id| id == me || self.peer(id).in_touch);
+        let by_quorum =
+            self.reaches_quorum() && waited >= STRAGGLER_WAIT + 2 * self.rtt.min(MAX_STRAGGLER_RTT);
         let by_proxy = waited >= QUORUM_WAIT
-            && self.peers.in_touch(now).any(|(_, peer)| peer.status.extension.is_none_or(|it| it.reaches_quorum));
+            && self
+                .peers
+                .in_touch(now)
+                .any(|(_, peer)| peer.status.extension.is_none_or(|it| it.reaches_quorum));
         self.synod.set_voting(by_all || by_quorum || by_proxy);
     }
 
@@ -48,7 +55,7 @@ impl Core {
     }
 
     /// What must be written along with a sync, after all that the sync was asked for.
-    pub fn records_for_sync(&mut self, ticket: Ticket) -> Vec<Record> {
+    pub fn records_for_sync(&mut self, sync_id: SyncId) -> Vec<Record> {
         if self.synod.version() < Version::V2 {
             return Vec::new();
         }
@@ -56,7 +63,7 @@ impl Core {
         if with_memories {
             self.admission.memories_due_at = self.now + MEMORY_INTERVAL;
         }
-        self.lineage.record(ticket, with_memories)
+        self.lineage.record(sync_id, with_memories)
     }
 
     /// A short log from which, with a snapshot at `snapshot`, a restart reaches the present state.

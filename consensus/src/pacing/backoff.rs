@@ -18,7 +18,12 @@ pub(crate) struct Backoff {
 impl Backoff {
     pub(super) fn new(seed: u64, max_level: u32) -> Self {
         let mut random = ChaCha8Rng::seed_from_u64(seed);
-        Self { level: 0, max_level, draw: random.random(), random }
+        Self {
+            level: 0,
+            max_level,
+            draw: random.random(),
+            random,
+        }
     }
 
     pub(super) fn level(&self) -> u32 {
@@ -51,7 +56,9 @@ mod tests {
     #[test]
     fn the_pause_doubles_with_each_collision_up_to_the_cap_and_halves_with_each_success() {
         let mut backoff = Backoff::new(1, 3);
-        let bound = |backoff: &Backoff| (backoff.pause(Duration::from_secs(1)).as_secs_f64() / backoff.draw).round();
+        let bound = |backoff: &Backoff| {
+            (backoff.pause(Duration::from_secs(1)).as_secs_f64() / backoff.draw).round()
+        };
         let mut bounds = vec![bound(&backoff)];
         for _ in 0..4 {
             backoff.collided();

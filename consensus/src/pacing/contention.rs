@@ -58,7 +58,12 @@ impl Core {
     pub(super) fn on_prepare(&mut self, by: Try, delivered: Choice) {
         let behind = delivered < self.synod.delivered();
         self.synod.teach(by.member, delivered);
-        if !self.synod.roster().everyone().any(|member| member.id == by.member) {
+        if !self
+            .synod
+            .schedule()
+            .everyone()
+            .any(|member| member.id == by.member)
+        {
             return;
         }
         if by > self.synod.promised() {
@@ -66,8 +71,13 @@ impl Core {
                 return self.synod.reject(by);
             }
             // It was held up on the way, and the stall that caused it is over.
-            let round_trip = self.peers.get(by.member).and_then(|peer| peer.newest_round_trip(self.now));
-            if behind && round_trip.is_some_and(|round_trip| round_trip > STALE_ROUND_TRIPS * self.rtt) {
+            let round_trip = self
+                .peers
+                .get(by.member)
+                .and_then(|peer| peer.newest_round_trip(self.now));
+            if behind
+                && round_trip.is_some_and(|round_trip| round_trip > STALE_ROUND_TRIPS * self.rtt)
+            {
                 return;
             }
         }
@@ -75,7 +85,8 @@ impl Core {
             self.contention.preparing = by;
             self.restart_wait();
         }
-        self.synod.receive(by.member, Message::Prepare { by, delivered });
+        self.synod
+            .receive(by.member, Message::Prepare { by, delivered });
     }
 
     /// A new winner gets a full wait for its first proposals to be decided.
@@ -100,15 +111,24 @@ impl Core {
         let voters = self.voters();
         let alive = |id| id == self.synod.me() || self.peer(id).in_touch;
         let hopeless = |rejected_by: &[MemberId]| {
-            !rejected_by.is_empty() && !voters.is_majority(|id| alive(id) && !rejected_by.contains(&id))
+            !rejected_by.is_empty()
+                && !voters.is_majority(|id| alive(id) && !rejected_by.contains(&id))
         };
-        if !self.may_propose() || self.synod.attempt().is_some_and(|attempt| hopeless(&attempt.rejected_by)) {
+        if !self.may_propose()
+            || self
+                .synod
+                .attempt()
+                .is_some_and(|attempt| hopeless(&attempt.rejected_by))
+        {
             self.synod.give_up();
         }
 
         match (self.contention.own, self.synod.attempt()) {
             (Some(own), Some(attempt)) if attempt.won && !own.has_won => {
-                self.contention.own = Some(OwnTry { has_won: true, ..own });
+                self.contention.own = Some(OwnTry {
+                    has_won: true,
+                    ..own
+                });
                 self.note_proposal(attempt.by);
                 self.rules().on_won(self);
             }
@@ -143,7 +163,10 @@ impl Core {
             self.collide();
         }
         self.synod.contend();
-        self.contention.own = Some(OwnTry { began_at: self.now, has_won: false });
+        self.contention.own = Some(OwnTry {
+            began_at: self.now,
+            has_won: false,
+        });
         self.contention.rejected_since = None;
         self.restart_wait();
     }
@@ -155,13 +178,14 @@ impl Core {
     /// Runs on every tick.
     pub(super) fn review_contention(&mut self) {
         let now = self.now;
-        let waited = self.note_demands().map(|since| now - since.max(self.contention.restarted_at));
+        let waited = self
+            .note_demands()
+            .map(|since| now - since.max(self.contention.restarted_at));
         // A member that is behind has no stall to mend: it only has to catch up.
         let fresh = |heard_at| now < heard_at + 2 * self.rtt;
-        let behind = self
-            .peers
-            .in_touch(now)
-            .any(|(_, peer)| fresh(peer.heard_at) && peer.status.delivered > self.synod.delivered());
+        let behind = self.peers.in_touch(now).any(|(_, peer)| {
+            fresh(peer.heard_at) && peer.status.delivered > self.synod.delivered()
+        });
         let waited = waited.filter(|_| !behind).unwrap_or_default();
 
         let is_due = self.rules().review(self, waited);
@@ -183,27 +207,46 @@ impl Core {
 
         // A try that has got nowhere must not lie in wait, and unseat a working proposer when the network heals.
         let timeout = STALE_ROUND_TRIPS * (self.rtt + self.sync_time);
-        if self.contention.own.is_some_and(|own| !own.has_won && self.now > own.began_at + timeout) {
+        if self
+            .contention
+            .own
+            .is_some_and(|own| !own.has_won && self.now > own.began_at + timeout)
+        {
             self.synod.give_up();
         }
     }
 
     /// The highest batch that we hold in each stream of a member.
     pub(crate) fn members_batches(&self) -> impl Iterator<Item = BatchId> + '_ {
-        self.synod.store().tips().filter(|tip| self.voters().get(tip.origin).is_some())
+        self.synod
+            .store()
+            .tips()
+            .filter(|tip| self.voters().get(tip.origin).is_some())
     }
 
     /// Notes what is waiting now, and says since when the oldest such thing has.
     fn note_demands(&mut self) -> Option<Duration> {
         let batches = self.rules().awaited_batches(self);
         // A winner that cannot vote for its own proposals has work waiting, even if it has no clients.
-        let parked = self.synod.parked().next().filter(|_| self.is_winning()).map(|proposal| proposal.choice);
-        let demand = Demand { batches, choice: self.must_reach().max(parked.unwrap_or_default()) };
+        let parked = self
+            .synod
+            .parked()
+            .next()
+            .filter(|_| self.is_winning())
+            .map(|proposal| proposal.choice);
+        let demand = Demand {
+            batches,
+            choice: self.must_reach().max(parked.unwrap_or_default()),
+        };
 
         let (synod, demands) = (&self.synod, &mut self.contention.demands);
-        let settled =
-            |tip: BatchId| synod.store().frontier().covers(tip) || synod.roster().current().get(tip.origin).is_none();
-        let is_met = |demand: &Demand| demand.choice <= synod.delivered() && demand.batches.tips().all(settled);
+        let settled = |tip: BatchId| {
+            synod.store().frontier().covers(tip)
+                || synod.schedule().current().get(tip.origin).is_none()
+        };
+        let is_met = |demand: &Demand| {
+            demand.choice <= synod.delivered() && demand.batches.tips().all(settled)
+        };
         if demands.len() < MAX_DEMANDS && demands.back().is_none_or(|(_, last)| *last != demand) {
             demands.push_back((self.now, demand));
         }
@@ -213,14 +256,23 @@ impl Core {
 
     /// The log must get this far: for a vote already cast, for a read, or for a membership change to govern.
     pub(crate) fn must_reach(&self) -> Choice {
-        let (Choice(governs_from), _) = self.synod.roster().newest();
+        let (Choice(governs_from), _) = self.synod.schedule().newest();
         let before_change = Choice(governs_from.saturating_sub(1));
-        self.synod.highest().max(before_change).max(self.synod.reads_wait_for().unwrap_or_default())
+        self.synod
+            .highest()
+            .max(before_change)
+            .max(self.synod.reads_wait_for().unwrap_or_default())
     }
 
     /// An acceptor that promised a try which then got nowhere refuses ours until we outbid that.
     pub(crate) fn renewal_is_due(&mut self) -> bool {
-        let rejected = self.synod.attempt().is_some_and(|attempt| attempt.won && !attempt.rejected_by.is_empty());
-        rejected && self.now >= *self.contention.rejected_since.get_or_insert(self.now) + STALE_ROUND_TRIPS * self.rtt
+        let rejected = self
+            .synod
+            .attempt()
+            .is_some_and(|attempt| attempt.won && !attempt.rejected_by.is_empty());
+        rejected
+            && self.now
+                >= *self.contention.rejected_since.get_or_insert(self.now)
+                    + STALE_ROUND_TRIPS * self.rtt
     }
 }

@@ -24,7 +24,11 @@ impl Core {
     /// How often this member sends its Status, and looks at its timers.
     pub(super) fn interval(&self) -> Duration {
         let brisk = (self.rtt / 4).clamp(Duration::from_millis(10), Duration::from_millis(25));
-        if self.now < self.brisk_until { brisk } else { IDLE_INTERVAL }
+        if self.now < self.brisk_until {
+            brisk
+        } else {
+            IDLE_INTERVAL
+        }
     }
 
     pub(super) fn note_activity(&mut self) {
@@ -32,12 +36,19 @@ impl Core {
     }
 
     fn ping(&self) -> Ping {
-        Ping { incarnation: self.synod.last_sealed().incarnation, sent_at: self.now }
+        Ping {
+            incarnation: self.synod.last_sealed().incarnation,
+            sent_at: self.now,
+        }
     }
 
     pub(super) fn on_status(&mut self, from: MemberId, status: Status) {
-        let extension = status.extension.filter(|_| self.config.newest_version >= Version::V2);
-        let testimony = extension.map(|extension| extension.testimony).unwrap_or_default();
+        let extension = status
+            .extension
+            .filter(|_| self.config.newest_version >= Version::V2);
+        let testimony = extension
+            .map(|extension| extension.testimony)
+            .unwrap_or_default();
         self.lineage.check(from, &testimony);
         self.review_admission();
 
@@ -51,14 +62,24 @@ impl Core {
         }
 
         if self.synod.version() >= Version::V2 {
-            if self.synod.roster().everyone().any(|member| member.id == from) {
+            if self
+                .synod
+                .schedule()
+                .everyone()
+                .any(|member| member.id == from)
+            {
                 self.lineage.remember(from, &testimony);
             }
-            extension.inspect(|extension| self.uptime.catch_up(extension.uptime_ms, extension.logged_ms));
+            extension.inspect(|extension| {
+                self.uptime
+                    .catch_up(extension.uptime_ms, extension.logged_ms)
+            });
             self.uptime.credit(from, status.ping);
-            self.uptime.review_ceiling(self.synod.me(), self.synod.roster().current());
+            self.uptime
+                .review_ceiling(self.synod.me(), self.synod.schedule().current());
         }
-        self.peers.on_status(self.ping(), self.interval(), from, status);
+        self.peers
+            .on_status(self.ping(), self.interval(), from, status);
     }
 
     fn extension_for(&self, peer: MemberId) -> Option<Extension> {
@@ -79,7 +100,10 @@ impl Core {
         if is_joining {
             self.note_activity();
         }
-        let round_trips = self.peers.iter().filter_map(|(id, peer)| Some((id, peer.round_trip(self.now)?)));
+        let round_trips = self
+            .peers
+            .iter()
+            .filter_map(|(id, peer)| Some((id, peer.round_trip(self.now)?)));
         let status = Status {
             ping: self.ping(),
             echo: None,
@@ -99,13 +123,22 @@ impl Core {
             extension: None,
         };
         // Strangers are answered too: they may be members added while we were away.
-        let members = self.synod.roster().everyone().map(|member| member.id).filter(|&id| id != self.synod.me());
+        let members = self
+            .synod
+            .schedule()
+            .everyone()
+            .map(|member| member.id)
+            .filter(|&id| id != self.synod.me());
         let mut listeners: Vec<_> = members.chain(self.peers.iter().map(|(id, _)| id)).collect();
         listeners.sort_unstable();
         listeners.dedup();
         for id in listeners {
             let echo = self.peers.get(id).map(|peer| peer.echo(self.now));
-            let status = Status { echo, extension: self.extension_for(id), ..status.clone() };
+            let status = Status {
+                echo,
+                extension: self.extension_for(id),
+                ..status.clone()
+            };
             self.synod.send(id, Message::Status(Box::new(status)));
         }
     }
@@ -116,7 +149,8 @@ impl Core {
     }
 
     pub(super) fn reaches_quorum(&self) -> bool {
-        self.peers.is_majority(self.voters(), |peer| peer.is_in_touch(self.now))
+        self.peers
+            .is_majority(self.voters(), |peer| peer.is_in_touch(self.now))
     }
 
     /// It has no majority, and that is not just because it is new.
@@ -125,28 +159,37 @@ impl Core {
     }
 
     pub(super) fn is_steady(&self) -> bool {
-        self.peers.is_majority(self.voters(), |peer| peer.is_in_touch(self.now) && !peer.is_distrusted(self.now))
+        self.peers.is_majority(self.voters(), |peer| {
+            peer.is_in_touch(self.now) && !peer.is_distrusted(self.now)
+        })
     }
 
     /// Whether the newest membership governs, and a majority of its voters would still know so after a crash.
     /// From then on, nothing needs a member that it removed.
     pub fn is_membership_settled(&self) -> bool {
-        let (since, newest) = self.synod.roster().newest();
+        let (since, newest) = self.synod.schedule().newest();
         let own = |id| (id == self.synod.me()).then_some(self.durably_delivered);
-        let durable = |id| own(id).or_else(|| self.peers.get(id).map(|peer| peer.status.durably_delivered));
-        self.synod.delivered() + 1 >= since && newest.is_majority(|id| durable(id).unwrap_or_default() + 1 >= since)
+        let durable =
+            |id| own(id).or_else(|| self.peers.get(id).map(|peer| peer.status.durably_delivered));
+        self.synod.delivered() + 1 >= since
+            && newest.is_majority(|id| durable(id).unwrap_or_default() + 1 >= since)
     }
 
     pub fn peer(&self, id: MemberId) -> PeerReport {
-        self.peers.get(id).map_or_else(PeerReport::default, |peer| PeerReport {
-            in_touch: peer.is_in_touch(self.now),
-            round_trip: peer.newest_round_trip(self.now).unwrap_or_default(),
-            delivered: peer.status.delivered,
-            answered_since: peer.echoed_at(),
-            storage: match peer.status.extension {
-                Some(extension) => extension.storage,
-                None => Storage { snapshot: Some(peer.status.trimmed), ..Storage::default() },
-            },
-        })
+        self.peers
+            .get(id)
+            .map_or_else(PeerReport::default, |peer| PeerReport {
+                in_touch: peer.is_in_touch(self.now),
+                round_trip: peer.newest_round_trip(self.now).unwrap_or_default(),
+                delivered: peer.status.delivered,
+                answered_since: peer.echoed_at(),
+                storage: match peer.status.extension {
+                    Some(extension) => extension.storage,
+                    None => Storage {
+                        snapshot: Some(peer.status.trimmed),
+                        ..Storage::default()
+                    },
+                },
+            })
     }
 }

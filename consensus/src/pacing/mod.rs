@@ -19,8 +19,8 @@ pub use gossip::PeerReport;
 use crate::lineage::Lineage;
 use crate::modes::{Mode, Rules};
 use crate::{
-    BatchId, Checkpoint, Choice, MemberId, Membership, Message, Output, ReadRound, Record, Storage, Synod, Ticket,
-    Version,
+    BatchId, Checkpoint, Choice, MemberId, Membership, Message, Output, ReadRound, Record, Storage,
+    SyncId, Synod, Version,
 };
 use {admission::Admission, backoff::Backoff, contention::Contention, peers::Peers};
 use {proposing::Proposing, repair::Repair, timekeeping::ReadHold, uptime::Uptime};
@@ -81,7 +81,7 @@ pub struct Core {
     read_hold: ReadHold,
     probed_at: Duration,
     /// Syncs under way: when each was asked for, and the delivered choice that it covers.
-    syncs: VecDeque<(Ticket, Duration, Choice)>,
+    syncs: VecDeque<(SyncId, Duration, Choice)>,
     sync_time: Duration,
     /// The last delivered choice that the driver has been told to write.
     written: Choice,
@@ -94,7 +94,10 @@ pub struct Core {
 impl Core {
     /// See [`Synod::recover`]. The member does not vote until its peers have answered.
     pub fn recover(me: MemberId, checkpoint: Checkpoint, log: Vec<Record>, config: Config) -> Self {
-        let (snapshot, lineage) = (checkpoint.choice, Lineage::recover(me, &log, config.seed as u32));
+        let (snapshot, lineage) = (
+            checkpoint.choice,
+            Lineage::recover(me, &log, config.seed as u32),
+        );
         let mut synod = Synod::recover(me, checkpoint, log);
         synod.set_voting(false);
 
@@ -145,7 +148,9 @@ impl Core {
 
     pub fn receive(&mut self, from: MemberId, message: Message) {
         match &message {
-            Message::Propose(proposal) | Message::Accept(proposal) => self.note_proposal(proposal.by),
+            Message::Propose(proposal) | Message::Accept(proposal) => {
+                self.note_proposal(proposal.by)
+            }
             Message::Learn { cuts, .. } => self.learned(cuts.len()),
             _ => {}
         }
@@ -153,16 +158,21 @@ impl Core {
             Message::Batch(batch) => self.on_batch(from, &batch),
             Message::Prepare { by, delivered } => self.on_prepare(by, delivered),
             Message::Status(status) => self.on_status(from, *status),
-            Message::Pull { first, last_sequence } => self.on_pull(from, first, last_sequence),
+            Message::Pull {
+                first,
+                last_sequence,
+            } => self.on_pull(from, first, last_sequence),
             Message::More(last_sent) => self.on_more(from, last_sent),
             message => self.synod.receive(from, message),
         }
     }
 
-    pub fn synced(&mut self, ticket: Ticket) {
-        self.synod.synced(ticket);
-        self.lineage.synced(ticket);
-        while let Some((_, asked_at, delivered)) = self.syncs.pop_front_if(|(done, ..)| *done <= ticket) {
+    pub fn synced(&mut self, sync_id: SyncId) {
+        self.synod.synced(sync_id);
+        self.lineage.synced(sync_id);
+        while let Some((_, asked_at, delivered)) =
+            self.syncs.pop_front_if(|(done, ..)| *done <= sync_id)
+        {
             // It falls faster than it rises: an idle member has few syncs by which to forget a hang.
             let took = self.now - asked_at;
             self.sync_time = ((self.sync_time * 7 + took) / 8).min(4 * took);
@@ -203,9 +213,9 @@ impl Core {
             self.synod.poll()
         })?;
         match &output {
-            Output::Sync(ticket) => {
+            Output::Sync(sync_id) => {
                 self.synced_at = self.now;
-                self.syncs.push_back((*ticket, self.now, self.written));
+                self.syncs.push_back((*sync_id, self.now, self.written));
             }
             Output::Deliver(decision) => {
                 self.written = decision.choice;
@@ -244,14 +254,20 @@ impl Core {
     }
 
     fn tick_at(&self) -> Duration {
-        self.ticked_at.map_or(self.now, |ticked_at| ticked_at + self.interval())
+        self.ticked_at
+            .map_or(self.now, |ticked_at| ticked_at + self.interval())
     }
 
     fn tick(&mut self) {
         self.ticked_at = Some(self.now);
-        self.rtt = self.peers.majority_round_trip(self.now, self.voters(), self.sync_time).max(MIN_RTT);
-        let roster = self.synod.roster();
-        self.peers.review(self.now, self.rtt, |id| roster.everyone().any(|member| member.id == id));
+        self.rtt = self
+            .peers
+            .majority_round_trip(self.now, self.voters(), self.sync_time)
+            .max(MIN_RTT);
+        let schedule = self.synod.schedule();
+        self.peers.review(self.now, self.rtt, |id| {
+            schedule.everyone().any(|member| member.id == id)
+        });
         // Batches and deliveries call for no sync of their own, but they should not wait in memory for ever.
         if self.now >= self.synced_at + IDLE_INTERVAL {
             self.synod.sync();
@@ -281,7 +297,7 @@ impl Core {
     }
 
     pub(crate) fn voters(&self) -> &Membership {
-        self.synod.roster().current()
+        self.synod.schedule().current()
     }
 
     pub(crate) fn is_winning(&self) -> bool {
@@ -295,6 +311,10 @@ impl Core {
     }
 
     pub fn counters(&self) -> Counters {
-        Counters { choices_won: self.synod.choices_won(), backoff_level: self.backoff.level(), ..self.counters }
+        Counters {
+            choices_won: self.synod.choices_won(),
+            backoff_level: self.backoff.level(),
+            ..self.counters
+        }
     }
 }

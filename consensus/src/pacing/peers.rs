@@ -38,7 +38,8 @@ pub(crate) struct Peer {
 
 impl Peer {
     pub(super) fn is_in_touch(&self, now: Duration) -> bool {
-        self.echoed.is_some_and(|(_, came_at)| now < came_at + CONTACT)
+        self.echoed
+            .is_some_and(|(_, came_at)| now < came_at + CONTACT)
     }
 
     pub(super) fn has_echoed_since(&self, then: Duration) -> bool {
@@ -51,17 +52,24 @@ impl Peer {
     }
 
     fn overdue(&self, now: Duration) -> Duration {
-        self.echoed.map_or(Duration::ZERO, |(_, came_at)| now.saturating_sub(came_at + self.cadence))
+        self.echoed.map_or(Duration::ZERO, |(_, came_at)| {
+            now.saturating_sub(came_at + self.cadence)
+        })
     }
 
     /// The newest round trip, which grows with the clock while an echo is overdue.
     pub(super) fn newest_round_trip(&self, now: Duration) -> Option<Duration> {
-        self.samples.back().map(|&sample| sample + self.overdue(now))
+        self.samples
+            .back()
+            .map(|&sample| sample + self.overdue(now))
     }
 
     /// The same, with passing noise taken out.
     pub(super) fn round_trip(&self, now: Duration) -> Option<Duration> {
-        self.samples.iter().min().map(|&sample| sample + self.overdue(now))
+        self.samples
+            .iter()
+            .min()
+            .map(|&sample| sample + self.overdue(now))
     }
 
     pub(super) fn is_distrusted(&self, now: Duration) -> bool {
@@ -73,7 +81,11 @@ impl Peer {
     }
 
     pub(crate) fn held(&self, id: BatchId) -> u64 {
-        self.status.holds.iter().find(|tip| tip.stream() == id.stream()).map_or(0, |tip| tip.sequence)
+        self.status
+            .holds
+            .iter()
+            .find(|tip| tip.stream() == id.stream())
+            .map_or(0, |tip| tip.sequence)
     }
 
     pub(super) fn echo(&self, now: Duration) -> (Ping, Duration) {
@@ -83,22 +95,42 @@ impl Peer {
     /// Its wall clock reads at least the first of these now, and at most the second.
     fn clock_bounds_ms(&self, now: Duration) -> Option<(u64, u64)> {
         let (ahead, now_ms) = (self.clock_ahead_ms.as_ref()?, now.as_millis() as u64);
-        Some((now_ms.saturating_add_signed(*ahead.start()), now_ms.saturating_add_signed(*ahead.end())))
+        Some((
+            now_ms.saturating_add_signed(*ahead.start()),
+            now_ms.saturating_add_signed(*ahead.end()),
+        ))
     }
 
     /// It read its clock after our ping left and before its Status came. A late Status says little, so what was known
     /// is kept unless the clock has been set since.
     fn note_clock(&mut self) {
-        let Some(left_at) = self.echoed_at() else { return };
-        let ahead_of = |then: Duration| self.status.wall_ms.wrapping_sub(then.as_millis() as u64).cast_signed();
-        let (low, high) = (ahead_of(self.heard_at).saturating_sub(1), ahead_of(left_at).saturating_add(2));
+        let Some(left_at) = self.echoed_at() else {
+            return;
+        };
+        let ahead_of = |then: Duration| {
+            self.status
+                .wall_ms
+                .wrapping_sub(then.as_millis() as u64)
+                .cast_signed()
+        };
+        let (low, high) = (
+            ahead_of(self.heard_at).saturating_sub(1),
+            ahead_of(left_at).saturating_add(2),
+        );
 
-        let narrowed = self.clock_ahead_ms.as_ref().map(|known| low.max(*known.start())..=high.min(*known.end()));
-        self.clock_ahead_ms = narrowed.filter(|narrowed| !narrowed.is_empty()).or(Some(low..=high));
+        let narrowed = self
+            .clock_ahead_ms
+            .as_ref()
+            .map(|known| low.max(*known.start())..=high.min(*known.end()));
+        self.clock_ahead_ms = narrowed
+            .filter(|narrowed| !narrowed.is_empty())
+            .or(Some(low..=high));
     }
 
     fn watch_for_spike(&mut self, now: Duration, rtt: Duration) {
-        let (Some(newest), Some(calm)) = (self.newest_round_trip(now), self.round_trip(now)) else { return };
+        let (Some(newest), Some(calm)) = (self.newest_round_trip(now), self.round_trip(now)) else {
+            return;
+        };
         let usual = self.usual.map_or(calm, |usual| usual.min(calm));
         self.late = newest > usual + SPIKE;
         if newest > usual * 3 / 2 + rtt.max(SPIKE) {
@@ -117,7 +149,10 @@ pub(crate) struct Peers {
 
 impl Peers {
     pub(super) fn new(me: MemberId) -> Self {
-        Self { me, peers: BTreeMap::new() }
+        Self {
+            me,
+            peers: BTreeMap::new(),
+        }
     }
 
     pub(crate) fn get(&self, id: MemberId) -> Option<&Peer> {
@@ -133,21 +168,31 @@ impl Peers {
     }
 
     pub(super) fn is_news(&self, from: MemberId, status: &Status) -> bool {
-        self.get(from).is_none_or(|peer| status.ping > peer.status.ping)
+        self.get(from)
+            .is_none_or(|peer| status.ping > peer.status.ping)
     }
 
     /// For a Status that is news.
-    pub(super) fn on_status(&mut self, now: Ping, own_interval: Duration, from: MemberId, status: Status) {
+    pub(super) fn on_status(
+        &mut self,
+        now: Ping,
+        own_interval: Duration,
+        from: MemberId,
+        status: Status,
+    ) {
         let peer = self.peers.entry(from).or_default();
         if let Some((ping, held)) = status.echo
             && ping.incarnation == now.incarnation
             && ping <= now
-            && peer.echoed.is_none_or(|(left_at, _)| left_at < ping.sent_at)
+            && peer
+                .echoed
+                .is_none_or(|(left_at, _)| left_at < ping.sent_at)
         {
             if peer.samples.len() == SAMPLES {
                 peer.samples.pop_front();
             }
-            peer.samples.push_back((now.sent_at - ping.sent_at).saturating_sub(held));
+            peer.samples
+                .push_back((now.sent_at - ping.sent_at).saturating_sub(held));
             peer.echoed = Some((ping.sent_at, now.sent_at));
             peer.cadence = own_interval + status.interval.min(CONTACT);
         }
@@ -157,9 +202,17 @@ impl Peers {
     }
 
     /// Notes spikes, and forgets silent peers that are not members.
-    pub(super) fn review(&mut self, now: Duration, rtt: Duration, is_member: impl Fn(MemberId) -> bool) {
-        self.peers.retain(|&id, peer| is_member(id) || now < peer.heard_at + CONTACT);
-        self.peers.values_mut().for_each(|peer| peer.watch_for_spike(now, rtt));
+    pub(super) fn review(
+        &mut self,
+        now: Duration,
+        rtt: Duration,
+        is_member: impl Fn(MemberId) -> bool,
+    ) {
+        self.peers
+            .retain(|&id, peer| is_member(id) || now < peer.heard_at + CONTACT);
+        self.peers
+            .values_mut()
+            .for_each(|peer| peer.watch_for_spike(now, rtt));
     }
 
     /// Whether this member and the peers that pass a test are a majority.
@@ -174,18 +227,32 @@ impl Peers {
         } else if from == self.me {
             self.get(to)?.round_trip(now)
         } else {
-            let row = &self.get(from).filter(|peer| peer.is_in_touch(now))?.status.round_trips;
-            row.iter().find(|(id, _)| *id == to).map(|&(_, round_trip)| round_trip.min(10 * CONTACT))
+            let row = &self
+                .get(from)
+                .filter(|peer| peer.is_in_touch(now))?
+                .status
+                .round_trips;
+            row.iter()
+                .find(|(id, _)| *id == to)
+                .map(|&(_, round_trip)| round_trip.min(10 * CONTACT))
         }
     }
 
     /// The median voter's round trip to its nearest majority, which a minority cannot inflate; or our own
     /// newest one if that is longer, so that a victim grows patient at once. A majority's sync time is added.
-    pub(super) fn majority_round_trip(&self, now: Duration, voters: &Membership, own_sync: Duration) -> Duration {
+    pub(super) fn majority_round_trip(
+        &self,
+        now: Duration,
+        voters: &Membership,
+        own_sync: Duration,
+    ) -> Duration {
         let nearest_majority = |from| voters.majority_within(|to| self.between(now, from, to));
         let median = voters.majority_within(nearest_majority);
-        let own = voters.majority_within(self.or_own(Duration::ZERO, |peer| peer.newest_round_trip(now)));
-        let sync = voters.majority_within(self.or_own(own_sync, |peer| Some(peer.status.sync_time.min(CONTACT))));
+        let own =
+            voters.majority_within(self.or_own(Duration::ZERO, |peer| peer.newest_round_trip(now)));
+        let sync = voters.majority_within(
+            self.or_own(own_sync, |peer| Some(peer.status.sync_time.min(CONTACT))),
+        );
         // The members of our own majority are within two of its round trips of each other, unless links are cut.
         let median = own.map_or(median, |own| median.min(Some(2 * own)));
         median.max(own).unwrap_or_default() + sync.unwrap_or_default()
@@ -193,26 +260,63 @@ impl Peers {
 
     /// The longest round trip between two voters that are in touch.
     pub(crate) fn diameter(&self, now: Duration, voters: &Membership) -> Duration {
-        let live = |&id: &MemberId| id == self.me || self.get(id).is_some_and(|peer| peer.is_in_touch(now));
-        let from = |from| voters.voters().filter(live).filter_map(move |to| self.between(now, from, to));
-        voters.voters().filter(live).flat_map(from).max().unwrap_or_default()
+        let live = |&id: &MemberId| {
+            id == self.me || self.get(id).is_some_and(|peer| peer.is_in_touch(now))
+        };
+        let from = |from| {
+            voters
+                .voters()
+                .filter(live)
+                .filter_map(move |to| self.between(now, from, to))
+        };
+        voters
+            .voters()
+            .filter(live)
+            .flat_map(from)
+            .max()
+            .unwrap_or_default()
     }
 
     /// What a majority's clocks say. A peer's is only known by our own monotonic clock since we last heard it, so only
     /// the peers that were heard last count. Otherwise one fast clock could speak for the members that are down.
     pub(super) fn dates(&self, now: Duration, voters: &Membership, own_ms: u64) -> Option<Dates> {
-        let heard_at = self.or_own(Reverse(now), |peer| peer.echoed.map(|_| Reverse(peer.heard_at)));
-        let recent = voters.majority_within(heard_at)?.0.saturating_sub(DATE_SPREAD);
-        let bounds =
-            self.or_own((own_ms, own_ms), |peer| peer.clock_bounds_ms(now).filter(|_| peer.heard_at >= recent));
+        let heard_at = self.or_own(Reverse(now), |peer| {
+            peer.echoed.map(|_| Reverse(peer.heard_at))
+        });
+        let recent = voters
+            .majority_within(heard_at)?
+            .0
+            .saturating_sub(DATE_SPREAD);
+        let bounds = self.or_own((own_ms, own_ms), |peer| {
+            peer.clock_bounds_ms(now)
+                .filter(|_| peer.heard_at >= recent)
+        });
 
-        let earliest_ms = voters.majority_within(|id| bounds(id).map(|(low, _)| Reverse(low)))?.0;
+        let earliest_ms = voters
+            .majority_within(|id| bounds(id).map(|(low, _)| Reverse(low)))?
+            .0;
         let latest_ms = voters.majority_within(|id| bounds(id).map(|(_, high)| high))?;
-        let at_most_ms = voters.majority_within(|id| bounds(id).map(|(_, high)| Reverse(high)))?.0;
-        Some(Dates { earliest_ms, latest_ms, own_ms: own_ms.max(earliest_ms).min(at_most_ms) })
+        let at_most_ms = voters
+            .majority_within(|id| bounds(id).map(|(_, high)| Reverse(high)))?
+            .0;
+        Some(Dates {
+            earliest_ms,
+            latest_ms,
+            own_ms: own_ms.max(earliest_ms).min(at_most_ms),
+        })
     }
 
-    fn or_own<T: Copy>(&self, own: T, of: impl Fn(&Peer) -> Option<T>) -> impl Fn(MemberId) -> Option<T> {
-        move |id| if id == self.me { Some(own) } else { self.get(id).and_then(&of) }
+    fn or_own<T: Copy>(
+        &self,
+        own: T,
+        of: impl Fn(&Peer) -> Option<T>,
+    ) -> impl Fn(MemberId) -> Option<T> {
+        move |id| {
+            if id == self.me {
+                Some(own)
+            } else {
+                self.get(id).and_then(&of)
+            }
+        }
     }
 }

@@ -37,7 +37,10 @@ impl Core {
 
     /// Our own clock may have stood while the cluster's ran. A peer that has spoken since then knows.
     fn stalled_ms(&self) -> u64 {
-        let informed = self.peers.iter().filter(|(_, peer)| peer.has_echoed_since(self.uptime.stalled_at()));
+        let informed = self
+            .peers
+            .iter()
+            .filter(|(_, peer)| peer.has_echoed_since(self.uptime.stalled_at()));
         let stalls = informed.filter_map(|(_, peer)| Some(peer.status.extension?.stalled_ms));
         stalls.fold(self.uptime.stalled_ms(), u64::min)
     }
@@ -53,10 +56,14 @@ impl Core {
     pub(super) fn review_read_hold(&mut self) {
         self.read_hold = match self.read_hold {
             _ if self.synod.version() < Version::V2 => ReadHold::Released,
-            ReadHold::AwaitsMajority if self.has_majority() && self.uptime.standing_for() <= CONTACT => {
+            ReadHold::AwaitsMajority
+                if self.has_majority() && self.uptime.standing_for() <= CONTACT =>
+            {
                 ReadHold::AwaitsUptime(self.uptime.reading_ms() + MAX_LEAD_MS)
             }
-            ReadHold::AwaitsUptime(uptime_ms) if self.uptime.logged_ms() > uptime_ms || self.stalled_ms() == 0 => {
+            ReadHold::AwaitsUptime(uptime_ms)
+                if self.uptime.logged_ms() > uptime_ms || self.stalled_ms() == 0 =>
+            {
                 ReadHold::Released
             }
             unchanged => unchanged,
@@ -77,7 +84,9 @@ impl Core {
 
     pub(super) fn v1_time_ms(&self) -> u64 {
         let dates = self.peers.dates(self.now, self.voters(), self.wall_ms);
-        dates.map_or(self.wall_ms, |dates| dates.own_ms).max(self.synod.clock().uptime_ms())
+        dates
+            .map_or(self.wall_ms, |dates| dates.own_ms)
+            .max(self.synod.clock().uptime_ms())
     }
 
     /// Call it when the log has moved.
@@ -91,25 +100,37 @@ impl Core {
         }
         self.uptime.forget_reported_stall(self.synod.frontier());
         self.uptime.catch_up(logged_ms, logged_ms);
-        self.uptime.review_ceiling(self.synod.me(), self.synod.roster().current());
+        self.uptime
+            .review_ceiling(self.synod.me(), self.synod.schedule().current());
     }
 
     /// Whether a proposal must wait for a tick.
     pub(crate) fn lacks_fresh_stamp(&self) -> bool {
-        self.synod.version() >= Version::V2 && self.since_seal().is_none_or(|since| since > MAX_STAMP_AGE)
+        self.synod.version() >= Version::V2
+            && self.since_seal().is_none_or(|since| since > MAX_STAMP_AGE)
     }
 
     pub(super) fn seal_tick_if_due(&mut self) {
-        if self.synod.version() < Version::V2 || self.since_seal().is_some_and(|since| since < TICK) {
+        if self.synod.version() < Version::V2 || self.since_seal().is_some_and(|since| since < TICK)
+        {
             return;
         }
-        let lag = Duration::from_millis(self.uptime.reading_ms().saturating_sub(self.uptime.logged_ms()));
+        let lag = Duration::from_millis(
+            self.uptime
+                .reading_ms()
+                .saturating_sub(self.uptime.logged_ms()),
+        );
         let due = match self.synod.attempt().filter(|attempt| attempt.won) {
             // Ticks that cannot be proposed would only pile up.
             Some(attempt) => {
                 let is_pipelined = self.rules().scope(Choice::default()).pipelined;
-                let window = if is_pipelined { self.synod.roster().window() } else { 1 };
-                (lag >= TICK || self.lacks_fresh_stamp()) && (attempt.in_flight.len() as u64) < window
+                let window = if is_pipelined {
+                    self.synod.schedule().window()
+                } else {
+                    1
+                };
+                (lag >= TICK || self.lacks_fresh_stamp())
+                    && (attempt.in_flight.len() as u64) < window
             }
             None => self.now >= self.time_moved_at + UNATTENDED && !self.has_batches_in_flight(),
         };

@@ -8,21 +8,35 @@ use crate::{Entry, Version};
 impl Core {
     /// Runs on every tick. Any voter may do it: a second `Upgrade` in the log changes nothing.
     pub(super) fn review_version(&mut self) {
-        let Some(version) = self.version_known_to_all().filter(|&version| version > self.synod.version()) else {
+        let Some(version) = self
+            .version_known_to_all()
+            .filter(|&version| version > self.synod.version())
+        else {
             self.all_upgraded_at = None;
             return;
         };
 
         // A member that was new a moment ago may be on its way back to the old release, so each must answer again.
         let since = *self.all_upgraded_at.get_or_insert(self.now);
-        let (me, roster) = (self.synod.me(), self.synod.roster());
-        let has_answered = |id| id == me || self.peers.get(id).is_some_and(|peer| peer.has_echoed_since(since));
-        let all_answered = roster.everyone().all(|member| has_answered(member.id));
+        let (me, schedule) = (self.synod.me(), self.synod.schedule());
+        let has_answered = |id| {
+            id == me
+                || self
+                    .peers
+                    .get(id)
+                    .is_some_and(|peer| peer.has_echoed_since(since))
+        };
+        let all_answered = schedule.everyone().all(|member| has_answered(member.id));
 
         // A member that is behind may not know of a member that runs the old release.
-        let is_level = self.peers.iter().all(|(_, peer)| peer.status.delivered <= self.synod.delivered());
+        let is_level = self
+            .peers
+            .iter()
+            .all(|(_, peer)| peer.status.delivered <= self.synod.delivered());
         let may_seal = self.may_propose() && self.seal_at(true).is_some();
-        let is_in_flight = self.upgrade.is_some_and(|id| !self.synod.frontier().covers(id));
+        let is_in_flight = self
+            .upgrade
+            .is_some_and(|id| !self.synod.frontier().covers(id));
         if all_answered && (is_level || self.is_winning()) && may_seal && !is_in_flight {
             self.upgrade = Some(self.seal(vec![Entry::Upgrade(version)], Duration::ZERO));
         }
@@ -33,6 +47,10 @@ impl Core {
             _ if id == self.synod.me() => Some(self.config.newest_version),
             peer => Some(peer?.status.extension?.newest_version),
         };
-        self.synod.roster().everyone().map(|member| known_to(member.id)).min()?
+        self.synod
+            .schedule()
+            .everyone()
+            .map(|member| known_to(member.id))
+            .min()?
     }
 }

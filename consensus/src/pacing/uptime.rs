@@ -84,7 +84,10 @@ impl Uptime {
 
     /// A batch of ours has just been sealed, and tells of the stall so far.
     pub(super) fn report_stall(&mut self, batch: BatchId) {
-        self.report.get_or_insert(Report { batch, stalled_since: Duration::ZERO });
+        self.report.get_or_insert(Report {
+            batch,
+            stalled_since: Duration::ZERO,
+        });
     }
 
     /// Forgets what the log has been told.
@@ -106,7 +109,9 @@ impl Uptime {
         if counted < passed {
             self.stalled = self.stalled.saturating_add(passed - counted);
             self.stalled_at = now;
-            self.report.iter_mut().for_each(|report| report.stalled_since += passed - counted);
+            self.report
+                .iter_mut()
+                .for_each(|report| report.stalled_since += passed - counted);
         } else if now >= self.stalled_at + STALL_MEMORY {
             self.stalled = Duration::ZERO;
         }
@@ -118,26 +123,48 @@ impl Uptime {
             self.logged_ms = logged_ms;
             self.standing_for = Duration::ZERO;
         }
-        self.reading = self.reading.max(Duration::from_millis(reading_ms.max(logged_ms)));
+        self.reading = self
+            .reading
+            .max(Duration::from_millis(reading_ms.max(logged_ms)));
     }
 
     /// Credits the time that a peer's clock has measured since its last Status.
     pub(super) fn credit(&mut self, peer: MemberId, ping: Ping) {
         let most = self.reading + MAX_CREDIT;
-        let credit = self.credits.entry(peer).or_insert(Credit { until: most, ping });
+        let credit = self
+            .credits
+            .entry(peer)
+            .or_insert(Credit { until: most, ping });
         let measured = ping.sent_at.saturating_sub(credit.ping.sent_at);
-        let until = credit.until.saturating_add(measured).saturating_add(measured / DRIFT_PARTS);
+        let until = credit
+            .until
+            .saturating_add(measured)
+            .saturating_add(measured / DRIFT_PARTS);
 
         // A new process has a new clock. And if we have just caught up from far behind, our own clock was not fast.
-        let starts_afresh = ping.incarnation != credit.ping.incarnation || until + MAX_CREDIT < self.reading;
-        *credit = Credit { until: if starts_afresh { most } else { until.min(most) }, ping };
+        let starts_afresh =
+            ping.incarnation != credit.ping.incarnation || until + MAX_CREDIT < self.reading;
+        *credit = Credit {
+            until: if starts_afresh { most } else { until.min(most) },
+            ping,
+        };
     }
 
     /// Call it after `catch_up` or `credit`.
     pub(super) fn review_ceiling(&mut self, me: MemberId, voters: &Membership) {
         self.credits.retain(|&id, _| voters.is_voter(id));
-        let until = |id| if id == me { Some(Duration::MAX) } else { Some(self.credits.get(&id)?.until) };
-        let by_quorum = voters.majority_within(|id| until(id).map(Reverse)).map_or(Duration::ZERO, |until| until.0);
-        self.ceiling = by_quorum.min(Duration::from_millis(self.logged_ms.saturating_add(MAX_LEAD_MS)));
+        let until = |id| {
+            if id == me {
+                Some(Duration::MAX)
+            } else {
+                Some(self.credits.get(&id)?.until)
+            }
+        };
+        let by_quorum = voters
+            .majority_within(|id| until(id).map(Reverse))
+            .map_or(Duration::ZERO, |until| until.0);
+        self.ceiling = by_quorum.min(Duration::from_millis(
+            self.logged_ms.saturating_add(MAX_LEAD_MS),
+        ));
     }
 }

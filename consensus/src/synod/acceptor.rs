@@ -34,7 +34,10 @@ impl Synod {
 
     /// The highest choice that this member has accepted or delivered.
     pub(crate) fn highest(&self) -> Choice {
-        self.acceptor.accepted.last_key_value().map_or(self.delivered(), |(&choice, _)| choice)
+        self.acceptor
+            .accepted
+            .last_key_value()
+            .map_or(self.delivered(), |(&choice, _)| choice)
     }
 
     pub(crate) fn parked(&self) -> impl Iterator<Item = &Proposal> {
@@ -50,12 +53,22 @@ impl Synod {
             self.outbox.write(Record::Promised(by));
         }
         let accepted = self.acceptor.accepted.values().cloned().collect();
-        let promise = Message::Promise { to: by, delivered: self.delivered(), accepted };
+        let promise = Message::Promise {
+            to: by,
+            delivered: self.delivered(),
+            accepted,
+        };
         self.outbox.after_sync(Output::Send(by.member, promise));
     }
 
     pub(crate) fn reject(&mut self, refused: Try) {
-        self.outbox.now(Output::Send(refused.member, Message::Reject { refused, promised: self.acceptor.promised }));
+        self.outbox.now(Output::Send(
+            refused.member,
+            Message::Reject {
+                refused,
+                promised: self.acceptor.promised,
+            },
+        ));
     }
 
     /// A proposal straight from its proposer, who repeats it if our Accept was lost.
@@ -70,13 +83,18 @@ impl Synod {
     }
 
     fn has_accepted(&self, proposal: &Proposal) -> bool {
-        self.acceptor.accepted.get(&proposal.choice).is_some_and(|accepted| accepted.by == proposal.by)
+        self.acceptor
+            .accepted
+            .get(&proposal.choice)
+            .is_some_and(|accepted| accepted.by == proposal.by)
     }
 
     /// Accepts a proposal if the promise allows it, as soon as the batches under it are here. They are then
     /// ahead of the vote in the log, so the sync that releases the vote covers them.
     pub(super) fn consider(&mut self, proposal: Proposal) {
-        let is_allowed = self.voting && proposal.by >= self.acceptor.promised && self.is_in_reach(proposal.choice);
+        let is_allowed = self.voting
+            && proposal.by >= self.acceptor.promised
+            && self.is_in_reach(proposal.choice);
         if !is_allowed || self.has_accepted(&proposal) {
             return;
         }
@@ -84,20 +102,33 @@ impl Synod {
             self.outbox.write(Record::Accepted(proposal.clone()));
             self.acceptor.accept(proposal.clone());
             self.announce(proposal);
-        } else if self.acceptor.parked.get(&proposal.choice).is_none_or(|parked| parked.by < proposal.by) {
+        } else if self
+            .acceptor
+            .parked
+            .get(&proposal.choice)
+            .is_none_or(|parked| parked.by < proposal.by)
+        {
             self.acceptor.parked.insert(proposal.choice, proposal);
         }
     }
 
     pub(super) fn reconsider_parked(&mut self) {
-        std::mem::take(&mut self.acceptor.parked).into_values().for_each(|proposal| self.consider(proposal));
+        std::mem::take(&mut self.acceptor.parked)
+            .into_values()
+            .for_each(|proposal| self.consider(proposal));
     }
 
     fn announce(&mut self, proposal: Proposal) {
-        let listener: MemberId = if proposal.open { self.me } else { proposal.by.member };
+        let listener: MemberId = if proposal.open {
+            self.me
+        } else {
+            proposal.by.member
+        };
         if proposal.open {
-            self.outbox.after_sync(Output::Broadcast(Message::Accept(proposal.clone())));
+            self.outbox
+                .after_sync(Output::Broadcast(Message::Accept(proposal.clone())));
         }
-        self.outbox.after_sync(Output::Send(listener, Message::Accept(proposal)));
+        self.outbox
+            .after_sync(Output::Send(listener, Message::Accept(proposal)));
     }
 }

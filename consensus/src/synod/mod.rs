@@ -13,8 +13,11 @@ use std::sync::Arc;
 pub use learner::{Checkpoint, Decision};
 pub use proposer::Scope;
 
-use crate::{Batch, BatchId, Choice, Entry, MemberId, Message, Output, Record, Ticket};
-use {acceptor::Acceptor, learner::Learner, outbox::Outbox, proposer::Attempt, reads::Reads, store::Store};
+use crate::{Batch, BatchId, Choice, Entry, MemberId, Message, Output, Record, SyncId};
+use {
+    acceptor::Acceptor, learner::Learner, outbox::Outbox, proposer::Attempt, reads::Reads,
+    store::Store,
+};
 
 /// One member's part in agreeing on every choice.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -22,7 +25,7 @@ pub struct Synod {
     me: MemberId,
     incarnation: u64,
     /// Nothing is numbered with the incarnation before this is synced.
-    start: Ticket,
+    start: SyncId,
     /// The sequence of this incarnation's last batch.
     sealed: u64,
     /// The highest round that this member has used or been refused for.
@@ -43,13 +46,20 @@ pub struct Synod {
 impl Synod {
     /// Starts a new incarnation from a snapshot and the log, which may reach back before the snapshot.
     /// The choices after the snapshot are delivered again.
-    pub fn recover(me: MemberId, checkpoint: Checkpoint, log: impl IntoIterator<Item = Record>) -> Self {
+    pub fn recover(
+        me: MemberId,
+        checkpoint: Checkpoint,
+        log: impl IntoIterator<Item = Record>,
+    ) -> Self {
         let mut store = Store::default();
-        checkpoint.frontier.tips().for_each(|tip| store.skip_to(tip));
+        checkpoint
+            .frontier
+            .tips()
+            .for_each(|tip| store.skip_to(tip));
         let mut synod = Self {
             me,
             incarnation: 0,
-            start: Ticket::default(),
+            start: SyncId::default(),
             sealed: 0,
             round: 0,
             acceptor: Acceptor::default(),
@@ -64,9 +74,13 @@ impl Synod {
         };
         log.into_iter().for_each(|record| synod.replay(record));
         synod.acceptor.forget_through(synod.delivered());
-        synod.store.drop_origins(synod.learner.roster.current().removed());
+        synod
+            .store
+            .drop_origins(synod.learner.schedule.current().removed());
         synod.incarnation += 1;
-        synod.outbox.write(Record::Started { incarnation: synod.incarnation });
+        synod.outbox.write(Record::Started {
+            incarnation: synod.incarnation,
+        });
         synod.start = synod.outbox.sync();
         synod
     }
@@ -81,7 +95,11 @@ impl Synod {
             Record::Seen(..) => {}
             Record::Delivered(choice, _) if choice <= self.delivered() => {}
             Record::Delivered(choice, cut) => {
-                assert_eq!(choice, self.delivered() + 1, "the log does not continue the snapshot");
+                assert_eq!(
+                    choice,
+                    self.delivered() + 1,
+                    "the log does not continue the snapshot"
+                );
                 self.deliver(cut);
             }
         }
@@ -90,7 +108,9 @@ impl Synod {
     /// A short log from which, with a snapshot at `snapshot`, `recover` reaches the present state.
     pub(crate) fn condensed_log(&self, snapshot: Choice) -> Vec<Record> {
         let mut log = vec![
-            Record::Started { incarnation: self.incarnation },
+            Record::Started {
+                incarnation: self.incarnation,
+            },
             Record::Tried { round: self.round },
             Record::Promised(self.acceptor.promised),
         ];
@@ -99,7 +119,13 @@ impl Synod {
             log.push(Record::Delivered(decision.choice, decision.cut.clone()));
         }
         log.extend(self.store.undelivered().cloned().map(Record::Batch));
-        log.extend(self.acceptor.accepted.values().cloned().map(Record::Accepted));
+        log.extend(
+            self.acceptor
+                .accepted
+                .values()
+                .cloned()
+                .map(Record::Accepted),
+        );
         log
     }
 
@@ -122,14 +148,25 @@ impl Synod {
 
     /// This incarnation's last batch; its sequence is 0 before the first.
     pub(crate) fn last_sealed(&self) -> BatchId {
-        BatchId { origin: self.me, incarnation: self.incarnation, sequence: self.sealed }
+        BatchId {
+            origin: self.me,
+            incarnation: self.incarnation,
+            sequence: self.sealed,
+        }
     }
 
     /// Makes a batch, which the caller sends to the peers.
     pub fn seal(&mut self, entries: Vec<Entry>, sealed_ms: u64) -> Arc<Batch> {
-        assert!(self.has_started(), "a batch id could be used again after a crash");
+        assert!(
+            self.has_started(),
+            "a batch id could be used again after a crash"
+        );
         self.sealed += 1;
-        let batch = Arc::new(Batch { id: self.last_sealed(), sealed_ms, entries });
+        let batch = Arc::new(Batch {
+            id: self.last_sealed(),
+            sealed_ms,
+            entries,
+        });
         self.hold(&batch);
         batch
     }
@@ -137,7 +174,9 @@ impl Synod {
     /// Says whether the batch is new, and was taken.
     pub(crate) fn on_batch(&mut self, batch: &Arc<Batch>) -> bool {
         let id = batch.id;
-        !self.holds(id) && (self.store.has_room_for(id) || self.blocks_delivery(id)) && self.hold(batch)
+        !self.holds(id)
+            && (self.store.has_room_for(id) || self.blocks_delivery(id))
+            && self.hold(batch)
     }
 
     fn hold(&mut self, batch: &Arc<Batch>) -> bool {
@@ -155,11 +194,17 @@ impl Synod {
             Message::Batch(batch) => drop(self.on_batch(&batch)),
             Message::Prepare { .. } | Message::Propose(_) | Message::Probe(_) if !self.voting => {}
             Message::Prepare { by, .. } => self.on_prepare(by),
-            Message::Promise { to, delivered, accepted } => self.on_promise(from, to, delivered, accepted),
+            Message::Promise {
+                to,
+                delivered,
+                accepted,
+            } => self.on_promise(from, to, delivered, accepted),
             Message::Propose(proposal) => self.on_propose(proposal),
             Message::Accept(proposal) => self.on_accept(from, proposal),
             Message::Reject { refused, promised } => self.on_reject(from, refused, promised),
-            Message::Learn { first, cuts } => (0..).zip(cuts).for_each(|(at, cut)| self.on_decided(first + at, cut)),
+            Message::Learn { first, cuts } => (0..)
+                .zip(cuts)
+                .for_each(|(at, cut)| self.on_decided(first + at, cut)),
             Message::Probe(round) => self.send(from, Message::Highest(round, self.highest())),
             Message::Highest(round, highest) => self.on_highest(from, round, highest),
             Message::Fetch { after } => self.teach(from, after),
@@ -167,8 +212,8 @@ impl Synod {
         }
     }
 
-    pub fn synced(&mut self, ticket: Ticket) {
-        self.outbox.synced(ticket);
+    pub fn synced(&mut self, sync_id: SyncId) {
+        self.outbox.synced(sync_id);
     }
 
     /// The next piece of work. Call it until there is none after any other call.
@@ -198,8 +243,8 @@ impl Synod {
         self.choices_won
     }
 
-    /// Asks for a sync of all that was written, and returns its ticket.
-    pub(crate) fn sync(&mut self) -> Ticket {
+    /// Asks for a sync of all that was written, and returns its sync id.
+    pub(crate) fn sync(&mut self) -> SyncId {
         self.outbox.sync()
     }
 

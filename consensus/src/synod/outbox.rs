@@ -2,15 +2,15 @@
 
 use std::collections::VecDeque;
 
-use crate::{Output, Record, Ticket};
+use crate::{Output, Record, SyncId};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Outbox {
     ready: VecDeque<Output>,
-    held: VecDeque<(Ticket, Output)>,
-    issued: Ticket,
-    synced: Ticket,
-    /// Something was written after the last ticket was issued.
+    held: VecDeque<(SyncId, Output)>,
+    issued: SyncId,
+    synced: SyncId,
+    /// Something was written after the last sync id was issued.
     dirty: bool,
 }
 
@@ -22,8 +22,12 @@ impl Outbox {
 
     /// For what rests on the writes so far.
     pub(super) fn after_sync(&mut self, output: Output) {
-        let ticket = self.sync();
-        if self.is_synced(ticket) { self.now(output) } else { self.held.push_back((ticket, output)) }
+        let sync_id = self.sync();
+        if self.is_synced(sync_id) {
+            self.now(output)
+        } else {
+            self.held.push_back((sync_id, output))
+        }
     }
 
     pub(super) fn write(&mut self, record: Record) {
@@ -31,8 +35,8 @@ impl Outbox {
         self.now(Output::Write(record));
     }
 
-    /// The ticket that covers every write so far.
-    pub(super) fn sync(&mut self) -> Ticket {
+    /// The sync id that covers every write so far.
+    pub(super) fn sync(&mut self) -> SyncId {
         if std::mem::take(&mut self.dirty) {
             self.issued.0 += 1;
             self.now(Output::Sync(self.issued));
@@ -40,16 +44,19 @@ impl Outbox {
         self.issued
     }
 
-    pub(super) fn synced(&mut self, ticket: Ticket) {
-        assert!(ticket <= self.issued, "a ticket came back that was never issued");
-        self.synced = self.synced.max(ticket);
-        while let Some((_, output)) = self.held.pop_front_if(|(needed, _)| *needed <= ticket) {
+    pub(super) fn synced(&mut self, sync_id: SyncId) {
+        assert!(
+            sync_id <= self.issued,
+            "a sync_id came back that was never issued"
+        );
+        self.synced = self.synced.max(sync_id);
+        while let Some((_, output)) = self.held.pop_front_if(|(needed, _)| *needed <= sync_id) {
             self.now(output);
         }
     }
 
-    pub(super) fn is_synced(&self, ticket: Ticket) -> bool {
-        ticket <= self.synced
+    pub(super) fn is_synced(&self, sync_id: SyncId) -> bool {
+        sync_id <= self.synced
     }
 
     /// How many outputs wait for the disk.

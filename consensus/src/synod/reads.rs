@@ -22,17 +22,25 @@ pub(super) struct Reads {
 impl Synod {
     /// The round that a read which arrives now must wait for.
     pub fn next_read_round(&self) -> ReadRound {
-        ReadRound { incarnation: self.incarnation, number: self.reads.begun + 1 }
+        ReadRound {
+            incarnation: self.incarnation,
+            number: self.reads.begun + 1,
+        }
     }
 
     pub fn begin_read_round(&mut self) {
-        assert!(self.has_started(), "a round could be mistaken for one of an earlier start");
+        assert!(
+            self.has_started(),
+            "a round could be mistaken for one of an earlier start"
+        );
         let round = self.next_read_round();
         self.reads.begun = round.number;
         if self.reads.open.len() == MAX_ROUNDS {
             self.reads.open.pop_front();
         }
-        self.reads.open.push_back((round, BTreeMap::from([(self.me, self.highest())])));
+        self.reads
+            .open
+            .push_back((round, BTreeMap::from([(self.me, self.highest())])));
         self.outbox.now(Output::Broadcast(Message::Probe(round)));
         self.unsettled = true;
     }
@@ -44,24 +52,43 @@ impl Synod {
     /// The choice that must be delivered before the oldest round ends, once a majority has answered it.
     pub(crate) fn reads_wait_for(&self) -> Option<Choice> {
         let (_, answers) = self.reads.open.front()?;
-        self.roster().current().majority_within(|id| answers.get(&id).copied())
+        self.schedule()
+            .current()
+            .majority_within(|id| answers.get(&id).copied())
     }
 
     /// An answer was given after its round began, so it serves every earlier round too.
     pub(super) fn on_highest(&mut self, from: MemberId, answered: ReadRound, highest: Choice) {
         if answered.incarnation == self.incarnation {
-            for (_, answers) in self.reads.open.iter_mut().take_while(|(round, _)| *round <= answered) {
-                answers.entry(from).and_modify(|known| *known = highest.min(*known)).or_insert(highest);
+            for (_, answers) in self
+                .reads
+                .open
+                .iter_mut()
+                .take_while(|(round, _)| *round <= answered)
+            {
+                answers
+                    .entry(from)
+                    .and_modify(|known| *known = highest.min(*known))
+                    .or_insert(highest);
             }
         }
     }
 
     pub(super) fn end_read_rounds(&mut self) {
-        let (voters, delivered) = (self.learner.roster.current(), self.learner.delivered);
+        let (voters, delivered) = (self.learner.schedule.current(), self.learner.delivered);
         let caught_up = |answers: &BTreeMap<_, _>| {
-            voters.is_majority(|id| answers.get(&id).is_some_and(|&highest| highest <= delivered))
+            voters.is_majority(|id| {
+                answers
+                    .get(&id)
+                    .is_some_and(|&highest| highest <= delivered)
+            })
         };
-        if let Some(newest) = self.reads.open.iter().rposition(|(_, answers)| caught_up(answers)) {
+        if let Some(newest) = self
+            .reads
+            .open
+            .iter()
+            .rposition(|(_, answers)| caught_up(answers))
+        {
             self.outbox.now(Output::Readable(self.reads.open[newest].0));
             self.reads.open.drain(..=newest);
         }

@@ -33,7 +33,9 @@ impl Store {
 
     /// The sequence up to which every batch in the stream of `id` is delivered or held.
     pub(crate) fn held(&self, id: BatchId) -> u64 {
-        self.waiting.get(&id.stream()).map_or_else(|| self.frontier.sequence_in(id), |waiting| waiting.held)
+        self.waiting
+            .get(&id.stream())
+            .map_or_else(|| self.frontier.sequence_in(id), |waiting| waiting.held)
     }
 
     /// Whether a cut with this tip could be delivered.
@@ -44,15 +46,24 @@ impl Store {
     /// The highest batch of each stream that has no gap below it.
     pub(crate) fn tips(&self) -> impl Iterator<Item = BatchId> + '_ {
         let streams = self.waiting.iter().filter(|(_, waiting)| waiting.held > 0);
-        streams.map(|(&(origin, incarnation), waiting)| BatchId { origin, incarnation, sequence: waiting.held })
+        streams.map(|(&(origin, incarnation), waiting)| BatchId {
+            origin,
+            incarnation,
+            sequence: waiting.held,
+        })
     }
 
     pub(crate) fn get(&self, id: BatchId) -> Option<&Arc<Batch>> {
-        self.waiting.get(&id.stream()).and_then(|waiting| waiting.batches.get(&id.sequence)).or(self.kept.get(&id))
+        self.waiting
+            .get(&id.stream())
+            .and_then(|waiting| waiting.batches.get(&id.sequence))
+            .or(self.kept.get(&id))
     }
 
     pub(crate) fn undelivered(&self) -> impl Iterator<Item = &Arc<Batch>> {
-        self.waiting.values().flat_map(|waiting| waiting.batches.values())
+        self.waiting
+            .values()
+            .flat_map(|waiting| waiting.batches.values())
     }
 
     pub(crate) fn waiting_bytes(&self, stream: Stream) -> usize {
@@ -65,7 +76,12 @@ impl Store {
 
     pub(super) fn has_room_for(&self, id: BatchId) -> bool {
         let next_in_line = id.sequence == self.held(id) + 1;
-        self.waiting_bytes(id.stream()) < if next_in_line { MAX_WAITING_BYTES } else { MAX_WAITING_BYTES_BEYOND_GAP }
+        self.waiting_bytes(id.stream())
+            < if next_in_line {
+                MAX_WAITING_BYTES
+            } else {
+                MAX_WAITING_BYTES_BEYOND_GAP
+            }
     }
 
     /// Says whether the batch is new.
@@ -74,7 +90,13 @@ impl Store {
             return false;
         }
         let held = self.held(batch.id);
-        let waiting = self.waiting.entry(batch.id.stream()).or_insert_with(|| Waiting { held, ..Waiting::default() });
+        let waiting = self
+            .waiting
+            .entry(batch.id.stream())
+            .or_insert_with(|| Waiting {
+                held,
+                ..Waiting::default()
+            });
         waiting.bytes += batch.weight();
         waiting.batches.insert(batch.id.sequence, batch.clone());
         waiting.close_gaps();
@@ -87,9 +109,11 @@ impl Store {
             return Vec::new();
         }
         let sequences = self.frontier.sequence_in(tip) + 1..=tip.sequence;
-        let batches: Vec<_> =
-            sequences.map(|sequence| self.get(tip.at(sequence)).expect("the tip is held").clone()).collect();
-        self.kept.extend(batches.iter().map(|batch| (batch.id, batch.clone())));
+        let batches: Vec<_> = sequences
+            .map(|sequence| self.get(tip.at(sequence)).expect("the tip is held").clone())
+            .collect();
+        self.kept
+            .extend(batches.iter().map(|batch| (batch.id, batch.clone())));
         self.skip_to(tip);
         batches
     }
@@ -97,9 +121,15 @@ impl Store {
     /// Moves the frontier, and drops what it passes.
     pub(super) fn skip_to(&mut self, tip: BatchId) {
         self.frontier.raise(tip);
-        self.waiting.retain(|&(origin, incarnation), _| origin != tip.origin || incarnation >= tip.incarnation);
+        self.waiting.retain(|&(origin, incarnation), _| {
+            origin != tip.origin || incarnation >= tip.incarnation
+        });
         let waiting = self.waiting.entry(tip.stream()).or_default();
-        while let Some(passed) = waiting.batches.first_entry().filter(|first| *first.key() <= tip.sequence) {
+        while let Some(passed) = waiting
+            .batches
+            .first_entry()
+            .filter(|first| *first.key() <= tip.sequence)
+        {
             waiting.bytes -= passed.remove().weight();
         }
         waiting.held = waiting.held.max(tip.sequence);
@@ -111,7 +141,8 @@ impl Store {
     }
 
     pub(super) fn drop_origins(&mut self, removed: &[MemberId]) {
-        self.waiting.retain(|(origin, _), _| !removed.contains(origin));
+        self.waiting
+            .retain(|(origin, _), _| !removed.contains(origin));
     }
 }
 

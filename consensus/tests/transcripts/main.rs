@@ -33,8 +33,12 @@ fn play(script: &str) -> String {
 #[test]
 fn each_transcript_is_what_the_protocol_does() {
     let directory = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/transcripts");
-    let paths = fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path());
-    let paths: Vec<_> = paths.filter(|path| path.extension().is_some_and(|extension| extension == "txt")).collect();
+    let paths = fs::read_dir(directory)
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
+    let paths: Vec<_> = paths
+        .filter(|path| path.extension().is_some_and(|extension| extension == "txt"))
+        .collect();
     assert!(!paths.is_empty());
 
     for path in paths {
@@ -43,7 +47,11 @@ fn each_transcript_is_what_the_protocol_does() {
         if std::env::var_os("BAXOS_REGENERATE").is_some() {
             fs::write(&path, played).unwrap();
         } else {
-            assert!(played == expected, "{} differs. The protocol does this:\n{played}", path.display());
+            assert!(
+                played == expected,
+                "{} differs. The protocol does this:\n{played}",
+                path.display()
+            );
         }
     }
 }

@@ -27,20 +27,37 @@ fn cut(cut: &Cut) -> String {
 }
 
 fn proposal(proposal: &Proposal) -> String {
-    format!("choice {} = {} in try {}", proposal.choice.0, cut(&proposal.cut), ballot(proposal.by))
+    format!(
+        "choice {} = {} in try {}",
+        proposal.choice.0,
+        cut(&proposal.cut),
+        ballot(proposal.by)
+    )
 }
 
 pub(crate) fn message(message: &Message) -> String {
     match message {
         Message::Batch(sent) => format!("Batch {}", batch(sent.id)),
         Message::Prepare { by, .. } => format!("Prepare {}", ballot(*by)),
-        Message::Promise { to, delivered, accepted } => {
+        Message::Promise {
+            to,
+            delivered,
+            accepted,
+        } => {
             let accepted = list(accepted.iter().map(proposal));
-            format!("Promise {}, delivered {}, accepted {accepted}", ballot(*to), delivered.0)
+            format!(
+                "Promise {}, delivered {}, accepted {accepted}",
+                ballot(*to),
+                delivered.0
+            )
         }
         Message::Propose(proposed) => format!("Propose {}", proposal(proposed)),
         Message::Accept(accepted) => format!("Accept {}", proposal(accepted)),
-        Message::Reject { refused, promised } => format!("Reject {}, promised {}", ballot(*refused), ballot(*promised)),
+        Message::Reject { refused, promised } => format!(
+            "Reject {}, promised {}",
+            ballot(*refused),
+            ballot(*promised)
+        ),
         Message::Probe(_) => "Probe".to_owned(),
         Message::Highest(_, choice) => format!("Highest {}", choice.0),
         other => panic!("no transcript shows {other:?}"),
@@ -48,13 +65,17 @@ pub(crate) fn message(message: &Message) -> String {
 }
 
 pub(crate) fn decision(decision: &Decision) -> String {
-    let entries = decision.batches.iter().flat_map(|batch| &batch.entries).map(|entry| match entry {
-        Entry::Command(command) => command.escape_ascii().to_string(),
-        Entry::Change(change) => match **change {
-            Change::Remove(member) => format!("remove {}", name(member)),
-            ref other => panic!("no transcript shows {other:?}"),
-        },
-        other => panic!("no transcript shows {other:?}"),
-    });
+    let entries = decision
+        .batches
+        .iter()
+        .flat_map(|batch| &batch.entries)
+        .map(|entry| match entry {
+            Entry::Command(command) => command.escape_ascii().to_string(),
+            Entry::Change(change) => match **change {
+                Change::Remove(member) => format!("remove {}", name(member)),
+                ref other => panic!("no transcript shows {other:?}"),
+            },
+            other => panic!("no transcript shows {other:?}"),
+        });
     format!("delivers choice {}: {}", decision.choice.0, list(entries))
 }

@@ -15,10 +15,17 @@ pub struct Effect {
 }
 
 impl Effect {
-    pub const CUT: Self = Self { latency: Duration::ZERO, jitter: Duration::ZERO, loss: 1.0 };
+    pub const CUT: Self = Self {
+        latency: Duration::ZERO,
+        jitter: Duration::ZERO,
+        loss: 1.0,
+    };
 
     pub fn delay(latency: Duration) -> Self {
-        Self { latency, ..Self::default() }
+        Self {
+            latency,
+            ..Self::default()
+        }
     }
 
     pub fn is_none(&self) -> bool {
@@ -37,7 +44,11 @@ impl Add for Effect {
 
     fn add(self, other: Self) -> Self {
         let loss = 1.0 - (1.0 - self.loss) * (1.0 - other.loss);
-        Self { latency: self.latency + other.latency, jitter: self.jitter + other.jitter, loss }
+        Self {
+            latency: self.latency + other.latency,
+            jitter: self.jitter + other.jitter,
+            loss,
+        }
     }
 }
 
@@ -58,8 +69,15 @@ impl Attack {
     /// What the fault does to each of its [`links`](Self::links). A crash cuts them.
     pub fn effect(&self) -> Effect {
         match (&self.delay, &self.loss) {
-            (Some(delay), _) => Effect { latency: delay.latency.0, jitter: delay.jitter.0, loss: 0.0 },
-            (_, Some(loss)) => Effect { loss: loss.percent / 100.0, ..Effect::default() },
+            (Some(delay), _) => Effect {
+                latency: delay.latency.0,
+                jitter: delay.jitter.0,
+                loss: 0.0,
+            },
+            (_, Some(loss)) => Effect {
+                loss: loss.percent / 100.0,
+                ..Effect::default()
+            },
             _ => Effect::CUT,
         }
     }
@@ -76,15 +94,21 @@ impl Attack {
             Some(side) if side.pods.is_empty() && side.regions.is_empty() => true,
             Some(side) => side.pods.contains(&other.name) || side.regions.contains(&other.region),
         };
-        let hits = |victim: &Candidate, other: &Candidate| victims.contains(&victim.name) && faces(other);
-        let pairs = replicas.iter().flat_map(|from| replicas.iter().map(move |to| (from, to)));
+        let hits =
+            |victim: &Candidate, other: &Candidate| victims.contains(&victim.name) && faces(other);
+        let pairs = replicas
+            .iter()
+            .flat_map(|from| replicas.iter().map(move |to| (from, to)));
         pairs
             .filter(|(from, to)| from.name != to.name)
             .filter(|(from, to)| {
                 (direction != Direction::Ingress && hits(from, to))
                     || (direction != Direction::Egress && hits(to, from))
             })
-            .map(|(from, to)| Link { from: from.name.clone(), to: to.name.clone() })
+            .map(|(from, to)| Link {
+                from: from.name.clone(),
+                to: to.name.clone(),
+            })
             .collect()
     }
 }

@@ -25,14 +25,28 @@ const SHORTEST_PULSE: Span = Span::from_millis(500);
 
 /// A fault that acts on some replicas of a cluster for a limited time.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[kube(group = "baxos.dev", version = "v1alpha1", kind = "BaxosAttack", namespaced, status = "BaxosAttackStatus")]
-#[kube(shortname = "bxa", category = "baxos", doc = "A fault that acts on some replicas for a limited time")]
+#[kube(
+    group = "baxos.dev",
+    version = "v1alpha1",
+    kind = "BaxosAttack",
+    namespaced,
+    status = "BaxosAttackStatus"
+)]
+#[kube(
+    shortname = "bxa",
+    category = "baxos",
+    doc = "A fault that acts on some replicas for a limited time"
+)]
 #[kube(printcolumn = r#"{"name": "Cluster", "type": "string", "jsonPath": ".spec.cluster"}"#)]
 #[kube(printcolumn = r#"{"name": "Phase", "type": "string", "jsonPath": ".status.phase"}"#)]
 #[kube(printcolumn = r#"{"name": "Victims", "type": "string", "jsonPath": ".status.victims"}"#)]
 #[kube(printcolumn = r#"{"name": "Backend", "type": "string", "jsonPath": ".status.backend"}"#)]
-#[kube(printcolumn = r#"{"name": "Measured", "type": "string", "jsonPath": ".status.measured.addedDelay"}"#)]
-#[kube(printcolumn = r#"{"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"}"#)]
+#[kube(
+    printcolumn = r#"{"name": "Measured", "type": "string", "jsonPath": ".status.measured.addedDelay"}"#
+)]
+#[kube(
+    printcolumn = r#"{"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"}"#
+)]
 #[schemars(extend("x-kubernetes-validations" = [
     {"rule": "self == oldSelf", "message": "an attack cannot be changed: delete it and apply another"},
     {"rule": "[has(self.delay), has(self.loss), has(self.partition), has(self.crash)].exists_one(given, given)",
@@ -191,21 +205,40 @@ impl Attack {
     /// An error that names the first field that is wrong.
     pub fn validate(&self) -> Result<(), String> {
         self.target.validate()?;
-        let faults = [self.delay.is_some(), self.loss.is_some(), self.partition.is_some(), self.crash.is_some()];
-        exactly_one(&faults, "give exactly one of delay, loss, partition and crash")?;
-        self.duration.within("duration", SHORTEST_PULSE, LONGEST_ATTACK)?;
+        let faults = [
+            self.delay.is_some(),
+            self.loss.is_some(),
+            self.partition.is_some(),
+            self.crash.is_some(),
+        ];
+        exactly_one(
+            &faults,
+            "give exactly one of delay, loss, partition and crash",
+        )?;
+        self.duration
+            .within("duration", SHORTEST_PULSE, LONGEST_ATTACK)?;
         if let Some(delay) = &self.delay {
-            delay.latency.within("delay.latency", Span::from_millis(1), LONGEST_DELAY)?;
-            delay.jitter.within("delay.jitter", Span::ZERO, delay.latency.min(WIDEST_JITTER))?;
+            delay
+                .latency
+                .within("delay.latency", Span::from_millis(1), LONGEST_DELAY)?;
+            delay
+                .jitter
+                .within("delay.jitter", Span::ZERO, delay.latency.min(WIDEST_JITTER))?;
         }
         if let Some(Loss { percent, .. }) = self.loss
             && !(percent > 0.0 && percent <= 100.0)
         {
-            return Err(format!("loss.percent is {percent}, but must be above 0, and 100 at most"));
+            return Err(format!(
+                "loss.percent is {percent}, but must be above 0, and 100 at most"
+            ));
         }
         if let Some(pulse) = &self.pulse {
-            pulse.active.within("pulse.active", SHORTEST_PULSE, LONGEST_ATTACK)?;
-            pulse.idle.within("pulse.idle", Span::ZERO, LONGEST_ATTACK)?;
+            pulse
+                .active
+                .within("pulse.active", SHORTEST_PULSE, LONGEST_ATTACK)?;
+            pulse
+                .idle
+                .within("pulse.idle", Span::ZERO, LONGEST_ATTACK)?;
         }
         Ok(())
     }
@@ -219,9 +252,19 @@ impl Attack {
             Direction::Both => " both ways",
         };
         match (&self.delay, &self.loss, &self.partition) {
-            (Some(delay), ..) => format!("{} delay{}", delay.latency, way(delay.direction, Direction::Egress)),
-            (_, Some(loss), _) => format!("{}% loss{}", loss.percent, way(loss.direction, Direction::Egress)),
-            (.., Some(partition)) => format!("partition{}", way(partition.direction, Direction::Both)),
+            (Some(delay), ..) => format!(
+                "{} delay{}",
+                delay.latency,
+                way(delay.direction, Direction::Egress)
+            ),
+            (_, Some(loss), _) => format!(
+                "{}% loss{}",
+                loss.percent,
+                way(loss.direction, Direction::Egress)
+            ),
+            (.., Some(partition)) => {
+                format!("partition{}", way(partition.direction, Direction::Both))
+            }
             _ => "crash".to_owned(),
         }
     }
@@ -229,22 +272,47 @@ impl Attack {
 
 impl Target {
     fn validate(&self) -> Result<(), String> {
-        let Self { pods, regions, selector, random, proposer } = self;
-        let given = [pods.is_some(), regions.is_some(), selector.is_some(), random.is_some(), proposer.is_some()];
-        exactly_one(&given, "target: give exactly one of pods, regions, selector, random and proposer")?;
+        let Self {
+            pods,
+            regions,
+            selector,
+            random,
+            proposer,
+        } = self;
+        let given = [
+            pods.is_some(),
+            regions.is_some(),
+            selector.is_some(),
+            random.is_some(),
+            proposer.is_some(),
+        ];
+        exactly_one(
+            &given,
+            "target: give exactly one of pods, regions, selector, random and proposer",
+        )?;
         if let Some(selector) = selector {
-            Selector::try_from(selector.clone()).map_err(|cause| format!("target.selector: {cause}"))?;
+            Selector::try_from(selector.clone())
+                .map_err(|cause| format!("target.selector: {cause}"))?;
         }
-        let count = random.as_ref().and_then(|random| random.count).or(proposer.as_ref().and_then(|p| p.count));
+        let count = random
+            .as_ref()
+            .and_then(|random| random.count)
+            .or(proposer.as_ref().and_then(|p| p.count));
         match count {
-            Some(count @ (0 | 10..)) => Err(format!("target: count is {count}, but must be between 1 and 9")),
+            Some(count @ (0 | 10..)) => Err(format!(
+                "target: count is {count}, but must be between 1 and 9"
+            )),
             _ => Ok(()),
         }
     }
 }
 
 pub(crate) fn exactly_one(given: &[bool], complaint: &str) -> Result<(), String> {
-    if given.iter().filter(|given| **given).count() == 1 { Ok(()) } else { Err(complaint.to_owned()) }
+    if given.iter().filter(|given| **given).count() == 1 {
+        Ok(())
+    } else {
+        Err(complaint.to_owned())
+    }
 }
 
 #[cfg(test)]

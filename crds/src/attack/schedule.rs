@@ -16,9 +16,12 @@ impl Attack {
     /// The pulse that acts `elapsed` after the start, or else the next one. `None` once the last has ended.
     pub fn window_at(&self, elapsed: Duration) -> Option<Window> {
         let end = self.duration.0;
-        let (active, idle) = self.pulse.as_ref().map_or((end, Duration::ZERO), |pulse| (pulse.active.0, pulse.idle.0));
+        let (active, idle) = self.pulse.as_ref().map_or((end, Duration::ZERO), |pulse| {
+            (pulse.active.0, pulse.idle.0)
+        });
         let period = active + idle;
-        let index = u32::try_from((elapsed + idle).as_nanos().checked_div(period.as_nanos())?).ok()?;
+        let index =
+            u32::try_from((elapsed + idle).as_nanos().checked_div(period.as_nanos())?).ok()?;
         let from = period * index;
         let until = (from + active).min(end);
         (from < until && elapsed < until).then_some(Window { index, from, until })
@@ -26,6 +29,8 @@ impl Attack {
 
     /// Every pulse in order. An attack without `pulse` has one.
     pub fn windows(&self) -> impl Iterator<Item = Window> {
-        std::iter::successors(self.window_at(Duration::ZERO), |window| self.window_at(window.until))
+        std::iter::successors(self.window_at(Duration::ZERO), |window| {
+            self.window_at(window.until)
+        })
     }
 }

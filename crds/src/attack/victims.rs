@@ -16,7 +16,12 @@ pub struct Candidate {
 
 impl Target {
     /// The victims of pulse `index`, sorted by name; empty if nothing matches.
-    pub fn choose(&self, replicas: &[Candidate], proposer: Option<&str>, index: u32) -> Vec<String> {
+    pub fn choose(
+        &self,
+        replicas: &[Candidate],
+        proposer: Option<&str>,
+        index: u32,
+    ) -> Vec<String> {
         let mut chosen: Vec<&Candidate> = replicas.iter().collect();
         chosen.sort_by_key(|replica| &replica.name);
         if let Some(pods) = &self.pods {
@@ -28,18 +33,31 @@ impl Target {
         } else if let Some(random) = &self.random {
             // Ranking by position, not by name, gives two clusters of one shape the same draws.
             let mut ranked: Vec<_> = (0..).zip(chosen).collect();
-            ranked.sort_by_key(|(position, _)| mix(mix(u64::from(random.seed) << 32 | u64::from(index)) ^ position));
-            let count = random.count.map_or(replicas.len().saturating_sub(1) / 2, usize::from);
-            chosen = ranked.into_iter().take(count).map(|(_, replica)| replica).collect();
+            ranked.sort_by_key(|(position, _)| {
+                mix(mix(u64::from(random.seed) << 32 | u64::from(index)) ^ position)
+            });
+            let count = random
+                .count
+                .map_or(replicas.len().saturating_sub(1) / 2, usize::from);
+            chosen = ranked
+                .into_iter()
+                .take(count)
+                .map(|(_, replica)| replica)
+                .collect();
         } else if let Some(target) = &self.proposer
-            && let Some(position) = chosen.iter().position(|replica| Some(replica.name.as_str()) == proposer)
+            && let Some(position) = chosen
+                .iter()
+                .position(|replica| Some(replica.name.as_str()) == proposer)
         {
             chosen.rotate_left(position);
             chosen.truncate(target.count.map_or(1, usize::from));
         } else {
             chosen.clear();
         }
-        let names: BTreeSet<_> = chosen.into_iter().map(|replica| replica.name.clone()).collect();
+        let names: BTreeSet<_> = chosen
+            .into_iter()
+            .map(|replica| replica.name.clone())
+            .collect();
         names.into_iter().collect()
     }
 }
@@ -58,12 +76,23 @@ pub fn agreed_proposer(views: impl IntoIterator<Item = u64>) -> Option<u64> {
     for id in views.into_iter().filter(|id| *id != 0) {
         *votes.entry(id).or_default() += 1;
     }
-    votes.into_iter().max_by_key(|(_, count)| *count).map(|(id, _)| id)
+    votes
+        .into_iter()
+        .max_by_key(|(_, count)| *count)
+        .map(|(id, _)| id)
 }
 
 /// An error unless a majority of `replicas` is neither among `victims` nor `impaired`: down, or under another attack.
-pub fn guard_majority(replicas: usize, victims: &[String], impaired: &[String]) -> Result<(), String> {
-    let others: BTreeSet<&str> = impaired.iter().filter(|name| !victims.contains(name)).map(String::as_str).collect();
+pub fn guard_majority(
+    replicas: usize,
+    victims: &[String],
+    impaired: &[String],
+) -> Result<(), String> {
+    let others: BTreeSet<&str> = impaired
+        .iter()
+        .filter(|name| !victims.contains(name))
+        .map(String::as_str)
+        .collect();
     let left = replicas.saturating_sub(victims.len() + others.len());
     if left > replicas / 2 {
         return Ok(());

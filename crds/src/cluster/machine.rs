@@ -1,6 +1,8 @@
 //! The state machines that a cluster can replicate.
 
-use k8s_openapi::api::core::v1::{EnvVar, ResourceRequirements, SecretKeySelector, SecurityContext};
+use k8s_openapi::api::core::v1::{
+    EnvVar, ResourceRequirements, SecretKeySelector, SecurityContext,
+};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -24,7 +26,12 @@ pub struct StateMachine {
 
 impl Default for StateMachine {
     fn default() -> Self {
-        Self { kv: Some(Kv::default()), redis: None, app: None, echo: None }
+        Self {
+            kv: Some(Kv::default()),
+            redis: None,
+            app: None,
+            echo: None,
+        }
     }
 }
 
@@ -112,16 +119,22 @@ impl StateMachine {
 
     /// The port of a pod or Service that this state machine's clients use.
     pub fn port(&self) -> u16 {
-        if self.redis.is_some() { names::REDIS_PORT } else { names::CLIENT_PORT }
+        if self.redis.is_some() {
+            names::REDIS_PORT
+        } else {
+            names::CLIENT_PORT
+        }
     }
 
     pub(super) fn flags(&self) -> impl Iterator<Item = String> {
         let kv = self.kv.clone().unwrap_or_default();
         let redis_quota = self.redis.as_ref().and_then(|redis| redis.quota.as_ref());
         let flags = [
-            kv.quota.map(|quota| format!("--quota-bytes={}", quota.bytes())),
+            kv.quota
+                .map(|quota| format!("--quota-bytes={}", quota.bytes())),
             kv.compact_after.map(|age| format!("--compact-after={age}")),
-            kv.keep_revisions.map(|count| format!("--keep-revisions={count}")),
+            kv.keep_revisions
+                .map(|count| format!("--keep-revisions={count}")),
             redis_quota.map(|quota| format!("--redis-quota-bytes={}", quota.bytes())),
             self.echo.as_ref().map(|_| "--echo".to_owned()),
         ];

@@ -7,7 +7,9 @@ mod status;
 
 use std::collections::BTreeMap;
 
-use k8s_openapi::api::core::v1::{Affinity, LocalObjectReference, ResourceRequirements, Toleration};
+use k8s_openapi::api::core::v1::{
+    Affinity, LocalObjectReference, ResourceRequirements, Toleration,
+};
 use k8s_openapi::api::networking::v1::NetworkPolicyPeer;
 use kube::CustomResource;
 pub use machine::{App, Echo, Kv, Redis, StateMachine};
@@ -23,20 +25,51 @@ const OBJECT_NAME: &str = "^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$";
 /// The cluster that is wanted.
 #[allow(clippy::duplicated_attributes, reason = "columns share their types")]
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[kube(group = "baxos.dev", version = "v1alpha1", kind = "BaxosCluster", namespaced, status = "BaxosClusterStatus")]
-#[kube(shortname = "bxc", category = "baxos", doc = "A group of replicas that agree on one log without a leader")]
+#[kube(
+    group = "baxos.dev",
+    version = "v1alpha1",
+    kind = "BaxosCluster",
+    namespaced,
+    status = "BaxosClusterStatus"
+)]
+#[kube(
+    shortname = "bxc",
+    category = "baxos",
+    doc = "A group of replicas that agree on one log without a leader"
+)]
 #[kube(scale(
     spec_replicas_path = ".spec.replicas",
     status_replicas_path = ".status.replicas",
     label_selector_path = ".status.selector"
 ))]
 #[kube(printcolumn(name = "Replicas", type_ = "integer", json_path = ".spec.replicas"))]
-#[kube(printcolumn(name = "Serving", type_ = "integer", json_path = ".status.readyReplicas"))]
-#[kube(printcolumn(name = "Ready", type_ = "string", json_path = r#".status.conditions[?(@.type=="Ready")].status"#))]
-#[kube(printcolumn(name = "Status", type_ = "string", json_path = r#".status.conditions[?(@.type=="Ready")].reason"#))]
+#[kube(printcolumn(
+    name = "Serving",
+    type_ = "integer",
+    json_path = ".status.readyReplicas"
+))]
+#[kube(printcolumn(
+    name = "Ready",
+    type_ = "string",
+    json_path = r#".status.conditions[?(@.type=="Ready")].status"#
+))]
+#[kube(printcolumn(
+    name = "Status",
+    type_ = "string",
+    json_path = r#".status.conditions[?(@.type=="Ready")].reason"#
+))]
 #[kube(printcolumn(name = "Mode", type_ = "string", json_path = ".spec.consensus.mode"))]
-#[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
-#[kube(printcolumn(name = "Endpoint", type_ = "string", json_path = ".status.endpoint", priority = "1"))]
+#[kube(printcolumn(
+    name = "Age",
+    type_ = "date",
+    json_path = ".metadata.creationTimestamp"
+))]
+#[kube(printcolumn(
+    name = "Endpoint",
+    type_ = "string",
+    json_path = ".status.endpoint",
+    priority = "1"
+))]
 #[kube(printcolumn(
     name = "Message",
     type_ = "string",
@@ -125,7 +158,10 @@ pub struct Consensus {
 
 impl Default for Consensus {
     fn default() -> Self {
-        Self { mode: Mode::Cooperative, max_batch_delay: Span::from_millis(5) }
+        Self {
+            mode: Mode::Cooperative,
+            max_batch_delay: Span::from_millis(5),
+        }
     }
 }
 
@@ -155,7 +191,12 @@ pub struct Storage {
 impl Default for Storage {
     fn default() -> Self {
         let size = Size::try_from("8Gi".to_owned()).expect("it is a size");
-        Self { size, storage_class_name: None, when_deleted: Retention::Retain, when_scaled: Retention::Delete }
+        Self {
+            size,
+            storage_class_name: None,
+            when_deleted: Retention::Retain,
+            when_scaled: Retention::Delete,
+        }
     }
 }
 
@@ -181,7 +222,11 @@ pub struct Tls {
 
 impl Default for Tls {
     fn default() -> Self {
-        Self { clients: false, peer_secret_name: None, certificate_lifetime: Span::from_secs(90 * 24 * 3600) }
+        Self {
+            clients: false,
+            peer_secret_name: None,
+            certificate_lifetime: Span::from_secs(90 * 24 * 3600),
+        }
     }
 }
 
@@ -298,19 +343,35 @@ impl BaxosClusterSpec {
             Mode::Paper => "paper",
             Mode::MultiPaxos => "multi-paxos",
         };
-        let consensus = [format!("--mode={mode}"), format!("--max-batch-delay={}", self.consensus.max_batch_delay)];
-        consensus.into_iter().chain(self.state_machine.flags()).collect()
+        let consensus = [
+            format!("--mode={mode}"),
+            format!("--max-batch-delay={}", self.consensus.max_batch_delay),
+        ];
+        consensus
+            .into_iter()
+            .chain(self.state_machine.flags())
+            .collect()
     }
 
     /// An error for what a schema cannot check, and for what must not be acted on even if it was let through.
     pub fn validate(&self) -> Result<(), String> {
         if !(3..=9).contains(&self.replicas) {
-            return Err(format!("replicas is {}, but must be between 3 and 9", self.replicas));
+            return Err(format!(
+                "replicas is {}, but must be between 3 and 9",
+                self.replicas
+            ));
         }
         if self.experiments.wan.is_some() && self.regions.is_empty() {
             return Err(rules::WAN_NEEDS_REGIONS.to_owned());
         }
-        let regions: Vec<_> = self.regions.iter().map(|region| region.name.as_str()).collect();
-        self.experiments.wan.as_ref().map_or(Ok(()), |wan| wan.check(&regions))
+        let regions: Vec<_> = self
+            .regions
+            .iter()
+            .map(|region| region.name.as_str())
+            .collect();
+        self.experiments
+            .wan
+            .as_ref()
+            .map_or(Ok(()), |wan| wan.check(&regions))
     }
 }

@@ -23,7 +23,12 @@ pub(crate) const RULES: &[Rule] = &[
     Rule {
         field: "",
         cel: "self.metadata.name.matches('^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$')",
-        holds: Some(|cluster| matches("^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$", &cluster["metadata"]["name"])),
+        holds: Some(|cluster| {
+            matches(
+                "^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$",
+                &cluster["metadata"]["name"],
+            )
+        }),
         message: "metadata.name must start with a letter and have at most 40 lower-case letters, digits and hyphens",
     },
     Rule {
@@ -54,7 +59,13 @@ pub(crate) const RULES: &[Rule] = &[
     Rule {
         field: "spec.stateMachine",
         cel: "[has(self.kv), has(self.redis), has(self.app), has(self.echo)].exists_one(given, given)",
-        holds: Some(|machine| ["kv", "redis", "app", "echo"].iter().filter(|k| !machine[k].is_null()).count() == 1),
+        holds: Some(|machine| {
+            ["kv", "redis", "app", "echo"]
+                .iter()
+                .filter(|k| !machine[k].is_null())
+                .count()
+                == 1
+        }),
         message: "give exactly one of kv, redis, app and echo, such as kv: {}",
     },
     Rule {
@@ -105,7 +116,10 @@ pub(crate) const RULES: &[Rule] = &[
         field: "spec.backup.schedule",
         cel: "self.matches('^(@(yearly|monthly|weekly|daily|hourly)|[-*?,/0-9A-Za-z]+( +[-*?,/0-9A-Za-z]+){4})$')",
         holds: Some(|schedule| {
-            matches("^(@(yearly|monthly|weekly|daily|hourly)|[-*?,/0-9A-Za-z]+( +[-*?,/0-9A-Za-z]+){4})$", schedule)
+            matches(
+                "^(@(yearly|monthly|weekly|daily|hourly)|[-*?,/0-9A-Za-z]+( +[-*?,/0-9A-Za-z]+){4})$",
+                schedule,
+            )
         }),
         message: "give five cron fields, such as '0 * * * *', or one of @hourly, @daily, @weekly, @monthly and @yearly",
     },
@@ -118,7 +132,9 @@ pub(crate) const RULES: &[Rule] = &[
 ];
 
 fn matches(pattern: &str, text: &Value) -> bool {
-    regex::Regex::new(pattern).expect("the pattern is valid").is_match(text.as_str().unwrap_or_default())
+    regex::Regex::new(pattern)
+        .expect("the pattern is valid")
+        .is_match(text.as_str().unwrap_or_default())
 }
 
 fn lasts(text: &Value, least_seconds: u64, most_seconds: u64) -> bool {

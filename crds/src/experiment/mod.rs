@@ -20,17 +20,34 @@ const MOST_ENTRIES: usize = 16;
 
 /// Runs a workload against a cluster, attacks it meanwhile, and judges the outcome.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[kube(group = "baxos.dev", version = "v1alpha1", kind = "BaxosExperiment", namespaced)]
-#[kube(status = "BaxosExperimentStatus", shortname = "bxe", category = "baxos")]
+#[kube(
+    group = "baxos.dev",
+    version = "v1alpha1",
+    kind = "BaxosExperiment",
+    namespaced
+)]
+#[kube(
+    status = "BaxosExperimentStatus",
+    shortname = "bxe",
+    category = "baxos"
+)]
 #[kube(doc = "A workload, attacks on a timeline, and expectations")]
 #[kube(printcolumn = r#"{"name": "Cluster", "type": "string", "jsonPath": ".spec.cluster"}"#)]
 #[kube(printcolumn = r#"{"name": "Phase", "type": "string", "jsonPath": ".status.phase"}"#)]
-#[kube(printcolumn = r#"{"name": "Throughput", "type": "string", "jsonPath": ".status.headline.throughput"}"#)]
+#[kube(
+    printcolumn = r#"{"name": "Throughput", "type": "string", "jsonPath": ".status.headline.throughput"}"#
+)]
 #[kube(printcolumn = r#"{"name": "P50", "type": "string", "jsonPath": ".status.headline.p50"}"#)]
 #[kube(printcolumn = r#"{"name": "P99", "type": "string", "jsonPath": ".status.headline.p99"}"#)]
-#[kube(printcolumn = r#"{"name": "Within-1s", "type": "string", "jsonPath": ".status.headline.withinOneSecond"}"#)]
-#[kube(printcolumn = r#"{"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"}"#)]
-#[kube(printcolumn = r#"{"name": "Message", "type": "string", "jsonPath": ".status.message", "priority": 1}"#)]
+#[kube(
+    printcolumn = r#"{"name": "Within-1s", "type": "string", "jsonPath": ".status.headline.withinOneSecond"}"#
+)]
+#[kube(
+    printcolumn = r#"{"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"}"#
+)]
+#[kube(
+    printcolumn = r#"{"name": "Message", "type": "string", "jsonPath": ".status.message", "priority": 1}"#
+)]
 #[schemars(extend("x-kubernetes-validations" = [
     {"rule": "self == oldSelf", "message": "an experiment cannot be changed: delete it and apply another"},
 ]))]
@@ -94,7 +111,12 @@ pub struct EchoLoad {
 
 impl Default for EchoLoad {
     fn default() -> Self {
-        Self { request_size: 8, response_size: 8, service_time: Span::ZERO, streaming: false }
+        Self {
+            request_size: 8,
+            response_size: 8,
+            service_time: Span::ZERO,
+            streaming: false,
+        }
     }
 }
 
@@ -114,7 +136,11 @@ pub struct KvLoad {
 
 impl Default for KvLoad {
     fn default() -> Self {
-        Self { read_percent: 0, keys: 1000, value_size: 256 }
+        Self {
+            read_percent: 0,
+            keys: 1000,
+            value_size: 256,
+        }
     }
 }
 
@@ -245,22 +271,37 @@ pub struct Headline {
 impl BaxosExperimentSpec {
     /// An error that names the first field that is wrong.
     pub fn validate(&self) -> Result<(), String> {
-        self.workload.validate().map_err(|cause| format!("workload: {cause}"))?;
+        self.workload
+            .validate()
+            .map_err(|cause| format!("workload: {cause}"))?;
         if self.attacks.len().max(self.expect.len()) > MOST_ENTRIES {
-            return Err(format!("give at most {MOST_ENTRIES} attacks and {MOST_ENTRIES} expectations"));
+            return Err(format!(
+                "give at most {MOST_ENTRIES} attacks and {MOST_ENTRIES} expectations"
+            ));
         }
         for (index, TimedAttack { at, attack }) in self.attacks.iter().enumerate() {
-            attack.validate().map_err(|cause| format!("attacks[{index}]: {cause}"))?;
-            let (end, run) = (Span(at.0.saturating_add(attack.duration.0)), self.workload.duration);
+            attack
+                .validate()
+                .map_err(|cause| format!("attacks[{index}]: {cause}"))?;
+            let (end, run) = (
+                Span(at.0.saturating_add(attack.duration.0)),
+                self.workload.duration,
+            );
             if attack.windows().nth(REMEMBERED_PULSES).is_some() {
-                return Err(format!("attacks[{index}] has more than {REMEMBERED_PULSES} pulses"));
+                return Err(format!(
+                    "attacks[{index}] has more than {REMEMBERED_PULSES} pulses"
+                ));
             }
             if end > run {
-                return Err(format!("attacks[{index}] ends at {end}, after the workload's {run}"));
+                return Err(format!(
+                    "attacks[{index}] ends at {end}, after the workload's {run}"
+                ));
             }
         }
         for (index, expectation) in self.expect.iter().enumerate() {
-            expectation.validate(!self.attacks.is_empty()).map_err(|cause| format!("expect[{index}]: {cause}"))?;
+            expectation
+                .validate(!self.attacks.is_empty())
+                .map_err(|cause| format!("expect[{index}]: {cause}"))?;
         }
         Ok(())
     }
@@ -279,13 +320,16 @@ impl Workload {
     fn validate(&self) -> Result<(), String> {
         let given = [self.echo.is_some(), self.kv.is_some(), self.redis.is_some()];
         exactly_one(&given, "give exactly one of echo, kv and redis")?;
-        self.duration.within("duration", Span::from_secs(1), LONGEST_RUN)?;
-        self.timeout.within("timeout", Span::from_millis(1), Span::from_secs(60))?;
+        self.duration
+            .within("duration", Span::from_secs(1), LONGEST_RUN)?;
+        self.timeout
+            .within("timeout", Span::from_millis(1), Span::from_secs(60))?;
         between("rate", self.rate, 1, 1_000_000)?;
         if let Some(echo) = &self.echo {
             between("requestSize", echo.request_size, 0, LARGEST_PAYLOAD_BYTES)?;
             between("responseSize", echo.response_size, 0, LARGEST_PAYLOAD_BYTES)?;
-            echo.service_time.within("serviceTime", Span::ZERO, Span::from_millis(100))?;
+            echo.service_time
+                .within("serviceTime", Span::ZERO, Span::from_millis(100))?;
         }
         if let Some(kv) = &self.kv {
             between("readPercent", kv.read_percent.into(), 0, 100)?;
@@ -301,16 +345,22 @@ impl Workload {
 
 impl Expectation {
     fn validate(&self, attacked: bool) -> Result<(), String> {
-        if self.p50.is_none() && self.p99.is_none() && self.answered.is_none() && self.throughput.is_none() {
+        if self.p50.is_none()
+            && self.p99.is_none()
+            && self.answered.is_none()
+            && self.throughput.is_none()
+        {
             return Err("give at least one of p50, p99, answered and throughput".to_owned());
         }
         if !attacked && (self.clients == Clients::Victims || self.during == During::Attack) {
-            return Err("it counts requests under attack, but the experiment has no attack".to_owned());
+            return Err(
+                "it counts requests under attack, but the experiment has no attack".to_owned(),
+            );
         }
         match &self.answered {
-            Some(Answered { percent, .. }) if !(0.0..=100.0).contains(percent) => {
-                Err(format!("answered.percent is {percent}, but must be between 0 and 100"))
-            }
+            Some(Answered { percent, .. }) if !(0.0..=100.0).contains(percent) => Err(format!(
+                "answered.percent is {percent}, but must be between 0 and 100"
+            )),
             _ => Ok(()),
         }
     }
@@ -320,5 +370,7 @@ fn between(field: &str, value: u32, least: u32, most: u32) -> Result<(), String>
     if (least..=most).contains(&value) {
         return Ok(());
     }
-    Err(format!("{field} is {value}, but must be between {least} and {most}"))
+    Err(format!(
+        "{field} is {value}, but must be between {least} and {most}"
+    ))
 }

@@ -9,7 +9,14 @@ use crate::results::{Check, Run, Scope, Verdict, Window};
 impl Workload {
     /// The flags of `baxos bench` that make this load. The runner adds where and when.
     pub fn bench_flags(&self) -> Vec<String> {
-        let Self { rate, duration, timeout, echo, kv, redis } = self;
+        let Self {
+            rate,
+            duration,
+            timeout,
+            echo,
+            kv,
+            redis,
+        } = self;
         let mut flags = format!("--rate={rate} --duration={duration} --timeout={timeout}");
         if let Some(echo) = echo {
             flags += &format!(
@@ -21,7 +28,9 @@ impl Workload {
             );
         } else if let Some(kv) = kv {
             let (reads, keys, bytes) = (kv.read_percent, kv.keys, kv.value_size);
-            flags += &format!(" --workload=kv --read-percent={reads} --keys={keys} --value-bytes={bytes}");
+            flags += &format!(
+                " --workload=kv --read-percent={reads} --keys={keys} --value-bytes={bytes}"
+            );
         } else if let Some(redis) = redis {
             flags += &format!(" --workload=ycsb-a --keys={}", redis.keys);
         }
@@ -56,7 +65,11 @@ impl BaxosExperimentSpec {
             measured: measured.to_owned(),
             passed: run.consistent == Some(true),
         };
-        self.expect.iter().flat_map(|expectation| expectation.judge(run)).chain([same_state]).collect()
+        self.expect
+            .iter()
+            .flat_map(|expectation| expectation.judge(run))
+            .chain([same_state])
+            .collect()
     }
 }
 
@@ -72,14 +85,30 @@ impl Expectation {
             During::Attack => (run.summary_under_attack(scope), " under attack"),
         };
         let checks = [
-            self.p50.map(|limit| Check::QuantileAtMost { quantile: 0.5, limit: limit.0 }),
-            self.p99.map(|limit| Check::QuantileAtMost { quantile: 0.99, limit: limit.0 }),
-            self.answered.as_ref().map(|share| Check::AnsweredWithin { limit: share.within.0, percent: share.percent }),
-            self.throughput.map(|rate| Check::ThroughputAtLeast(rate.into())),
+            self.p50.map(|limit| Check::QuantileAtMost {
+                quantile: 0.5,
+                limit: limit.0,
+            }),
+            self.p99.map(|limit| Check::QuantileAtMost {
+                quantile: 0.99,
+                limit: limit.0,
+            }),
+            self.answered.as_ref().map(|share| Check::AnsweredWithin {
+                limit: share.within.0,
+                percent: share.percent,
+            }),
+            self.throughput
+                .map(|rate| Check::ThroughputAtLeast(rate.into())),
         ];
-        let verdicts = checks.into_iter().flatten().map(|check| check.judge(&summary));
+        let verdicts = checks
+            .into_iter()
+            .flatten()
+            .map(|check| check.judge(&summary));
         verdicts
-            .map(|verdict| Verdict { expected: format!("{whose}{when}: {}", verdict.expected), ..verdict })
+            .map(|verdict| Verdict {
+                expected: format!("{whose}{when}: {}", verdict.expected),
+                ..verdict
+            })
             .collect()
     }
 }

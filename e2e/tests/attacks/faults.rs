@@ -41,58 +41,134 @@ async fn faults_add_up_follow_their_victim_and_end_on_time() -> Result<()> {
 }
 
 async fn pod(ns: &Namespace, name: &str) -> Result<Pod> {
-    ns.pods("lab").await?.into_iter().find(|pod| pod.name == name).with_context(|| format!("no pod {name}"))
+    ns.pods("lab")
+        .await?
+        .into_iter()
+        .find(|pod| pod.name == name)
+        .with_context(|| format!("no pod {name}"))
 }
 
 /// A long attack on the victim, with `fields` laid over it.
 fn attack(fields: Value) -> Value {
     let mut spec = json!({"cluster": "lab", "target": {"pods": [VICTIM]}, "duration": "10m"});
-    spec.as_object_mut().expect("an object").extend(fields.as_object().expect("an object").clone());
+    spec.as_object_mut()
+        .expect("an object")
+        .extend(fields.as_object().expect("an object").clone());
     spec
 }
 
-async fn expect_outcome(ns: &Namespace, name: &str, fields: Value, phase: &str, reason: &str) -> Result<()> {
-    ns.apply_resource("BaxosAttack", name, attack(fields)).await?;
-    let status = wait_status(ns, &format!("baxosattack/{name}"), |status| status["phase"].is_string()).await?;
+async fn expect_outcome(
+    ns: &Namespace,
+    name: &str,
+    fields: Value,
+    phase: &str,
+    reason: &str,
+) -> Result<()> {
+    ns.apply_resource("BaxosAttack", name, attack(fields))
+        .await?;
+    let status = wait_status(ns, &format!("baxosattack/{name}"), |status| {
+        status["phase"].is_string()
+    })
+    .await?;
     let injected = &status["conditions"][0];
-    ensure!(status["phase"] == phase && injected["status"] == "False" && injected["reason"] == reason, "{status}");
+    ensure!(
+        status["phase"] == phase && injected["status"] == "False" && injected["reason"] == reason,
+        "{status}"
+    );
     Ok(())
 }
 
 async fn what_may_not_run_is_refused(ns: &Namespace) -> Result<()> {
     ns.apply_cluster("plain", json!({"paused": true})).await?;
     for (name, fields, phase, reason) in [
-        ("opted-out", json!({"cluster": "plain", "crash": {}}), "Refused", "NotOptedIn"),
-        ("early", json!({"cluster": "absent", "crash": {}}), "Pending", "NoCluster"),
-        ("majority", json!({"target": {"random": {"count": 2}}, "crash": {}}), "Refused", "WouldLoseMajority"),
-        ("nobody", json!({"target": {"selector": {"matchLabels": {"a": "b"}}}, "crash": {}}), "Failed", "NoTarget"),
+        (
+            "opted-out",
+            json!({"cluster": "plain", "crash": {}}),
+            "Refused",
+            "NotOptedIn",
+        ),
+        (
+            "early",
+            json!({"cluster": "absent", "crash": {}}),
+            "Pending",
+            "NoCluster",
+        ),
+        (
+            "majority",
+            json!({"target": {"random": {"count": 2}}, "crash": {}}),
+            "Refused",
+            "WouldLoseMajority",
+        ),
+        (
+            "nobody",
+            json!({"target": {"selector": {"matchLabels": {"a": "b"}}}, "crash": {}}),
+            "Failed",
+            "NoTarget",
+        ),
     ] {
         expect_outcome(ns, name, fields, phase, reason).await?;
     }
-    let refusal =
-        ns.apply_resource("BaxosAttack", "two", attack(json!({"crash": {}, "partition": {}}))).refusal().await?;
+    let refusal = ns
+        .apply_resource(
+            "BaxosAttack",
+            "two",
+            attack(json!({"crash": {}, "partition": {}})),
+        )
+        .refusal()
+        .await?;
     ensure!(refusal.contains("exactly one of delay"), "{refusal}");
-    let refusal = ns.patch("baxosattack/majority", json!({"spec": {"allowMajority": true}})).refusal().await?;
+    let refusal = ns
+        .patch(
+            "baxosattack/majority",
+            json!({"spec": {"allowMajority": true}}),
+        )
+        .refusal()
+        .await?;
     ensure!(refusal.contains("cannot be changed"), "{refusal}");
 
-    ns.apply_resource("BaxosExperiment", "echo", json!({"cluster": "lab", "workload": {"rate": 1, "echo": {}}}))
-        .await?;
-    let status = wait_status(ns, "baxosexperiment/echo", |status| status["phase"] == "Failed").await?;
-    ensure!(status["message"].as_str().is_some_and(|it| it.contains("but the cluster runs kv")), "{status}");
+    ns.apply_resource(
+        "BaxosExperiment",
+        "echo",
+        json!({"cluster": "lab", "workload": {"rate": 1, "echo": {}}}),
+    )
+    .await?;
+    let status = wait_status(ns, "baxosexperiment/echo", |status| {
+        status["phase"] == "Failed"
+    })
+    .await?;
+    ensure!(
+        status["message"]
+            .as_str()
+            .is_some_and(|it| it.contains("but the cluster runs kv")),
+        "{status}"
+    );
     Ok(())
 }
 
-async fn attacks_add_to_the_wan_and_a_deleted_one_is_gone_at_once(ns: &Namespace, witness: &Witness<'_>) -> Result<()> {
+async fn attacks_add_to_the_wan_and_a_deleted_one_is_gone_at_once(
+    ns: &Namespace,
+    witness: &Witness<'_>,
+) -> Result<()> {
     let (victim, bystander) = (pod(ns, VICTIM).await?, pod(ns, BYSTANDER).await?);
     witness.expect(&victim, TO_VICTIM).await?;
     let status = inject(ns, "first", attack(json!({"delay": {"latency": "1s"}}))).await?;
-    ensure!(status["victims"] == json!([VICTIM]) && status["endsAt"].is_string(), "{status}");
-    ensure!(status["backend"] == "userspace" || status["backend"] == "netem", "{status}");
+    ensure!(
+        status["victims"] == json!([VICTIM]) && status["endsAt"].is_string(),
+        "{status}"
+    );
+    ensure!(
+        status["backend"] == "userspace" || status["backend"] == "netem",
+        "{status}"
+    );
     wait_measured(ns, "first", 1000).await?;
 
     let by_label = json!({"selector": {"matchLabels": {"baxos.dev/region": "us-east-1"}}});
-    inject(ns, "second", attack(json!({"target": by_label, "delay": {"latency": "100ms", "direction": "Ingress"}})))
-        .await?;
+    inject(
+        ns,
+        "second",
+        attack(json!({"target": by_label, "delay": {"latency": "100ms", "direction": "Ingress"}})),
+    )
+    .await?;
     witness.expect(&victim, TO_VICTIM + 1100).await?;
     witness.expect(&bystander, TO_BYSTANDER).await?;
     let another = json!({"target": {"regions": ["us-west-1"]}, "loss": {"percent": 1}});
@@ -100,13 +176,24 @@ async fn attacks_add_to_the_wan_and_a_deleted_one_is_gone_at_once(ns: &Namespace
 
     ns.kubectl("delete baxosattack first").await?;
     let round_trip = witness.round_trip(&victim, 3).await?;
-    ensure!(round_trip.is_some_and(|it| it.as_millis() < 1000), "the attack is gone, but not {round_trip:?}");
+    ensure!(
+        round_trip.is_some_and(|it| it.as_millis() < 1000),
+        "the attack is gone, but not {round_trip:?}"
+    );
     witness.expect(&victim, TO_VICTIM + 100).await
 }
 
-async fn a_cut_restarts_nothing_and_ends_without_the_operator(ns: &Namespace, witness: &Witness<'_>) -> Result<()> {
+async fn a_cut_restarts_nothing_and_ends_without_the_operator(
+    ns: &Namespace,
+    witness: &Witness<'_>,
+) -> Result<()> {
     let (victim, began) = (pod(ns, VICTIM).await?, Instant::now());
-    inject(ns, "cut", attack(json!({"partition": {"pods": [WITNESS]}, "duration": "15s"}))).await?;
+    inject(
+        ns,
+        "cut",
+        attack(json!({"partition": {"pods": [WITNESS]}, "duration": "15s"})),
+    )
+    .await?;
     // An operator that is scaled to zero would end the attack. This one is to come back, and finds no node.
     let place_operator = |nodes| {
         let strategy = json!({"type": "Recreate", "rollingUpdate": null});
@@ -115,14 +202,21 @@ async fn a_cut_restarts_nothing_and_ends_without_the_operator(ns: &Namespace, wi
     };
     place_operator(json!({"no-such-label": "true"})).await?;
     let round_trip = witness.round_trip(&victim, 1).await?;
-    ensure!(round_trip.is_none() || began.elapsed().as_secs() >= 15, "the cut let a packet through");
-    witness.resolves("kubernetes.default.svc.cluster.local").await?;
+    ensure!(
+        round_trip.is_none() || began.elapsed().as_secs() >= 15,
+        "the cut let a packet through"
+    );
+    witness
+        .resolves("kubernetes.default.svc.cluster.local")
+        .await?;
     kill_shaper(ns, &victim).await?;
 
     witness.expect(&victim, TO_VICTIM + 100).await?;
     ensure!(began.elapsed().as_secs() >= 15, "the cut ended early");
     place_operator(Value::Null).await?;
-    let ended = ns.wait_condition("baxosattack/cut", "Recovered", true).await?;
+    let ended = ns
+        .wait_condition("baxosattack/cut", "Recovered", true)
+        .await?;
     ensure!(ended["status"]["phase"] == "Completed", "{ended}");
     eventually("no restart but that of the killed shaper", async || {
         let restarted: u64 = ns.pods("lab").await?.iter().map(restarts).sum();
@@ -135,12 +229,22 @@ async fn a_cut_restarts_nothing_and_ends_without_the_operator(ns: &Namespace, wi
 /// SIGKILL, as from the kernel when memory runs out. It cannot be sent from inside the container, so a pod that
 /// sees the node's processes picks the shaper that has the victim's volumes mounted.
 async fn kill_shaper(ns: &Namespace, victim: &Pod) -> Result<()> {
-    let is_ours = format!("grep -q shaper /proc/$id/cmdline && grep -q {} /proc/$id/mountinfo", victim.uid);
-    let script = format!("for id in $(pidof baxos); do {is_ours} && exec kill -9 $id; done; exit 1");
-    let spec = json!({"nodeName": victim.node, "hostPID": true, "securityContext": {"runAsUser": 0}});
+    let is_ours = format!(
+        "grep -q shaper /proc/$id/cmdline && grep -q {} /proc/$id/mountinfo",
+        victim.uid
+    );
+    let script =
+        format!("for id in $(pidof baxos); do {is_ours} && exec kill -9 $id; done; exit 1");
+    let spec =
+        json!({"nodeName": victim.node, "hostPID": true, "securityContext": {"runAsUser": 0}});
     let run = ns.kubectl("run killer --image localhost/busybox:test --restart Never --overrides");
-    run.arg(json!({"spec": spec}).to_string()).words("--command -- /bin/busybox sh -c").arg(script).await?;
-    ns.kubectl("wait pod/killer --for=jsonpath={.status.phase}=Succeeded --timeout 3m").await.map(drop)
+    run.arg(json!({"spec": spec}).to_string())
+        .words("--command -- /bin/busybox sh -c")
+        .arg(script)
+        .await?;
+    ns.kubectl("wait pod/killer --for=jsonpath={.status.phase}=Succeeded --timeout 3m")
+        .await
+        .map(drop)
 }
 
 async fn a_crashed_replica_stays_down_and_another_fault_follows_it(
@@ -152,7 +256,11 @@ async fn a_crashed_replica_stays_down_and_another_fault_follows_it(
     let replaced = eventually("a new pod that waits behind its shaper", async || {
         let pod = pod(ns, VICTIM).await?;
         let shaper = &pod.json["status"]["initContainerStatuses"][0];
-        ensure!(pod.uid != before.uid && shaper["state"]["running"].is_object(), "{}", pod.json["status"]);
+        ensure!(
+            pod.uid != before.uid && shaper["state"]["running"].is_object(),
+            "{}",
+            pod.json["status"]
+        );
         Ok(pod)
     })
     .await?;
@@ -161,10 +269,20 @@ async fn a_crashed_replica_stays_down_and_another_fault_follows_it(
     while seen.elapsed().as_secs() < 12 {
         let pod = pod(ns, VICTIM).await?;
         let waits = pod.json["status"]["containerStatuses"][0]["state"]["waiting"].is_object();
-        ensure!(pod.uid == replaced.uid && waits, "the replica did not stay down: {}", pod.json["status"]);
-        ensure!(witness.round_trip(&pod, 2).await?.is_none(), "the new address is not cut off");
+        ensure!(
+            pod.uid == replaced.uid && waits,
+            "the replica did not stay down: {}",
+            pod.json["status"]
+        );
+        ensure!(
+            witness.round_trip(&pod, 2).await?.is_none(),
+            "the new address is not cut off"
+        );
     }
-    wait_status(ns, "baxosattack/crash", |status| status["measured"]["lossPercent"] == 100).await?;
+    wait_status(ns, "baxosattack/crash", |status| {
+        status["measured"]["lossPercent"] == 100
+    })
+    .await?;
 
     ns.kubectl("delete baxosattack crash").await?;
     witness.expect(&replaced, TO_VICTIM + 100).await?;

@@ -13,25 +13,34 @@ use crate::lab::{Witness, inject};
 async fn no_fault_and_no_finalizer_outlives_the_operator() -> Result<()> {
     in_namespace("removal", async |ns| {
         ns.install_operator("").await?;
-        ns.apply_cluster("lab", json!({"experiments": {"enabled": true}})).await?;
+        ns.apply_cluster("lab", json!({"experiments": {"enabled": true}}))
+            .await?;
         let pods = ns.wait_ready("lab").await?;
         let (witness, victim) = (Witness::join(ns, &pods[0]).await?, &pods[1]);
         let writer = Writer::start(&[pods[0].address(2379)])?;
 
         attack(ns, "scaled", &witness, victim).await?;
-        ns.kubectl("scale deployment baxos-operator --replicas 0").await?;
-        ns.kubectl("wait pods -l app.kubernetes.io/name=baxos-operator --for delete --timeout 3m").await?;
+        ns.kubectl("scale deployment baxos-operator --replicas 0")
+            .await?;
+        ns.kubectl("wait pods -l app.kubernetes.io/name=baxos-operator --for delete --timeout 3m")
+            .await?;
         has_ended(ns, "scaled", &witness, victim).await?;
 
-        ns.kubectl("scale deployment baxos-operator --replicas 1").await?;
+        ns.kubectl("scale deployment baxos-operator --replicas 1")
+            .await?;
         attack(ns, "uninstalled", &witness, victim).await?;
         ns.helm("uninstall baxos").await?;
         has_ended(ns, "uninstalled", &witness, victim).await?;
 
         in_namespace("removal-system", async |system| {
-            system.install_operator(&format!("--set watchNamespaces={{{}}}", ns.name())).await?;
+            system
+                .install_operator(&format!("--set watchNamespaces={{{}}}", ns.name()))
+                .await?;
             attack(ns, "evicted", &witness, victim).await?;
-            kubectl("delete namespace --timeout 3m").arg(system.name()).await.map(drop)
+            kubectl("delete namespace --timeout 3m")
+                .arg(system.name())
+                .await
+                .map(drop)
         })
         .await?;
         has_ended(ns, "evicted", &witness, victim).await?;
@@ -41,7 +50,10 @@ async fn no_fault_and_no_finalizer_outlives_the_operator() -> Result<()> {
         // The operator, the attack and its victim all go with one namespace.
         ns.install_operator("").await?;
         attack(ns, "last", &witness, victim).await?;
-        kubectl("delete namespace --timeout 3m").arg(ns.name()).await.map(drop)
+        kubectl("delete namespace --timeout 3m")
+            .arg(ns.name())
+            .await
+            .map(drop)
     })
     .await
 }
@@ -56,8 +68,14 @@ async fn attack(ns: &Namespace, name: &str, witness: &Witness<'_>, victim: &Pod)
 /// At the first attempt, with no operator left.
 async fn has_ended(ns: &Namespace, name: &str, witness: &Witness<'_>, victim: &Pod) -> Result<()> {
     let attack = ns.get(&format!("baxosattack/{name}")).await?;
-    ensure!(attack["status"]["phase"] == "Completed" && attack["metadata"]["finalizers"].is_null(), "{attack}");
+    ensure!(
+        attack["status"]["phase"] == "Completed" && attack["metadata"]["finalizers"].is_null(),
+        "{attack}"
+    );
     let round_trip = witness.round_trip(victim, 3).await?;
-    ensure!(round_trip.is_some_and(|it| it < Duration::from_secs(1)), "the round trip is {round_trip:?}");
+    ensure!(
+        round_trip.is_some_and(|it| it < Duration::from_secs(1)),
+        "the round trip is {round_trip:?}"
+    );
     Ok(())
 }

@@ -16,7 +16,10 @@ const LATENESS: Duration = Duration::from_secs(5);
 const SETTLING: Duration = Duration::from_secs(3);
 
 fn true_date() -> i64 {
-    SystemTime::UNIX_EPOCH.elapsed().expect("it is after 1970").as_secs() as i64
+    SystemTime::UNIX_EPOCH
+        .elapsed()
+        .expect("it is after 1970")
+        .as_secs() as i64
 }
 
 /// A key with a time to live.
@@ -29,20 +32,33 @@ struct Brief {
 impl Brief {
     async fn set(client: &mut Client, name: &'static str, seconds: u64) -> Result<Self> {
         let asked = Instant::now();
-        client.expect(&[&format!("SET {name} here EX {seconds} -> OK")]).await?;
-        Ok(Self { name, ttl: Duration::from_secs(seconds), asked })
+        client
+            .expect(&[&format!("SET {name} here EX {seconds} -> OK")])
+            .await?;
+        Ok(Self {
+            name,
+            ttl: Duration::from_secs(seconds),
+            asked,
+        })
     }
 
     /// Waits for it to go, which must be neither before its time nor long after.
     async fn expect_timely_end(&self, mut client: Client) -> Result<()> {
         let Self { name, ttl, asked } = self;
         while client.call(&format!("EXISTS {name}")).await? != "0" {
-            ensure!(asked.elapsed() < *ttl + LATENESS, "{name}, set for {ttl:?}, lives after {:?}", asked.elapsed());
+            ensure!(
+                asked.elapsed() < *ttl + LATENESS,
+                "{name}, set for {ttl:?}, lives after {:?}",
+                asked.elapsed()
+            );
             sleep(Duration::from_millis(20)).await;
         }
         // Redis counts in whole milliseconds.
         let age = asked.elapsed() + Duration::from_millis(1);
-        ensure!(age >= *ttl, "{name}, set for {ttl:?}, was gone after {age:?}");
+        ensure!(
+            age >= *ttl,
+            "{name}, set for {ttl:?}, was gone after {age:?}"
+        );
         Ok(())
     }
 }
@@ -58,15 +74,30 @@ async fn start_on(clocks: [&WallClock; 3]) -> Result<RedisCluster> {
 
 /// Waits until the commands that take or give a date use one that is so far ahead of the true one.
 async fn expect_date(client: &mut Client, ahead_seconds: i64) -> Result<()> {
-    eventually_within(2 * LATENESS, &format!("a date {ahead_seconds} s ahead"), async || {
-        let deadline = true_date() + ahead_seconds + 500;
-        client.expect(&["SET by-span v EX 500 -> OK", &format!("SET by-date v EXAT {deadline} -> OK")]).await?;
-        let told: i64 = client.call("EXPIRETIME by-span").await?.parse()?;
-        ensure!(told.abs_diff(deadline) <= 3, "EXPIRETIME is {told}, not {deadline}");
-        let left: i64 = client.call("TTL by-date").await?.parse()?;
-        ensure!(left.abs_diff(500) <= 3, "a key with 500 s to go has a TTL of {left}");
-        Ok(())
-    })
+    eventually_within(
+        2 * LATENESS,
+        &format!("a date {ahead_seconds} s ahead"),
+        async || {
+            let deadline = true_date() + ahead_seconds + 500;
+            client
+                .expect(&[
+                    "SET by-span v EX 500 -> OK",
+                    &format!("SET by-date v EXAT {deadline} -> OK"),
+                ])
+                .await?;
+            let told: i64 = client.call("EXPIRETIME by-span").await?.parse()?;
+            ensure!(
+                told.abs_diff(deadline) <= 3,
+                "EXPIRETIME is {told}, not {deadline}"
+            );
+            let left: i64 = client.call("TTL by-date").await?.parse()?;
+            ensure!(
+                left.abs_diff(500) <= 3,
+                "a key with 500 s to go has a TTL of {left}"
+            );
+            Ok(())
+        },
+    )
     .await
 }
 
@@ -95,9 +126,18 @@ async fn outlast_one_wrong_clock(ahead_seconds: i64) -> Result<()> {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs Redis: run `make test`"]
 async fn one_wrong_clock_neither_ends_a_key_nor_keeps_it() -> Result<()> {
-    tokio::try_join!(async { outlast_one_wrong_clock(-DAY / 4).await.context("a slow clock") }, async {
-        outlast_one_wrong_clock(30 * DAY).await.context("a fast clock")
-    },)
+    tokio::try_join!(
+        async {
+            outlast_one_wrong_clock(-DAY / 4)
+                .await
+                .context("a slow clock")
+        },
+        async {
+            outlast_one_wrong_clock(30 * DAY)
+                .await
+                .context("a fast clock")
+        },
+    )
     .map(drop)
 }
 
@@ -113,20 +153,31 @@ async fn keys_keep_their_time_when_all_dates_jump_and_dates_follow() -> Result<(
     for ahead_seconds in [700 * DAY, -20 * DAY, 0] {
         let brief = Brief::set(&mut client, "brief", 2).await?;
         clock.set_ahead(ahead_seconds)?;
-        tokio::try_join!(brief.expect_timely_end(cluster.client(1).await?), expect_date(&mut client, ahead_seconds))?;
+        tokio::try_join!(
+            brief.expect_timely_end(cluster.client(1).await?),
+            expect_date(&mut client, ahead_seconds)
+        )?;
     }
     let left: u64 = client.call("TTL lasting").await?.parse()?;
     let expected = (lasting.ttl - lasting.asked.elapsed()).as_secs();
-    ensure!(left.abs_diff(expected) <= 2, "a key with {expected} s to go has a TTL of {left}");
+    ensure!(
+        left.abs_diff(expected) <= 2,
+        "a key with {expected} s to go has a TTL of {left}"
+    );
     cluster.settled_contents().await.map(drop)
 }
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs Redis: run `make test`"]
-async fn a_member_that_has_just_started_does_not_take_a_jump_of_all_dates_for_an_outage() -> Result<()> {
+async fn a_member_that_has_just_started_does_not_take_a_jump_of_all_dates_for_an_outage()
+-> Result<()> {
     let clock = WallClock::new().await?;
     let mut cluster = start_on([&clock; 3]).await?;
-    cluster.client(0).await?.expect(&["SET lasting v EX 3600 -> OK"]).await?;
+    cluster
+        .client(0)
+        .await?
+        .expect(&["SET lasting v EX 3600 -> OK"])
+        .await?;
     sleep(SETTLING).await;
     cluster.replicas.kill(1).await?;
     cluster.start_replica_with(1, |replica| clock.govern(replica))?;
@@ -134,9 +185,15 @@ async fn a_member_that_has_just_started_does_not_take_a_jump_of_all_dates_for_an
     client.expect(&["SET before v -> OK"]).await?;
 
     clock.set_ahead(DAY)?;
-    throughout(Duration::from_secs(2), "the key to last, and writes to work", async || {
-        client.expect(&["GET lasting -> v", "SET during v -> OK"]).await
-    })
+    throughout(
+        Duration::from_secs(2),
+        "the key to last, and writes to work",
+        async || {
+            client
+                .expect(&["GET lasting -> v", "SET during v -> OK"])
+                .await
+        },
+    )
     .await
 }
 
@@ -145,14 +202,20 @@ async fn a_member_that_has_just_started_does_not_take_a_jump_of_all_dates_for_an
 async fn time_without_a_majority_counts_against_a_key() -> Result<()> {
     let mut cluster = RedisCluster::start("").await?;
     let mut client = cluster.client(0).await?;
-    client.expect(&["SET session v EX 3 -> OK", "SET lasting v EX 100 -> OK"]).await?;
+    client
+        .expect(&["SET session v EX 3 -> OK", "SET lasting v EX 100 -> OK"])
+        .await?;
     cluster.replicas.kill(1).await?;
     cluster.replicas.process(2).signal(Signal::SIGSTOP)?;
     sleep(Duration::from_millis(3500)).await;
 
     cluster.replicas.process(2).signal(Signal::SIGCONT)?;
     let first_answer = eventually("the majority", async || {
-        let answer = cluster.client(2).await?.call("MGET session lasting").await?;
+        let answer = cluster
+            .client(2)
+            .await?
+            .call("MGET session lasting")
+            .await?;
         ensure!(!answer.starts_with("CLUSTERDOWN"), "{answer}");
         Ok(answer)
     });
@@ -166,18 +229,30 @@ async fn the_time_of_an_application_never_falls_and_is_the_same_in_a_replay() ->
     let clock = WallClock::new().await?;
     let mut cluster = Tallies::start("", |replica| clock.govern(replica)).await?;
     let mut last = cluster.run(0, "first").await?;
-    ensure!((last.time_ms / 1000).abs_diff(true_date() as u64) <= 5, "the time is not the date: {last:?}");
+    ensure!(
+        (last.time_ms / 1000).abs_diff(true_date() as u64) <= 5,
+        "the time is not the date: {last:?}"
+    );
 
     for (index, ahead_seconds) in [-5 * DAY, 200 * DAY, 0].into_iter().enumerate() {
         clock.set_ahead(ahead_seconds)?;
         cluster.replicas.kill(index).await?;
         cluster.start_replica(index, |replica| clock.govern(replica))?;
-        throughout(Duration::from_millis(1500), "the time not to fall", async || {
-            let next = cluster.run(last.count as usize % 3, &format!("after {}", last.count)).await?;
-            ensure!(next.time_ms >= last.time_ms, "it fell from {last:?} to {next:?}");
-            last = next;
-            Ok(())
-        })
+        throughout(
+            Duration::from_millis(1500),
+            "the time not to fall",
+            async || {
+                let next = cluster
+                    .run(last.count as usize % 3, &format!("after {}", last.count))
+                    .await?;
+                ensure!(
+                    next.time_ms >= last.time_ms,
+                    "it fell from {last:?} to {next:?}"
+                );
+                last = next;
+                Ok(())
+            },
+        )
         .await?;
     }
     cluster.replicas.wait_ready().await?;

@@ -10,7 +10,11 @@ use crate::{redis::RedisCluster, tally::Tallies};
 /// Damages m0's snapshot and m1's log while they run, waits for both to be repaired, and kills every member.
 async fn damage_and_kill(replicas: &mut LocalCluster) -> Result<()> {
     let scratch = tempfile::tempdir()?;
-    baxos("snapshot save").arg(scratch.path().join("forced")).arg("--endpoints").arg(replicas.peer(0)).await?;
+    baxos("snapshot save")
+        .arg(scratch.path().join("forced"))
+        .arg("--endpoints")
+        .arg(replicas.peer(0))
+        .await?;
     for (index, name) in ["snapshot", "log"].into_iter().enumerate() {
         let file = replicas.data_dir(index).join(name);
         flip_bit(&file, fs::metadata(&file)?.len() / 2)?;
@@ -18,7 +22,13 @@ async fn damage_and_kill(replicas: &mut LocalCluster) -> Result<()> {
 
     eventually_within(Duration::from_secs(30), "the repairs", async || {
         for index in 0..2 {
-            ensure!(replicas.process(index).log().contains("rewrote a damaged file"), "m{index} has made none");
+            ensure!(
+                replicas
+                    .process(index)
+                    .log()
+                    .contains("rewrote a damaged file"),
+                "m{index} has made none"
+            );
         }
         Ok(())
     })
@@ -34,10 +44,18 @@ async fn damage_and_kill(replicas: &mut LocalCluster) -> Result<()> {
 async fn damaged_files_are_written_again_from_redis_or_the_application() -> Result<()> {
     let redis = async {
         let mut cluster = RedisCluster::start("").await?;
-        cluster.client(0).await?.expect(&["RPUSH queue a b c -> 3", "SET timed v EX 900 -> OK"]).await?;
+        cluster
+            .client(0)
+            .await?
+            .expect(&["RPUSH queue a b c -> 3", "SET timed v EX 900 -> OK"])
+            .await?;
         damage_and_kill(&mut cluster.replicas).await?;
         cluster.start_replicas().await?;
-        cluster.client(0).await?.expect(&["LRANGE queue 0 -1 -> [a b c]", "TTL timed -> 8..."]).await?;
+        cluster
+            .client(0)
+            .await?
+            .expect(&["LRANGE queue 0 -1 -> [a b c]", "TTL timed -> 8..."])
+            .await?;
         cluster.settled_contents().await.map(drop)
     };
     let app = async {
@@ -54,7 +72,8 @@ async fn damaged_files_are_written_again_from_redis_or_the_application() -> Resu
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs Redis: run `make test`"]
-async fn a_member_whose_redis_is_up_to_date_is_still_refused_with_a_cut_log_or_an_older_copy() -> Result<()> {
+async fn a_member_whose_redis_is_up_to_date_is_still_refused_with_a_cut_log_or_an_older_copy()
+-> Result<()> {
     let mut cluster = RedisCluster::start("").await?;
     let directory = cluster.replicas.data_dir(1);
     let copy = tempfile::tempdir()?;
@@ -62,18 +81,34 @@ async fn a_member_whose_redis_is_up_to_date_is_still_refused_with_a_cut_log_or_a
     copy_directory(&directory, copy.path()).await?;
     cluster.start_replica(1)?;
     let mut client = cluster.client(1).await?;
-    let log = fs::File::options().write(true).open(directory.join("log"))?;
+    let log = fs::File::options()
+        .write(true)
+        .open(directory.join("log"))?;
     let length_before = log.metadata()?.len();
-    client.expect(&["INCRBY stock 5 -> 5", "DECR stock -> 4"]).await?;
+    client
+        .expect(&["INCRBY stock 5 -> 5", "DECR stock -> 4"])
+        .await?;
     // What a member has synced is on record elsewhere within a second.
     tokio::time::sleep(Duration::from_millis(1200)).await;
     cluster.replicas.kill(1).await?;
 
     log.set_len(length_before)?;
     cluster.start_replica(1)?;
-    ensure!(cluster.replicas.exits_as_corrupt(1).await?.contains("log is corrupt at offset"));
+    ensure!(
+        cluster
+            .replicas
+            .exits_as_corrupt(1)
+            .await?
+            .contains("log is corrupt at offset")
+    );
     copy_directory(copy.path(), &directory).await?;
     cluster.start_replica(1)?;
-    ensure!(cluster.replicas.exits_as_corrupt(1).await?.contains("older or second copy"));
+    ensure!(
+        cluster
+            .replicas
+            .exits_as_corrupt(1)
+            .await?
+            .contains("older or second copy")
+    );
     cluster.client(2).await?.expect(&["GET stock -> 4"]).await
 }

@@ -23,8 +23,13 @@ impl Generator {
         // Elsewhere plain Redis has other last digits.
         let comparable = |line: &str| cfg!(target_arch = "x86_64") || !line.contains("FLOAT");
         let lines = include_str!("commands.txt").lines();
-        let templates = lines.filter(|line| !line.starts_with('#') && comparable(line)).collect();
-        Self { random: ChaCha8Rng::seed_from_u64(seed), templates }
+        let templates = lines
+            .filter(|line| !line.starts_with('#') && comparable(line))
+            .collect();
+        Self {
+            random: ChaCha8Rng::seed_from_u64(seed),
+            templates,
+        }
     }
 
     fn pick<'a>(&mut self, choices: &[&'a str]) -> &'a str {
@@ -37,14 +42,36 @@ impl Generator {
             "s" | "l" | "h" | "t" | "z" if self.random.random_bool(0.95) => {
                 word.to_owned() + self.pick(&["1", "2", "3"])
             }
-            "s" | "l" | "h" | "t" | "z" | "k" => {
-                [self.pick(&["s", "l", "h", "t", "z"]), self.pick(&["1", "2"])].concat()
-            }
-            "v" => self.pick(&["a", "b", "c", "d", "1", "2", "-7", "1.5", "", "é\r\n", &"x".repeat(LONG_BYTES)]).into(),
+            "s" | "l" | "h" | "t" | "z" | "k" => [
+                self.pick(&["s", "l", "h", "t", "z"]),
+                self.pick(&["1", "2"]),
+            ]
+            .concat(),
+            "v" => self
+                .pick(&[
+                    "a",
+                    "b",
+                    "c",
+                    "d",
+                    "1",
+                    "2",
+                    "-7",
+                    "1.5",
+                    "",
+                    "é\r\n",
+                    &"x".repeat(LONG_BYTES),
+                ])
+                .into(),
             "i" => self.random.random_range(-4..6).to_string(),
             "n" => self.random.random_range(0..4).to_string(),
-            "f" => self.pick(&["0", "1", "2.5", "-3", "0.1", "1e10", "inf", "-inf"]).into(),
-            "real" => format!("{}e{}", self.random.random::<i32>(), self.random.random_range(-30..-2)),
+            "f" => self
+                .pick(&["0", "1", "2.5", "-3", "0.1", "1e10", "inf", "-inf"])
+                .into(),
+            "real" => format!(
+                "{}e{}",
+                self.random.random::<i32>(),
+                self.random.random_range(-30..-2)
+            ),
             "sec" => far.to_string(),
             "ms" => (far * 1000).to_string(),
             "at" => (4_000_000_000 + far).to_string(),
@@ -54,9 +81,20 @@ impl Generator {
     }
 
     fn command(&mut self) -> String {
-        let template = *self.templates.choose(&mut self.random).expect("there are templates");
-        let chosen: Vec<_> = template.split(' ').map(|word| self.pick(&word.split('|').collect::<Vec<_>>())).collect();
-        chosen.into_iter().filter(|&word| word != "_").map(|word| self.word(word)).collect::<Vec<_>>().join(" ")
+        let template = *self
+            .templates
+            .choose(&mut self.random)
+            .expect("there are templates");
+        let chosen: Vec<_> = template
+            .split(' ')
+            .map(|word| self.pick(&word.split('|').collect::<Vec<_>>()))
+            .collect();
+        chosen
+            .into_iter()
+            .filter(|&word| word != "_")
+            .map(|word| self.word(word))
+            .collect::<Vec<_>>()
+            .join(" ")
     }
 
     fn pipeline(&mut self) -> Vec<String> {
@@ -64,9 +102,17 @@ impl Generator {
         for _ in 0..self.random.random_range(1..40) {
             match self.random.random_range(0..1000) {
                 // Here a flush counts as a write even to a watched key that does not exist.
-                0 => commands
-                    .extend([self.pick(&["FLUSHALL", "FLUSHDB ASYNC", "FLUSHDB NOW"]), "UNWATCH"].map(String::from)),
-                1..20 => commands.push(self.pick(&["EXEC", "DISCARD", "UNWATCH", "WATCH unwritten"]).into()),
+                0 => commands.extend(
+                    [
+                        self.pick(&["FLUSHALL", "FLUSHDB ASYNC", "FLUSHDB NOW"]),
+                        "UNWATCH",
+                    ]
+                    .map(String::from),
+                ),
+                1..20 => commands.push(
+                    self.pick(&["EXEC", "DISCARD", "UNWATCH", "WATCH unwritten"])
+                        .into(),
+                ),
                 20..70 => {
                     commands.push("MULTI".into());
                     commands.extend((0..self.random.random_range(0..5)).map(|_| self.command()));
@@ -77,10 +123,18 @@ impl Generator {
         }
         // Plain Redis counts a key that was set with a past deadline until something looks at it.
         let look = |command: &str| {
-            let key = command.strip_prefix("SET ").filter(|rest| rest.contains("XAT"))?.split(' ').next()?;
+            let key = command
+                .strip_prefix("SET ")
+                .filter(|rest| rest.contains("XAT"))?
+                .split(' ')
+                .next()?;
             Some(format!("EXISTS {key}"))
         };
-        commands.into_iter().flat_map(|command| [Some(command.clone()), look(&command)]).flatten().collect()
+        commands
+            .into_iter()
+            .flat_map(|command| [Some(command.clone()), look(&command)])
+            .flatten()
+            .collect()
     }
 }
 
@@ -89,12 +143,20 @@ fn agree(command: &str, mut ours: Reply, mut plain: Reply) -> bool {
     let name = command.split(' ').next().unwrap_or_default();
     let slack = if name.starts_with('P') { 600_000 } else { 600 };
     match (name, ours.text.parse::<u64>(), plain.text.parse::<u64>()) {
-        ("TTL" | "PTTL" | "EXPIRETIME" | "PEXPIRETIME", Ok(ours), Ok(plain)) => return ours.abs_diff(plain) < slack,
-        ("HGETALL", ..) => {
-            [&mut ours, &mut plain].into_iter().for_each(|reply| reply.items.as_chunks_mut::<2>().0.sort())
+        ("TTL" | "PTTL" | "EXPIRETIME" | "PEXPIRETIME", Ok(ours), Ok(plain)) => {
+            return ours.abs_diff(plain) < slack;
         }
-        ("KEYS" | "HKEYS" | "HVALS" | "SMEMBERS" | "SINTER" | "SUNION" | "SDIFF" | "SPOP" | "GEOSEARCH", ..) => {
-            [&mut ours, &mut plain].into_iter().for_each(|reply| reply.items.sort());
+        ("HGETALL", ..) => [&mut ours, &mut plain]
+            .into_iter()
+            .for_each(|reply| reply.items.as_chunks_mut::<2>().0.sort()),
+        (
+            "KEYS" | "HKEYS" | "HVALS" | "SMEMBERS" | "SINTER" | "SUNION" | "SDIFF" | "SPOP"
+            | "GEOSEARCH",
+            ..,
+        ) => {
+            [&mut ours, &mut plain]
+                .into_iter()
+                .for_each(|reply| reply.items.sort());
         }
         _ => {}
     }
@@ -112,7 +174,10 @@ fn compare(commands: &[String], ours: Vec<Reply>, plain: Vec<Reply>) -> Result<(
             compare(&queued, ours.items, plain.items)?;
             continue;
         }
-        ensure!(agree(command, ours.clone(), plain.clone()), "{command:?}\n  ours {ours:?}\n plain {plain:?}");
+        ensure!(
+            agree(command, ours.clone(), plain.clone()),
+            "{command:?}\n  ours {ours:?}\n plain {plain:?}"
+        );
     }
     Ok(())
 }
@@ -120,7 +185,10 @@ fn compare(commands: &[String], ours: Vec<Reply>, plain: Vec<Reply>) -> Result<(
 /// `BAXOS_SEED` tries other sequences.
 async fn run(seed: u64, protocol: u8) -> Result<()> {
     let seed = std::env::var("BAXOS_SEED").map_or(Ok(seed), |seed| seed.parse())?;
-    let (mut cluster, oracle) = (RedisCluster::start("--snapshot-after-bytes 16384").await?, Server::start()?);
+    let (mut cluster, oracle) = (
+        RedisCluster::start("--snapshot-after-bytes 16384").await?,
+        Server::start()?,
+    );
     let (mut generator, mut plain) = (Generator::new(seed), oracle.client().await?);
     plain.call(&format!("HELLO {protocol}")).await?;
     for round in 0..ROUNDS {
@@ -130,10 +198,16 @@ async fn run(seed: u64, protocol: u8) -> Result<()> {
         ours.call(&format!("HELLO {protocol}")).await?;
         for _ in 0..PIPELINES_PER_ROUND {
             let commands = generator.pipeline();
-            let (ours, plain) = tokio::try_join!(ours.pipeline(&commands), plain.pipeline(&commands))?;
-            compare(&commands, ours, plain).with_context(|| format!("seed {seed}, in {commands:?}"))?;
+            let (ours, plain) =
+                tokio::try_join!(ours.pipeline(&commands), plain.pipeline(&commands))?;
+            compare(&commands, ours, plain)
+                .with_context(|| format!("seed {seed}, in {commands:?}"))?;
         }
-        assert_eq!(cluster.settled_contents().await?, oracle.contents().await?, "round {round} of seed {seed}");
+        assert_eq!(
+            cluster.settled_contents().await?,
+            oracle.contents().await?,
+            "round {round} of seed {seed}"
+        );
     }
     Ok(())
 }

@@ -22,15 +22,23 @@ fn response_bytes(number: usize) -> usize {
 #[tokio::test]
 #[ignore = "needs the binary: run `make test`"]
 async fn a_stream_is_answered_in_order_with_refusals_in_place() -> Result<()> {
-    let cluster = LocalCluster::start(3, "--echo --request-timeout 120s --snapshot-after-bytes 100000").await?;
+    let cluster = LocalCluster::start(
+        3,
+        "--echo --request-timeout 120s --snapshot-after-bytes 100000",
+    )
+    .await?;
     let request = |number| SubmitRequest {
         command: echo::command(8, response_bytes(number), Duration::ZERO),
         ..SubmitRequest::default()
     };
-    let batch = move |first| SubmitBatch { requests: (first..first + 100).map(request).collect() };
+    let batch = move |first| SubmitBatch {
+        requests: (first..first + 100).map(request).collect(),
+    };
     let mut client = CommandsClient::new(channel(&cluster.client(0), None)?);
-    let mut results =
-        client.submit_stream(futures::stream::iter((0..REQUESTS).step_by(100).map(batch))).await?.into_inner();
+    let mut results = client
+        .submit_stream(futures::stream::iter((0..REQUESTS).step_by(100).map(batch)))
+        .await?
+        .into_inner();
 
     let mut expected = (0..REQUESTS).map(response_bytes);
     while let Some(batch) = results.message().await? {
@@ -39,7 +47,12 @@ async fn a_stream_is_answered_in_order_with_refusals_in_place() -> Result<()> {
                 bytes @ ..=echo::MAX_RESPONSE_BYTES => (Code::Ok, bytes),
                 _ => (Code::InvalidArgument, 0),
             };
-            assert_eq!((Code::from(outcome.code), outcome.result.len()), expected, "{}", outcome.error);
+            assert_eq!(
+                (Code::from(outcome.code), outcome.result.len()),
+                expected,
+                "{}",
+                outcome.error
+            );
         }
     }
     assert_eq!(expected.len(), 0);

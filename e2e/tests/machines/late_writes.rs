@@ -20,19 +20,35 @@ async fn a_flush_that_timed_out_does_not_run_when_its_member_returns() -> Result
     let mut stranded = cluster.client(1).await?;
     cluster.replicas.kill(0).await?;
     cluster.replicas.kill(2).await?;
-    stranded.expect(&["FLUSHALL -> ERR the request timed out..."]).await?;
+    stranded
+        .expect(&["FLUSHALL -> ERR the request timed out..."])
+        .await?;
     let too_late = Instant::now() + GRACE;
     cluster.replicas.kill(1).await?;
 
     cluster.start_replica(0)?;
     cluster.start_replica(2)?;
-    eventually("a write", async || cluster.client(0).await?.expect(&["SET newer v -> OK"]).await).await?;
+    eventually("a write", async || {
+        cluster
+            .client(0)
+            .await?
+            .expect(&["SET newer v -> OK"])
+            .await
+    })
+    .await?;
     sleep_until(too_late).await;
     cluster.start_replica(1)?;
     // A new write through m1 might overtake the flush and so rule it out. It gets its chance first.
     cluster.replicas.wait_ready().await?;
     sleep(Duration::from_secs(1)).await;
-    eventually("a write", async || cluster.client(1).await?.expect(&["SET marker v -> OK"]).await).await?;
+    eventually("a write", async || {
+        cluster
+            .client(1)
+            .await?
+            .expect(&["SET marker v -> OK"])
+            .await
+    })
+    .await?;
     cluster.client(1).await?.expect(&["GET newer -> v"]).await?;
 
     cluster.servers[2].restart().await?;
@@ -41,7 +57,8 @@ async fn a_flush_that_timed_out_does_not_run_when_its_member_returns() -> Result
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs the binary: run `make test`"]
-async fn a_command_that_timed_out_never_reaches_the_application_and_its_id_stays_free() -> Result<()> {
+async fn a_command_that_timed_out_never_reaches_the_application_and_its_id_stays_free() -> Result<()>
+{
     let mut cluster = Tallies::start(FLAGS, |replica| replica).await?;
     let before = cluster.run(0, "before").await?.count;
     let proposer = cluster.replicas.proposer().await?;
@@ -50,12 +67,20 @@ async fn a_command_that_timed_out_never_reaches_the_application_and_its_id_stays
     for index in others {
         cluster.replicas.kill(index).await?;
     }
-    let failure = submit(&cluster.replicas.client(origin), "late", "late".into()).await.unwrap_err();
+    let failure = submit(&cluster.replicas.client(origin), "late", "late".into())
+        .await
+        .unwrap_err();
     ensure!(failure.message().contains("timed out"), "{failure}");
 
     sleep(GRACE).await;
-    others.into_iter().try_for_each(|index| cluster.start_replica(index, |replica| replica))?;
-    assert_eq!(cluster.run(origin, "marker").await?.count, before + 1, "the late command ran");
+    others
+        .into_iter()
+        .try_for_each(|index| cluster.start_replica(index, |replica| replica))?;
+    assert_eq!(
+        cluster.run(origin, "marker").await?.count,
+        before + 1,
+        "the late command ran"
+    );
     assert_eq!(cluster.run(proposer, "late").await?.count, before + 2);
     cluster.replicas.wait_ready().await?;
     crate::expect_equal_digests(&cluster.replicas.peer(0)).await

@@ -21,12 +21,15 @@ mod upgrade;
 use anyhow::{Result, ensure};
 use baxos_proto::admin::{CompareRequest, admin_client::AdminClient};
 
-/// Debian's interpreter, which has the packages of `e2e/packages`.
+/// Debian's interpreter, which has the packages of `e2e/env/packages`.
 const PYTHON: &str = "/usr/bin/python3";
 
 /// Has every member hash its state at one point of the log.
 async fn expect_equal_digests(peer: &str) -> Result<()> {
-    let comparison = AdminClient::new(baxos_proto::channel(peer, None)?).compare(CompareRequest {}).await?.into_inner();
+    let comparison = AdminClient::new(baxos_proto::channel(peer, None)?)
+        .compare(CompareRequest {})
+        .await?
+        .into_inner();
     ensure!(comparison.equal, "{comparison:?}");
     Ok(())
 }

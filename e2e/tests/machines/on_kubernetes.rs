@@ -10,7 +10,10 @@ use crate::resp::Client;
 
 /// Asks a pod's Redis itself, past the replica.
 async fn contents(ns: &Namespace, pod: &Pod) -> Result<String> {
-    let cli = format!("exec {} -c redis -- redis-cli -s /run/redis/redis.sock EVAL", pod.name);
+    let cli = format!(
+        "exec {} -c redis -- redis-cli -s /run/redis/redis.sock EVAL",
+        pod.name
+    );
     ns.kubectl(&cli).arg(CONTENTS).arg("0").await
 }
 
@@ -76,12 +79,28 @@ async fn the_ledger_keeps_its_balances_when_a_pod_is_deleted() -> Result<()> {
         ns.install_operator("").await?;
         ns.kubectl("apply -f examples/ledger/cluster.yaml").await?;
         let pods = ns.wait_ready("ledger").await?;
-        assert_eq!(client(&pods[0].address(2379), "deposit alice 100").await?, "alice has 100");
-        ns.kubectl("delete pod --grace-period 1").arg(&pods[0].name).await?;
-        assert_eq!(client(&pods[1].address(2379), "transfer alice bob 30").await?, "bob has 30");
-        let reborn = ns.wait_ready("ledger").await?.into_iter().next().context("no pod")?;
+        assert_eq!(
+            client(&pods[0].address(2379), "deposit alice 100").await?,
+            "alice has 100"
+        );
+        ns.kubectl("delete pod --grace-period 1")
+            .arg(&pods[0].name)
+            .await?;
+        assert_eq!(
+            client(&pods[1].address(2379), "transfer alice bob 30").await?,
+            "bob has 30"
+        );
+        let reborn = ns
+            .wait_ready("ledger")
+            .await?
+            .into_iter()
+            .next()
+            .context("no pod")?;
         assert_ne!(reborn.uid, pods[0].uid);
-        assert_eq!(client(&reborn.address(2379), "balance alice").await?, "alice has 70");
+        assert_eq!(
+            client(&reborn.address(2379), "balance alice").await?,
+            "alice has 70"
+        );
         Ok(())
     })
     .await

@@ -20,12 +20,19 @@ pub(crate) struct Server {
 impl Server {
     pub(crate) fn start() -> Result<Self> {
         let directory = TempDir::new()?;
-        Ok(Self { process: Self::spawn(&directory)?, directory })
+        Ok(Self {
+            process: Self::spawn(&directory)?,
+            directory,
+        })
     }
 
     fn spawn(directory: &TempDir) -> Result<Process> {
         let words = redis_command(&directory.path().join("socket").to_string_lossy());
-        words[1..].iter().fold(Cmd::new(&words[0]), Cmd::arg).dir(directory).spawn()
+        words[1..]
+            .iter()
+            .fold(Cmd::new(&words[0]), Cmd::arg)
+            .dir(directory)
+            .spawn()
     }
 
     pub(crate) fn socket(&self) -> PathBuf {
@@ -41,7 +48,10 @@ impl Server {
 
     /// A connection that bypasses the replica.
     pub(crate) async fn client(&self) -> Result<Client> {
-        eventually("Redis to listen", async || Client::unix(&self.socket()).await).await
+        eventually("Redis to listen", async || {
+            Client::unix(&self.socket()).await
+        })
+        .await
     }
 
     pub(crate) async fn contents(&self) -> Result<String> {
@@ -62,7 +72,11 @@ impl RedisCluster {
     /// Three members whose replicas are not started yet.
     pub(crate) fn new(flags: &str) -> Result<Self> {
         let servers: Vec<_> = (0..3).map(|_| Server::start()).collect::<Result<_>>()?;
-        let timeout = if flags.contains("--request-timeout") { "" } else { "--request-timeout 120s" };
+        let timeout = if flags.contains("--request-timeout") {
+            ""
+        } else {
+            "--request-timeout 120s"
+        };
         Ok(Self {
             replicas: LocalCluster::new(3)?,
             sockets: servers.iter().map(Server::socket).collect(),
@@ -87,9 +101,18 @@ impl RedisCluster {
         self.start_replica_with(index, |replica| replica)
     }
 
-    pub(crate) fn start_replica_with(&mut self, index: usize, adjust: impl FnOnce(Cmd) -> Cmd) -> Result<()> {
-        let flags = format!("{} --listen-redis {} --redis", self.flags, self.addresses[index]);
-        self.replicas.start_member(index, |replica| adjust(replica.words(&flags).arg(&self.sockets[index])))
+    pub(crate) fn start_replica_with(
+        &mut self,
+        index: usize,
+        adjust: impl FnOnce(Cmd) -> Cmd,
+    ) -> Result<()> {
+        let flags = format!(
+            "{} --listen-redis {} --redis",
+            self.flags, self.addresses[index]
+        );
+        self.replicas.start_member(index, |replica| {
+            adjust(replica.words(&flags).arg(&self.sockets[index]))
+        })
     }
 
     /// A connection to a member, once it answers reads.
@@ -111,7 +134,10 @@ impl RedisCluster {
         let first = self.servers[0].contents().await?;
         for server in &self.servers[1..] {
             let other = server.contents().await?;
-            ensure!(first == other && first.contains(" keys "), "one Redis has {first}, and another {other}");
+            ensure!(
+                first == other && first.contains(" keys "),
+                "one Redis has {first}, and another {other}"
+            );
         }
         Ok(first)
     }

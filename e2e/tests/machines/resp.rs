@@ -21,7 +21,14 @@ impl Reply {
         match self.kind {
             '_' => "nil".into(),
             '*' | '~' | '%' if self.text != "-1" => {
-                format!("[{}]", self.items.iter().map(Self::show).collect::<Vec<_>>().join(" "))
+                format!(
+                    "[{}]",
+                    self.items
+                        .iter()
+                        .map(Self::show)
+                        .collect::<Vec<_>>()
+                        .join(" ")
+                )
             }
             '*' => "nil".into(),
             _ => self.text.clone(),
@@ -42,7 +49,9 @@ impl Client {
     }
 
     pub(crate) async fn unix(path: &Path) -> Result<Self> {
-        Ok(Self(BufReader::new(Box::new(UnixStream::connect(path).await?))))
+        Ok(Self(BufReader::new(Box::new(
+            UnixStream::connect(path).await?,
+        ))))
     }
 
     pub(crate) async fn send_bytes(&mut self, bytes: &[u8]) -> Result<()> {
@@ -51,7 +60,10 @@ impl Client {
 
     /// Sends commands, whose words are parted by single spaces, in one write.
     pub(crate) async fn send(&mut self, commands: &[impl AsRef<str>]) -> Result<()> {
-        let encoded: String = commands.iter().map(|command| encode(command.as_ref().split(' '))).collect();
+        let encoded: String = commands
+            .iter()
+            .map(|command| encode(command.as_ref().split(' ')))
+            .collect();
         self.send_bytes(encoded.as_bytes()).await
     }
 
@@ -73,26 +85,41 @@ impl Client {
         for line in script {
             let (command, expected) = line.split_once(" -> ").context("a line has an arrow")?;
             let reply = self.call(command).await?;
-            let holds = expected.strip_suffix("...").map_or(reply == expected, |start| reply.starts_with(start));
+            let holds = expected
+                .strip_suffix("...")
+                .map_or(reply == expected, |start| reply.starts_with(start));
             ensure!(holds, "{line:.200}, but got {reply:.200}");
         }
         Ok(())
     }
 
     pub(crate) async fn eval(&mut self, script: &str) -> Result<String> {
-        self.send_bytes(encode(["EVAL", script, "0"].into_iter()).as_bytes()).await?;
+        self.send_bytes(encode(["EVAL", script, "0"].into_iter()).as_bytes())
+            .await?;
         Ok(self.receive().await?.show())
     }
 
     pub(crate) async fn receive(&mut self) -> Result<Reply> {
-        tokio::time::timeout(PATIENCE, self.read()).await.context("no reply")?
+        tokio::time::timeout(PATIENCE, self.read())
+            .await
+            .context("no reply")?
     }
 
     async fn read(&mut self) -> Result<Reply> {
         let mut line = String::new();
-        ensure!(self.0.read_line(&mut line).await? > 0, "the connection was closed");
-        let (kind, text) = (char::from(line.as_bytes()[0]), line[1..].trim_end().to_owned());
-        let mut reply = Reply { kind, text, items: Vec::new() };
+        ensure!(
+            self.0.read_line(&mut line).await? > 0,
+            "the connection was closed"
+        );
+        let (kind, text) = (
+            char::from(line.as_bytes()[0]),
+            line[1..].trim_end().to_owned(),
+        );
+        let mut reply = Reply {
+            kind,
+            text,
+            items: Vec::new(),
+        };
         match (kind, reply.text.parse::<usize>()) {
             ('$' | '=', Ok(length)) => {
                 let mut body = vec![0; length + 2];
@@ -113,6 +140,8 @@ impl Client {
 }
 
 fn encode<'a>(words: impl Iterator<Item = &'a str>) -> String {
-    let words: Vec<_> = words.map(|word| format!("${}\r\n{word}\r\n", word.len())).collect();
+    let words: Vec<_> = words
+        .map(|word| format!("${}\r\n{word}\r\n", word.len()))
+        .collect();
     format!("*{}\r\n{}", words.len(), words.concat())
 }

@@ -9,7 +9,9 @@ use crate::redis::RedisCluster;
 use crate::resp::Client;
 
 fn numbered(template: &str, count: usize) -> Vec<String> {
-    (0..count).map(|number| template.replace('#', &number.to_string())).collect()
+    (0..count)
+        .map(|number| template.replace('#', &number.to_string()))
+        .collect()
 }
 
 #[tokio::test]
@@ -24,9 +26,14 @@ async fn every_member_pops_the_same_random_members() -> Result<()> {
             cluster.servers[1].restart().await?;
         }
         let (added, removed) = (format!("SADD set new{round} gone"), "SREM set gone");
-        let replies = client.pipeline(&["SPOP set", &added, removed, "SPOP set 9"]).await?;
+        let replies = client
+            .pipeline(&["SPOP set", &added, removed, "SPOP set 9"])
+            .await?;
         for member in replies[3].items.iter().chain([&replies[0]]) {
-            ensure!(popped.insert(member.text.clone()), "{member:?} was popped twice");
+            ensure!(
+                popped.insert(member.text.clone()),
+                "{member:?} was popped twice"
+            );
         }
     }
     ensure!(popped.iter().any(|member| member.starts_with("new")) && !popped.contains("gone"));
@@ -42,7 +49,9 @@ async fn a_watched_key_guards_a_transaction_across_members() -> Result<()> {
     let transaction = |outcome| ["MULTI -> OK", "INCR done -> QUEUED", outcome];
 
     one.expect(&["SET key a -> OK", "WATCH key -> OK"]).await?;
-    other.expect(&["SET key b -> OK", "SET key a -> OK", "WATCH key -> OK"]).await?;
+    other
+        .expect(&["SET key b -> OK", "SET key a -> OK", "WATCH key -> OK"])
+        .await?;
     one.expect(&transaction("EXEC -> nil")).await?;
     cluster.servers[1].restart().await?;
     cluster.client(1).await?;
@@ -51,7 +60,8 @@ async fn a_watched_key_guards_a_transaction_across_members() -> Result<()> {
     one.expect(&["WATCH key -> OK"]).await?;
     other.expect(&["FLUSHALL -> OK"]).await?;
     one.expect(&transaction("EXEC -> nil")).await?;
-    one.expect(&["WATCH key -> OK", "SET key c -> OK", "UNWATCH -> OK"]).await?;
+    one.expect(&["WATCH key -> OK", "SET key c -> OK", "UNWATCH -> OK"])
+        .await?;
     one.expect(&transaction("EXEC -> [1]")).await?;
     cluster.settled_contents().await.map(drop)
 }
@@ -60,14 +70,25 @@ async fn a_watched_key_guards_a_transaction_across_members() -> Result<()> {
 #[ignore = "needs Redis: run `make test`"]
 async fn blocked_pops_take_each_push_at_another_member_once() -> Result<()> {
     let cluster = RedisCluster::start("").await?;
-    let (mut pusher, mut first, mut second) =
-        (cluster.client(0).await?, cluster.client(1).await?, cluster.client(2).await?);
+    let (mut pusher, mut first, mut second) = (
+        cluster.client(0).await?,
+        cluster.client(1).await?,
+        cluster.client(2).await?,
+    );
     for waiter in [&mut first, &mut second] {
         waiter.send(&["BLPOP other jobs 0", "PING"]).await?;
     }
-    pusher.expect(&["BLPOP jobs 0.2 -> nil", "RPUSH jobs a b c -> 3"]).await?;
-    let taken = BTreeSet::from([first.receive().await?.show(), second.receive().await?.show()]);
-    assert_eq!(taken, BTreeSet::from(["[jobs a]".to_owned(), "[jobs b]".to_owned()]));
+    pusher
+        .expect(&["BLPOP jobs 0.2 -> nil", "RPUSH jobs a b c -> 3"])
+        .await?;
+    let taken = BTreeSet::from([
+        first.receive().await?.show(),
+        second.receive().await?.show(),
+    ]);
+    assert_eq!(
+        taken,
+        BTreeSet::from(["[jobs a]".to_owned(), "[jobs b]".to_owned()])
+    );
     assert_eq!(first.receive().await?.show(), "PONG");
     pusher.expect(&["LRANGE jobs 0 -1 -> [c]"]).await
 }
@@ -82,11 +103,18 @@ async fn a_scan_misses_no_key_when_it_moves_to_another_member() -> Result<()> {
         let (mut cursor, mut pages, mut seen) = ("0".to_owned(), 0, BTreeSet::new());
         while pages == 0 || cursor != "0" {
             let client = &mut clients[usize::from(pages >= move_after)];
-            let page = client.pipeline(&[format!("SCAN {cursor} COUNT 100")]).await?.remove(0);
+            let page = client
+                .pipeline(&[format!("SCAN {cursor} COUNT 100")])
+                .await?
+                .remove(0);
             seen.extend(page.items[1].items.iter().map(|key| key.text.clone()));
             (cursor, pages) = (page.items[0].text.clone(), pages + 1);
         }
-        ensure!(seen.len() == 2000 && pages > 5, "{} keys in {pages} pages", seen.len());
+        ensure!(
+            seen.len() == 2000 && pages > 5,
+            "{} keys in {pages} pages",
+            seen.len()
+        );
     }
     Ok(())
 }
@@ -109,7 +137,9 @@ async fn a_pipeline_keeps_its_order_however_it_is_cut() -> Result<()> {
     }
     // Far more in each direction than sockets hold, and all sent before anything is read.
     let value = "v".repeat(100_000);
-    let replies = client.pipeline(&numbered(&format!("SET large {value}# GET"), 200)).await?;
+    let replies = client
+        .pipeline(&numbered(&format!("SET large {value}# GET"), 200))
+        .await?;
     ensure!(replies[199].text == format!("{value}198"));
     Ok(())
 }
@@ -119,7 +149,10 @@ async fn a_pipeline_keeps_its_order_however_it_is_cut() -> Result<()> {
 async fn what_cannot_be_made_safe_is_refused_by_name() -> Result<()> {
     let cluster = RedisCluster::start("").await?;
     let mut client = cluster.client(0).await?;
-    let large = format!("SET large {} -> ERR the command or transaction is larger than 2 MiB...", "v".repeat(3 << 20));
+    let large = format!(
+        "SET large {} -> ERR the command or transaction is larger than 2 MiB...",
+        "v".repeat(3 << 20)
+    );
     let script = [
         "EVAL return 0 -> ERR unknown command 'EVAL': Baxos does not replicate it",
         "XADD stream * a b -> ERR unknown command 'XADD'...",
@@ -146,13 +179,19 @@ async fn what_cannot_be_made_safe_is_refused_by_name() -> Result<()> {
     ];
     client.expect(&script).await?;
 
-    for (bytes, last_reply) in
-        [("*1\r\n:1\r\n", "ERR Protocol error: expected '$'"), ("PING\r\nPOST / HTTP/1.1\r\n", "PONG")]
-    {
+    for (bytes, last_reply) in [
+        ("*1\r\n:1\r\n", "ERR Protocol error: expected '$'"),
+        ("PING\r\nPOST / HTTP/1.1\r\n", "PONG"),
+    ] {
         let mut stranger = Client::tcp(&cluster.addresses[0]).await?;
-        stranger.send_bytes(format!("{bytes}DEL key\r\n").as_bytes()).await?;
+        stranger
+            .send_bytes(format!("{bytes}DEL key\r\n").as_bytes())
+            .await?;
         assert_eq!(stranger.receive().await?.show(), last_reply);
-        ensure!(stranger.receive().await.is_err(), "the connection is still open");
+        ensure!(
+            stranger.receive().await.is_err(),
+            "the connection is still open"
+        );
     }
     client.expect(&["DBSIZE -> 2"]).await
 }
@@ -162,9 +201,16 @@ async fn what_cannot_be_made_safe_is_refused_by_name() -> Result<()> {
 async fn beyond_the_quota_only_reads_and_deletes_pass() -> Result<()> {
     let cluster = RedisCluster::start("--redis-quota-bytes 8000000").await?;
     let mut client = cluster.client(0).await?;
-    client.expect(&["SETRANGE large 10000000 v -> 10000001"]).await?;
-    eventually("a refusal", async || client.expect(&["SET small v -> OOM..."]).await).await?;
-    client.expect(&["STRLEN large -> 10000001", "DEL large -> 1"]).await?;
+    client
+        .expect(&["SETRANGE large 10000000 v -> 10000001"])
+        .await?;
+    eventually("a refusal", async || {
+        client.expect(&["SET small v -> OOM..."]).await
+    })
+    .await?;
+    client
+        .expect(&["STRLEN large -> 10000001", "DEL large -> 1"])
+        .await?;
     eventually("room", async || client.expect(&["SET small v -> OK"]).await).await
 }
 
@@ -173,18 +219,49 @@ async fn beyond_the_quota_only_reads_and_deletes_pass() -> Result<()> {
 async fn short_commands_that_add_much_cannot_overrun_the_quota() -> Result<()> {
     let cluster = RedisCluster::start("--redis-quota-bytes 8000000").await?;
     let mut client = cluster.client(0).await?;
-    for template in ["SETBIT key# 8000000 1", "BITFIELD key# SET u8 8000000 1", "COPY large key#"] {
-        client.expect(&["SETRANGE large 1000000 v -> 1000001"]).await?;
-        let replies = client.pipeline(&[numbered(template, 100), vec!["DBSIZE".into()]].concat()).await?;
+    for template in [
+        "SETBIT key# 8000000 1",
+        "BITFIELD key# SET u8 8000000 1",
+        "COPY large key#",
+    ] {
+        client
+            .expect(&["SETRANGE large 1000000 v -> 1000001"])
+            .await?;
+        let replies = client
+            .pipeline(&[numbered(template, 100), vec!["DBSIZE".into()]].concat())
+            .await?;
         let keys: usize = replies[100].text.parse()?;
-        ensure!((3..10).contains(&keys) && replies[99].text.starts_with("OOM"), "{template} left {keys} keys");
+        ensure!(
+            (3..10).contains(&keys) && replies[99].text.starts_with("OOM"),
+            "{template} left {keys} keys"
+        );
         client.expect(&["FLUSHALL -> OK"]).await?;
-        eventually("room", async || client.expect(&["SETRANGE large 1000000 v -> 1000001"]).await).await?;
+        eventually("room", async || {
+            client
+                .expect(&["SETRANGE large 1000000 v -> 1000001"])
+                .await
+        })
+        .await?;
     }
-    let transaction = [vec!["MULTI".into()], numbered("SETBIT key# 8000000 1", 100), vec!["EXEC".into()]].concat();
-    ensure!(client.pipeline(&transaction).await?[101].text.starts_with("OOM"));
+    let transaction = [
+        vec!["MULTI".into()],
+        numbered("SETBIT key# 8000000 1", 100),
+        vec!["EXEC".into()],
+    ]
+    .concat();
+    ensure!(
+        client.pipeline(&transaction).await?[101]
+            .text
+            .starts_with("OOM")
+    );
     // On one key they add their size once.
-    ensure!(client.pipeline(&numbered("SETBIT large 100000# 1", 10)).await?.iter().all(|reply| reply.text == "0"));
+    ensure!(
+        client
+            .pipeline(&numbered("SETBIT large 100000# 1", 10))
+            .await?
+            .iter()
+            .all(|reply| reply.text == "0")
+    );
     Ok(())
 }
 
@@ -193,13 +270,22 @@ async fn short_commands_that_add_much_cannot_overrun_the_quota() -> Result<()> {
 async fn writes_that_return_one_large_value_over_and_over_do_not_pile_up_in_redis() -> Result<()> {
     let cluster = RedisCluster::start("").await?;
     let mut client = cluster.client(0).await?;
-    client.expect(&["SETRANGE large 999999 x -> 1000000"]).await?;
+    client
+        .expect(&["SETRANGE large 999999 x -> 1000000"])
+        .await?;
     let replies = client.pipeline(&["GETEX large"; 60]).await?;
     assert!(replies.iter().all(|reply| reply.text.ends_with('x')));
 
     cluster.client(1).await?;
-    let memory = cluster.servers[1].client().await?.call("INFO memory").await?;
-    let peak = memory.split("used_memory_peak:").nth(1).and_then(|rest| rest.split('\\').next()?.parse::<u64>().ok());
+    let memory = cluster.servers[1]
+        .client()
+        .await?
+        .call("INFO memory")
+        .await?;
+    let peak = memory
+        .split("used_memory_peak:")
+        .nth(1)
+        .and_then(|rest| rest.split('\\').next()?.parse::<u64>().ok());
     assert!(peak.is_some_and(|bytes| bytes < 30_000_000), "{peak:?}");
     Ok(())
 }

@@ -21,19 +21,29 @@ const SLOW: usize = 1;
 
 fn expect_bounded(replicas: &LocalCluster) -> Result<()> {
     // A file may be renamed between the listing and the look at it.
-    let files = fs::read_dir(replicas.data_dir(SLOW))?.filter_map(|entry| entry.ok()?.metadata().ok());
+    let files =
+        fs::read_dir(replicas.data_dir(SLOW))?.filter_map(|entry| entry.ok()?.metadata().ok());
     let bytes: u64 = files.map(|file| file.len()).sum();
-    ensure!(bytes < MAX_DIRECTORY_BYTES, "the slow member's directory has grown to {bytes} bytes");
+    ensure!(
+        bytes < MAX_DIRECTORY_BYTES,
+        "the slow member's directory has grown to {bytes} bytes"
+    );
     Ok(())
 }
 
 /// Listens at `path`, and passes commands on to Redis at the rate of the moment, in bytes a second.
-fn slow_socket(path: &Path, redis: &Path, rate: watch::Receiver<f64>) -> Result<AbortOnDropHandle<Result<()>>> {
+fn slow_socket(
+    path: &Path,
+    redis: &Path,
+    rate: watch::Receiver<f64>,
+) -> Result<AbortOnDropHandle<Result<()>>> {
     let listener = UnixListener::bind(path)?;
     let redis = redis.to_owned();
     Ok(AbortOnDropHandle::new(tokio::spawn(async move {
         while let Ok((replica, _)) = listener.accept().await {
-            let Ok(server) = UnixStream::connect(&redis).await else { continue };
+            let Ok(server) = UnixStream::connect(&redis).await else {
+                continue;
+            };
             let (commands, mut to_replica) = replica.into_split();
             let (mut replies, to_server) = server.into_split();
             let rate = rate.clone();
@@ -51,19 +61,34 @@ async fn a_member_with_a_slow_redis_skips_ahead_and_ends_equal() -> Result<()> {
     let scratch = tempfile::tempdir()?;
     cluster.sockets[SLOW] = scratch.path().join("slow");
     let rate = watch::Sender::new(1.5e6);
-    let _socket = slow_socket(&cluster.sockets[SLOW], &cluster.servers[SLOW].socket(), rate.subscribe())?;
+    let _socket = slow_socket(
+        &cluster.sockets[SLOW],
+        &cluster.servers[SLOW].socket(),
+        rate.subscribe(),
+    )?;
     cluster.start_replicas().await?;
 
     let mut client = cluster.client(0).await?;
     let value = "v".repeat(COMMAND_BYTES);
     for round in 1..=COMMANDS / 2 {
-        let commands = [format!("SET left {value}"), format!("SET right {value}"), "INCR rounds".to_owned()];
-        assert_eq!(client.pipeline(&commands).await?[2].show(), round.to_string());
+        let commands = [
+            format!("SET left {value}"),
+            format!("SET right {value}"),
+            "INCR rounds".to_owned(),
+        ];
+        assert_eq!(
+            client.pipeline(&commands).await?[2].show(),
+            round.to_string()
+        );
         expect_bounded(&cluster.replicas)?;
     }
 
     rate.send_replace(f64::INFINITY);
-    cluster.client(SLOW).await?.expect(&[&format!("GET rounds -> {}", COMMANDS / 2)]).await?;
+    cluster
+        .client(SLOW)
+        .await?
+        .expect(&[&format!("GET rounds -> {}", COMMANDS / 2)])
+        .await?;
     cluster.settled_contents().await.map(drop)
 }
 

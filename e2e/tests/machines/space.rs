@@ -16,7 +16,8 @@ const ALARM_DELAY: Duration = Duration::from_secs(30);
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs Redis: run `make test`"]
-async fn redis_on_small_volumes_refuses_growth_in_time_and_deleting_is_the_whole_repair() -> Result<()> {
+async fn redis_on_small_volumes_refuses_growth_in_time_and_deleting_is_the_whole_repair()
+-> Result<()> {
     const VALUE_BYTES: usize = 256 << 10;
     let mut cluster = RedisCluster::new("")?;
     let mut volumes = Vec::new();
@@ -29,19 +30,37 @@ async fn redis_on_small_volumes_refuses_growth_in_time_and_deleting_is_the_whole
     let value = "v".repeat(VALUE_BYTES);
     let mut taken = 0;
     let refusal = loop {
-        ensure!(taken * VALUE_BYTES < (VOLUME_MIB as usize) << 20, "the cluster took more than a volume holds");
-        match client.call(&format!("HSET bulk field{taken} {value}")).await? {
+        ensure!(
+            taken * VALUE_BYTES < (VOLUME_MIB as usize) << 20,
+            "the cluster took more than a volume holds"
+        );
+        match client
+            .call(&format!("HSET bulk field{taken} {value}"))
+            .await?
+        {
             added if added == "1" => taken += 1,
             refusal => break refusal,
         }
     };
     ensure!(refusal.starts_with("OOM"), "{refusal}");
-    ensure!(taken * VALUE_BYTES > (VOLUME_MIB as usize) << 17, "only {taken} values fit, under an eighth of a volume");
+    ensure!(
+        taken * VALUE_BYTES > (VOLUME_MIB as usize) << 17,
+        "only {taken} values fit, under an eighth of a volume"
+    );
 
     let mut other = cluster.client(0).await?;
-    other.expect(&[&format!("HLEN bulk -> {taken}"), "HDEL bulk field0 -> 1", "DEL bulk -> 1"]).await?;
+    other
+        .expect(&[
+            &format!("HLEN bulk -> {taken}"),
+            "HDEL bulk field0 -> 1",
+            "DEL bulk -> 1",
+        ])
+        .await?;
     let write = format!("SET again {value} -> OK");
-    eventually_within(ALARM_DELAY, "a write", async || client.expect(&[&write]).await).await?;
+    eventually_within(ALARM_DELAY, "a write", async || {
+        client.expect(&[&write]).await
+    })
+    .await?;
     cluster.settled_contents().await.map(drop)
 }
 
@@ -65,12 +84,25 @@ async fn only_small_commands_run_while_another_program_crowds_a_volume() -> Resu
         volume.leave_only(room)?;
         tokio::time::sleep(Duration::from_millis(700)).await;
     }
-    assert_eq!(run(257).await.map_err(|status| status.code()), Err(Code::ResourceExhausted));
-    assert_eq!(cluster.status(0).await?.low_on_space, [cluster.status(2).await?.member_id]);
+    assert_eq!(
+        run(257).await.map_err(|status| status.code()),
+        Err(Code::ResourceExhausted)
+    );
+    assert_eq!(
+        cluster.status(0).await?.low_on_space,
+        [cluster.status(2).await?.member_id]
+    );
     run(256).await.context("a small command")?;
-    CommandsClient::new(channel(&endpoint, None)?).query(QueryRequest { query: command(5000) }).await?;
+    CommandsClient::new(channel(&endpoint, None)?)
+        .query(QueryRequest {
+            query: command(5000),
+        })
+        .await?;
 
     volume.remove_ballast()?;
-    eventually_within(ALARM_DELAY, "a large command", async || Ok(run(100_000).await?)).await?;
+    eventually_within(ALARM_DELAY, "a large command", async || {
+        Ok(run(100_000).await?)
+    })
+    .await?;
     crate::expect_equal_digests(&cluster.peer(0)).await
 }

@@ -7,7 +7,9 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use baxos_e2e::{Cmd, LocalCluster, eventually, free_address};
 use baxos_proto::app::application_server::{Application, ApplicationServer};
-use baxos_proto::app::{ApplyRequest, Chunk, Position, PositionRequest, QueryRequest, Results, SnapshotRequest};
+use baxos_proto::app::{
+    ApplyRequest, Chunk, Position, PositionRequest, QueryRequest, Results, SnapshotRequest,
+};
 use baxos_proto::channel;
 use baxos_proto::commands::{self, SubmitRequest, commands_client::CommandsClient};
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
@@ -50,10 +52,16 @@ impl Application for Tally {
             let mut checksum = crc32fast::Hasher::new_with_initial(state.checksum);
             checksum.update(&command.data);
             checksum.update(&command.time_ms.to_le_bytes());
-            *state = State { position: state.position + 1, checksum: checksum.finalize() };
+            *state = State {
+                position: state.position + 1,
+                checksum: checksum.finalize(),
+            };
             results.push(format!("{} {}", state.position, command.time_ms).into());
         }
-        Ok(Response::new(Results { results, position: state.position }))
+        Ok(Response::new(Results {
+            results,
+            position: state.position,
+        }))
     }
 
     async fn query(&self, request: Request<QueryRequest>) -> Result<Response<Results>, Status> {
@@ -62,22 +70,42 @@ impl Application for Tally {
         Ok(Response::new(Results { results, position }))
     }
 
-    async fn snapshot(&self, _: Request<SnapshotRequest>) -> Result<Response<Self::SnapshotStream>, Status> {
+    async fn snapshot(
+        &self,
+        _: Request<SnapshotRequest>,
+    ) -> Result<Response<Self::SnapshotStream>, Status> {
         let State { position, checksum } = *self.state.lock().unwrap();
-        let chunk = Chunk { data: checksum.to_le_bytes().to_vec().into(), position };
+        let chunk = Chunk {
+            data: checksum.to_le_bytes().to_vec().into(),
+            position,
+        };
         Ok(Response::new(futures::stream::iter([Ok(chunk)]).boxed()))
     }
 
-    async fn restore(&self, request: Request<Streaming<Chunk>>) -> Result<Response<Position>, Status> {
+    async fn restore(
+        &self,
+        request: Request<Streaming<Chunk>>,
+    ) -> Result<Response<Position>, Status> {
         let chunks: Vec<_> = request.into_inner().try_collect().await?;
-        let data: Vec<_> = chunks.iter().flat_map(|chunk| chunk.data.to_vec()).collect();
+        let data: Vec<_> = chunks
+            .iter()
+            .flat_map(|chunk| chunk.data.to_vec())
+            .collect();
         let position = chunks.first().map_or(0, |chunk| chunk.position);
-        *self.state.lock().unwrap() = State { position, checksum: data.try_into().map_or(0, u32::from_le_bytes) };
+        *self.state.lock().unwrap() = State {
+            position,
+            checksum: data.try_into().map_or(0, u32::from_le_bytes),
+        };
         Ok(Response::new(Position { position }))
     }
 
-    async fn get_position(&self, _: Request<PositionRequest>) -> Result<Response<Position>, Status> {
-        Ok(Response::new(Position { position: self.state.lock().unwrap().position }))
+    async fn get_position(
+        &self,
+        _: Request<PositionRequest>,
+    ) -> Result<Response<Position>, Status> {
+        Ok(Response::new(Position {
+            position: self.state.lock().unwrap().position,
+        }))
     }
 }
 
@@ -102,12 +130,20 @@ impl Tallies {
     /// Starts the members, with `adjust` applied to each `baxos replica`, and waits until they are ready.
     pub(crate) async fn start(flags: &str, adjust: impl Fn(Cmd) -> Cmd) -> Result<Self> {
         let replicas = LocalCluster::new(3)?;
-        let mut cluster = Self { replicas, tallies: Vec::new(), flags: Vec::new(), _servers: Vec::new() };
+        let mut cluster = Self {
+            replicas,
+            tallies: Vec::new(),
+            flags: Vec::new(),
+            _servers: Vec::new(),
+        };
         for index in 0..3 {
             let tally = Arc::new(Tally::default());
             let address = free_address();
-            let service = ApplicationServer::from_arc(tally.clone()).max_decoding_message_size(usize::MAX);
-            cluster._servers.push(AbortOnDropHandle::new(tokio::spawn(Server::builder().serve(address, service))));
+            let service =
+                ApplicationServer::from_arc(tally.clone()).max_decoding_message_size(usize::MAX);
+            cluster._servers.push(AbortOnDropHandle::new(tokio::spawn(
+                Server::builder().serve(address, service),
+            )));
             cluster.tallies.push(tally);
             cluster.flags.push(format!("{flags} --app {address}"));
             cluster.start_replica(index, &adjust)?;
@@ -116,8 +152,13 @@ impl Tallies {
         Ok(cluster)
     }
 
-    pub(crate) fn start_replica(&mut self, index: usize, adjust: impl FnOnce(Cmd) -> Cmd) -> Result<()> {
-        self.replicas.start_member(index, |replica| adjust(replica.words(&self.flags[index])))
+    pub(crate) fn start_replica(
+        &mut self,
+        index: usize,
+        adjust: impl FnOnce(Cmd) -> Cmd,
+    ) -> Result<()> {
+        self.replicas
+            .start_member(index, |replica| adjust(replica.words(&self.flags[index])))
     }
 
     /// Has one member's application spend this long on each command.
@@ -129,21 +170,35 @@ impl Tallies {
     pub(crate) async fn run(&self, index: usize, id: &str) -> Result<Receipt> {
         let endpoint = self.replicas.client(index);
         let answer = eventually(id, async || Ok(submit(&endpoint, id, id.into()).await?)).await?;
-        let (count, time_ms) = str::from_utf8(&answer)?.split_once(' ').context("not a receipt")?;
-        Ok(Receipt { count: count.parse()?, time_ms: time_ms.parse()? })
+        let (count, time_ms) = str::from_utf8(&answer)?
+            .split_once(' ')
+            .context("not a receipt")?;
+        Ok(Receipt {
+            count: count.parse()?,
+            time_ms: time_ms.parse()?,
+        })
     }
 
     /// How many commands have run, by a linearizable read.
     pub(crate) async fn count(&self, index: usize) -> Result<u64> {
         let client = CommandsClient::new(channel(&self.replicas.client(index), None)?);
-        let query = async || Ok(client.clone().query(commands::QueryRequest::default()).await?);
+        let query = async || {
+            Ok(client
+                .clone()
+                .query(commands::QueryRequest::default())
+                .await?)
+        };
         Ok(str::from_utf8(&eventually("a query", query).await?.into_inner().result)?.parse()?)
     }
 }
 
 /// Submits a command once, to any `app` or `echo` member. The id may be empty.
 pub(crate) async fn submit(endpoint: &str, id: &str, command: Vec<u8>) -> Result<Vec<u8>, Status> {
-    let mut client = CommandsClient::new(channel(endpoint, None).expect("the address is well formed"));
-    let request = SubmitRequest { command: command.into(), request_id: id.to_owned().into() };
+    let mut client =
+        CommandsClient::new(channel(endpoint, None).expect("the address is well formed"));
+    let request = SubmitRequest {
+        command: command.into(),
+        request_id: id.to_owned().into(),
+    };
     Ok(client.submit(request).await?.into_inner().result.into())
 }

@@ -17,12 +17,18 @@ const FLAGS: &str = "--snapshot-after-bytes 3000";
 const COMMANDS: usize = 15;
 
 fn old_release(replica: Cmd) -> Cmd {
-    replica.run_by(env::var_os("BAXOS_OLD_BINARY").expect("BAXOS_OLD_BINARY is not set: run `e2e/run upgrade`"))
+    replica.run_by(
+        env::var_os("BAXOS_OLD_BINARY")
+            .expect("BAXOS_OLD_BINARY is not set: run `e2e/run upgrade`"),
+    )
 }
 
 async fn stop(replicas: &mut LocalCluster, index: usize) -> Result<()> {
     replicas.process(index).signal(Signal::SIGTERM)?;
-    ensure!(replicas.process(index).wait().await?.success(), "m{index} did not stop cleanly");
+    ensure!(
+        replicas.process(index).wait().await?.success(),
+        "m{index} did not stop cleanly"
+    );
     Ok(())
 }
 
@@ -30,20 +36,34 @@ async fn stop(replicas: &mut LocalCluster, index: usize) -> Result<()> {
 async fn expect_stage(replicas: &LocalCluster, upgraded: usize) -> Result<()> {
     replicas.wait_ready().await?;
     let expected = if upgraded == 2 { 2 } else { 1 };
-    eventually_within(Duration::from_secs(10), &format!("cluster version {expected}"), async || {
-        for index in 0..=upgraded {
-            let status = replicas.status(index).await?;
-            ensure!(status.cluster_version == expected, "m{index} is at {}", status.cluster_version);
-            assert_eq!(status.newest_cluster_version, 2);
-        }
-        Ok(())
-    })
+    eventually_within(
+        Duration::from_secs(10),
+        &format!("cluster version {expected}"),
+        async || {
+            for index in 0..=upgraded {
+                let status = replicas.status(index).await?;
+                ensure!(
+                    status.cluster_version == expected,
+                    "m{index} is at {}",
+                    status.cluster_version
+                );
+                assert_eq!(status.newest_cluster_version, 2);
+            }
+            Ok(())
+        },
+    )
     .await?;
-    baxos("status --compare --endpoints").arg(replicas.peer(0)).await.map(drop)
+    baxos("status --compare --endpoints")
+        .arg(replicas.peer(0))
+        .await
+        .map(drop)
 }
 
 /// Runs `work` again and again while `event` lasts, and at least once.
-async fn during(event: impl Future<Output = Result<()>>, mut work: impl AsyncFnMut() -> Result<()>) -> Result<()> {
+async fn during(
+    event: impl Future<Output = Result<()>>,
+    mut work: impl AsyncFnMut() -> Result<()>,
+) -> Result<()> {
     let over = std::cell::Cell::new(false);
     let event = async {
         event.await?;
@@ -66,7 +86,11 @@ async fn redis_keeps_its_contents_and_times_to_live() -> Result<()> {
     let mut cluster = RedisCluster::new(FLAGS)?;
     (0..3).try_for_each(|index| cluster.start_replica_with(index, old_release))?;
     let began = Instant::now();
-    let script = ["SET span v EX 5000 -> OK", "SET date v EXAT 4100000000 -> OK", "SADD plain a b -> 2"];
+    let script = [
+        "SET span v EX 5000 -> OK",
+        "SET date v EXAT 4100000000 -> OK",
+        "SADD plain a b -> 2",
+    ];
     cluster.client(0).await?.expect(&script).await?;
     let setting_took = began.elapsed();
 
@@ -84,7 +108,12 @@ async fn redis_keeps_its_contents_and_times_to_live() -> Result<()> {
         during(upgrade, async || {
             for _ in 0..COMMANDS {
                 count += 1;
-                client.expect(&[&format!("INCR count -> {count}"), &format!("SET load{count} v EX 600 -> OK")]).await?;
+                client
+                    .expect(&[
+                        &format!("INCR count -> {count}"),
+                        &format!("SET load{count} v EX 600 -> OK"),
+                    ])
+                    .await?;
             }
             Ok(())
         })
@@ -93,18 +122,33 @@ async fn redis_keeps_its_contents_and_times_to_live() -> Result<()> {
 
     // This key was set under the old version, and ends under the new one.
     let mut client = cluster.client(2).await?;
-    eventually_within(Duration::from_secs(10), "an expiry", async || client.expect(&["GET brief -> nil"]).await)
-        .await?;
-    ensure!(brief_was_set.elapsed() >= Duration::from_millis(3999), "it ended after {:?}", brief_was_set.elapsed());
+    eventually_within(Duration::from_secs(10), "an expiry", async || {
+        client.expect(&["GET brief -> nil"]).await
+    })
+    .await?;
+    ensure!(
+        brief_was_set.elapsed() >= Duration::from_millis(3999),
+        "it ended after {:?}",
+        brief_was_set.elapsed()
+    );
 
     cluster.servers[1].restart().await?;
     for index in 0..3 {
         let mut client = cluster.client(index).await?;
-        client.expect(&[&format!("GET count -> {count}"), "EXPIRETIME date -> 4100000000", "TTL plain -> -1"]).await?;
+        client
+            .expect(&[
+                &format!("GET count -> {count}"),
+                "EXPIRETIME date -> 4100000000",
+                "TTL plain -> -1",
+            ])
+            .await?;
         let left = Duration::from_millis(client.call("PTTL span").await?.parse()?);
         let expected = Duration::from_secs(5000) - began.elapsed();
         let tolerance = setting_took + Duration::from_secs(1);
-        ensure!(left.abs_diff(expected) < tolerance, "a key with {expected:?} to go has {left:?}");
+        ensure!(
+            left.abs_diff(expected) < tolerance,
+            "a key with {expected:?} to go has {left:?}"
+        );
     }
     cluster.settled_contents().await.map(drop)
 }
@@ -120,8 +164,13 @@ async fn an_application_runs_each_command_once_and_its_time_never_falls() -> Res
         cluster.start_replica(index, |replica| replica)?;
         during(expect_stage(&cluster.replicas, index), async || {
             for number in 0..3 * COMMANDS {
-                let next = cluster.run(number % 3, &format!("after {}", last.count)).await?;
-                ensure!(next.count == last.count + 1 && next.time_ms >= last.time_ms, "{next:?} follows {last:?}");
+                let next = cluster
+                    .run(number % 3, &format!("after {}", last.count))
+                    .await?;
+                ensure!(
+                    next.count == last.count + 1 && next.time_ms >= last.time_ms,
+                    "{next:?} follows {last:?}"
+                );
                 last = next;
             }
             Ok(())
@@ -129,9 +178,16 @@ async fn an_application_runs_each_command_once_and_its_time_never_falls() -> Res
         .await?;
     }
 
-    assert_eq!(cluster.run(2, "first").await?, first, "a request id was forgotten");
+    assert_eq!(
+        cluster.run(2, "first").await?,
+        first,
+        "a request id was forgotten"
+    );
     let next = cluster.run(2, "last").await?;
-    ensure!((last.time_ms..last.time_ms + 60_000).contains(&next.time_ms), "{next:?} follows {last:?}");
+    ensure!(
+        (last.time_ms..last.time_ms + 60_000).contains(&next.time_ms),
+        "{next:?} follows {last:?}"
+    );
     crate::expect_equal_digests(&cluster.replicas.peer(0)).await
 }
 
@@ -140,7 +196,9 @@ async fn an_application_runs_each_command_once_and_its_time_never_falls() -> Res
 async fn echo_runs_the_same_commands_on_both_releases() -> Result<()> {
     let mut replicas = LocalCluster::new(3)?;
     let flags = format!("--echo {FLAGS}");
-    (0..3).try_for_each(|index| replicas.start_member(index, |replica| old_release(replica).words(&flags)))?;
+    (0..3).try_for_each(|index| {
+        replicas.start_member(index, |replica| old_release(replica).words(&flags))
+    })?;
     replicas.wait_ready().await?;
     let endpoints = [0, 1, 2].map(|index| replicas.client(index));
 
@@ -153,7 +211,10 @@ async fn echo_runs_the_same_commands_on_both_releases() -> Result<()> {
         during(upgrade, async || {
             for (number, endpoint) in endpoints.iter().cycle().take(3 * COMMANDS).enumerate() {
                 let command = echo::command(100 + number, number, Duration::ZERO);
-                let answer = eventually("an echo", async || Ok(submit(endpoint, "", command.to_vec()).await?)).await?;
+                let answer = eventually("an echo", async || {
+                    Ok(submit(endpoint, "", command.to_vec()).await?)
+                })
+                .await?;
                 assert_eq!(answer.len(), number);
             }
             Ok(())

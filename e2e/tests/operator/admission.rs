@@ -8,25 +8,48 @@ use crate::stage::*;
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs the test cluster: run `make test`"]
-async fn the_api_server_refuses_what_the_offline_check_refuses_and_changes_that_cannot_be_made() -> Result<()> {
+async fn the_api_server_refuses_what_the_offline_check_refuses_and_changes_that_cannot_be_made()
+-> Result<()> {
     install_crds().await?;
     in_namespace("admission", async |ns| {
-        for case in serde_saphyr::from_str::<Vec<Value>>(include_str!("../../../crds/tests/refused.yaml"))? {
-            let refusal =
-                ns.apply_cluster(case["name"].as_str().unwrap_or("demo"), case["spec"].clone()).refusal().await?;
+        for case in
+            serde_saphyr::from_str::<Vec<Value>>(include_str!("../../../crds/tests/refused.yaml"))?
+        {
+            let refusal = ns
+                .apply_cluster(
+                    case["name"].as_str().unwrap_or("demo"),
+                    case["spec"].clone(),
+                )
+                .refusal()
+                .await?;
             assert!(refusal.contains(&text(&case["says"])), "{case}: {refusal}");
         }
         ns.apply_cluster("demo", json!({"replicas": 3})).await?;
         for (spec, says) in [
             (json!({"storage": {"size": "8G"}}), "volumes cannot shrink"),
-            (json!({"stateMachine": {"kv": null, "echo": {}}}), "cannot be changed: make another cluster"),
-            (json!({"tls": {"peerSecretName": "own"}}), "peerSecretName cannot be changed"),
+            (
+                json!({"stateMachine": {"kv": null, "echo": {}}}),
+                "cannot be changed: make another cluster",
+            ),
+            (
+                json!({"tls": {"peerSecretName": "own"}}),
+                "peerSecretName cannot be changed",
+            ),
         ] {
             let refusal = ns.patch(DEMO, json!({"spec": spec})).refusal().await?;
             assert!(refusal.contains(says), "{refusal}");
         }
-        assert!(ns.kubectl("scale baxoscluster demo --replicas=0").refusal().await?.contains("from 3 to 9"));
-        assert!(ns.kubectl("explain baxoscluster.spec.storage.whenDeleted").await?.contains("resumes the cluster"));
+        assert!(
+            ns.kubectl("scale baxoscluster demo --replicas=0")
+                .refusal()
+                .await?
+                .contains("from 3 to 9")
+        );
+        assert!(
+            ns.kubectl("explain baxoscluster.spec.storage.whenDeleted")
+                .await?
+                .contains("resumes the cluster")
+        );
         Ok(())
     })
     .await

@@ -9,15 +9,18 @@ use crate::stage::*;
 /// A move, so that the process that still runs cannot write there again.
 const WIPE: &str = "mv data gone-$RANDOM";
 /// The directory keeps the replica from writing a new snapshot before it restarts, which would repair the damage.
-const CORRUPT: &str =
-    "mkdir data/snapshot.own && printf damaged-on-purpose | dd of=data/snapshot bs=1 seek=24 conv=notrunc";
+const CORRUPT: &str = "mkdir data/snapshot.own && printf damaged-on-purpose | dd of=data/snapshot bs=1 seek=24 conv=notrunc";
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs the test cluster: run `make test`"]
-async fn a_member_whose_volume_is_wiped_corrupt_or_deleted_is_replaced_under_a_new_id() -> Result<()> {
+async fn a_member_whose_volume_is_wiped_corrupt_or_deleted_is_replaced_under_a_new_id() -> Result<()>
+{
     with_operator("heal", "", async |ns| {
         let writer = start(ns, json!({})).await?;
-        let (before, id) = (voters(ns).await?, ns.get(DEMO).await?["status"]["clusterId"].take());
+        let (before, id) = (
+            voters(ns).await?,
+            ns.get(DEMO).await?["status"]["clusterId"].take(),
+        );
         damage(ns, &["demo-0"], WIPE).await?;
         wait_replaced(ns, &before, &["demo-0"]).await?;
         damage(ns, &["demo-1"], CORRUPT).await?;
@@ -27,11 +30,19 @@ async fn a_member_whose_volume_is_wiped_corrupt_or_deleted_is_replaced_under_a_n
         let pods = each(ns, PODS, "uid").await?;
         change(ns, json!({"storage": {"size": "9.1Gi"}})).await?;
         wait_for_reason(ns, "demo", "VolumeNotUpdated", "cannot grow data-demo-0").await?;
-        assert_eq!(each(ns, PODS, "uid").await?, pods, "a new volume template restarted a pod");
-        ns.kubectl("delete pvc -l baxos.dev/cluster=demo --wait=false").await?;
+        assert_eq!(
+            each(ns, PODS, "uid").await?,
+            pods,
+            "a new volume template restarted a pod"
+        );
+        ns.kubectl("delete pvc -l baxos.dev/cluster=demo --wait=false")
+            .await?;
         wait_replaced(ns, &before, &["demo-2"]).await?;
         for claim in ns.get("pvc").await?["items"].as_array().unwrap() {
-            assert_eq!(claim["spec"]["resources"]["requests"]["storage"], "9771050598");
+            assert_eq!(
+                claim["spec"]["resources"]["requests"]["storage"],
+                "9771050598"
+            );
         }
         assert_eq!(ns.get(DEMO).await?["status"]["clusterId"], id);
         finish(ns, writer).await
@@ -41,7 +52,8 @@ async fn a_member_whose_volume_is_wiped_corrupt_or_deleted_is_replaced_under_a_n
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs the test cluster: run `make test`"]
-async fn the_loss_of_a_majority_is_reported_and_a_person_recovers_from_the_survivor() -> Result<()> {
+async fn the_loss_of_a_majority_is_reported_and_a_person_recovers_from_the_survivor() -> Result<()>
+{
     with_operator("recover", "", async |ns| {
         let written = start(ns, json!({})).await?.stop().await;
         written.verify(&host(ns, "demo-0", CLIENT_PORT)).await?;
@@ -74,7 +86,8 @@ async fn the_loss_of_a_majority_is_reported_and_a_person_recovers_from_the_survi
 #[ignore = "needs the test cluster: run `make test`"]
 async fn scheduled_backups_are_kept_to_their_number_and_found_a_new_cluster() -> Result<()> {
     with_operator("backup", "", async |ns| {
-        ns.kubectl("apply -f examples/operations/backed-up.yaml").await?;
+        ns.kubectl("apply -f examples/operations/backed-up.yaml")
+            .await?;
         ns.wait_ready("demo").await?;
         let writer = baxos_e2e::Writer::start(&[ns.service("demo", CLIENT_PORT)])?;
         writer.wait_for_more(20).await?;
@@ -82,13 +95,21 @@ async fn scheduled_backups_are_kept_to_their_number_and_found_a_new_cluster() ->
         change(ns, json!({"backup": {"schedule": "* * * * *", "keep": 2}})).await?;
         ns.wait_ready("demo").await?;
         for job in ["first", "second"] {
-            ns.kubectl("create job --from cronjob/demo-backup").arg(job).await?;
+            ns.kubectl("create job --from cronjob/demo-backup")
+                .arg(job)
+                .await?;
             wait_for_job(ns, job).await?;
         }
         eventually("a backup that nobody asked for", async || {
             let schedule = ns.get("cronjob/demo-backup").await?["status"].take();
-            let (began, ended) = (text(&schedule["lastScheduleTime"]), text(&schedule["lastSuccessfulTime"]));
-            ensure!(!began.is_empty() && began <= ended && schedule["active"].is_null(), "{schedule}");
+            let (began, ended) = (
+                text(&schedule["lastScheduleTime"]),
+                text(&schedule["lastSuccessfulTime"]),
+            );
+            ensure!(
+                !began.is_empty() && began <= ended && schedule["active"].is_null(),
+                "{schedule}"
+            );
             Ok(())
         })
         .await?;
@@ -102,8 +123,11 @@ async fn scheduled_backups_are_kept_to_their_number_and_found_a_new_cluster() ->
         })
         .await?;
 
-        ns.apply_cluster("copy", json!({"restoreFrom": {"claimName": "backups", "path": format!("demo-{id}")}}))
-            .await?;
+        ns.apply_cluster(
+            "copy",
+            json!({"restoreFrom": {"claimName": "backups", "path": format!("demo-{id}")}}),
+        )
+        .await?;
         ns.wait_ready("copy").await?;
         written.verify(&ns.service("copy", CLIENT_PORT)).await?;
         finish(ns, writer).await
@@ -114,7 +138,10 @@ async fn scheduled_backups_are_kept_to_their_number_and_found_a_new_cluster() ->
 /// A Job that has succeeded may already have made room for a newer one.
 async fn wait_for_job(ns: &Namespace, job: &str) -> Result<()> {
     eventually(&format!("the Job {job}"), async || {
-        let state = ns.kubectl("get job --ignore-not-found -o jsonpath={.kind}{.status.succeeded}").arg(job).await?;
+        let state = ns
+            .kubectl("get job --ignore-not-found -o jsonpath={.kind}{.status.succeeded}")
+            .arg(job)
+            .await?;
         ensure!(state != "Job", "it has not succeeded");
         Ok(())
     })

@@ -6,16 +6,21 @@ use serde_json::json;
 
 use crate::stage::*;
 
-const OWNED: &str = "pods,pvc,statefulsets,services,secrets,pdb,networkpolicies -l baxos.dev/cluster=demo";
+const OWNED: &str =
+    "pods,pvc,statefulsets,services,secrets,pdb,networkpolicies -l baxos.dev/cluster=demo";
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs the test cluster: run `make test`"]
-async fn a_cluster_rests_pauses_and_resumes_over_its_volumes_until_the_spec_lets_them_go() -> Result<()> {
+async fn a_cluster_rests_pauses_and_resumes_over_its_volumes_until_the_spec_lets_them_go()
+-> Result<()> {
     with_operator("lifecycle", "--set replicas=2", async |ns| {
         let writer = start(ns, json!({"networkPolicy": {}})).await?;
         let members = voters(ns).await?;
         let table = ns.kubectl("get bxc demo --no-headers").await?;
-        assert_eq!(table.split_whitespace().take(5).collect::<Vec<_>>(), ["demo", "3", "3", "True", "Ready"]);
+        assert_eq!(
+            table.split_whitespace().take(5).collect::<Vec<_>>(),
+            ["demo", "3", "3", "True", "Ready"]
+        );
         a_standby_takes_over_and_writes_nothing(ns).await?;
 
         let claims = each(ns, "pvc", "uid").await?;
@@ -25,41 +30,66 @@ async fn a_cluster_rests_pauses_and_resumes_over_its_volumes_until_the_spec_lets
 
         // At once, so that the new resource meets the remains of the old.
         ns.kubectl("delete").arg(DEMO).await?;
-        ns.apply_cluster("demo", json!({"storage": {"whenDeleted": "Delete"}})).await?;
+        ns.apply_cluster("demo", json!({"storage": {"whenDeleted": "Delete"}}))
+            .await?;
         ns.wait_ready("demo").await?;
-        assert_eq!((voters(ns).await?, &each(ns, "pvc", "uid").await?), (members, &claims));
+        assert_eq!(
+            (voters(ns).await?, &each(ns, "pvc", "uid").await?),
+            (members, &claims)
+        );
         finish(ns, writer).await?;
 
         ns.kubectl("delete").arg(DEMO).await?;
         let writer = start(ns, json!({})).await?;
         assert!(each(ns, "pvc", "uid").await?.is_disjoint(&claims));
         finish(ns, writer).await?;
-        kubectl("delete namespace --timeout 3m").arg(ns.name()).await.map(drop)
+        kubectl("delete namespace --timeout 3m")
+            .arg(ns.name())
+            .await
+            .map(drop)
     })
     .await
 }
 
 async fn a_standby_takes_over_and_writes_nothing(ns: &Namespace) -> Result<()> {
-    let holder = async || anyhow::Ok(text(&ns.get("lease/baxos-operator").await?["spec"]["holderIdentity"]));
+    let holder = async || {
+        anyhow::Ok(text(
+            &ns.get("lease/baxos-operator").await?["spec"]["holderIdentity"],
+        ))
+    };
     let versions = async || {
         let own = ns.get(DEMO).await?["metadata"]["resourceVersion"].take();
         anyhow::Ok((own, each(ns, OWNED, "resourceVersion").await?))
     };
     // Kubernetes' own controllers are the last to write, when they count the ready pods.
-    ns.kubectl("wait statefulset/demo --for=jsonpath={.status.availableReplicas}=3 --timeout 3m").await?;
-    ns.kubectl("wait pdb/demo --for=jsonpath={.status.currentHealthy}=3 --timeout 3m").await?;
+    ns.kubectl("wait statefulset/demo --for=jsonpath={.status.availableReplicas}=3 --timeout 3m")
+        .await?;
+    ns.kubectl("wait pdb/demo --for=jsonpath={.status.currentHealthy}=3 --timeout 3m")
+        .await?;
     let (first, before) = (holder().await?, versions().await?);
     ns.kubectl("delete pod").arg(&first).await?;
     eventually("a whole pass of the next operator", async || {
         let next = holder().await?;
-        ensure!(!next.is_empty() && next != first, "{next:?} holds the Lease");
+        ensure!(
+            !next.is_empty() && next != first,
+            "{next:?} holds the Lease"
+        );
         let metrics = kubectl("get --raw")
-            .arg(format!("/api/v1/namespaces/{}/pods/{next}:2381/proxy/metrics", ns.name()))
+            .arg(format!(
+                "/api/v1/namespaces/{}/pods/{next}:2381/proxy/metrics",
+                ns.name()
+            ))
             .await?;
         ensure!(metrics.contains("baxos_operator_leader 1"));
-        metrics.find(r#"baxos_operator_reconciles_total{controller="cluster",outcome="ok"}"#).context("no pass yet")
+        metrics
+            .find(r#"baxos_operator_reconciles_total{controller="cluster",outcome="ok"}"#)
+            .context("no pass yet")
     })
     .await?;
-    assert_eq!(versions().await?, before, "a settled cluster was written to");
+    assert_eq!(
+        versions().await?,
+        before,
+        "a settled cluster was written to"
+    );
     Ok(())
 }

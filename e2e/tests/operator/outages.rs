@@ -16,13 +16,17 @@ async fn without_node(node: &str, test: impl Future<Output = Result<()>>) -> Res
     test_cluster("stop-node").arg(number).await?;
     let outcome = test.await;
     test_cluster("start-node").arg(number).await?;
-    eventually(node, async || kubectl("wait --for condition=Ready node").arg(node).await).await?;
+    eventually(node, async || {
+        kubectl("wait --for condition=Ready node").arg(node).await
+    })
+    .await?;
     outcome
 }
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs the test cluster: run `make test`"]
-async fn unreachable_regions_are_not_taken_for_lost_and_nothing_is_scaled_away_without_a_majority() -> Result<()> {
+async fn unreachable_regions_are_not_taken_for_lost_and_nothing_is_scaled_away_without_a_majority()
+-> Result<()> {
     with_operator("regions", ON_FIRST_NODE, async |ns| {
         let four = regions(&["us-east-1", "eu-west-1", "us-west-1", "ap-east-1"]);
         drop(start(ns, json!({"replicas": 4, "regions": four})).await?);
@@ -33,11 +37,23 @@ async fn unreachable_regions_are_not_taken_for_lost_and_nothing_is_scaled_away_w
 
         let without_a_majority = async {
             change(ns, json!({"replicas": 3})).await?;
-            wait_for_reason(ns, "demo", "NoMajority", "demo-us-west-1-0: it does not answer").await?;
+            wait_for_reason(
+                ns,
+                "demo",
+                "NoMajority",
+                "demo-us-west-1-0: it does not answer",
+            )
+            .await?;
             ns.wait_condition(DEMO, "Available", false).await?;
-            ensure!(objects().await? == before && voters(ns).await?.len() == 4, "something was removed");
+            ensure!(
+                objects().await? == before && voters(ns).await?.len() == 4,
+                "something was removed"
+            );
             let survivor = ns.get("pod/demo-us-east-1-0").await?;
-            ensure!(survivor["status"]["containerStatuses"][0]["restartCount"] == 0, "liveness needed a majority");
+            ensure!(
+                survivor["status"]["containerStatuses"][0]["restartCount"] == 0,
+                "liveness needed a majority"
+            );
             Ok(())
         };
         without_node("node5", async {
@@ -47,7 +63,10 @@ async fn unreachable_regions_are_not_taken_for_lost_and_nothing_is_scaled_away_w
         .await?;
         ns.wait_ready("demo").await?;
         let now = voters(ns).await?;
-        assert!(now.len() == 3 && now.iter().all(|(name, id)| members[name] == *id), "{now:?}");
+        assert!(
+            now.len() == 3 && now.iter().all(|(name, id)| members[name] == *id),
+            "{now:?}"
+        );
         finish(ns, writer).await
     })
     .await
@@ -55,31 +74,56 @@ async fn unreachable_regions_are_not_taken_for_lost_and_nothing_is_scaled_away_w
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs the test cluster: run `make test`"]
-async fn a_pod_on_a_dead_node_holds_a_rollout_and_says_so_until_a_person_gives_the_node_up() -> Result<()> {
+async fn a_pod_on_a_dead_node_holds_a_rollout_and_says_so_until_a_person_gives_the_node_up()
+-> Result<()> {
     with_operator("dead-node", ON_FIRST_NODE, async |ns| {
         drop(start(ns, json!({})).await?);
         let (pods, members) = (ns.pods("demo").await?, voters(ns).await?);
-        let victim = pods.iter().find(|pod| pod.node != "node1").context("all are on one node")?;
+        let victim = pods
+            .iter()
+            .find(|pod| pod.node != "node1")
+            .context("all are on one node")?;
         let others: Vec<_> = pods.iter().filter(|pod| pod.name != victim.name).collect();
-        let writer = Writer::start(&Vec::from_iter(others.iter().map(|pod| host(ns, &pod.name, CLIENT_PORT))))?;
+        let writer = Writer::start(&Vec::from_iter(
+            others.iter().map(|pod| host(ns, &pod.name, CLIENT_PORT)),
+        ))?;
 
         without_node(&victim.node, async {
             wait_for_reason(ns, "demo", "MemberNotReady", "it does not answer").await?;
             change(ns, json!({"pod": {"annotations": {"restart": "1"}}})).await?;
             wait_for_reason(ns, "demo", "Updating", "its pod is stopping").await?;
             // Only to spare the test the 30 s of grace.
-            ns.kubectl("delete pod --grace-period 1 --wait=false").arg(&victim.name).await?;
-            wait_for_reason(ns, "demo", "Updating", &format!("stuck terminating on {}", victim.node)).await?;
+            ns.kubectl("delete pod --grace-period 1 --wait=false")
+                .arg(&victim.name)
+                .await?;
+            wait_for_reason(
+                ns,
+                "demo",
+                "Updating",
+                &format!("stuck terminating on {}", victim.node),
+            )
+            .await?;
             let uids = each(ns, PODS, "uid").await?;
-            ensure!(others.iter().all(|pod| uids.contains(&pod.uid)), "the rollout went on");
+            ensure!(
+                others.iter().all(|pod| uids.contains(&pod.uid)),
+                "the rollout went on"
+            );
 
             // As docs/operations.md says.
             kubectl("delete node").arg(&victim.node).await?;
-            ns.kubectl("delete pvc --wait=false").arg(format!("data-{}", victim.name)).await?;
-            ns.kubectl("delete pod --force --ignore-not-found").arg(&victim.name).await?;
+            ns.kubectl("delete pvc --wait=false")
+                .arg(format!("data-{}", victim.name))
+                .await?;
+            ns.kubectl("delete pod --force --ignore-not-found")
+                .arg(&victim.name)
+                .await?;
             wait_replaced(ns, &members, &[&victim.name]).await?;
             let pods = ns.pods("demo").await?;
-            ensure!(pods.iter().all(|pod| pod.json["metadata"]["annotations"]["restart"] == "1"), "not all restarted");
+            ensure!(
+                pods.iter()
+                    .all(|pod| pod.json["metadata"]["annotations"]["restart"] == "1"),
+                "not all restarted"
+            );
             Ok(())
         })
         .await?;
@@ -92,16 +136,24 @@ async fn a_pod_on_a_dead_node_holds_a_rollout_and_says_so_until_a_person_gives_t
 #[ignore = "needs the test cluster: run `make test`"]
 async fn nodes_are_drained_one_after_another_and_the_budget_holds_the_majority() -> Result<()> {
     with_operator("drain", "", async |ns| {
-        let writer = start(ns, json!({"regions": regions(&["us-east-1", "eu-west-1", "us-west-1"])})).await?;
+        let writer = start(
+            ns,
+            json!({"regions": regions(&["us-east-1", "eu-west-1", "us-west-1"])}),
+        )
+        .await?;
         let (pods, members) = (ns.pods("demo").await?, voters(ns).await?);
-        let drain = |index: usize| kubectl("drain --force --delete-emptydir-data").arg(&pods[index].node);
+        let drain =
+            |index: usize| kubectl("drain --force --delete-emptydir-data").arg(&pods[index].node);
         let outcome = async {
             drain(0).await?;
             for next in 1..3 {
                 // The evicted member has no other node in its region, so it stays down.
                 let refusal = drain(next).words("--timeout 3s").refusal().await?;
                 ensure!(refusal.contains("disruption budget"), "{refusal}");
-                ensure!(each(ns, PODS, "uid").await?.contains(&pods[next].uid), "two members are down");
+                ensure!(
+                    each(ns, PODS, "uid").await?.contains(&pods[next].uid),
+                    "two members are down"
+                );
                 writer.wait_for_more(20).await?;
                 kubectl("uncordon").arg(&pods[next - 1].node).await?;
                 drain(next).await?;
@@ -109,10 +161,16 @@ async fn nodes_are_drained_one_after_another_and_the_budget_holds_the_majority()
             anyhow::Ok(())
         };
         let outcome = outcome.await;
-        kubectl("uncordon").words(&Vec::from_iter(pods.iter().map(|pod| &pod.node[..])).join(" ")).await?;
+        kubectl("uncordon")
+            .words(&Vec::from_iter(pods.iter().map(|pod| &pod.node[..])).join(" "))
+            .await?;
         outcome?;
         let now = ns.wait_ready("demo").await?;
-        assert!(now.iter().zip(&pods).all(|(now, before)| now.uid != before.uid));
+        assert!(
+            now.iter()
+                .zip(&pods)
+                .all(|(now, before)| now.uid != before.uid)
+        );
         assert_eq!(voters(ns).await?, members);
         finish(ns, writer).await
     })

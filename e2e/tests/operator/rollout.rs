@@ -8,7 +8,8 @@ use crate::stage::*;
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs the test cluster: run `make test`"]
-async fn a_bad_change_stops_at_one_member_and_a_good_one_rolls_through_the_sick_member_first() -> Result<()> {
+async fn a_bad_change_stops_at_one_member_and_a_good_one_rolls_through_the_sick_member_first()
+-> Result<()> {
     with_operator("roll", "", async |ns| {
         let writer = start(ns, json!({"regions": regions(&["us-east-1", "eu-west-1", "us-west-1"])})).await?;
         let (sets, members) = (each(ns, "statefulsets", "uid").await?, voters(ns).await?);

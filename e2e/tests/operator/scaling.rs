@@ -10,9 +10,14 @@ use crate::stage::*;
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs the test cluster: run `make test`"]
-async fn a_cluster_grows_to_nine_shrinks_to_three_and_moves_a_region_and_no_client_of_a_stayer_notices() -> Result<()> {
+async fn a_cluster_grows_to_nine_shrinks_to_three_and_moves_a_region_and_no_client_of_a_stayer_notices()
+-> Result<()> {
     with_operator("scale", "", async |ns| {
-        let writer = start(ns, json!({"regions": regions(&["us-east-1", "eu-west-1", "us-west-1"])})).await?;
+        let writer = start(
+            ns,
+            json!({"regions": regions(&["us-east-1", "eu-west-1", "us-west-1"])}),
+        )
+        .await?;
         let stayer = Writer::start(&[host(ns, "demo-us-east-1-0", CLIENT_PORT)])?;
         let budget = async || anyhow::Ok(ns.get("pdb/demo").await?["spec"]["minAvailable"].take());
         let first = voters(ns).await?;
@@ -22,21 +27,44 @@ async fn a_cluster_grows_to_nine_shrinks_to_three_and_moves_a_region_and_no_clie
         assert_eq!(ns.wait_ready("demo").await?.len(), 9);
         println!("3 to 9 took {:.0?}", began.elapsed());
         assert_eq!((voters(ns).await?.len(), budget().await?), (9, json!(5)));
-        let nearest = ns.get("endpointslices -l kubernetes.io/service-name=demo-eu-west-1").await?;
+        let nearest = ns
+            .get("endpointslices -l kubernetes.io/service-name=demo-eu-west-1")
+            .await?;
         let nearest = nearest["items"][0]["endpoints"].as_array().unwrap();
-        assert!(nearest.len() == 3 && nearest.iter().all(|it| text(&it["targetRef"]["name"]).contains("eu-west-1")));
+        assert!(
+            nearest.len() == 3
+                && nearest
+                    .iter()
+                    .all(|it| text(&it["targetRef"]["name"]).contains("eu-west-1"))
+        );
         etcdctl(&ns.service("demo-eu-west-1", CLIENT_PORT), "put near by").await?;
 
         ns.kubectl("scale baxoscluster demo --replicas=3").await?;
         ns.wait_ready("demo").await?;
         assert_eq!((voters(ns).await?, budget().await?), (first, json!(2)));
 
-        change(ns, json!({"regions": regions(&["ap-east-1", "eu-west-1", "us-east-1"])})).await?;
-        let pods: Vec<_> = ns.wait_ready("demo").await?.into_iter().map(|pod| pod.name).collect();
-        assert_eq!(pods, ["demo-ap-east-1-0", "demo-eu-west-1-0", "demo-us-east-1-0"]);
+        change(
+            ns,
+            json!({"regions": regions(&["ap-east-1", "eu-west-1", "us-east-1"])}),
+        )
+        .await?;
+        let pods: Vec<_> = ns
+            .wait_ready("demo")
+            .await?
+            .into_iter()
+            .map(|pod| pod.name)
+            .collect();
+        assert_eq!(
+            pods,
+            ["demo-ap-east-1-0", "demo-eu-west-1-0", "demo-us-east-1-0"]
+        );
         eventually("what the leavers had to go", async || {
             let left = each(ns, "pvc,statefulsets,services -l baxos.dev/cluster", "name").await?;
-            ensure!(left.iter().all(|name| !name.contains("us-west-1") && !name.ends_with("-1-1")), "{left:?}");
+            ensure!(
+                left.iter()
+                    .all(|name| !name.contains("us-west-1") && !name.ends_with("-1-1")),
+                "{left:?}"
+            );
             Ok(())
         })
         .await?;
@@ -48,12 +76,19 @@ async fn a_cluster_grows_to_nine_shrinks_to_three_and_moves_a_region_and_no_clie
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs the test cluster: run `make test`"]
-async fn a_removed_disk_never_votes_again_and_a_new_operator_redirects_half_done_work() -> Result<()> {
+async fn a_removed_disk_never_votes_again_and_a_new_operator_redirects_half_done_work() -> Result<()>
+{
     with_operator("regrow", "", async |ns| {
         let two = ["us-east-1", "eu-west-1"];
-        let writer =
-            start(ns, json!({"replicas": 5, "regions": regions(&two), "storage": {"whenScaled": "Retain"}})).await?;
-        let risk = ns.wait_condition(DEMO, "RegionFaultTolerant", false).await?.to_string();
+        let writer = start(
+            ns,
+            json!({"replicas": 5, "regions": regions(&two), "storage": {"whenScaled": "Retain"}}),
+        )
+        .await?;
+        let risk = ns
+            .wait_condition(DEMO, "RegionFaultTolerant", false)
+            .await?
+            .to_string();
         assert!(risk.contains("losing us-east-1, with 3 of 5 members"));
         let before = voters(ns).await?;
         change(ns, json!({"regions": regions(&[two[1], two[0]])})).await?;
@@ -65,10 +100,16 @@ async fn a_removed_disk_never_votes_again_and_a_new_operator_redirects_half_done
         assert_eq!(each(ns, "pvc", "name").await?.len(), 5);
         change(ns, json!({"replicas": 5, "regions": regions(&two)})).await?;
         ns.wait_ready("demo").await?;
-        let (after, kept) = (voters(ns).await?, |id: &&String| before.values().any(|old| old == *id));
+        let (after, kept) = (voters(ns).await?, |id: &&String| {
+            before.values().any(|old| old == *id)
+        });
         assert_eq!((after.len(), after.values().filter(kept).count()), (5, 3));
 
-        change(ns, json!({"replicas": 3, "storage": {"whenScaled": "Delete"}})).await?;
+        change(
+            ns,
+            json!({"replicas": 3, "storage": {"whenScaled": "Delete"}}),
+        )
+        .await?;
         let first_removal = async || {
             ensure!(voters(ns).await?.len() < 5);
             Ok(())

@@ -8,7 +8,8 @@ use crate::stage::*;
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs the test cluster: run `make test`"]
-async fn settings_reach_the_pods_hand_edits_are_put_right_and_then_nothing_is_written() -> Result<()> {
+async fn settings_reach_the_pods_hand_edits_are_put_right_and_then_nothing_is_written() -> Result<()>
+{
     with_operator("settings", "", async |ns| {
         // These two are in no namespace, so they take its name, and go with it.
         let uid = kubectl("get namespace -o jsonpath={.metadata.uid}").arg(ns.name()).await?;
@@ -70,16 +71,35 @@ async fn settings_reach_the_pods_hand_edits_are_put_right_and_then_nothing_is_wr
 /// The test cluster enforces no policy, so this only has the API server evaluate the selectors.
 async fn the_policy_selects_the_members_and_the_operator(ns: &Namespace) -> Result<()> {
     let selected = async |kind: &str, selector: &Value| {
-        let labels = selector["matchLabels"].as_object().context("no labels")?.iter();
-        let labels = Vec::from_iter(labels.map(|(key, value)| format!("{key}={}", text(value)))).join(",");
-        anyhow::Ok(Vec::from_iter(each(ns, &format!("{kind} -l {labels}"), "name").await?).join(" "))
+        let labels = selector["matchLabels"]
+            .as_object()
+            .context("no labels")?
+            .iter();
+        let labels =
+            Vec::from_iter(labels.map(|(key, value)| format!("{key}={}", text(value)))).join(",");
+        anyhow::Ok(
+            Vec::from_iter(each(ns, &format!("{kind} -l {labels}"), "name").await?).join(" "),
+        )
     };
     let policy = ns.get("networkpolicy/demo").await?["spec"].take();
     let trusted = &policy["ingress"][0]["from"];
-    assert_eq!(selected("pods", &policy["podSelector"]).await?, "demo-0 demo-1 demo-2");
-    assert_eq!(selected("pods", &trusted[0]["podSelector"]).await?, "demo-0 demo-1 demo-2");
-    assert_eq!(selected("namespaces", &trusted[2]["namespaceSelector"]).await?, ns.name());
-    assert!(selected("pods", &trusted[2]["podSelector"]).await?.starts_with("baxos-operator-"));
+    assert_eq!(
+        selected("pods", &policy["podSelector"]).await?,
+        "demo-0 demo-1 demo-2"
+    );
+    assert_eq!(
+        selected("pods", &trusted[0]["podSelector"]).await?,
+        "demo-0 demo-1 demo-2"
+    );
+    assert_eq!(
+        selected("namespaces", &trusted[2]["namespaceSelector"]).await?,
+        ns.name()
+    );
+    assert!(
+        selected("pods", &trusted[2]["podSelector"])
+            .await?
+            .starts_with("baxos-operator-")
+    );
     assert_eq!(policy["ingress"][1]["ports"][0]["port"], CLIENT_PORT);
     Ok(())
 }
@@ -88,35 +108,90 @@ async fn hand_edits_are_put_right(ns: &Namespace) -> Result<()> {
     let edits = [
         ("pdb/demo", "replace", "/spec/minAvailable", json!(0)),
         ("networkpolicy/demo", "remove", "/spec/ingress", Value::Null),
-        ("cronjob/demo-backup", "replace", "/spec/schedule", json!("@monthly")),
-        ("statefulset/demo", "replace", "/spec/template/spec/containers/0/image", json!("localhost/wrong")),
-        ("statefulset/demo", "remove", "/spec/template/spec/containers/0/livenessProbe", Value::Null),
+        (
+            "cronjob/demo-backup",
+            "replace",
+            "/spec/schedule",
+            json!("@monthly"),
+        ),
+        (
+            "statefulset/demo",
+            "replace",
+            "/spec/template/spec/containers/0/image",
+            json!("localhost/wrong"),
+        ),
+        (
+            "statefulset/demo",
+            "remove",
+            "/spec/template/spec/containers/0/livenessProbe",
+            Value::Null,
+        ),
         // These two cannot be merged with what the operator wants: two ports would have one name.
-        ("statefulset/demo", "replace", "/spec/template/spec/containers/0/ports/0/containerPort", json!(1234)),
+        (
+            "statefulset/demo",
+            "replace",
+            "/spec/template/spec/containers/0/ports/0/containerPort",
+            json!(1234),
+        ),
         ("service/demo", "replace", "/spec/ports/0/port", json!(1234)),
-        ("statefulset/demo", "remove", "/metadata/labels/baxos.dev~1group", Value::Null),
-        ("service/demo-peers", "remove", "/metadata/labels/baxos.dev~1cluster", Value::Null),
-        ("service/demo", "replace", "/spec/selector", json!({"app": "other"})),
+        (
+            "statefulset/demo",
+            "remove",
+            "/metadata/labels/baxos.dev~1group",
+            Value::Null,
+        ),
+        (
+            "service/demo-peers",
+            "remove",
+            "/metadata/labels/baxos.dev~1cluster",
+            Value::Null,
+        ),
+        (
+            "service/demo",
+            "replace",
+            "/spec/selector",
+            json!({"app": "other"}),
+        ),
     ];
-    ns.kubectl("annotate service demo example.com/added=kept").await?;
+    ns.kubectl("annotate service demo example.com/added=kept")
+        .await?;
     for (object, operation, path, value) in edits {
         let before = ns.get(object).await?.pointer(path).cloned().context(path)?;
         let patch = json!([{"op": operation, "path": path, "value": value}]).to_string();
-        ns.kubectl("patch --type json").arg(object).arg("--patch").arg(patch).await?;
-        if ["pdb", "networkpolicy", "cronjob"].iter().any(|kind| object.starts_with(kind)) {
+        ns.kubectl("patch --type json")
+            .arg(object)
+            .arg("--patch")
+            .arg(patch)
+            .await?;
+        if ["pdb", "networkpolicy", "cronjob"]
+            .iter()
+            .any(|kind| object.starts_with(kind))
+        {
             prompt_a_pass(ns).await?;
         }
         eventually(&format!("{path} of {object} to be put right"), async || {
             let now = ns.get(object).await?;
-            ensure!(now.pointer(path) == Some(&before), "it is {:?}", now.pointer(path));
+            ensure!(
+                now.pointer(path) == Some(&before),
+                "it is {:?}",
+                now.pointer(path)
+            );
             Ok(())
         })
         .await?;
     }
-    assert_eq!(ns.get("service/demo").await?["metadata"]["annotations"]["example.com/added"], "kept");
-    assert!(ns.kubectl("get events --field-selector reason=SpecReset").await?.contains("the Service demo clashed"));
+    assert_eq!(
+        ns.get("service/demo").await?["metadata"]["annotations"]["example.com/added"],
+        "kept"
+    );
+    assert!(
+        ns.kubectl("get events --field-selector reason=SpecReset")
+            .await?
+            .contains("the Service demo clashed")
+    );
 
-    let owned = "pdb/demo networkpolicy/demo cronjob/demo-backup statefulset/demo service/demo-peers";
+    let owned =
+        "pdb/demo networkpolicy/demo cronjob/demo-backup statefulset/demo service/demo-peers";
     ns.kubectl("delete --cascade=orphan").words(owned).await?;
     eventually("the deleted objects", async || ns.get(owned).await).await?;
     ns.wait_ready("demo").await.map(drop)
@@ -125,7 +200,10 @@ async fn hand_edits_are_put_right(ns: &Namespace) -> Result<()> {
 /// Spares the test the wait for the pass that comes every 30 s.
 async fn prompt_a_pass(ns: &Namespace) -> Result<()> {
     let stamp = format!("example.com/prompt={}", rand::random::<u64>());
-    ns.kubectl("annotate --overwrite service demo-peers").arg(stamp).await.map(drop)
+    ns.kubectl("annotate --overwrite service demo-peers")
+        .arg(stamp)
+        .await
+        .map(drop)
 }
 
 /// A write that changes nothing leaves no trace, unless it is refused.
@@ -134,7 +212,11 @@ async fn a_pass_needs_no_right_to_write(ns: &Namespace) -> Result<()> {
         {"apiGroups": ["*"], "resources": ["*"], "verbs": ["get", "list", "watch"]},
         {"apiGroups": ["baxos.dev"], "resources": ["baxosclusters/status"], "verbs": ["patch"]},
     ]);
-    ns.patch(&format!("role/baxos-operator-{}", ns.name()), json!({"rules": rules})).await?;
+    ns.patch(
+        &format!("role/baxos-operator-{}", ns.name()),
+        json!({"rules": rules}),
+    )
+    .await?;
     // This takes a whole pass to be observed, and asks for no write.
     change(ns, json!({"storage": {"whenScaled": "Retain"}})).await?;
     ns.wait_ready("demo").await.map(drop)

@@ -19,7 +19,10 @@ pub(crate) async fn with_operator(
     test: impl AsyncFnOnce(&Namespace) -> Result<()>,
 ) -> Result<()> {
     in_namespace(name, async |ns| {
-        ns.kubectl("label namespace").arg(ns.name()).arg("pod-security.kubernetes.io/enforce=restricted").await?;
+        ns.kubectl("label namespace")
+            .arg(ns.name())
+            .arg("pod-security.kubernetes.io/enforce=restricted")
+            .await?;
         ns.install_operator(flags).await?;
         test(ns).await
     })
@@ -44,7 +47,10 @@ pub(crate) async fn finish(ns: &Namespace, writer: Writer) -> Result<()> {
     writer.wait_for_more(10).await?;
     let written = writer.stop().await;
     let pods = ns.wait_ready("demo").await?;
-    let (status, tls) = (ns.get(DEMO).await?["status"].take(), secret(ns, "demo-peer-tls").await?.client()?);
+    let (status, tls) = (
+        ns.get(DEMO).await?["status"].take(),
+        secret(ns, "demo-peer-tls").await?.client()?,
+    );
     for pod in &pods {
         written.verify(&pod.address(CLIENT_PORT)).await?;
         let mut admin = AdminClient::new(channel(&host(ns, &pod.name, 2380), Some(tls.clone()))?);
@@ -64,12 +70,20 @@ pub(crate) async fn change(ns: &Namespace, spec: Value) -> Result<()> {
 }
 
 /// Waits until the `Ready` condition of the present spec has this reason, and these words in its message.
-pub(crate) async fn wait_for_reason(ns: &Namespace, cluster: &str, reason: &str, words: &str) -> Result<()> {
+pub(crate) async fn wait_for_reason(
+    ns: &Namespace,
+    cluster: &str,
+    reason: &str,
+    words: &str,
+) -> Result<()> {
     eventually(&format!("{cluster} to say {reason}: {words}"), async || {
         let found = ns.get(&format!("baxoscluster/{cluster}")).await?;
         let ready = &found["status"]["conditions"][0];
         let says = ready["reason"] == reason && text(&ready["message"]).contains(words);
-        ensure!(says && ready["observedGeneration"] == found["metadata"]["generation"], "{ready}");
+        ensure!(
+            says && ready["observedGeneration"] == found["metadata"]["generation"],
+            "{ready}"
+        );
         Ok(())
     })
     .await
@@ -78,15 +92,29 @@ pub(crate) async fn wait_for_reason(ns: &Namespace, cluster: &str, reason: &str,
 /// The id of each voter, by name.
 pub(crate) async fn voters(ns: &Namespace) -> Result<BTreeMap<String, String>> {
     let members = ns.get(DEMO).await?["status"]["members"].take();
-    let voters = members.as_array().context("no members")?.iter().filter(|member| member["role"] == "Voter");
-    Ok(voters.map(|member| (text(&member["name"]), text(&member["id"]))).collect())
+    let voters = members
+        .as_array()
+        .context("no members")?
+        .iter()
+        .filter(|member| member["role"] == "Voter");
+    Ok(voters
+        .map(|member| (text(&member["name"]), text(&member["id"])))
+        .collect())
 }
 
 /// Waits until each of `pods` votes under another id than `before`, and the cluster is ready.
-pub(crate) async fn wait_replaced(ns: &Namespace, before: &BTreeMap<String, String>, pods: &[&str]) -> Result<()> {
+pub(crate) async fn wait_replaced(
+    ns: &Namespace,
+    before: &BTreeMap<String, String>,
+    pods: &[&str],
+) -> Result<()> {
     eventually("new members", async || {
         let now = voters(ns).await?;
-        ensure!(pods.iter().all(|pod| now.get(*pod).is_some_and(|id| *id != before[*pod])), "{now:?}");
+        ensure!(
+            pods.iter()
+                .all(|pod| now.get(*pod).is_some_and(|id| *id != before[*pod])),
+            "{now:?}"
+        );
         Ok(())
     })
     .await?;
@@ -96,30 +124,57 @@ pub(crate) async fn wait_replaced(ns: &Namespace, before: &BTreeMap<String, Stri
 /// One field of the metadata of each of `objects`, such as `pvc`.
 pub(crate) async fn each(ns: &Namespace, objects: &str, field: &str) -> Result<BTreeSet<String>> {
     let list = ns.get(objects).await?;
-    Ok(list["items"].as_array().context("not a list")?.iter().map(|item| text(&item["metadata"][field])).collect())
+    Ok(list["items"]
+        .as_array()
+        .context("not a list")?
+        .iter()
+        .map(|item| text(&item["metadata"][field]))
+        .collect())
 }
 
 /// The messages of the events of `demo` that have one of `reasons`, oldest first.
 pub(crate) async fn events(ns: &Namespace, reasons: &[&str]) -> Result<Vec<String>> {
-    let list = ns.get("events --field-selector involvedObject.kind=BaxosCluster,involvedObject.name=demo").await?;
+    let list = ns
+        .get("events --field-selector involvedObject.kind=BaxosCluster,involvedObject.name=demo")
+        .await?;
     let all = list["items"].as_array().context("not a list")?.iter();
-    let mut events: Vec<_> = all.filter(|event| reasons.iter().any(|reason| event["reason"] == *reason)).collect();
-    events.sort_by_key(|event| text(&event["metadata"]["resourceVersion"]).parse::<u64>().ok());
-    Ok(events.into_iter().map(|event| text(&event["message"])).collect())
+    let mut events: Vec<_> = all
+        .filter(|event| reasons.iter().any(|reason| event["reason"] == *reason))
+        .collect();
+    events.sort_by_key(|event| {
+        text(&event["metadata"]["resourceVersion"])
+            .parse::<u64>()
+            .ok()
+    });
+    Ok(events
+        .into_iter()
+        .map(|event| text(&event["message"]))
+        .collect())
 }
 
 pub(crate) async fn secret(ns: &Namespace, name: &str) -> Result<Pem> {
     let template = r#"go-template={{range $file, $text := .data}}{{base64decode $text}}|{{end}}"#;
-    let files = ns.kubectl("get secret").arg(name).arg("-o").arg(template).await?;
+    let files = ns
+        .kubectl("get secret")
+        .arg(name)
+        .arg("-o")
+        .arg(template)
+        .await?;
     let [ca, certificate, key, _] = files.split('|').collect::<Vec<_>>()[..] else {
         anyhow::bail!("{name} lacks files")
     };
-    Ok(Pem { ca: ca.into(), certificate: certificate.into(), key: key.into() })
+    Ok(Pem {
+        ca: ca.into(),
+        certificate: certificate.into(),
+        key: key.into(),
+    })
 }
 
 /// The operator gets no time to finish its pass.
 pub(crate) async fn kill_operator(ns: &Namespace) -> Result<()> {
-    ns.kubectl("delete pod -l app.kubernetes.io/name=baxos-operator --grace-period 1 --wait=false").await.map(drop)
+    ns.kubectl("delete pod -l app.kubernetes.io/name=baxos-operator --grace-period 1 --wait=false")
+        .await
+        .map(drop)
 }
 
 /// Runs a shell script in the top directory of a claim's volume, and gives its output.
@@ -136,18 +191,31 @@ pub(crate) async fn on_volume(ns: &Namespace, claim: &str, script: &str) -> Resu
         }],
         "volumes": [{"name": "volume", "persistentVolumeClaim": {"claimName": claim}}],
     }});
-    let name = ns.kubectl("create -o name -f -").stdin(pod.to_string()).await?;
-    ns.kubectl("wait --for=jsonpath={.status.phase}=Succeeded --timeout 3m").arg(&name).await?;
+    let name = ns
+        .kubectl("create -o name -f -")
+        .stdin(pod.to_string())
+        .await?;
+    ns.kubectl("wait --for=jsonpath={.status.phase}=Succeeded --timeout 3m")
+        .arg(&name)
+        .await?;
     let output = ns.kubectl("logs").arg(&name).await?;
     // Even a pod that has ended holds its claim.
-    ns.kubectl("delete --wait=false").arg(&name).await.map(|_| output)
+    ns.kubectl("delete --wait=false")
+        .arg(&name)
+        .await
+        .map(|_| output)
 }
 
 /// Runs `script` on the volume of each of `pods`, and then restarts them all at once.
 pub(crate) async fn damage(ns: &Namespace, pods: &[&str], script: &str) -> Result<()> {
-    let visits = pods.iter().map(async |pod| on_volume(ns, &format!("data-{pod}"), script).await);
+    let visits = pods
+        .iter()
+        .map(async |pod| on_volume(ns, &format!("data-{pod}"), script).await);
     futures::future::try_join_all(visits).await?;
-    ns.kubectl("delete pod --grace-period 1").words(&pods.join(" ")).await.map(drop)
+    ns.kubectl("delete pod --grace-period 1")
+        .words(&pods.join(" "))
+        .await
+        .map(drop)
 }
 
 pub(crate) fn text(value: &Value) -> String {

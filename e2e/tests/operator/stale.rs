@@ -22,19 +22,34 @@ async fn deletes_meant_for_an_earlier_cluster_of_the_same_name_are_refused() -> 
     install_crds().await?;
     in_namespace("stale", async |ns| {
         let (api, deletes) = (free_address(), Requests::default());
-        let _proxy = kubectl("proxy --port").arg(api.port().to_string()).spawn()?;
+        let _proxy = kubectl("proxy --port")
+            .arg(api.port().to_string())
+            .spawn()?;
         eventually("the proxy", async || Ok(TcpStream::connect(api).await?)).await?;
         let relay = TcpListener::bind("127.0.0.1:0").await?;
         let config = tempfile::NamedTempFile::new()?;
         std::fs::write(&config, kubeconfig(ns, relay.local_addr()?))?;
         let _relay = AbortOnDropHandle::new(tokio::spawn(record(relay, api, deletes.clone())));
         let image = concat!("localhost/baxos:", env!("CARGO_PKG_VERSION"));
-        let operator = baxos("operator --identity test --image").arg(image).arg("--namespaces").arg(ns.name());
+        let operator = baxos("operator --identity test --image")
+            .arg(image)
+            .arg("--namespaces")
+            .arg(ns.name());
         let _operator = operator.env("KUBECONFIG", config.path()).spawn()?;
 
         // Mending the class deletes the StatefulSet and the claims. A bad image evicts a pod, and the revert deletes it.
-        ns.apply_cluster("demo", json!({"storage": {"storageClassName": "typo", "whenDeleted": "Delete"}})).await?;
-        wait_for_reason(ns, "demo", "Starting", r#""typo" not found); check storage.storageClassName"#).await?;
+        ns.apply_cluster(
+            "demo",
+            json!({"storage": {"storageClassName": "typo", "whenDeleted": "Delete"}}),
+        )
+        .await?;
+        wait_for_reason(
+            ns,
+            "demo",
+            "Starting",
+            r#""typo" not found); check storage.storageClassName"#,
+        )
+        .await?;
         change(ns, json!({"storage": {"storageClassName": null}})).await?;
         ns.wait_ready("demo").await?;
         change(ns, json!({"image": "localhost/baxos:missing"})).await?;
@@ -42,10 +57,20 @@ async fn deletes_meant_for_an_earlier_cluster_of_the_same_name_are_refused() -> 
         change(ns, json!({"image": null})).await?;
         ns.wait_ready("demo").await?;
         ns.kubectl("delete --cascade=foreground").arg(DEMO).await?;
-        let (evictions, mut late): (Vec<_>, Vec<_>) =
-            deletes.lock().unwrap().drain(..).partition(|it| it.starts_with("POST"));
-        for kind in ["/statefulsets/demo", "/persistentvolumeclaims/data-demo-", "/pods/demo-"] {
-            ensure!(late.iter().any(|request| request.contains(kind)), "{late:?}");
+        let (evictions, mut late): (Vec<_>, Vec<_>) = deletes
+            .lock()
+            .unwrap()
+            .drain(..)
+            .partition(|it| it.starts_with("POST"));
+        for kind in [
+            "/statefulsets/demo",
+            "/persistentvolumeclaims/data-demo-",
+            "/pods/demo-",
+        ] {
+            ensure!(
+                late.iter().any(|request| request.contains(kind)),
+                "{late:?}"
+            );
         }
         // Only one, since even an eviction that is refused for its precondition uses up the budget for a while.
         late.push(evictions.into_iter().next().context("no eviction")?);
@@ -53,7 +78,8 @@ async fn deletes_meant_for_an_earlier_cluster_of_the_same_name_are_refused() -> 
         let writer = start(ns, json!({})).await?;
         let objects = async || each(ns, "pods,pvc,statefulsets", "uid").await;
         let before = objects().await?;
-        ns.kubectl("wait pdb/demo --for=jsonpath={.status.disruptionsAllowed}=1 --timeout 3m").await?;
+        ns.kubectl("wait pdb/demo --for=jsonpath={.status.disruptionsAllowed}=1 --timeout 3m")
+            .await?;
         for request in late {
             let mut connection = BufReader::new(TcpStream::connect(api).await?);
             connection.write_all(request.as_bytes()).await?;
@@ -61,7 +87,10 @@ async fn deletes_meant_for_an_earlier_cluster_of_the_same_name_are_refused() -> 
             connection.read_line(&mut answer).await?;
             ensure!(answer.contains(" 409 "), "{request}\n{answer}");
         }
-        assert_eq!(each(ns, "pods,pvc,statefulsets", "deletionTimestamp").await?, [String::new()].into());
+        assert_eq!(
+            each(ns, "pods,pvc,statefulsets", "deletionTimestamp").await?,
+            [String::new()].into()
+        );
         assert_eq!(objects().await?, before);
         finish(ns, writer).await
     })
@@ -70,7 +99,8 @@ async fn deletes_meant_for_an_earlier_cluster_of_the_same_name_are_refused() -> 
 
 fn kubeconfig(ns: &Namespace, server: SocketAddr) -> String {
     let clusters = json!([{"name": "relay", "cluster": {"server": format!("http://{server}")}}]);
-    let contexts = json!([{"name": "relay", "context": {"cluster": "relay", "namespace": ns.name()}}]);
+    let contexts =
+        json!([{"name": "relay", "context": {"cluster": "relay", "namespace": ns.name()}}]);
     json!({"current-context": "relay", "clusters": clusters, "contexts": contexts}).to_string()
 }
 
@@ -85,7 +115,12 @@ async fn record(listener: TcpListener, api: SocketAddr, deletes: Requests) -> Re
             let mut from_client = BufReader::new(from_client);
             while let Some(request) = read_request(&mut from_client).await {
                 to_api.write_all(request.as_bytes()).await.ok();
-                if request.starts_with("DELETE") || request.lines().next().is_some_and(|it| it.contains("/eviction")) {
+                if request.starts_with("DELETE")
+                    || request
+                        .lines()
+                        .next()
+                        .is_some_and(|it| it.contains("/eviction"))
+                {
                     deletes.lock().unwrap().push(request);
                 }
             }
@@ -96,9 +131,19 @@ async fn record(listener: TcpListener, api: SocketAddr, deletes: Requests) -> Re
 async fn read_request(connection: &mut (impl AsyncBufReadExt + Unpin)) -> Option<String> {
     let mut request = String::new();
     while !request.ends_with("\r\n\r\n") {
-        connection.read_line(&mut request).await.ok().filter(|bytes| *bytes > 0)?;
+        connection
+            .read_line(&mut request)
+            .await
+            .ok()
+            .filter(|bytes| *bytes > 0)?;
     }
-    let length = request.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
-    connection.take(length.unwrap_or(0)).read_to_string(&mut request).await.ok()?;
+    let length = request
+        .lines()
+        .find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
+    connection
+        .take(length.unwrap_or(0))
+        .read_to_string(&mut request)
+        .await
+        .ok()?;
     Some(request)
 }

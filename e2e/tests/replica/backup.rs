@@ -8,7 +8,11 @@ use baxos_e2e::{LocalCluster, Writer, baxos, etcdctl};
 use crate::{admin, assert_says, converge};
 
 async fn revision(endpoint: &str) -> Result<i64> {
-    Ok(etcdctl(endpoint, "get nothing --write-out json").json().await?["header"]["revision"].as_i64().unwrap())
+    Ok(etcdctl(endpoint, "get nothing --write-out json")
+        .json()
+        .await?["header"]["revision"]
+        .as_i64()
+        .unwrap())
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -16,29 +20,57 @@ async fn revision(endpoint: &str) -> Result<i64> {
 async fn a_backup_founds_a_new_cluster_whose_revisions_do_not_go_back() -> Result<()> {
     let (old, backups) = (LocalCluster::start(3, "").await?, tempfile::tempdir()?);
     let writer = Writer::start(&[old.client(0)])?;
-    fs::write(backups.path().join("baxos-notes.snapshot"), "not a backup of ours")?;
+    fs::write(
+        backups.path().join("baxos-notes.snapshot"),
+        "not a backup of ours",
+    )?;
     let mut before_backup = writer.written();
     for _ in 0..3 {
         writer.wait_for_more(5).await?;
         before_backup = writer.written();
-        admin(&old, 1, "snapshot save --keep 2").arg(backups.path()).await?;
+        admin(&old, 1, "snapshot save --keep 2")
+            .arg(backups.path())
+            .await?;
     }
     assert_eq!(fs::read_dir(backups.path())?.count(), 3);
     writer.wait_for_more(10).await?;
     assert_eq!(writer.stop().await.failures, [""; 0]);
 
     let mut new = LocalCluster::new(3)?;
-    baxos("snapshot restore").arg(backups.path()).arg("--data-dir").arg(new.data_dir(2)).await?;
+    baxos("snapshot restore")
+        .arg(backups.path())
+        .arg("--data-dir")
+        .arg(new.data_dir(2))
+        .await?;
     (0..3).try_for_each(|index| new.start_member(index, |replica| replica))?;
     converge(&new.peer(0)).await?;
     before_backup.verify(&new.client(0)).await?;
     assert!(revision(&new.client(0)).await? > revision(&old.client(0)).await?);
-    assert_ne!(new.status(0).await?.cluster_id, old.status(0).await?.cluster_id);
-    admin(&new, 0, "snapshot save --keep 1").arg(backups.path()).await?;
-    assert_eq!(fs::read_dir(backups.path())?.count(), 4, "the old cluster's backups must stay");
-    let both = format!("snapshot save /dev/null/x --endpoints {},{}", old.peer(0), new.peer(0));
+    assert_ne!(
+        new.status(0).await?.cluster_id,
+        old.status(0).await?.cluster_id
+    );
+    admin(&new, 0, "snapshot save --keep 1")
+        .arg(backups.path())
+        .await?;
+    assert_eq!(
+        fs::read_dir(backups.path())?.count(),
+        4,
+        "the old cluster's backups must stay"
+    );
+    let both = format!(
+        "snapshot save /dev/null/x --endpoints {},{}",
+        old.peer(0),
+        new.peer(0)
+    );
     assert_says(&baxos(&both).refusal().await?, "different clusters");
-    assert_says(&admin(&new, 0, "snapshot restore").arg(backups.path()).refusal().await?, "into a new cluster");
+    assert_says(
+        &admin(&new, 0, "snapshot restore")
+            .arg(backups.path())
+            .refusal()
+            .await?,
+        "into a new cluster",
+    );
     Ok(())
 }
 
@@ -53,16 +85,30 @@ async fn a_survivor_gives_a_backup_only_when_told_that_it_may_be_stale() -> Resu
     fs::write(&file, "an older backup")?;
     admin(&old, 2, "snapshot save").arg(&file).refusal().await?;
     assert_eq!(fs::read_to_string(&file)?, "an older backup");
-    admin(&old, 2, "snapshot save --allow-stale").arg(&file).await?;
+    admin(&old, 2, "snapshot save --allow-stale")
+        .arg(&file)
+        .await?;
 
     let mut new = LocalCluster::new(2)?;
     new.start_member(1, |replica| replica)?;
     let (whole, cut_short) = (fs::read(&file)?, directory.path().join("cut-short"));
     fs::write(&cut_short, &whole[..whole.len() - 1])?;
-    assert_says(&admin(&new, 1, "snapshot restore").arg(&cut_short).refusal().await?, "cut-short is corrupt at offset");
-    baxos_e2e::eventually("the upload", async || admin(&new, 1, "snapshot restore").arg(&file).await).await?;
+    assert_says(
+        &admin(&new, 1, "snapshot restore")
+            .arg(&cut_short)
+            .refusal()
+            .await?,
+        "cut-short is corrupt at offset",
+    );
+    baxos_e2e::eventually("the upload", async || {
+        admin(&new, 1, "snapshot restore").arg(&file).await
+    })
+    .await?;
     new.start_member(0, |replica| replica)?;
     new.wait_ready().await?;
-    assert_eq!(etcdctl(&new.client(0), "get --print-value-only kept").await?, "yes");
+    assert_eq!(
+        etcdctl(&new.client(0), "get --print-value-only kept").await?,
+        "yes"
+    );
     Ok(())
 }

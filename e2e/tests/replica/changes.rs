@@ -9,13 +9,26 @@ use nix::sys::signal::Signal;
 use crate::{admin, assert_says, converge};
 
 async fn expect_service(cluster: &LocalCluster, index: usize) -> Result<()> {
-    let write = async || etcdctl(&cluster.client(index), "put served yes").await.map(drop);
-    eventually_within(Duration::from_secs(30), &format!("m{index} to serve"), write).await
+    let write = async || {
+        etcdctl(&cluster.client(index), "put served yes")
+            .await
+            .map(drop)
+    };
+    eventually_within(
+        Duration::from_secs(30),
+        &format!("m{index} to serve"),
+        write,
+    )
+    .await
 }
 
 async fn address_of(cluster: &LocalCluster, index: usize, seen_by: usize) -> Result<String> {
     let members = cluster.status(seen_by).await?.members;
-    Ok(members.into_iter().find(|member| member.name == format!("m{index}")).context("no such member")?.address)
+    Ok(members
+        .into_iter()
+        .find(|member| member.name == format!("m{index}"))
+        .context("no such member")?
+        .address)
 }
 
 /// Has m0 remove itself over slow links, which are lost with its host the moment that the command returns.
@@ -45,28 +58,45 @@ async fn leave_and_switch_off(size: usize, alive: usize) -> Result<()> {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs real programs: run `make test`"]
 async fn a_member_that_removed_itself_can_be_switched_off_at_once() -> Result<()> {
-    tokio::try_join!(async { leave_and_switch_off(2, 2).await.context("one of two") }, async {
-        leave_and_switch_off(6, 4).await.context("one of six, of which two are dead")
-    },)
+    tokio::try_join!(
+        async { leave_and_switch_off(2, 2).await.context("one of two") },
+        async {
+            leave_and_switch_off(6, 4)
+                .await
+                .context("one of six, of which two are dead")
+        },
+    )
     .map(drop)
 }
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs real programs: run `make test`"]
-async fn a_change_is_refused_though_the_member_that_it_needs_fell_silent_only_just_now() -> Result<()> {
+async fn a_change_is_refused_though_the_member_that_it_needs_fell_silent_only_just_now()
+-> Result<()> {
     let remove = async {
         let mut cluster = LocalCluster::start(3, "").await?;
         converge(&cluster.peer(0)).await?;
         cluster.process(1).signal(Signal::SIGSTOP)?;
-        assert_says(&admin(&cluster, 2, "member remove m0").refusal().await?, "majority");
+        assert_says(
+            &admin(&cluster, 2, "member remove m0").refusal().await?,
+            "majority",
+        );
         expect_service(&cluster, 2).await?;
-        ensure!(cluster.status(2).await?.members.len() == 3, "the refused removal was made");
+        ensure!(
+            cluster.status(2).await?.members.len() == 3,
+            "the refused removal was made"
+        );
         Ok(())
     };
     let promote = async {
         let mut cluster = LocalCluster::start(1, "").await?;
         let learner = cluster.start_newcomer().await?;
-        admin(&cluster, 0, &format!("member add m1={}", cluster.peer(learner))).await?;
+        admin(
+            &cluster,
+            0,
+            &format!("member add m1={}", cluster.peer(learner)),
+        )
+        .await?;
         converge(&cluster.peer(0)).await?;
         cluster.process(learner).signal(Signal::SIGSTOP)?;
         admin(&cluster, 0, "member promote m1").refusal().await?;
@@ -90,12 +120,24 @@ async fn every_member_can_be_moved_before_or_after_it_restarts_at_its_new_addres
 
         if starts_first {
             cluster.start_member(moving, |replica| replica)?;
-            eventually("the moved member to answer", async || cluster.status(moving).await).await?;
-            assert_says(&admin(&cluster, asked, "member add").arg(&moved).refusal().await?, "member update");
+            eventually("the moved member to answer", async || {
+                cluster.status(moving).await
+            })
+            .await?;
+            assert_says(
+                &admin(&cluster, asked, "member add")
+                    .arg(&moved)
+                    .refusal()
+                    .await?,
+                "member update",
+            );
             assert_eq!(address_of(&cluster, moving, asked).await?, old_address);
         }
         admin(&cluster, asked, "member update").arg(&moved).await?;
-        assert_eq!(address_of(&cluster, moving, asked).await?, cluster.peer(moving));
+        assert_eq!(
+            address_of(&cluster, moving, asked).await?,
+            cluster.peer(moving)
+        );
         if !starts_first {
             cluster.start_member(moving, |replica| replica)?;
         }
@@ -121,12 +163,28 @@ async fn every_member_can_be_moved_before_or_after_it_restarts_at_its_new_addres
 async fn a_move_that_cannot_work_is_refused_and_changes_nothing() -> Result<()> {
     let mut cluster = LocalCluster::start(3, "").await?;
     let nowhere = baxos_e2e::free_address();
-    assert_says(&admin(&cluster, 0, &format!("member update m5={nowhere}")).refusal().await?, "no member m5");
-    admin(&cluster, 0, &format!("member update m1={}", cluster.peer(2))).refusal().await?;
+    assert_says(
+        &admin(&cluster, 0, &format!("member update m5={nowhere}"))
+            .refusal()
+            .await?,
+        "no member m5",
+    );
+    admin(
+        &cluster,
+        0,
+        &format!("member update m1={}", cluster.peer(2)),
+    )
+    .refusal()
+    .await?;
 
     // With m2 dead, the cluster would not survive losing touch with m1.
     cluster.kill(2).await?;
-    assert_says(&admin(&cluster, 0, &format!("member update m1={nowhere}")).refusal().await?, "majority");
+    assert_says(
+        &admin(&cluster, 0, &format!("member update m1={nowhere}"))
+            .refusal()
+            .await?,
+        "majority",
+    );
     expect_service(&cluster, 0).await?;
     assert_eq!(address_of(&cluster, 1, 0).await?, cluster.peer(1));
     Ok(())

@@ -5,7 +5,9 @@ use std::time::Duration;
 use anyhow::Result;
 use baxos_e2e::{Cmd, LocalCluster, eventually};
 use baxos_proto::etcd::{PutRequest, RangeRequest, WatchCreateRequest, WatchRequest};
-use baxos_proto::etcd::{kv_client::KvClient, watch_client::WatchClient, watch_request::RequestUnion};
+use baxos_proto::etcd::{
+    kv_client::KvClient, watch_client::WatchClient, watch_request::RequestUnion,
+};
 use futures::{StreamExt, future::join_all, stream};
 use nix::sys::signal::Signal;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -14,7 +16,11 @@ use tokio::{net::TcpStream, time::timeout};
 use crate::{assert_says, fill};
 
 fn put(bytes: usize) -> PutRequest {
-    PutRequest { key: "key".into(), value: vec![0; bytes].into(), ..PutRequest::default() }
+    PutRequest {
+        key: "key".into(),
+        value: vec![0; bytes].into(),
+        ..PutRequest::default()
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -22,7 +28,11 @@ fn put(bytes: usize) -> PutRequest {
 async fn a_crowd_of_connections_leaves_the_log_its_files() -> Result<()> {
     let mut cluster = LocalCluster::new(1)?;
     let few_files = Cmd::new("prlimit").arg("--nofile=48:300");
-    cluster.start_member(0, |replica| replica.words("--snapshot-after-bytes 1000000").under(few_files))?;
+    cluster.start_member(0, |replica| {
+        replica
+            .words("--snapshot-after-bytes 1000000")
+            .under(few_files)
+    })?;
     cluster.wait_ready().await?;
     let mut early = KvClient::new(baxos_proto::channel(&cluster.client(0), None)?);
     early.put(put(1)).await?;
@@ -44,7 +54,10 @@ async fn a_crowd_of_connections_leaves_the_log_its_files() -> Result<()> {
     }
 
     drop(crowd);
-    eventually("room for a new client", async || fill(&cluster.client(0), 1, 1, 1).await).await
+    eventually("room for a new client", async || {
+        fill(&cluster.client(0), 1, 1, 1).await
+    })
+    .await
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -52,21 +65,48 @@ async fn a_crowd_of_connections_leaves_the_log_its_files() -> Result<()> {
 async fn a_watch_outlives_many_cancelled_calls_on_its_connection() -> Result<()> {
     let mut cluster = LocalCluster::start(1, "").await?;
     let channel = baxos_proto::channel(&cluster.client(0), None)?;
-    let create = RequestUnion::CreateRequest(WatchCreateRequest { key: "key".into(), ..Default::default() });
-    let requests = stream::iter([WatchRequest { request_union: Some(create) }]).chain(stream::pending());
-    let mut watch = WatchClient::new(channel.clone()).watch(requests).await?.into_inner();
-    assert!(watch.message().await?.is_some_and(|response| response.created));
+    let create = RequestUnion::CreateRequest(WatchCreateRequest {
+        key: "key".into(),
+        ..Default::default()
+    });
+    let requests = stream::iter([WatchRequest {
+        request_union: Some(create),
+    }])
+    .chain(stream::pending());
+    let mut watch = WatchClient::new(channel.clone())
+        .watch(requests)
+        .await?
+        .into_inner();
+    assert!(
+        watch
+            .message()
+            .await?
+            .is_some_and(|response| response.created)
+    );
 
     // While it is stopped, the calls and their cancellations pile up in its socket.
     let mut client = KvClient::new(channel);
     cluster.process(0).signal(Signal::SIGSTOP)?;
     for _ in 0..2 {
-        let get = async |_| client.clone().range(RangeRequest { key: "key".into(), ..Default::default() }).await;
-        timeout(Duration::from_millis(500), join_all((0..300).map(get))).await.expect_err("it is stopped");
+        let get = async |_| {
+            client
+                .clone()
+                .range(RangeRequest {
+                    key: "key".into(),
+                    ..Default::default()
+                })
+                .await
+        };
+        timeout(Duration::from_millis(500), join_all((0..300).map(get)))
+            .await
+            .expect_err("it is stopped");
     }
     cluster.process(0).signal(Signal::SIGCONT)?;
 
     client.put(put(1)).await?;
-    assert_eq!(watch.message().await?.map(|response| response.events.len()), Some(1));
+    assert_eq!(
+        watch.message().await?.map(|response| response.events.len()),
+        Some(1)
+    );
     Ok(())
 }

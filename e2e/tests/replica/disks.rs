@@ -25,7 +25,9 @@ async fn repeated_kills_under_load_skip_and_repeat_nothing_in_any_mode() -> Resu
             if victims.len() == 1 {
                 writer.wait_for_more(15).await?;
             }
-            victims.iter().try_for_each(|&index| cluster.start_member(index, |replica| replica.words(&flags)))?;
+            victims.iter().try_for_each(|&index| {
+                cluster.start_member(index, |replica| replica.words(&flags))
+            })?;
             cluster.wait_ready().await?;
         }
         let written = writer.stop().await;
@@ -55,18 +57,25 @@ async fn sigterm_ends_a_replica_cleanly_and_fails_no_write_of_the_others() -> Re
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs real programs: run `make test`"]
-async fn a_torn_tail_heals_and_a_damaged_record_stops_the_member_by_file_and_offset() -> Result<()> {
+async fn a_torn_tail_heals_and_a_damaged_record_stops_the_member_by_file_and_offset() -> Result<()>
+{
     let mut cluster = LocalCluster::start(3, "").await?;
     let writer = Writer::start(&[cluster.client(0)])?;
     writer.wait_for_more(20).await?;
     let log = cluster.data_dir(1).join("log");
     for tail in [&[0; 4096][..], b"half a frame"] {
         cluster.kill(1).await?;
-        fs::File::options().append(true).open(&log)?.write_all(tail)?;
+        fs::File::options()
+            .append(true)
+            .open(&log)?
+            .write_all(tail)?;
         cluster.start_member(1, |replica| replica)?;
         cluster.wait_ready().await?;
         let said = cluster.process(1).log();
-        let dropped = said.lines().find(|line| line.contains("dropped a torn tail")).unwrap_or(&said);
+        let dropped = said
+            .lines()
+            .find(|line| line.contains("dropped a torn tail"))
+            .unwrap_or(&said);
         assert_says(dropped, &format!("\"bytes\":{}", tail.len()));
     }
     let written = writer.stop().await;
@@ -79,8 +88,14 @@ async fn a_torn_tail_heals_and_a_damaged_record_stops_the_member_by_file_and_off
         damaged[70] ^= 1;
         fs::write(&file, &damaged)?;
         cluster.start_member(1, |replica| replica)?;
-        assert_eq!(cluster.process(1).wait().await?.code(), Some(baxos_proto::EXIT_CORRUPT.into()));
-        assert_says(&cluster.process(1).log(), &format!("{} is corrupt at offset ", file.display()));
+        assert_eq!(
+            cluster.process(1).wait().await?.code(),
+            Some(baxos_proto::EXIT_CORRUPT.into())
+        );
+        assert_says(
+            &cluster.process(1).log(),
+            &format!("{} is corrupt at offset ", file.display()),
+        );
         assert!(fs::read(&file)? == damaged, "the evidence was touched");
         fs::write(&file, intact)?;
     }
@@ -89,7 +104,8 @@ async fn a_torn_tail_heals_and_a_damaged_record_stops_the_member_by_file_and_off
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs real programs: run `make test`"]
-async fn a_full_disk_acknowledges_nothing_false_and_freeing_space_is_the_whole_repair() -> Result<()> {
+async fn a_full_disk_acknowledges_nothing_false_and_freeing_space_is_the_whole_repair() -> Result<()>
+{
     let mut cluster = LocalCluster::new(1)?;
     let _volume = Volume::mount(cluster.data_dir(0), 24).await?;
     let ballast = cluster.data_dir(0).join("ballast");
@@ -139,16 +155,27 @@ async fn a_wiped_member_with_its_old_flags_does_not_vote_until_it_is_replaced() 
 
     cluster.process(2).says("m0 has the disk of member").await?;
     for index in [0, 2] {
-        assert_says(&etcdctl(&cluster.client(index), "put lost write").refusal().await?, "etcdserver: ");
+        assert_says(
+            &etcdctl(&cluster.client(index), "put lost write")
+                .refusal()
+                .await?,
+            "etcdserver: ",
+        );
         assert!(!cluster.status(index).await?.ready);
     }
     assert_eq!(cluster.status(0).await?.cluster_id, 0);
 
     cluster.start_member(1, |replica| replica)?;
-    eventually("the removal", async || admin(&cluster, 1, "member remove m0").await).await?;
+    eventually("the removal", async || {
+        admin(&cluster, 1, "member remove m0").await
+    })
+    .await?;
     crate::join(&cluster, 0, 1).await?;
     converge(&cluster.peer(0)).await?;
-    assert_eq!(etcdctl(&cluster.client(0), "get --print-value-only only-on").await?, "m0-and-m1");
+    assert_eq!(
+        etcdctl(&cluster.client(0), "get --print-value-only only-on").await?,
+        "m0-and-m1"
+    );
     Ok(())
 }
 
@@ -162,7 +189,9 @@ async fn a_laggard_falls_back_to_a_snapshot_over_a_slow_link_under_load() -> Res
     let scratch = tempfile::tempdir()?;
     // A running member keeps history for a while in case a peer needs it. After a restart it has only its snapshot.
     for index in [0, 1] {
-        admin(&cluster, index, "snapshot save").arg(scratch.path().join("forced")).await?;
+        admin(&cluster, index, "snapshot save")
+            .arg(scratch.path().join("forced"))
+            .await?;
         cluster.kill(index).await?;
         cluster.start_member(index, |replica| replica)?;
         cluster.wait_ready().await?;
@@ -171,17 +200,25 @@ async fn a_laggard_falls_back_to_a_snapshot_over_a_slow_link_under_load() -> Res
 
     let (first, _first) = throttle(cluster.peer(0), 50e6).await?;
     let (second, _second) = throttle(cluster.peer(1), 50e6).await?;
-    cluster.start_member(2, |replica| replica.words(&format!("--dial-via m0={first},m1={second}")))?;
+    cluster.start_member(2, |replica| {
+        replica.words(&format!("--dial-via m0={first},m1={second}"))
+    })?;
     let mut peak_while_copying = 0;
     eventually("m2 to install a snapshot", async || {
         let memory_bytes = cluster.status(2).await?.memory_bytes;
-        let installed = cluster.process(2).log().contains("caught up by a peer's snapshot");
+        let installed = cluster
+            .process(2)
+            .log()
+            .contains("caught up by a peer's snapshot");
         peak_while_copying = peak_while_copying.max(if installed { 0 } else { memory_bytes });
         ensure!(installed);
         Ok(())
     })
     .await?;
-    assert!(peak_while_copying < STATE_BYTES * 2 / 3, "the transfer took {peak_while_copying} bytes of memory");
+    assert!(
+        peak_while_copying < STATE_BYTES * 2 / 3,
+        "the transfer took {peak_while_copying} bytes of memory"
+    );
     converge(&cluster.peer(0)).await?;
     writer.stop().await.verify(&cluster.client(2)).await
 }

@@ -34,7 +34,10 @@ async fn expect_stale(cluster: &mut LocalCluster, index: usize) -> Result<()> {
     let writer = Writer::start(&[cluster.client(index)])?;
     assert_says(&cluster.exits_as_corrupt(index).await?, STALE);
     let acknowledged = writer.stop().await.acknowledged;
-    ensure!(acknowledged.is_empty(), "the copy acknowledged {acknowledged:?}");
+    ensure!(
+        acknowledged.is_empty(),
+        "the copy acknowledged {acknowledged:?}"
+    );
     Ok(())
 }
 
@@ -55,10 +58,18 @@ async fn a_log_that_lost_its_synced_end_stops_the_member() -> Result<()> {
     let zeroed_from = |offset: usize| [&intact[..offset], &vec![0; intact.len() - offset]].concat();
     let between_frames = intact[..before].to_vec();
     let within_a_frame = intact[..before + 333].to_vec();
-    for damaged in [between_frames, within_a_frame, zeroed_from(before), zeroed_from((before + 512) / 512 * 512)] {
+    for damaged in [
+        between_frames,
+        within_a_frame,
+        zeroed_from(before),
+        zeroed_from((before + 512) / 512 * 512),
+    ] {
         fs::write(&log, &damaged)?;
         cluster.start_member(2, |replica| replica)?;
-        assert_says(&cluster.exits_as_corrupt(2).await?, &format!("{} is corrupt at offset ", log.display()));
+        assert_says(
+            &cluster.exits_as_corrupt(2).await?,
+            &format!("{} is corrupt at offset ", log.display()),
+        );
         assert!(fs::read(&log)? == damaged, "the evidence was touched");
     }
 
@@ -98,7 +109,8 @@ async fn a_copy_from_an_earlier_start_is_refused_however_often_it_starts() -> Re
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs real programs: run `make test`"]
-async fn a_copy_from_earlier_in_the_same_run_is_refused_and_the_member_can_be_replaced() -> Result<()> {
+async fn a_copy_from_earlier_in_the_same_run_is_refused_and_the_member_can_be_replaced()
+-> Result<()> {
     let mut cluster = LocalCluster::start(3, "").await?;
     let copy = tempfile::tempdir()?;
     copy_while_running(&mut cluster, 1, copy.path()).await?;
@@ -125,20 +137,29 @@ async fn a_second_copy_elsewhere_never_serves_and_leaves_the_original_alone() ->
     copy_while_running(&mut cluster, 0, copy.path()).await?;
     let client = free_address().to_string();
     let peer = free_address().to_string();
-    let twin = baxos(&format!("replica --name m0 --listen-client {client} --listen-peer {peer} --data-dir"));
+    let twin = baxos(&format!(
+        "replica --name m0 --listen-client {client} --listen-peer {peer} --data-dir"
+    ));
     let mut twin = twin.arg(copy.path()).spawn()?;
 
     let through_original = Writer::start(&[cluster.client(0)])?;
     let through_twin = Writer::start(&[client])?;
     let mut twin_admin = AdminClient::new(baxos_proto::channel(&peer, None)?);
-    throughout(Duration::from_secs(3), "only the original to be ready", async || {
-        // The twin may as well exit.
-        let twin_status = twin_admin.status(StatusRequest {}).await;
-        ensure!(!twin_status.is_ok_and(|status| status.get_ref().ready), "the twin is ready");
-        let original = cluster.status(0).await?;
-        ensure!(original.ready, "{}", original.unready_reason);
-        Ok(())
-    })
+    throughout(
+        Duration::from_secs(3),
+        "only the original to be ready",
+        async || {
+            // The twin may as well exit.
+            let twin_status = twin_admin.status(StatusRequest {}).await;
+            ensure!(
+                !twin_status.is_ok_and(|status| status.get_ref().ready),
+                "the twin is ready"
+            );
+            let original = cluster.status(0).await?;
+            ensure!(original.ready, "{}", original.unready_reason);
+            Ok(())
+        },
+    )
     .await?;
     twin.kill().await?;
     assert_eq!(through_twin.stop().await.acknowledged.len(), 0);

@@ -40,23 +40,47 @@ impl Stranded {
         for index in others {
             cluster.kill(index).await?;
         }
-        assert_says(&etcdctl(&cluster.client(origin), "put owner latecomer").refusal().await?, "request timed out");
+        assert_says(
+            &etcdctl(&cluster.client(origin), "put owner latecomer")
+                .refusal()
+                .await?,
+            "request timed out",
+        );
         let too_late = Instant::now() + GRACE;
 
-        eventually_within(GRACE, "the write to be in the log, where it outlives the process", async || {
-            ensure!(String::from_utf8_lossy(&fs::read(cluster.data_dir(origin).join("log"))?).contains("latecomer"));
-            Ok(())
-        })
+        eventually_within(
+            GRACE,
+            "the write to be in the log, where it outlives the process",
+            async || {
+                ensure!(
+                    String::from_utf8_lossy(&fs::read(cluster.data_dir(origin).join("log"))?)
+                        .contains("latecomer")
+                );
+                Ok(())
+            },
+        )
         .await?;
-        Ok(Self { cluster, role, origin, others, too_late })
+        Ok(Self {
+            cluster,
+            role,
+            origin,
+            others,
+            too_late,
+        })
     }
 
     fn start(&mut self, members: &[usize]) -> Result<()> {
-        members.iter().try_for_each(|&index| self.cluster.start_member(index, |replica| replica.words(FLAGS)))
+        members.iter().try_for_each(|&index| {
+            self.cluster
+                .start_member(index, |replica| replica.words(FLAGS))
+        })
     }
 
     async fn owner(&self, index: usize) -> Result<String> {
-        eventually("a read", async || etcdctl(&self.cluster.client(index), "get owner --print-value-only").await).await
+        eventually("a read", async || {
+            etcdctl(&self.cluster.client(index), "get owner --print-value-only").await
+        })
+        .await
     }
 
     /// What the key must hold for good, once the outage is over. For an accepted write, the first read decides.
@@ -75,7 +99,10 @@ impl Stranded {
         put(&self.cluster, self.origin, "marker set").await?;
 
         let owner = self.owner(self.origin).await?;
-        ensure!(owner == expected, "the owner is {owner:?}, not {expected:?}");
+        ensure!(
+            owner == expected,
+            "the owner is {owner:?}, not {expected:?}"
+        );
         converge(&self.cluster.peer(0)).await
     }
 
@@ -89,12 +116,23 @@ impl Stranded {
 }
 
 async fn put(cluster: &LocalCluster, index: usize, pair: &str) -> Result<()> {
-    eventually("a write", async || etcdctl(&cluster.client(index), "put").words(pair).await.map(drop)).await
+    eventually("a write", async || {
+        etcdctl(&cluster.client(index), "put")
+            .words(pair)
+            .await
+            .map(drop)
+    })
+    .await
 }
 
 async fn origin_returns(role: Origin) -> Result<()> {
     let mut stranded = Stranded::at(role).await?;
-    let Stranded { origin, others, too_late, .. } = stranded;
+    let Stranded {
+        origin,
+        others,
+        too_late,
+        ..
+    } = stranded;
     stranded.cluster.kill(origin).await?;
     stranded.start(&others)?;
     put(&stranded.cluster, others[0], "owner second").await?;
@@ -107,16 +145,31 @@ async fn origin_returns(role: Origin) -> Result<()> {
 
 async fn majority_returns(role: Origin) -> Result<()> {
     let mut stranded = Stranded::at(role).await?;
-    let Stranded { origin, others, too_late, .. } = stranded;
+    let Stranded {
+        origin,
+        others,
+        too_late,
+        ..
+    } = stranded;
     // Reads wait for an accepted write only after a restart, or an outage of over 5.5 s.
-    let prolonged = if role == Origin::Proposer { Duration::from_millis(2500) } else { Duration::ZERO };
+    let prolonged = if role == Origin::Proposer {
+        Duration::from_millis(2500)
+    } else {
+        Duration::ZERO
+    };
     sleep_until(too_late + prolonged).await;
     stranded.start(&others)?;
     let owner = stranded.settled_owner().await?;
     stranded.expect_owner(&owner).await?;
 
-    let expired = stranded.cluster.metric(origin, "baxos_writes_expired_total").await?;
-    ensure!(expired == f64::from(owner == "first"), "{expired} writes count as expired, and the owner is {owner}");
+    let expired = stranded
+        .cluster
+        .metric(origin, "baxos_writes_expired_total")
+        .await?;
+    ensure!(
+        expired == f64::from(owner == "first"),
+        "{expired} writes count as expired, and the owner is {owner}"
+    );
     stranded.expect_owner_after_replay(&owner).await
 }
 
@@ -125,13 +178,23 @@ async fn all_return(role: Origin) -> Result<()> {
     stranded.cluster.kill(stranded.origin).await?;
     sleep_until(stranded.too_late).await;
     stranded.start(&[0, 1, 2])?;
-    stranded.expect_owner(&stranded.settled_owner().await?).await
+    stranded
+        .expect_owner(&stranded.settled_owner().await?)
+        .await
 }
 
 async fn end_the_outage_in_each_way(role: Origin) -> Result<()> {
     tokio::try_join!(
-        async { origin_returns(role).await.context("when its member returns") },
-        async { majority_returns(role).await.context("when the majority returns") },
+        async {
+            origin_returns(role)
+                .await
+                .context("when its member returns")
+        },
+        async {
+            majority_returns(role)
+                .await
+                .context("when the majority returns")
+        },
         async { all_return(role).await.context("when all members return") },
     )
     .map(drop)
@@ -139,7 +202,8 @@ async fn end_the_outage_in_each_way(role: Origin) -> Result<()> {
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs real programs: run `make test`"]
-async fn a_write_that_timed_out_at_the_proposer_runs_before_all_later_calls_or_never() -> Result<()> {
+async fn a_write_that_timed_out_at_the_proposer_runs_before_all_later_calls_or_never() -> Result<()>
+{
     end_the_outage_in_each_way(Origin::Proposer).await
 }
 

@@ -3,9 +3,13 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use baxos_e2e::{LocalCluster, WallClock, baxos, etcdctl, eventually, eventually_within, throughout};
+use baxos_e2e::{
+    LocalCluster, WallClock, baxos, etcdctl, eventually, eventually_within, throughout,
+};
 use baxos_proto::channel;
-use baxos_proto::etcd::{LeaseGrantRequest, PutRequest, RangeRequest, kv_client::KvClient, lease_client::LeaseClient};
+use baxos_proto::etcd::{
+    LeaseGrantRequest, PutRequest, RangeRequest, kv_client::KvClient, lease_client::LeaseClient,
+};
 use nix::sys::signal::Signal;
 use tokio::time::sleep;
 
@@ -26,16 +30,41 @@ impl Lease {
     async fn grant(endpoint: &str, seconds: u64) -> Result<Self> {
         let asked = Instant::now();
         let channel = channel(endpoint, None)?;
-        let request = LeaseGrantRequest { ttl: seconds.try_into()?, id: 0 };
-        let id = LeaseClient::new(channel.clone()).lease_grant(request).await?.into_inner().id;
-        let put = PutRequest { key: format!("held/{id}").into(), lease: id, ..PutRequest::default() };
-        KvClient::new(channel).put(put).await.context("the lease ended as soon as it was granted")?;
-        Ok(Self { id, ttl: Duration::from_secs(seconds), asked })
+        let request = LeaseGrantRequest {
+            ttl: seconds.try_into()?,
+            id: 0,
+        };
+        let id = LeaseClient::new(channel.clone())
+            .lease_grant(request)
+            .await?
+            .into_inner()
+            .id;
+        let put = PutRequest {
+            key: format!("held/{id}").into(),
+            lease: id,
+            ..PutRequest::default()
+        };
+        KvClient::new(channel)
+            .put(put)
+            .await
+            .context("the lease ended as soon as it was granted")?;
+        Ok(Self {
+            id,
+            ttl: Duration::from_secs(seconds),
+            asked,
+        })
     }
 
     async fn is_held(&self, endpoint: &str) -> Result<bool> {
-        let range = RangeRequest { key: format!("held/{}", self.id).into(), ..RangeRequest::default() };
-        let read = async || Ok(KvClient::new(channel(endpoint, None)?).range(range.clone()).await?);
+        let range = RangeRequest {
+            key: format!("held/{}", self.id).into(),
+            ..RangeRequest::default()
+        };
+        let read = async || {
+            Ok(KvClient::new(channel(endpoint, None)?)
+                .range(range.clone())
+                .await?)
+        };
         Ok(eventually("a read", read).await?.into_inner().count == 1)
     }
 
@@ -43,16 +72,28 @@ impl Lease {
     async fn expect_timely_end(&self, endpoint: &str) -> Result<()> {
         while self.is_held(endpoint).await? {
             let age = self.asked.elapsed();
-            ensure!(age < self.ttl + LATENESS, "a lease of {:?} still lives after {age:?}", self.ttl);
+            ensure!(
+                age < self.ttl + LATENESS,
+                "a lease of {:?} still lives after {age:?}",
+                self.ttl
+            );
             sleep(Duration::from_millis(50)).await;
         }
         let age = self.asked.elapsed();
-        ensure!(age >= self.ttl, "a lease of {:?} was gone after {age:?}", self.ttl);
+        ensure!(
+            age >= self.ttl,
+            "a lease of {:?} was gone after {age:?}",
+            self.ttl
+        );
         Ok(())
     }
 }
 
-async fn start_on(clocks: [&WallClock; 3], mut cluster: LocalCluster, flags: &str) -> Result<LocalCluster> {
+async fn start_on(
+    clocks: [&WallClock; 3],
+    mut cluster: LocalCluster,
+    flags: &str,
+) -> Result<LocalCluster> {
     for (index, clock) in clocks.into_iter().enumerate() {
         cluster.start_member(index, |replica| clock.govern(replica).words(flags))?;
     }
@@ -72,42 +113,70 @@ async fn outlast_one_wrong_clock(ahead_seconds: i64, absence: Signal) -> Result<
     cluster.start_member(1, |replica| wrong.govern(replica))?;
 
     let witness = cluster.client(2);
-    ensure!(earlier.is_held(&cluster.client(1)).await?, "a lease ended when the wrong clock joined");
+    ensure!(
+        earlier.is_held(&cluster.client(1)).await?,
+        "a lease ended when the wrong clock joined"
+    );
 
     // Nothing is written for longer than the next leases last, so the last write's time is no stand-in for now.
     sleep(Duration::from_millis(3500)).await;
     let through_wrong = Lease::grant(&cluster.client(1), 3).await?;
     let through_right = Lease::grant(&witness, 3).await?;
     let leases = [earlier, through_wrong, through_right];
-    futures::future::try_join_all(leases.iter().map(|lease| lease.expect_timely_end(&witness))).await.map(drop)
+    futures::future::try_join_all(leases.iter().map(|lease| lease.expect_timely_end(&witness)))
+        .await
+        .map(drop)
 }
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs real programs: run `make test`"]
-async fn one_wrong_clock_neither_ends_a_lease_nor_keeps_it_while_another_member_is_away() -> Result<()> {
+async fn one_wrong_clock_neither_ends_a_lease_nor_keeps_it_while_another_member_is_away()
+-> Result<()> {
     tokio::try_join!(
-        async { outlast_one_wrong_clock(-3 * DAY, Signal::SIGSTOP).await.context("a slow clock") },
-        async { outlast_one_wrong_clock(-40, Signal::SIGKILL).await.context("a slightly slow clock") },
-        async { outlast_one_wrong_clock(2 * DAY, Signal::SIGKILL).await.context("a fast clock") },
+        async {
+            outlast_one_wrong_clock(-3 * DAY, Signal::SIGSTOP)
+                .await
+                .context("a slow clock")
+        },
+        async {
+            outlast_one_wrong_clock(-40, Signal::SIGKILL)
+                .await
+                .context("a slightly slow clock")
+        },
+        async {
+            outlast_one_wrong_clock(2 * DAY, Signal::SIGKILL)
+                .await
+                .context("a fast clock")
+        },
     )
     .map(drop)
 }
 
 async fn expect_leases_to_end_and_history_to_go(endpoint: &str) -> Result<()> {
     let lease = Lease::grant(endpoint, 2).await?;
-    let put = etcdctl(endpoint, "put counter 1 --write-out json").json().await?;
+    let put = etcdctl(endpoint, "put counter 1 --write-out json")
+        .json()
+        .await?;
     let revision = put["header"]["revision"].as_i64().context("no revision")?;
     etcdctl(endpoint, "put counter 2").await?;
     lease.expect_timely_end(endpoint).await?;
 
-    let old_read = async || etcdctl(endpoint, &format!("get counter --rev {revision}")).refusal().await;
-    assert_says(&eventually_within(LATENESS, "compaction", old_read).await?, "has been compacted");
+    let old_read = async || {
+        etcdctl(endpoint, &format!("get counter --rev {revision}"))
+            .refusal()
+            .await
+    };
+    assert_says(
+        &eventually_within(LATENESS, "compaction", old_read).await?,
+        "has been compacted",
+    );
     Ok(())
 }
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs real programs: run `make test`"]
-async fn leases_and_compaction_keep_time_when_all_dates_jump_and_in_a_backup_taken_then() -> Result<()> {
+async fn leases_and_compaction_keep_time_when_all_dates_jump_and_in_a_backup_taken_then()
+-> Result<()> {
     const FLAGS: &str = "--compact-after 1s";
     let clock = WallClock::new().await?;
     let cluster = start_on([&clock; 3], LocalCluster::new(3)?, FLAGS).await?;
@@ -128,11 +197,23 @@ async fn leases_and_compaction_keep_time_when_all_dates_jump_and_in_a_backup_tak
     tokio::try_join!(jumps, lease.expect_timely_end(&endpoint))?;
 
     let restored = LocalCluster::new(3)?;
-    baxos("snapshot restore").arg(&backup).arg("--data-dir").arg(restored.data_dir(0)).await?;
+    baxos("snapshot restore")
+        .arg(&backup)
+        .arg("--data-dir")
+        .arg(restored.data_dir(0))
+        .await?;
     let restored = start_on([&clock; 3], restored, FLAGS).await?;
     tokio::try_join!(
-        async { expect_leases_to_end_and_history_to_go(&endpoint).await.context("after the jumps") },
-        async { expect_leases_to_end_and_history_to_go(&restored.client(2)).await.context("after a restore") },
+        async {
+            expect_leases_to_end_and_history_to_go(&endpoint)
+                .await
+                .context("after the jumps")
+        },
+        async {
+            expect_leases_to_end_and_history_to_go(&restored.client(2))
+                .await
+                .context("after a restore")
+        },
     )
     .map(drop)
 }
@@ -153,13 +234,24 @@ async fn outlast_an_outage(away: usize, absence: Signal) -> Result<()> {
     }
 
     // Up to a second of the outage may count.
-    throughout(Duration::from_millis(1500), "the lease to be held", async || {
-        ensure!(lease.is_held(&endpoint).await?, "it has ended");
-        Ok(())
-    })
+    throughout(
+        Duration::from_millis(1500),
+        "the lease to be held",
+        async || {
+            ensure!(lease.is_held(&endpoint).await?, "it has ended");
+            Ok(())
+        },
+    )
     .await?;
     lease.asked = Instant::now();
-    assert_says(&etcdctl(&endpoint, &format!("lease keep-alive --once {:x}", lease.id)).await?, "keepalived");
+    assert_says(
+        &etcdctl(
+            &endpoint,
+            &format!("lease keep-alive --once {:x}", lease.id),
+        )
+        .await?,
+        "keepalived",
+    );
     lease.expect_timely_end(&endpoint).await
 }
 
@@ -167,10 +259,26 @@ async fn outlast_an_outage(away: usize, absence: Signal) -> Result<()> {
 #[ignore = "needs real programs: run `make test`"]
 async fn time_without_a_majority_does_not_count_against_a_lease() -> Result<()> {
     tokio::try_join!(
-        async { outlast_an_outage(2, Signal::SIGSTOP).await.context("two members paused") },
-        async { outlast_an_outage(2, Signal::SIGKILL).await.context("two members killed") },
-        async { outlast_an_outage(3, Signal::SIGSTOP).await.context("all members paused") },
-        async { outlast_an_outage(3, Signal::SIGKILL).await.context("all members killed") },
+        async {
+            outlast_an_outage(2, Signal::SIGSTOP)
+                .await
+                .context("two members paused")
+        },
+        async {
+            outlast_an_outage(2, Signal::SIGKILL)
+                .await
+                .context("two members killed")
+        },
+        async {
+            outlast_an_outage(3, Signal::SIGSTOP)
+                .await
+                .context("all members paused")
+        },
+        async {
+            outlast_an_outage(3, Signal::SIGKILL)
+                .await
+                .context("all members killed")
+        },
     )
     .map(drop)
 }

@@ -13,15 +13,21 @@ use tonic::Code;
 use crate::{assert_says, fill};
 
 async fn get(address: &str, path: &str) -> Result<String> {
-    let (mut socket, mut answer) = (tokio::net::TcpStream::connect(address).await?, String::new());
-    socket.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).await?;
+    let (mut socket, mut answer) = (
+        tokio::net::TcpStream::connect(address).await?,
+        String::new(),
+    );
+    socket
+        .write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes())
+        .await?;
     socket.read_to_string(&mut answer).await?;
     Ok(answer)
 }
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs real programs: run `make test`"]
-async fn without_a_majority_a_member_is_alive_but_not_ready_and_says_why_requests_fail() -> Result<()> {
+async fn without_a_majority_a_member_is_alive_but_not_ready_and_says_why_requests_fail()
+-> Result<()> {
     let mut cluster = LocalCluster::start(3, "").await?;
     assert_says(&get(&cluster.client(0), "/readyz").await?, "200 OK");
     cluster.kill(1).await?;
@@ -29,42 +35,80 @@ async fn without_a_majority_a_member_is_alive_but_not_ready_and_says_why_request
 
     // More than the 64 MiB that may be under way.
     let client = KvClient::new(baxos_proto::channel(&cluster.client(0), None)?);
-    let put = PutRequest { key: "big".into(), value: vec![0; 1 << 20].into(), ..PutRequest::default() };
-    let puts: FuturesUnordered<_> =
-        (0..100).map(|_| async { client.clone().put(put.clone()).await.unwrap_err() }).collect();
-    let errors: Vec<_> = puts.map(|status| (status.code(), status.message().to_owned())).collect().await;
-    assert_eq!(errors[0], (Code::ResourceExhausted, "etcdserver: too many requests".to_owned()));
-    assert!(errors.contains(&(Code::Unavailable, "etcdserver: request timed out".to_owned())), "{errors:?}");
+    let put = PutRequest {
+        key: "big".into(),
+        value: vec![0; 1 << 20].into(),
+        ..PutRequest::default()
+    };
+    let puts: FuturesUnordered<_> = (0..100)
+        .map(|_| async { client.clone().put(put.clone()).await.unwrap_err() })
+        .collect();
+    let errors: Vec<_> = puts
+        .map(|status| (status.code(), status.message().to_owned()))
+        .collect()
+        .await;
+    assert_eq!(
+        errors[0],
+        (
+            Code::ResourceExhausted,
+            "etcdserver: too many requests".to_owned()
+        )
+    );
+    assert!(
+        errors.contains(&(
+            Code::Unavailable,
+            "etcdserver: request timed out".to_owned()
+        )),
+        "{errors:?}"
+    );
 
     eventually("m0 to turn unready", async || {
-        ensure!(get(&cluster.metrics(0), "/readyz").await?.contains("cannot reach a majority"));
+        ensure!(
+            get(&cluster.metrics(0), "/readyz")
+                .await?
+                .contains("cannot reach a majority")
+        );
         Ok(())
     })
     .await?;
     assert_says(&get(&cluster.metrics(0), "/livez").await?, "200 OK");
-    assert_says(&get(&cluster.metrics(0), "/metrics").await?, "baxos_has_majority 0");
-    assert_eq!(client.clone().put(put.clone()).await.unwrap_err().message(), "etcdserver: no leader");
+    assert_says(
+        &get(&cluster.metrics(0), "/metrics").await?,
+        "baxos_has_majority 0",
+    );
+    assert_eq!(
+        client.clone().put(put.clone()).await.unwrap_err().message(),
+        "etcdserver: no leader"
+    );
 
     cluster.start_member(1, |replica| replica)?;
-    eventually("service to resume", async || Ok(client.clone().put(put.clone()).await?)).await.map(drop)
+    eventually("service to resume", async || {
+        Ok(client.clone().put(put.clone()).await?)
+    })
+    .await
+    .map(drop)
 }
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs real programs: run `make test`"]
-async fn memory_and_disk_stay_flat_over_ten_times_the_writes_even_with_a_stopped_peer() -> Result<()> {
+async fn memory_and_disk_stay_flat_over_ten_times_the_writes_even_with_a_stopped_peer() -> Result<()>
+{
     const FLAGS: &str = "--keep-revisions 100 --snapshot-after-bytes 1000000";
     let mut cluster = LocalCluster::start(3, FLAGS).await?;
     cluster.process(2).signal(Signal::SIGSTOP)?;
     let mut seen = Vec::new();
     for writes in [3000, 27_000] {
         fill(&cluster.client(0), writes, 100, 8 << 10).await?;
-        let settled = eventually("the disk to shrink to the live data and a short log", async || {
-            // A little more, since only a growing log is trimmed.
-            fill(&cluster.client(0), 50, 100, 8 << 10).await?;
-            let status = cluster.status(1).await?;
-            ensure!(status.disk_bytes < 8 << 20, "{} bytes", status.disk_bytes);
-            Ok(status)
-        });
+        let settled = eventually(
+            "the disk to shrink to the live data and a short log",
+            async || {
+                // A little more, since only a growing log is trimmed.
+                fill(&cluster.client(0), 50, 100, 8 << 10).await?;
+                let status = cluster.status(1).await?;
+                ensure!(status.disk_bytes < 8 << 20, "{} bytes", status.disk_bytes);
+                Ok(status)
+            },
+        );
         let settled = settled.await?;
         cluster.kill(1).await?;
         let began = Instant::now();
@@ -83,11 +127,17 @@ async fn memory_and_disk_stay_flat_over_ten_times_the_writes_even_with_a_stopped
         seen.push(settled.memory_bytes);
     }
     // 210 MiB more have passed through it.
-    eventually("the memory of the member that took them to fall back", async || {
-        fill(&cluster.client(0), 50, 100, 8 << 10).await?;
-        let memory_bytes = cluster.status(0).await?.memory_bytes;
-        ensure!(memory_bytes < seen[0] * 3 / 2, "{memory_bytes} bytes, against {seen:?}");
-        Ok(())
-    })
+    eventually(
+        "the memory of the member that took them to fall back",
+        async || {
+            fill(&cluster.client(0), 50, 100, 8 << 10).await?;
+            let memory_bytes = cluster.status(0).await?.memory_bytes;
+            ensure!(
+                memory_bytes < seen[0] * 3 / 2,
+                "{memory_bytes} bytes, against {seen:?}"
+            );
+            Ok(())
+        },
+    )
     .await
 }

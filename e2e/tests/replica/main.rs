@@ -26,24 +26,55 @@ fn admin(cluster: &LocalCluster, index: usize, words: &str) -> Cmd {
 
 /// Waits until every member is ready and holds the same state.
 async fn converge(peer: &str) -> Result<()> {
-    eventually("equal states", async || baxos("status --compare --endpoints").arg(peer).await.map(drop)).await
+    eventually("equal states", async || {
+        baxos("status --compare --endpoints")
+            .arg(peer)
+            .await
+            .map(drop)
+    })
+    .await
 }
 
 /// Writes `count` values of `bytes` each, round a set of `keys`.
 async fn fill(endpoint: &str, count: usize, keys: usize, bytes: usize) -> Result<()> {
     let client = KvClient::new(baxos_proto::channel(endpoint, None)?);
     let puts = stream::iter(0..count).map(|index| {
-        let (key, value) = (format!("fill/{}", index % keys).into(), vec![index as u8; bytes].into());
+        let (key, value) = (
+            format!("fill/{}", index % keys).into(),
+            vec![index as u8; bytes].into(),
+        );
         let mut client = client.clone();
-        async move { client.put(PutRequest { key, value, ..PutRequest::default() }).await.map(drop) }
+        async move {
+            client
+                .put(PutRequest {
+                    key,
+                    value,
+                    ..PutRequest::default()
+                })
+                .await
+                .map(drop)
+        }
     });
-    Ok(puts.buffer_unordered(((4 << 20) / bytes).min(200)).try_collect().await?)
+    Ok(puts
+        .buffer_unordered(((4 << 20) / bytes).min(200))
+        .try_collect()
+        .await?)
 }
 
 /// Makes a blank replica a voter, by way of the member `via`.
 async fn join(cluster: &LocalCluster, index: usize, via: usize) -> Result<()> {
-    admin(cluster, via, &format!("member add m{index}={}", cluster.peer(index))).await?;
-    eventually("the promotion", async || admin(cluster, via, &format!("member promote m{index}")).await.map(drop)).await
+    admin(
+        cluster,
+        via,
+        &format!("member add m{index}={}", cluster.peer(index)),
+    )
+    .await?;
+    eventually("the promotion", async || {
+        admin(cluster, via, &format!("member promote m{index}"))
+            .await
+            .map(drop)
+    })
+    .await
 }
 
 #[track_caller]

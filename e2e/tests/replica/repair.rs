@@ -11,13 +11,25 @@ use crate::{admin, assert_says, converge, fill};
 const FOUND_WITHIN: Duration = Duration::from_secs(30);
 
 async fn await_repair(cluster: &mut LocalCluster, index: usize) -> Result<()> {
-    eventually_within(FOUND_WITHIN, &format!("m{index} to repair its file"), async || {
-        let log = cluster.process(index).log();
-        let after_finding = log.split_once("found a damaged file").map_or("", |(_, rest)| rest);
-        ensure!(after_finding.contains("rewrote a damaged file"), "it has not said so");
-        ensure!(cluster.metric(index, "baxos_files_repaired_total").await? == 1.0, "it has not counted one repair");
-        Ok(())
-    })
+    eventually_within(
+        FOUND_WITHIN,
+        &format!("m{index} to repair its file"),
+        async || {
+            let log = cluster.process(index).log();
+            let after_finding = log
+                .split_once("found a damaged file")
+                .map_or("", |(_, rest)| rest);
+            ensure!(
+                after_finding.contains("rewrote a damaged file"),
+                "it has not said so"
+            );
+            ensure!(
+                cluster.metric(index, "baxos_files_repaired_total").await? == 1.0,
+                "it has not counted one repair"
+            );
+            Ok(())
+        },
+    )
     .await
 }
 
@@ -46,7 +58,8 @@ async fn damage_that_nobody_reads_is_repaired_before_the_next_start() -> Result<
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs real programs: run `make test`"]
-async fn a_laggard_catches_up_from_the_only_other_member_though_its_snapshot_is_damaged() -> Result<()> {
+async fn a_laggard_catches_up_from_the_only_other_member_though_its_snapshot_is_damaged()
+-> Result<()> {
     let mut cluster = LocalCluster::start(3, "").await?;
     cluster.kill(0).await?;
     let writer = Writer::start(&[cluster.client(2)])?;
@@ -56,7 +69,9 @@ async fn a_laggard_catches_up_from_the_only_other_member_though_its_snapshot_is_
 
     // After a restart, a member has no history from before its snapshot.
     let scratch = tempfile::tempdir()?;
-    admin(&cluster, 2, "snapshot save").arg(scratch.path().join("forced")).await?;
+    admin(&cluster, 2, "snapshot save")
+        .arg(scratch.path().join("forced"))
+        .await?;
     cluster.kill(2).await?;
     cluster.start_member(2, |replica| replica)?;
     cluster.wait_ready().await?;

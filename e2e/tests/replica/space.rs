@@ -13,8 +13,14 @@ const VALUE_BYTES: usize = 192 << 10;
 
 async fn put(endpoint: &str, number: usize) -> Result<()> {
     let key = format!("bulk/{number:04}").into();
-    let request = PutRequest { key, value: vec![number as u8; VALUE_BYTES].into(), ..PutRequest::default() };
-    KvClient::new(baxos_proto::channel(endpoint, None)?).put(request).await?;
+    let request = PutRequest {
+        key,
+        value: vec![number as u8; VALUE_BYTES].into(),
+        ..PutRequest::default()
+    };
+    KvClient::new(baxos_proto::channel(endpoint, None)?)
+        .put(request)
+        .await?;
     Ok(())
 }
 
@@ -24,7 +30,10 @@ async fn fill_up(endpoint: &str) -> Result<usize> {
     let mut taken = 0;
     let mut taken_at = Instant::now();
     loop {
-        ensure!(taken * VALUE_BYTES < (VOLUME_MIB as usize) << 20, "the cluster took more than a volume holds");
+        ensure!(
+            taken * VALUE_BYTES < (VOLUME_MIB as usize) << 20,
+            "the cluster took more than a volume holds"
+        );
         let Err(refusal) = put(endpoint, taken).await else {
             taken += 1;
             taken_at = Instant::now();
@@ -40,15 +49,19 @@ async fn fill_up(endpoint: &str) -> Result<usize> {
 
 /// Waits until every member names these, and no others, as low on space.
 async fn expect_low_on_space(cluster: &LocalCluster, ids: &[u64]) -> Result<()> {
-    eventually_within(Duration::from_secs(30), &format!("the alarm to name {ids:?}"), async || {
-        for index in 0..3 {
-            let low = cluster.status(index).await?.low_on_space;
-            ensure!(low == ids, "m{index} names {low:?}");
-        }
-        let alarm = cluster.metric(1, "baxos_space_alarm").await?;
-        ensure!((alarm == 1.0) != ids.is_empty(), "the metric is {alarm}");
-        Ok(())
-    })
+    eventually_within(
+        Duration::from_secs(30),
+        &format!("the alarm to name {ids:?}"),
+        async || {
+            for index in 0..3 {
+                let low = cluster.status(index).await?.low_on_space;
+                ensure!(low == ids, "m{index} names {low:?}");
+            }
+            let alarm = cluster.metric(1, "baxos_space_alarm").await?;
+            ensure!((alarm == 1.0) != ids.is_empty(), "the metric is {alarm}");
+            Ok(())
+        },
+    )
     .await
 }
 
@@ -75,10 +88,20 @@ async fn one_small_volume_refuses_growth_in_time_and_deleting_is_the_whole_repai
     cluster.start_member(1, |replica| replica)?;
     cluster.wait_ready().await?;
     let endpoint = cluster.client(1);
-    assert_eq!(etcdctl(&endpoint, "get bulk/ --prefix --keys-only").await?.split_whitespace().count(), taken);
+    assert_eq!(
+        etcdctl(&endpoint, "get bulk/ --prefix --keys-only")
+            .await?
+            .split_whitespace()
+            .count(),
+        taken
+    );
 
-    let deleted = etcdctl(&endpoint, "del bulk/ --prefix --write-out json").json().await?;
-    let revision = deleted["header"]["revision"].as_i64().context("no revision")?;
+    let deleted = etcdctl(&endpoint, "del bulk/ --prefix --write-out json")
+        .json()
+        .await?;
+    let revision = deleted["header"]["revision"]
+        .as_i64()
+        .context("no revision")?;
     etcdctl(&endpoint, &format!("compact {revision}")).await?;
     expect_low_on_space(&cluster, &[]).await?;
     eventually("a write", async || put(&roomy, 0).await).await?;

@@ -1,4 +1,4 @@
-//! The real shaper on real packets. `e2e/shaper` runs these tests once for each back end.
+//! The real shaper on real packets. `e2e/env/both-shapers` runs these tests once for each back end.
 
 mod control;
 mod wire;
@@ -20,15 +20,26 @@ const MILLISECOND: Duration = Duration::from_millis(1);
 const SECOND: Duration = Duration::from_secs(1);
 
 fn wan(address: &str, millis: u64) -> Rule {
-    Rule { address: address.to_owned(), latency_micros: millis * 1000, ..Rule::default() }
+    Rule {
+        address: address.to_owned(),
+        latency_micros: millis * 1000,
+        ..Rule::default()
+    }
 }
 
 fn fault(attack: &str, millis: u64, seconds: u64) -> Rule {
-    Rule { attack: attack.to_owned(), remaining_micros: seconds * 1_000_000, ..wan(PEER, millis) }
+    Rule {
+        attack: attack.to_owned(),
+        remaining_micros: seconds * 1_000_000,
+        ..wan(PEER, millis)
+    }
 }
 
 fn cut(seconds: u64) -> Rule {
-    Rule { loss: 1.0, ..fault("cut", 0, seconds) }
+    Rule {
+        loss: 1.0,
+        ..fault("cut", 0, seconds)
+    }
 }
 
 #[tokio::test]
@@ -50,9 +61,14 @@ async fn each_address_gets_its_own_delay_and_others_get_none() -> Result<()> {
 async fn two_attacks_add_to_the_wan_and_end_in_either_order() -> Result<()> {
     let wire = Wire::new()?;
     let _shaper = wire.start(&[]).await?;
-    let (base, first, second) = (wan(PEER, 30), fault("first", 50, 600), fault("second", 120, 600));
+    let (base, first, second) = (
+        wan(PEER, 30),
+        fault("first", 50, 600),
+        fault("second", 120, 600),
+    );
     for (survivor, left) in [(&first, 80), (&second, 150)] {
-        wire.apply(&[base.clone(), first.clone(), second.clone()]).await?;
+        wire.apply(&[base.clone(), first.clone(), second.clone()])
+            .await?;
         expect_round_trip(PEER, 200).await?;
         wire.apply(&[base.clone(), survivor.clone()]).await?;
         expect_round_trip(PEER, left).await?;
@@ -65,12 +81,25 @@ async fn two_attacks_add_to_the_wan_and_end_in_either_order() -> Result<()> {
 #[ignore = "needs root: run `make test`"]
 async fn jitter_spreads_the_delay_and_loss_drops_its_share() -> Result<()> {
     let wire = Wire::new()?;
-    let _shaper = wire.start(&[Rule { jitter_micros: 50_000, loss: 0.3, ..fault("noise", 100, 600) }]).await?;
+    let _shaper = wire
+        .start(&[Rule {
+            jitter_micros: 50_000,
+            loss: 0.3,
+            ..fault("noise", 100, 600)
+        }])
+        .await?;
     let round_trips = ping(PEER, 1000, MILLISECOND, SECOND)?;
     // Six standard deviations.
-    ensure!((613..=787).contains(&round_trips.len()), "{} of 1000 came back", round_trips.len());
+    ensure!(
+        (613..=787).contains(&round_trips.len()),
+        "{} of 1000 came back",
+        round_trips.len()
+    );
     let (low, high) = (round_trips[0], round_trips[round_trips.len() * 9 / 10]);
-    ensure!((49..100).contains(&low.as_millis()) && high.as_millis() > 125, "from {low:?} to {high:?}");
+    ensure!(
+        (49..100).contains(&low.as_millis()) && high.as_millis() > 125,
+        "from {low:?} to {high:?}"
+    );
     Ok(())
 }
 
@@ -83,8 +112,16 @@ async fn half_a_second_of_ten_thousand_packets_a_second_loses_none() -> Result<(
     expect_round_trip(PEER, 0).await?;
     wire.apply(&[fault("slow", 500, 600)]).await?;
     let round_trips = ping(PEER, 10_000, Duration::from_micros(100), 10 * SECOND)?;
-    ensure!(round_trips.len() == 10_000, "{} of 10000 came back", round_trips.len());
-    ensure!(round_trips[0] >= 499 * MILLISECOND, "one came back after {:?}", round_trips[0]);
+    ensure!(
+        round_trips.len() == 10_000,
+        "{} of 10000 came back",
+        round_trips.len()
+    );
+    ensure!(
+        round_trips[0] >= 499 * MILLISECOND,
+        "one came back after {:?}",
+        round_trips[0]
+    );
     Ok(())
 }
 
@@ -94,7 +131,12 @@ async fn offloaded_tcp_segments_arrive_intact() -> Result<()> {
     let wire = Wire::new()?;
     let _shaper = wire.start(&[wan(PEER, 20)]).await?;
     let listener = TcpListener::bind((PEER, 0))?;
-    let mut sender = wire.in_pod(|| Ok(TcpStream::connect_timeout(&listener.local_addr()?, 30 * SECOND)?))?;
+    let mut sender = wire.in_pod(|| {
+        Ok(TcpStream::connect_timeout(
+            &listener.local_addr()?,
+            30 * SECOND,
+        )?)
+    })?;
     let sent = Vec::from_iter(0..251).repeat(16 << 10);
     let (mut receiver, mut received) = (listener.accept()?.0, Vec::new());
     receiver.set_read_timeout(Some(30 * SECOND))?;
@@ -104,7 +146,12 @@ async fn offloaded_tcp_segments_arrive_intact() -> Result<()> {
         scope.spawn(move || sender.write_all(sent));
         receiver.read_to_end(&mut received)
     })?;
-    ensure!(received == sent, "{} of {} bytes arrived", received.len(), sent.len());
+    ensure!(
+        received == sent,
+        "{} of {} bytes arrived",
+        received.len(),
+        sent.len()
+    );
     Ok(())
 }
 
@@ -113,7 +160,10 @@ async fn offloaded_tcp_segments_arrive_intact() -> Result<()> {
 async fn a_cut_spares_the_control_path_and_ends_unattended() -> Result<()> {
     let wire = Wire::new()?;
     let _shaper = wire.start(&[wan(PEER, 10), cut(600)]).await?;
-    ensure!(ping(PEER, 20, MILLISECOND, SECOND / 2)?.is_empty(), "the cut let a packet through");
+    ensure!(
+        ping(PEER, 20, MILLISECOND, SECOND / 2)?.is_empty(),
+        "the cut let a packet through"
+    );
     expect_round_trip(OTHER, 0).await?;
     let began = Instant::now();
     wire.apply(&[wan(PEER, 10), cut(1)]).await?;
@@ -126,7 +176,9 @@ async fn a_cut_spares_the_control_path_and_ends_unattended() -> Result<()> {
 #[ignore = "needs root: run `make test`"]
 async fn a_killed_shaper_resumes_what_is_left_and_a_stopped_one_leaves_nothing() -> Result<()> {
     let wire = Wire::new()?;
-    let mut shaper = wire.start(&[wan(PEER, 10), fault("long", 50, 600), cut(1)]).await?;
+    let mut shaper = wire
+        .start(&[wan(PEER, 10), fault("long", 50, 600), cut(1)])
+        .await?;
     shaper.kill().await?;
     let mut shaper = wire.in_pod(|| wire.spawn_shaper(POD))?;
     expect_round_trip(PEER, 60).await?;
@@ -135,8 +187,16 @@ async fn a_killed_shaper_resumes_what_is_left_and_a_stopped_one_leaves_nothing()
     ensure!(shaper.wait().await?.success());
     expect_round_trip(PEER, 0).await?;
     for query in ["qdisc show", "filter show dev eth0 egress"] {
-        let shown = String::from_utf8(wire.in_pod(|| Ok(Command::new("tc").args(query.split(' ')).output()?))?.stdout)?;
-        ensure!(["htb", "baxos", "u32"].iter().all(|ours| !shown.contains(ours)), "left behind: {shown}");
+        let shown = String::from_utf8(
+            wire.in_pod(|| Ok(Command::new("tc").args(query.split(' ')).output()?))?
+                .stdout,
+        )?;
+        ensure!(
+            ["htb", "baxos", "u32"]
+                .iter()
+                .all(|ours| !shown.contains(ours)),
+            "left behind: {shown}"
+        );
     }
     Ok(())
 }

@@ -44,8 +44,16 @@ fn new_namespace() -> Result<File> {
 }
 
 fn ip(commands: &str) -> Result<()> {
-    let mut child = Command::new("ip").args(["-batch", "-"]).stdin(Stdio::piped()).spawn().context("no iproute2")?;
-    child.stdin.take().expect("it is piped").write_all(commands.as_bytes())?;
+    let mut child = Command::new("ip")
+        .args(["-batch", "-"])
+        .stdin(Stdio::piped())
+        .spawn()
+        .context("no iproute2")?;
+    child
+        .stdin
+        .take()
+        .expect("it is piped")
+        .write_all(commands.as_bytes())?;
     ensure!(child.wait()?.success(), "ip failed: {commands}");
     Ok(())
 }
@@ -61,7 +69,12 @@ impl Wire {
         let (pod, world) = (new_namespace()?, new_namespace()?);
         let files = TempDir::new()?;
         let credentials = issue(files.path(), "authority", &[POD, PEER])?;
-        let wire = Self { pod, world, files, credentials };
+        let wire = Self {
+            pod,
+            world,
+            files,
+            credentials,
+        };
         ip(&format!(
             "link add eth0 up type veth peer name eth0 netns /proc/{}/fd/{}\nlink set lo up
             address add 192.0.2.9/24 dev eth0\naddress add {PEER}/24 dev eth0\naddress add {OTHER}/24 dev eth0
@@ -95,7 +108,9 @@ impl Wire {
     /// Starts a shaper in the current namespace.
     pub(crate) fn spawn_shaper(&self, address: &str) -> Result<Process> {
         fs::create_dir_all(self.files.path().join(address))?;
-        let flags = format!("shaper --address {address} --state-dir {address} --ca ca --cert cert --key key");
+        let flags = format!(
+            "shaper --address {address} --state-dir {address} --ca ca --cert cert --key key"
+        );
         baxos(&flags).dir(self.files.path()).spawn()
     }
 
@@ -103,24 +118,45 @@ impl Wire {
     pub(crate) async fn start(&self, rules: &[Rule]) -> Result<Process> {
         let shaper = self.in_pod(|| self.spawn_shaper(POD))?;
         let report = eventually("the shaper", async || self.apply(rules).await).await?;
-        let expected = std::env::var("BAXOS_SHAPER_BACKEND").context("run this suite with e2e/shaper")?;
-        ensure!(report.backend == expected, "the back end is {}, not {expected}", report.backend);
+        let expected = std::env::var("BAXOS_SHAPER_BACKEND")
+            .context("run this suite with e2e/env/both-shapers")?;
+        ensure!(
+            report.backend == expected,
+            "the back end is {}, not {expected}",
+            report.backend
+        );
         Ok(shaper)
     }
 
     pub(crate) async fn apply(&self, rules: &[Rule]) -> Result<Report> {
-        send(POD, Some(&self.credentials), Plan { rules: rules.to_vec(), hold_micros: 0 }).await
+        send(
+            POD,
+            Some(&self.credentials),
+            Plan {
+                rules: rules.to_vec(),
+                hold_micros: 0,
+            },
+        )
+        .await
     }
 }
 
 pub(crate) async fn send(shaper: &str, credentials: Option<&Pem>, plan: Plan) -> Result<Report> {
-    let channel = channel(&format!("{shaper}:{SHAPER_PORT}"), credentials.map(Pem::client).transpose()?)?;
+    let channel = channel(
+        &format!("{shaper}:{SHAPER_PORT}"),
+        credentials.map(Pem::client).transpose()?,
+    )?;
     Ok(ShaperClient::new(channel).apply(plan).await?.into_inner())
 }
 
 /// Sends `count` packets from `source` to the pod, one each `gap`. Gives the round trips of those that came back
 /// before `patience` had passed in silence, shortest first.
-pub(crate) fn ping(source: &str, count: u32, gap: Duration, patience: Duration) -> Result<Vec<Duration>> {
+pub(crate) fn ping(
+    source: &str,
+    count: u32,
+    gap: Duration,
+    patience: Duration,
+) -> Result<Vec<Duration>> {
     let socket = roomy_socket(source, 0)?;
     let pod: IpAddr = if source.contains(':') { POD_V6 } else { POD }.parse()?;
     socket.connect(SocketAddr::new(pod, ECHO_PORT))?;
@@ -131,7 +167,9 @@ pub(crate) fn ping(source: &str, count: u32, gap: Duration, patience: Duration) 
         scope.spawn(|| {
             for index in 0..count {
                 thread::sleep((gap * index).saturating_sub(start.elapsed()));
-                socket.send(&(start.elapsed().as_nanos() as u64).to_le_bytes()).ok();
+                socket
+                    .send(&(start.elapsed().as_nanos() as u64).to_le_bytes())
+                    .ok();
             }
         });
         let mut sent = [0; 8];
@@ -147,13 +185,26 @@ pub(crate) fn ping(source: &str, count: u32, gap: Duration, patience: Duration) 
 /// a busy machine adds delays of its own.
 pub(crate) async fn expect_round_trip(source: &str, millis: u64) -> Result<()> {
     let asked = Duration::from_millis(millis);
-    eventually_within(Duration::from_secs(60), &format!("a round trip of {asked:?} from {source}"), async || {
-        let round_trips = ping(source, 9, Duration::from_millis(5), asked + Duration::from_secs(1))?;
-        ensure!(round_trips.len() == 9, "only {} of 9 packets came back", round_trips.len());
-        let (median, tolerance) = (round_trips[4], (asked / 20).max(Duration::from_millis(2)));
-        ensure!(median.abs_diff(asked) <= tolerance, "it is {median:?}");
-        println!("asked for {asked:?} from {source}, measured {median:?}");
-        Ok(())
-    })
+    eventually_within(
+        Duration::from_secs(60),
+        &format!("a round trip of {asked:?} from {source}"),
+        async || {
+            let round_trips = ping(
+                source,
+                9,
+                Duration::from_millis(5),
+                asked + Duration::from_secs(1),
+            )?;
+            ensure!(
+                round_trips.len() == 9,
+                "only {} of 9 packets came back",
+                round_trips.len()
+            );
+            let (median, tolerance) = (round_trips[4], (asked / 20).max(Duration::from_millis(2)));
+            ensure!(median.abs_diff(asked) <= tolerance, "it is {median:?}");
+            println!("asked for {asked:?} from {source}, measured {median:?}");
+            Ok(())
+        },
+    )
     .await
 }

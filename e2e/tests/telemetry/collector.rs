@@ -28,8 +28,14 @@ impl Collector {
     /// Listens on `ip` for as long as the test's runtime lasts.
     pub(crate) fn start(ip: IpAddr) -> Result<Self> {
         let incoming = TcpIncoming::bind((ip, 0).into())?;
-        let collector = Self { address: incoming.local_addr()?, spans: Arc::default() };
-        tokio::spawn(Server::builder().serve_with_incoming(TraceServiceServer::new(collector.clone()), incoming));
+        let collector = Self {
+            address: incoming.local_addr()?,
+            spans: Arc::default(),
+        };
+        tokio::spawn(
+            Server::builder()
+                .serve_with_incoming(TraceServiceServer::new(collector.clone()), incoming),
+        );
         Ok(collector)
     }
 
@@ -48,8 +54,15 @@ impl TraceService for Collector {
         &self,
         request: Request<ExportTraceServiceRequest>,
     ) -> Result<Response<ExportTraceServiceResponse>, Status> {
-        let scopes = request.into_inner().resource_spans.into_iter().flat_map(|resource| resource.scope_spans);
-        self.spans.lock().unwrap().extend(scopes.flat_map(|scope| scope.spans));
+        let scopes = request
+            .into_inner()
+            .resource_spans
+            .into_iter()
+            .flat_map(|resource| resource.scope_spans);
+        self.spans
+            .lock()
+            .unwrap()
+            .extend(scopes.flat_map(|scope| scope.spans));
         Ok(Response::new(ExportTraceServiceResponse::default()))
     }
 }

@@ -26,16 +26,33 @@ impl Prometheus {
             jobs.push(scrape_job(monitor).await?);
         }
         let global = json!({"scrape_interval": "1s", "evaluation_interval": "1s"});
-        let configuration = json!({"global": global, "rule_files": ["rules.json"], "scrape_configs": jobs});
+        let configuration =
+            json!({"global": global, "rule_files": ["rules.json"], "scrape_configs": jobs});
         let directory = TempDir::new()?;
-        fs::write(directory.path().join("rules.json"), rule["spec"].to_string())?;
-        fs::write(directory.path().join("prometheus.json"), configuration.to_string())?;
+        fs::write(
+            directory.path().join("rules.json"),
+            rule["spec"].to_string(),
+        )?;
+        fs::write(
+            directory.path().join("prometheus.json"),
+            configuration.to_string(),
+        )?;
 
         let address = free_address();
-        let flags = format!("--config.file prometheus.json --storage.tsdb.path data --web.listen-address {address}");
-        let process = Cmd::new("prometheus").words(&flags).dir(&directory).spawn()?;
+        let flags = format!(
+            "--config.file prometheus.json --storage.tsdb.path data --web.listen-address {address}"
+        );
+        let process = Cmd::new("prometheus")
+            .words(&flags)
+            .dir(&directory)
+            .spawn()?;
         let started = SystemTime::now().duration_since(UNIX_EPOCH)?.as_secs();
-        Ok(Self { url: format!("http://{address}"), started, _process: process, _directory: directory })
+        Ok(Self {
+            url: format!("http://{address}"),
+            started,
+            _process: process,
+            _directory: directory,
+        })
     }
 
     /// The labels of each series that `query` gives now.
@@ -45,12 +62,21 @@ impl Prometheus {
 
     /// The labels of each series that `query` has given since the start.
     pub(crate) async fn ever(&self, query: &str) -> Result<Vec<Value>> {
-        self.query(&format!("range --step 1s --start {}", self.started), query).await
+        self.query(&format!("range --step 1s --start {}", self.started), query)
+            .await
     }
 
     async fn query(&self, kind: &str, query: &str) -> Result<Vec<Value>> {
-        let answer = Cmd::new("promtool").words("query -o json").words(kind).arg(&self.url).arg(query).json().await?;
-        Ok(items(&answer).map(|series| series["metric"].clone()).collect())
+        let answer = Cmd::new("promtool")
+            .words("query -o json")
+            .words(kind)
+            .arg(&self.url)
+            .arg(query)
+            .json()
+            .await?;
+        Ok(items(&answer)
+            .map(|series| series["metric"].clone())
+            .collect())
     }
 }
 
@@ -59,36 +85,59 @@ pub(crate) fn items(list: &Value) -> impl Iterator<Item = &Value> {
 }
 
 fn text(value: &Value) -> &str {
-    value.as_str().unwrap_or_else(|| panic!("{value} is not text"))
+    value
+        .as_str()
+        .unwrap_or_else(|| panic!("{value} is not text"))
 }
 
 async fn scrape_job(monitor: &Value) -> Result<Value> {
     let spec = &monitor["spec"];
-    let equal = spec["selector"]["matchLabels"].as_object().into_iter().flatten();
+    let equal = spec["selector"]["matchLabels"]
+        .as_object()
+        .into_iter()
+        .flatten();
     let present = items(&spec["selector"]["matchExpressions"]).map(|expression| {
         assert_eq!(expression["operator"], "Exists");
         text(&expression["key"]).to_owned()
     });
-    let selector: Vec<_> = equal.map(|(key, value)| format!("{key}={}", text(value))).chain(present).collect();
-    let namespace = items(&spec["namespaceSelector"]["matchNames"]).next().unwrap_or(&monitor["metadata"]["namespace"]);
-    let pods = kubectl("get pods -o json -n").arg(text(namespace)).arg("-l").arg(selector.join(",")).json().await?;
+    let selector: Vec<_> = equal
+        .map(|(key, value)| format!("{key}={}", text(value)))
+        .chain(present)
+        .collect();
+    let namespace = items(&spec["namespaceSelector"]["matchNames"])
+        .next()
+        .unwrap_or(&monitor["metadata"]["namespace"]);
+    let pods = kubectl("get pods -o json -n")
+        .arg(text(namespace))
+        .arg("-l")
+        .arg(selector.join(","))
+        .json()
+        .await?;
 
     let endpoint = &spec["podMetricsEndpoints"][0];
-    let targets: Result<Vec<_>> = items(&pods["items"]).map(|pod| target(pod, &endpoint["port"])).collect();
+    let targets: Result<Vec<_>> = items(&pods["items"])
+        .map(|pod| target(pod, &endpoint["port"]))
+        .collect();
     let relabelings: Vec<_> = items(&endpoint["relabelings"])
         .map(|rule| json!({"source_labels": rule["sourceLabels"], "target_label": rule["targetLabel"]}))
         .collect();
-    Ok(json!({"job_name": monitor["metadata"]["name"], "static_configs": targets?, "relabel_configs": relabelings}))
+    Ok(
+        json!({"job_name": monitor["metadata"]["name"], "static_configs": targets?, "relabel_configs": relabelings}),
+    )
 }
 
 fn target(pod: &Value, port_name: &Value) -> Result<Value> {
     let metadata = &pod["metadata"];
-    let mut ports = items(&pod["spec"]["containers"]).flat_map(|container| items(&container["ports"]));
+    let mut ports =
+        items(&pod["spec"]["containers"]).flat_map(|container| items(&container["ports"]));
     let port = ports.find(|port| port["name"] == *port_name);
     let port = &port.with_context(|| format!("{} has no port {port_name}", metadata["name"]))?["containerPort"];
     let mut labels = json!({"namespace": metadata["namespace"], "pod": metadata["name"]});
     for (key, value) in metadata["labels"].as_object().into_iter().flatten() {
-        labels[format!("__meta_kubernetes_pod_label_{}", key.replace(['.', '/', '-'], "_"))] = value.clone();
+        labels[format!(
+            "__meta_kubernetes_pod_label_{}",
+            key.replace(['.', '/', '-'], "_")
+        )] = value.clone();
     }
     Ok(json!({"targets": [format!("{}:{port}", text(&pod["status"]["podIP"]))], "labels": labels}))
 }

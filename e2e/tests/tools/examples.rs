@@ -18,17 +18,27 @@ fn example(name: &str) -> Result<String> {
 #[ignore = "needs the binary: run `make test`"]
 async fn the_demo_attacks_both_clusters_and_writes_its_report() -> Result<()> {
     let target = TempDir::new()?;
-    let printed = Cmd::new(repository("e2e/demo")).env("CARGO_TARGET_DIR", target.path()).await?;
-    let (_, comparison) = printed.split_once("whose own replica was not a victim").context(printed.clone())?;
+    let printed = Cmd::new(repository("lab/demo"))
+        .env("CARGO_TARGET_DIR", target.path())
+        .await?;
+    let (_, comparison) = printed
+        .split_once("whose own replica was not a victim")
+        .context(printed.clone())?;
     let within_a_second = |system: &str| {
         let row = comparison.lines().find(|row| row.contains(system))?;
-        row.split_whitespace().find_map(|cell| cell.strip_suffix('%')?.parse::<f64>().ok())
+        row.split_whitespace()
+            .find_map(|cell| cell.strip_suffix('%')?.parse::<f64>().ok())
     };
     // A leader stalls for 4 s of every 5, which a busy machine cannot hide, and Baxos does not.
-    let (baxos, leader) = within_a_second("Cooperative").zip(within_a_second("MultiPaxos")).context(printed.clone())?;
+    let (baxos, leader) = within_a_second("Cooperative")
+        .zip(within_a_second("MultiPaxos"))
+        .context(printed.clone())?;
     assert!(baxos > 70.0 && leader < 45.0, "{printed}");
     let report = fs::read_to_string(target.path().join("demo.html"))?;
-    assert!(report.contains(" on baxos-") && report.contains(" on multi-paxos-"), "no attack is drawn");
+    assert!(
+        report.contains(" on baxos-") && report.contains(" on multi-paxos-"),
+        "no attack is drawn"
+    );
     Ok(())
 }
 
@@ -36,9 +46,17 @@ async fn the_demo_attacks_both_clusters_and_writes_its_report() -> Result<()> {
 #[tokio::test]
 #[ignore = "needs Redis: run `make test`"]
 async fn the_experiments_of_the_paper_run() -> Result<()> {
-    for name in ["paper/throughput", "paper/bandwidth", "paper/ycsb", "experiments/crash", "experiments/delay"] {
-        let [cluster, mut experiment]: [Value; 2] =
-            serde_saphyr::from_multiple(&example(name)?)?.try_into().ok().context("not two documents")?;
+    for name in [
+        "paper/throughput",
+        "paper/bandwidth",
+        "paper/ycsb",
+        "experiments/crash",
+        "experiments/delay",
+    ] {
+        let [cluster, mut experiment]: [Value; 2] = serde_saphyr::from_multiple(&example(name)?)?
+            .try_into()
+            .ok()
+            .context("not two documents")?;
         experiment["metadata"]["name"] = json!("result");
         let spec = &mut experiment["spec"];
         spec["expect"] = json!([]);
@@ -51,13 +69,25 @@ async fn the_experiments_of_the_paper_run() -> Result<()> {
         }
 
         let scratch = TempDir::new()?;
-        local(scratch.path(), &format!("{cluster}\n---\n{experiment}"))?.words("--results .").await.context(name)?;
+        local(scratch.path(), &format!("{cluster}\n---\n{experiment}"))?
+            .words("--results .")
+            .await
+            .context(name)?;
         let run = Run::from_json(&fs::read_to_string(scratch.path().join("result.json"))?)?;
-        assert_eq!((run.consistent, run.clients.len(), run.windows.len()), (Some(true), 5, attacks), "{name}");
+        assert_eq!(
+            (run.consistent, run.clients.len(), run.windows.len()),
+            (Some(true), 5, attacks),
+            "{name}"
+        );
         let summary = run.summary(Scope::All);
-        assert!(summary.requests() > summary.total.failed, "{name} got no answer");
+        assert!(
+            summary.requests() > summary.total.failed,
+            "{name} got no answer"
+        );
     }
-    let refusal = baxos("local -f examples/experiments/loss.yaml").refusal().await?;
+    let refusal = baxos("local -f examples/experiments/loss.yaml")
+        .refusal()
+        .await?;
     assert!(refusal.contains("cannot emulate packet loss"), "{refusal}");
     Ok(())
 }
@@ -65,12 +95,21 @@ async fn the_experiments_of_the_paper_run() -> Result<()> {
 #[tokio::test]
 #[ignore = "needs etcdctl: run `make test`"]
 async fn the_attacks_find_their_victims_and_the_cluster_serves() -> Result<()> {
-    for (name, words) in [("partial-partition", " on lab-eu-west-1-0"), ("slow-proposer", "4s")] {
-        let manifests = [example("attacks/cluster")?, example(&format!("attacks/{name}"))?];
+    for (name, words) in [
+        ("partial-partition", " on lab-eu-west-1-0"),
+        ("slow-proposer", "4s"),
+    ] {
+        let manifests = [
+            example("attacks/cluster")?,
+            example(&format!("attacks/{name}"))?,
+        ];
         let cluster = Running::start(&manifests.join("---\n")).await?;
         cluster.process.says(&format!("{name}: ")).await?;
         cluster.process.says(words).await?;
-        eventually("a write", async || etcdctl(&cluster.endpoints[1], "put k v").await).await?;
+        eventually("a write", async || {
+            etcdctl(&cluster.endpoints[1], "put k v").await
+        })
+        .await?;
     }
     Ok(())
 }
@@ -79,7 +118,11 @@ async fn the_attacks_find_their_victims_and_the_cluster_serves() -> Result<()> {
 #[ignore = "needs Redis: run `make test`"]
 async fn redis_is_written_at_one_member_and_read_at_another() -> Result<()> {
     let cluster = Running::start(&example("redis/cluster")?).await?;
-    let redis = |index: usize| Cmd::new("redis-cli").arg("-u").arg(format!("redis://{}", cluster.endpoints[index]));
+    let redis = |index: usize| {
+        Cmd::new("redis-cli")
+            .arg("-u")
+            .arg(format!("redis://{}", cluster.endpoints[index]))
+    };
     assert_eq!(redis(0).words("set greeting hello").await?, "OK");
     assert_eq!(redis(2).words("get greeting").await?, "hello");
     Ok(())

@@ -17,15 +17,21 @@ const REGIONS: &str = "regions: [{name: a}, {name: b}, {name: c}], \
 #[tokio::test]
 #[ignore = "needs etcdctl: run `make test`"]
 async fn a_cluster_serves_restarts_a_dead_replica_and_leaves_nothing_after_ctrl_c() -> Result<()> {
-    let saved_on_windows = fs::read_to_string(repository("examples/three-replicas.yaml"))?.replace('\n', "\r\n");
+    let saved_on_windows =
+        fs::read_to_string(repository("examples/three-replicas.yaml"))?.replace('\n', "\r\n");
     let mut cluster = Running::start(&format!("\u{feff}{saved_on_windows}")).await?;
     etcdctl(&cluster.endpoints[0], "put colour blue").await?;
 
     let last = format!("--listen-client={}", cluster.endpoints[2]);
-    let (pid, _) =
-        children(cluster.scratch.path())?.into_iter().find(|(_, line)| line.contains(&last)).context(last)?;
+    let (pid, _) = children(cluster.scratch.path())?
+        .into_iter()
+        .find(|(_, line)| line.contains(&last))
+        .context(last)?;
     kill(Pid::from_raw(pid), Signal::SIGKILL)?;
-    let value = eventually("it to serve again", async || etcdctl(&cluster.endpoints[2], "get colour").await).await?;
+    let value = eventually("it to serve again", async || {
+        etcdctl(&cluster.endpoints[2], "get colour").await
+    })
+    .await?;
     assert_eq!(value, "colour\nblue");
 
     cluster.process.signal(Signal::SIGINT)?;
@@ -39,14 +45,27 @@ async fn a_cluster_serves_restarts_a_dead_replica_and_leaves_nothing_after_ctrl_
 async fn redis_takes_its_password_from_a_secret_and_nothing_outlives_a_sigkill() -> Result<()> {
     let secret = "apiVersion: v1\nkind: Secret\nmetadata: {name: login}\ndata: {word: c2VzYW1l}\n";
     let spec = "stateMachine: {redis: {passwordSecret: {name: login, key: word}}}";
-    let mut cluster = Running::start(&format!("{secret}{}", resource("BaxosCluster", "cache", spec))).await?;
-    let bench =
-        || baxos("bench --workload ycsb-a --keys 20 --duration 500ms --json --endpoints").arg(&cluster.endpoints[1]);
+    let mut cluster = Running::start(&format!(
+        "{secret}{}",
+        resource("BaxosCluster", "cache", spec)
+    ))
+    .await?;
+    let bench = || {
+        baxos("bench --workload ycsb-a --keys 20 --duration 500ms --json --endpoints")
+            .arg(&cluster.endpoints[1])
+    };
     assert!(bench().refusal().await?.contains("NOAUTH"));
-    let summary = Run::from_json(&bench().env("BAXOS_REDIS_PASSWORD", "sesame").await?)?.summary(Scope::All);
+    let summary =
+        Run::from_json(&bench().env("BAXOS_REDIS_PASSWORD", "sesame").await?)?.summary(Scope::All);
     assert!(summary.requests() > 0 && summary.total.failed == 0);
 
-    assert_eq!(children(cluster.scratch.path())?.iter().filter(|(_, line)| line.contains("redis-server")).count(), 3);
+    assert_eq!(
+        children(cluster.scratch.path())?
+            .iter()
+            .filter(|(_, line)| line.contains("redis-server"))
+            .count(),
+        3
+    );
     cluster.process.kill().await?;
     nothing_is_left(cluster.scratch.path()).await
 }
@@ -55,20 +74,51 @@ async fn redis_takes_its_password_from_a_secret_and_nothing_outlives_a_sigkill()
 #[ignore = "needs the binary: run `make test`"]
 async fn a_start_that_fails_says_why_and_leaves_nothing() -> Result<()> {
     let scratch = TempDir::new()?;
-    let app = |command| resource("BaxosCluster", "own", &format!("stateMachine: {{app: {{image: x, {command}}}}}"));
-    let grumbling = app("command: [sh, -c, 'echo no $(WHAT) today; exit 3'], env: [{name: WHAT, value: ledger}]");
+    let app = |command| {
+        resource(
+            "BaxosCluster",
+            "own",
+            &format!("stateMachine: {{app: {{image: x, {command}}}}}"),
+        )
+    };
+    let grumbling = app(
+        "command: [sh, -c, 'echo no $(WHAT) today; exit 3'], env: [{name: WHAT, value: ledger}]",
+    );
     let experiment = resource("BaxosCluster", "own", "experiments: {enabled: true}")
-        + &resource("BaxosExperiment", "long", "cluster: own, workload: {rate: 1, duration: 10m, kv: {}}");
+        + &resource(
+            "BaxosExperiment",
+            "long",
+            "cluster: own, workload: {rate: 1, duration: 10m, kv: {}}",
+        );
     let taken = TcpListener::bind("127.0.0.1:0")?;
     let port = taken.local_addr()?.port();
     for (manifest, flags, cause) in [
         (grumbling, String::new(), "no ledger today".to_owned()),
-        (app("command: [./absent]"), String::new(), "cannot start `./absent`".to_owned()),
-        (experiment.clone(), "--report absent/a.html".to_owned(), "cannot write absent/a.html".to_owned()),
-        (experiment, "--results /proc".to_owned(), "cannot write in /proc".to_owned()),
-        (resource("BaxosCluster", "own", ""), format!("--port {port}"), format!("cannot use port {port}")),
+        (
+            app("command: [./absent]"),
+            String::new(),
+            "cannot start `./absent`".to_owned(),
+        ),
+        (
+            experiment.clone(),
+            "--report absent/a.html".to_owned(),
+            "cannot write absent/a.html".to_owned(),
+        ),
+        (
+            experiment,
+            "--results /proc".to_owned(),
+            "cannot write in /proc".to_owned(),
+        ),
+        (
+            resource("BaxosCluster", "own", ""),
+            format!("--port {port}"),
+            format!("cannot use port {port}"),
+        ),
     ] {
-        let refusal = local(scratch.path(), &manifest)?.words(&flags).refusal().await?;
+        let refusal = local(scratch.path(), &manifest)?
+            .words(&flags)
+            .refusal()
+            .await?;
         assert!(refusal.contains(&cause), "{refusal}");
         nothing_is_left(scratch.path()).await?;
     }
@@ -77,35 +127,56 @@ async fn a_start_that_fails_says_why_and_leaves_nothing() -> Result<()> {
 
 #[tokio::test]
 #[ignore = "needs etcdctl: run `make test`"]
-async fn a_partition_in_one_direction_or_both_cuts_a_replica_off_while_the_others_serve() -> Result<()> {
+async fn a_partition_in_one_direction_or_both_cuts_a_replica_off_while_the_others_serve()
+-> Result<()> {
     for direction in ["Both", "Egress", "Ingress"] {
         let fault = format!("target: {{regions: [c]}}, partition: {{direction: {direction}}}");
-        let attack = resource("BaxosAttack", "cut", &format!("cluster: wan, {fault}, duration: 1h"));
+        let attack = resource(
+            "BaxosAttack",
+            "cut",
+            &format!("cluster: wan, {fault}, duration: 1h"),
+        );
         let cluster = Running::start(&(resource("BaxosCluster", "wan", REGIONS) + &attack)).await?;
         cluster.process.says(" on wan-c-0").await?;
-        eventually("a write", async || etcdctl(&cluster.endpoints[0], "put k v").await).await?;
-        etcdctl(&cluster.endpoints[2], "get k --command-timeout 1s").refusal().await?;
-        assert_eq!(etcdctl(&cluster.endpoints[2], "get k --consistency s").await?, "");
+        eventually("a write", async || {
+            etcdctl(&cluster.endpoints[0], "put k v").await
+        })
+        .await?;
+        etcdctl(&cluster.endpoints[2], "get k --command-timeout 1s")
+            .refusal()
+            .await?;
+        assert_eq!(
+            etcdctl(&cluster.endpoints[2], "get k --consistency s").await?,
+            ""
+        );
     }
     Ok(())
 }
 
 #[tokio::test]
 #[ignore = "needs the binary: run `make test`"]
-async fn a_majority_is_crashed_only_if_that_is_allowed_and_then_nothing_is_served_until_it_returns() -> Result<()> {
+async fn a_majority_is_crashed_only_if_that_is_allowed_and_then_nothing_is_served_until_it_returns()
+-> Result<()> {
     let manifest = |allowed: bool| {
-        let attack =
-            format!("at: 1s, duration: 6s, target: {{regions: [b, c]}}, crash: {{}}, allowMajority: {allowed}");
-        let spec = format!("cluster: wan, workload: {{rate: 20, duration: 8s, kv: {{}}}}, attacks: [{{{attack}}}]");
+        let attack = format!(
+            "at: 1s, duration: 6s, target: {{regions: [b, c]}}, crash: {{}}, allowMajority: {allowed}"
+        );
+        let spec = format!(
+            "cluster: wan, workload: {{rate: 20, duration: 8s, kv: {{}}}}, attacks: [{{{attack}}}]"
+        );
         resource("BaxosCluster", "wan", REGIONS) + &resource("BaxosExperiment", "outage", &spec)
     };
     let scratch = TempDir::new()?;
     let refusal = local(scratch.path(), &manifest(false))?.refusal().await?;
     assert!(refusal.contains("set allowMajority"), "{refusal}");
 
-    local(scratch.path(), &manifest(true))?.words("--results .").await?;
+    local(scratch.path(), &manifest(true))?
+        .words("--results .")
+        .await?;
     let run = Run::from_json(&fs::read_to_string(scratch.path().join("outage.json"))?)?;
-    let [outage] = &run.windows[..] else { panic!("{:?}", run.windows) };
+    let [outage] = &run.windows[..] else {
+        panic!("{:?}", run.windows)
+    };
     assert_eq!(outage.victims, ["wan-b-0", "wan-c-0"]);
     // Answers are counted by the second, and those to what was decided already may take a moment.
     let seconds = outage.from_ms.div_ceil(1000) as usize + 1..outage.to_ms as usize / 1000;
@@ -113,7 +184,11 @@ async fn a_majority_is_crashed_only_if_that_is_allowed_and_then_nothing_is_serve
     assert!(
         run.clients
             .iter()
-            .flat_map(|client| client.intervals.iter().take(seconds.end).skip(seconds.start))
+            .flat_map(|client| client
+                .intervals
+                .iter()
+                .take(seconds.end)
+                .skip(seconds.start))
             .all(|second| second.arrived == 0)
     );
     // The members compare their states through the log, so this shows that they decide again.
@@ -126,33 +201,72 @@ async fn a_majority_is_crashed_only_if_that_is_allowed_and_then_nothing_is_serve
 async fn experiments_record_their_attacks_and_are_judged() -> Result<()> {
     let experiment = |name, cluster, load, attack, expect| {
         let workload = format!("workload: {{rate: 40, duration: 6s, timeout: 60s, {load}}}");
-        let spec = format!("cluster: {cluster}, {workload}, attacks: [{{at: 2s, {attack}}}], expect: [{{{expect}}}]");
+        let spec = format!(
+            "cluster: {cluster}, {workload}, attacks: [{{at: 2s, {attack}}}], expect: [{{{expect}}}]"
+        );
         resource("BaxosExperiment", name, &spec)
     };
     let slow = "duration: 3s, target: {proposer: {}}, delay: {latency: 2s}";
     let crash = "duration: 2s, target: {pods: [free-b-0]}, crash: {}";
     let manifest = [
-        resource("BaxosCluster", "led", &format!("{REGIONS}, consensus: {{mode: MultiPaxos}}")),
-        resource("BaxosCluster", "free", &format!("{REGIONS}, stateMachine: {{echo: {{}}}}")),
-        experiment("stall", "led", "kv: {readPercent: 20, keys: 10}", slow, "clients: Others, during: Attack, p99: 1s"),
-        experiment("crash", "free", "echo: {streaming: true}", crash, "answered: {percent: 80, within: 60s}"),
+        resource(
+            "BaxosCluster",
+            "led",
+            &format!("{REGIONS}, consensus: {{mode: MultiPaxos}}"),
+        ),
+        resource(
+            "BaxosCluster",
+            "free",
+            &format!("{REGIONS}, stateMachine: {{echo: {{}}}}"),
+        ),
+        experiment(
+            "stall",
+            "led",
+            "kv: {readPercent: 20, keys: 10}",
+            slow,
+            "clients: Others, during: Attack, p99: 1s",
+        ),
+        experiment(
+            "crash",
+            "free",
+            "echo: {streaming: true}",
+            crash,
+            "answered: {percent: 80, within: 60s}",
+        ),
     ];
     let scratch = TempDir::new()?;
-    let refusal =
-        local(scratch.path(), &manifest.concat())?.words("--results out --report out/all.html").refusal().await?;
-    assert!(refusal.ends_with("not every expectation of stall was met"), "{refusal}");
-    let read =
-        |name| anyhow::Ok(Run::from_json(&fs::read_to_string(scratch.path().join(format!("out/{name}.json")))?)?);
+    let refusal = local(scratch.path(), &manifest.concat())?
+        .words("--results out --report out/all.html")
+        .refusal()
+        .await?;
+    assert!(
+        refusal.ends_with("not every expectation of stall was met"),
+        "{refusal}"
+    );
+    let read = |name| {
+        anyhow::Ok(Run::from_json(&fs::read_to_string(
+            scratch.path().join(format!("out/{name}.json")),
+        )?)?)
+    };
     let (stall, crash) = (read("stall")?, read("crash")?);
 
     for run in [&stall, &crash] {
-        assert_eq!((run.consistent, run.clients.len(), run.windows.len()), (Some(true), 3, 1));
-        assert!(run.summary(Scope::All).quantile(0.01) >= Some(Duration::from_millis(39)), "the WAN was not emulated");
+        assert_eq!(
+            (run.consistent, run.clients.len(), run.windows.len()),
+            (Some(true), 3, 1)
+        );
+        assert!(
+            run.summary(Scope::All).quantile(0.01) >= Some(Duration::from_millis(39)),
+            "the WAN was not emulated"
+        );
         assert!(run.replicas.iter().all(|replica| replica.sent_bytes > 0));
         assert!(run.replicas.iter().any(|replica| replica.choices_won > 0));
     }
     assert_eq!(crash.windows[0].victims, ["free-b-0"]);
-    assert!(crash.clients[1].failovers > 0, "the victim's client did not move");
+    assert!(
+        crash.clients[1].failovers > 0,
+        "the victim's client did not move"
+    );
     assert!(fs::read_to_string(scratch.path().join("out/all.html"))?.contains("crash on free-b-0"));
     nothing_is_left(scratch.path()).await
 }
@@ -163,20 +277,36 @@ async fn the_benchmarks_measure_etcd_and_baxos_on_shaped_links_and_write_the_pag
     let (scratch, binary) = (TempDir::new()?, std::env::var("BAXOS_BINARY")?);
     let page = scratch.path().join("performance.md");
     fs::copy(repository("docs/performance.md"), &page)?;
-    let harness = std::env::current_exe()?.ancestors().nth(2).context("no target directory")?.join("baxos-benchmarks");
-    let run = Cmd::new(repository("e2e/bench/run")).env("BAXOS_BINARY", binary).env("BAXOS_BENCHMARKS", harness);
-    let run = run.words("attack-500ms --systems cooperative,etcd --repeats 1 --duration 4s --jobs 3 --results");
+    let harness = std::env::current_exe()?
+        .ancestors()
+        .nth(2)
+        .context("no target directory")?
+        .join("baxos-benchmarks");
+    let run = Cmd::new(repository("bench/run"))
+        .env("BAXOS_BINARY", binary)
+        .env("BAXOS_BENCHMARKS", harness);
+    let run = run.words(
+        "attack-500ms --systems cooperative,etcd --repeats 1 --duration 4s --jobs 3 --results",
+    );
     run.arg(scratch.path()).arg("--page").arg(&page).await?;
 
     let page = fs::read_to_string(page)?;
     for (key, title) in [("cooperative", "Cooperative"), ("etcd", "etcd")] {
-        ensure!(page.contains(&format!("| 500 ms delay | {title} |")), "{page}");
-        let run = Run::from_json(&fs::read_to_string(scratch.path().join(format!("attack-500ms.{key}.1.json")))?)?;
+        ensure!(
+            page.contains(&format!("| 500 ms delay | {title} |")),
+            "{page}"
+        );
+        let run = Run::from_json(&fs::read_to_string(
+            scratch.path().join(format!("attack-500ms.{key}.1.json")),
+        )?)?;
         // No majority is nearer than 70 ms, and a victim waits out the delay.
         assert!(run.summary(Scope::All).quantile(0.0) >= Some(Duration::from_millis(69)));
         assert!(run.summary(Scope::Victims).total.latency.max() >= Duration::from_millis(500));
     }
     assert!(page.contains("plots/sweep.svg") && scratch.path().join("plots/sweep.svg").exists());
-    assert!(!page.contains("| 4 s delay | "), "a figure of another run was kept");
+    assert!(
+        !page.contains("| 4 s delay | "),
+        "a figure of another run was kept"
+    );
     Ok(())
 }

@@ -13,7 +13,9 @@ const WORKLOAD_A: &str = "redis.datatype=hash recordcount=1000 readproportion=0.
 
 /// A run draws from one record more than its `recordcount`, so it is given one fewer than were loaded.
 fn go_ycsb(address: &str, settings: &str) -> Cmd {
-    let go = Cmd::new("go").words("-C e2e/ycsb run -trimpath .").env("CGO_ENABLED", "0");
+    let go = Cmd::new("go")
+        .words("-C e2e/go/ycsb run -trimpath .")
+        .env("CGO_ENABLED", "0");
     go.words(&format!("redis.addr={address} {WORKLOAD_A} {settings}"))
 }
 
@@ -30,7 +32,11 @@ struct Traffic {
 async fn traffic(client: impl AsyncFnOnce(&str) -> Result<String>) -> Result<Traffic> {
     let (address, directory) = (free_address(), TempDir::new()?);
     let port = address.port().to_string();
-    let _redis = Cmd::new("redis-server").words("--bind 127.0.0.1 --port").arg(&port).dir(directory.path()).spawn()?;
+    let _redis = Cmd::new("redis-server")
+        .words("--bind 127.0.0.1 --port")
+        .arg(&port)
+        .dir(directory.path())
+        .spawn()?;
     let cli = |words| Cmd::new("redis-cli").arg("-p").arg(&port).words(words);
     eventually("Redis", async || cli("ping").await).await?;
     let monitor = cli("monitor").spawn()?;
@@ -39,11 +45,24 @@ async fn traffic(client: impl AsyncFnOnce(&str) -> Result<String>) -> Result<Tra
     cli("echo finished").await?;
     monitor.says("\"finished\"").await?;
 
-    let (log, mut shapes, mut records, mut uses, mut reads) =
-        (monitor.log(), BTreeSet::new(), BTreeSet::new(), BTreeMap::new(), 0u32);
-    for words in log.lines().map(|line| line.split('"').skip(1).step_by(2).collect::<Vec<_>>()) {
-        let [name @ ("HMGET" | "HSET"), key, rest @ ..] = &words[..] else { continue };
-        shapes.insert(((*name).to_owned(), rest.iter().map(|word| word.len()).collect()));
+    let (log, mut shapes, mut records, mut uses, mut reads) = (
+        monitor.log(),
+        BTreeSet::new(),
+        BTreeSet::new(),
+        BTreeMap::new(),
+        0u32,
+    );
+    for words in log
+        .lines()
+        .map(|line| line.split('"').skip(1).step_by(2).collect::<Vec<_>>())
+    {
+        let [name @ ("HMGET" | "HSET"), key, rest @ ..] = &words[..] else {
+            continue;
+        };
+        shapes.insert((
+            (*name).to_owned(),
+            rest.iter().map(|word| word.len()).collect(),
+        ));
         if rest.len() == 20 {
             records.insert(*key);
         } else {
@@ -55,25 +74,42 @@ async fn traffic(client: impl AsyncFnOnce(&str) -> Result<String>) -> Result<Tra
     let mut uses: Vec<u32> = uses.into_values().collect();
     uses.sort_unstable_by(|a, b| b.cmp(a));
     let hottest = |count| uses.iter().take(count).sum::<u32>();
-    let shares =
-        [reads, hottest(1), hottest(10), hottest(100)].map(|part| f64::from(part) / f64::from(hottest(usize::MAX)));
-    Ok(Traffic { shapes, records: records.len(), shares })
+    let shares = [reads, hottest(1), hottest(10), hottest(100)]
+        .map(|part| f64::from(part) / f64::from(hottest(usize::MAX)));
+    Ok(Traffic {
+        shapes,
+        records: records.len(),
+        shares,
+    })
 }
 
 #[tokio::test]
 #[ignore = "needs Redis and Go: run `make test`"]
 async fn our_workload_a_is_go_ycsbs() -> Result<()> {
-    let flags = "bench --workload ycsb-a --rate 10000 --duration 2s --timeout 60s --seed 1 --endpoints";
+    let flags =
+        "bench --workload ycsb-a --rate 10000 --duration 2s --timeout 60s --seed 1 --endpoints";
     let ours = traffic(async |address| baxos(flags).arg(address).await).await?;
     let theirs = traffic(async |address| {
         go_ycsb(address, "dotransactions=false").await?;
-        go_ycsb(address, "recordcount=999 dotransactions=true operationcount=20000").await
+        go_ycsb(
+            address,
+            "recordcount=999 dotransactions=true operationcount=20000",
+        )
+        .await
     });
     let theirs = theirs.await?;
     println!("ours {:?}, go-ycsb's {:?}", ours.shares, theirs.shares);
-    assert_eq!((&ours.shapes, ours.records), (&theirs.shapes, theirs.records));
+    assert_eq!(
+        (&ours.shapes, ours.records),
+        (&theirs.shapes, theirs.records)
+    );
     // Each tolerance is six standard deviations of go-ycsb's unseeded draws, or more.
-    for ((ours, theirs), tolerance) in ours.shares.into_iter().zip(theirs.shares).zip([0.03, 0.012, 0.025, 0.03]) {
+    for ((ours, theirs), tolerance) in ours
+        .shares
+        .into_iter()
+        .zip(theirs.shares)
+        .zip([0.03, 0.012, 0.025, 0.03])
+    {
         assert!((ours - theirs).abs() < tolerance, "{ours} against {theirs}");
     }
     Ok(())
@@ -82,10 +118,25 @@ async fn our_workload_a_is_go_ycsbs() -> Result<()> {
 #[tokio::test]
 #[ignore = "needs Redis and Go: run `make test`"]
 async fn go_ycsb_loads_through_one_member_and_runs_through_another() -> Result<()> {
-    let cluster = Running::start(&resource("BaxosCluster", "cache", "stateMachine: {redis: {}}")).await?;
+    let cluster = Running::start(&resource(
+        "BaxosCluster",
+        "cache",
+        "stateMachine: {redis: {}}",
+    ))
+    .await?;
     let loaded = go_ycsb(&cluster.endpoints[0], "recordcount=80 dotransactions=false").await?;
-    assert!(loaded.contains("INSERT ") && !loaded.contains("ERROR"), "{loaded}");
-    let ran = go_ycsb(&cluster.endpoints[1], "recordcount=79 dotransactions=true operationcount=400").await?;
-    assert!(ran.contains("READ ") && ran.contains("UPDATE ") && !ran.contains("ERROR"), "{ran}");
+    assert!(
+        loaded.contains("INSERT ") && !loaded.contains("ERROR"),
+        "{loaded}"
+    );
+    let ran = go_ycsb(
+        &cluster.endpoints[1],
+        "recordcount=79 dotransactions=true operationcount=400",
+    )
+    .await?;
+    assert!(
+        ran.contains("READ ") && ran.contains("UPDATE ") && !ran.contains("ERROR"),
+        "{ran}"
+    );
     Ok(())
 }

@@ -50,35 +50,54 @@ impl Node {
     pub(super) fn on_request(&mut self, request: Request, mut reply: Reply) {
         match request {
             Request::Snapshot => self.await_snapshot(reply),
-            _ if self.core.is_cut_off() || self.is_removed() => reply.send(Err(RequestError::NoMajority)),
+            _ if self.core.is_cut_off() || self.is_removed() => {
+                reply.send(Err(RequestError::NoMajority))
+            }
             _ if self.is_congested() => reply.send(Err(RequestError::Overloaded)),
-            Request::Submit(..) if self.now < self.clients.refusing_until => reply.send(Err(RequestError::NoMajority)),
+            Request::Submit(..) if self.now < self.clients.refusing_until => {
+                reply.send(Err(RequestError::NoMajority))
+            }
             Request::Submit(entry, growth) => {
-                assert!(entry.version() <= self.core.synod().version(), "the caller checks the cluster version");
+                assert!(
+                    entry.version() <= self.core.synod().version(),
+                    "the caller checks the cluster version"
+                );
                 if let Err(refusal) = self.check_space(growth) {
                     return reply.send(Err(refusal));
                 }
                 reply.enter_stage(|request| debug_span!(parent: request, "batch"));
                 self.clients.unsealed_bytes += entry.weight();
-                self.clients.unsealed.push_back(Unsealed { entry, reply, arrived_at: self.now });
+                self.clients.unsealed.push_back(Unsealed {
+                    entry,
+                    reply,
+                    arrived_at: self.now,
+                });
             }
             Request::Read(query) => {
                 reply.enter_stage(|request| debug_span!(parent: request, "poll majority"));
-                self.clients.polling.push_back((self.core.read(), (query, reply)));
+                self.clients
+                    .polling
+                    .push_back((self.core.read(), (query, reply)));
             }
         }
     }
 
     pub(super) fn expire_unsealed(&mut self) {
-        let has_timed_out = |request: &mut Unsealed| self.now > request.arrived_at + self.settings.request_timeout;
-        while let Some(Unsealed { entry, reply, .. }) = self.clients.unsealed.pop_front_if(has_timed_out) {
+        let has_timed_out =
+            |request: &mut Unsealed| self.now > request.arrived_at + self.settings.request_timeout;
+        while let Some(Unsealed { entry, reply, .. }) =
+            self.clients.unsealed.pop_front_if(has_timed_out)
+        {
             self.clients.unsealed_bytes -= entry.weight();
             reply.send(Err(RequestError::TimedOut));
         }
     }
 
     pub(super) fn seal_at(&self) -> Option<Duration> {
-        self.clients.unsealed.front().and_then(|_| self.core.seal_at(self.clients.unsealed_bytes >= BATCH_BYTES))
+        self.clients.unsealed.front().and_then(|_| {
+            self.core
+                .seal_at(self.clients.unsealed_bytes >= BATCH_BYTES)
+        })
     }
 
     /// Seals what is due, and says whether there was anything.
@@ -89,11 +108,13 @@ impl Node {
         let (mut entries, mut replies, mut bytes) = (Vec::new(), Vec::new(), 0);
         let first_at = self.clients.unsealed[0].arrived_at;
         let mut last_at = first_at;
-        while let Some(Unsealed { entry, mut reply, arrived_at }) = self
-            .clients
-            .unsealed
-            .pop_front_if(|next| bytes < BATCH_BYTES && next.arrived_at <= first_at + MAX_BATCH_SPAN)
-        {
+        while let Some(Unsealed {
+            entry,
+            mut reply,
+            arrived_at,
+        }) = self.clients.unsealed.pop_front_if(|next| {
+            bytes < BATCH_BYTES && next.arrived_at <= first_at + MAX_BATCH_SPAN
+        }) {
             last_at = arrived_at;
             reply.enter_stage(|request| debug_span!(parent: request, "decide"));
             bytes += entry.weight();
@@ -101,15 +122,25 @@ impl Node {
             replies.push(reply);
         }
         self.clients.unsealed_bytes -= bytes;
-        self.actions.push_back(super::Action::Sealed { entries: entries.len() });
+        self.actions.push_back(super::Action::Sealed {
+            entries: entries.len(),
+        });
         let timeout = (last_at + self.settings.request_timeout).saturating_sub(self.now);
-        self.clients.sealed.push_back((self.core.seal(entries, timeout), replies));
+        self.clients
+            .sealed
+            .push_back((self.core.seal(entries, timeout), replies));
         true
     }
 
     pub(super) fn on_readable(&mut self, round: ReadRound) {
-        while let Some((_, read)) = self.clients.polling.pop_front_if(|(awaited, _)| *awaited <= round) {
-            self.clients.readable.push_back((self.core.synod().delivered(), read));
+        while let Some((_, read)) = self
+            .clients
+            .polling
+            .pop_front_if(|(awaited, _)| *awaited <= round)
+        {
+            self.clients
+                .readable
+                .push_back((self.core.synod().delivered(), read));
         }
     }
 
@@ -117,19 +148,30 @@ impl Node {
     pub(super) fn abandon_skipped_batches(&mut self) {
         let skipped = |(id, _): &mut (BatchId, _)| self.snapshots.covers(*id);
         while let Some((_, replies)) = self.clients.sealed.pop_front_if(skipped) {
-            replies.into_iter().for_each(|reply| reply.send(Err(RequestError::TimedOut)));
+            replies
+                .into_iter()
+                .for_each(|reply| reply.send(Err(RequestError::TimedOut)));
         }
     }
 
     /// Without a majority, callers are told at once rather than left to their timeouts.
     pub(super) fn turn_clients_away(&mut self) {
-        let Clients { unsealed, sealed, polling, .. } = &mut self.clients;
-        let unsent =
-            unsealed.drain(..).map(|request| request.reply).chain(polling.drain(..).map(|(_, (_, reply))| reply));
+        let Clients {
+            unsealed,
+            sealed,
+            polling,
+            ..
+        } = &mut self.clients;
+        let unsent = unsealed
+            .drain(..)
+            .map(|request| request.reply)
+            .chain(polling.drain(..).map(|(_, (_, reply))| reply));
         unsent.for_each(|reply| reply.send(Err(RequestError::NoMajority)));
         let frontier = self.core.synod().frontier();
         while let Some((_, replies)) = sealed.pop_back_if(|(id, _)| !frontier.covers(*id)) {
-            replies.into_iter().for_each(|reply| reply.send(Err(RequestError::TimedOut)));
+            replies
+                .into_iter()
+                .for_each(|reply| reply.send(Err(RequestError::TimedOut)));
         }
         self.clients.unsealed_bytes = 0;
     }

@@ -47,12 +47,18 @@ impl Node {
         match outcome {
             Ok(Some(applied)) if restored => {
                 (feeding.fed, feeding.applied) = (Some(applied), applied);
-                feeding.failure.take().inspect(|_| tracing::info!("the state machine works again"));
+                feeding
+                    .failure
+                    .take()
+                    .inspect(|_| tracing::info!("the state machine works again"));
             }
             Ok(applied) => feeding.applied = applied.unwrap_or(feeding.applied),
             Err(MachineError(cause)) => {
                 if feeding.failure.as_ref() != Some(&cause) {
-                    tracing::warn!(cause, "the state machine failed; restoring it from the snapshot");
+                    tracing::warn!(
+                        cause,
+                        "the state machine failed; restoring it from the snapshot"
+                    );
                 }
                 (feeding.fed, feeding.failure) = (None, Some(cause));
             }
@@ -61,7 +67,9 @@ impl Node {
 
     pub(super) fn feed(&mut self) {
         let (idle, rested) = (self.feeding.tasks == 0, self.now - self.feeding.moved_at);
-        self.feeding.fed.take_if(|fed| *fed < self.core.synod().trimmed());
+        self.feeding
+            .fed
+            .take_if(|fed| *fed < self.core.synod().trimmed());
         let Some(mut fed) = self.feeding.fed else {
             if idle && (self.feeding.failure.is_none() || rested >= RESTORE_INTERVAL) {
                 self.feeding.restoring = true;
@@ -79,9 +87,17 @@ impl Node {
         }
         self.feeding.fed = Some(fed);
 
-        let due = self.clients.readable.partition_point(|&(needed, _)| needed <= fed);
+        let due = self
+            .clients
+            .readable
+            .partition_point(|&(needed, _)| needed <= fed);
         if due > 0 && self.feeding.tasks <= MAX_TASKS {
-            let reads = self.clients.readable.drain(..due).map(|(_, read)| read).collect();
+            let reads = self
+                .clients
+                .readable
+                .drain(..due)
+                .map(|(_, read)| read)
+                .collect();
             self.assign(Work::Read(reads, self.core.time()));
         }
         if self.feeding.tasks == 0 && rested >= CHECK_INTERVAL {
@@ -100,13 +116,22 @@ impl Node {
         let decisions: Vec<_> = fitting.cloned().collect();
         let (mut waiting, sealed) = (Vec::new(), &mut self.clients.sealed);
         for decision in &decisions {
-            for id in decision.batches.iter().map(|batch| batch.id).filter(|id| id.origin == self.core.synod().me()) {
+            for id in decision
+                .batches
+                .iter()
+                .map(|batch| batch.id)
+                .filter(|id| id.origin == self.core.synod().me())
+            {
                 // Earlier ones were applied by a snapshot, which has no replies to give.
-                while let Some((sealed_id, mut replies)) = sealed.pop_front_if(|(sealed_id, _)| *sealed_id <= id) {
+                while let Some((sealed_id, mut replies)) =
+                    sealed.pop_front_if(|(sealed_id, _)| *sealed_id <= id)
+                {
                     if sealed_id == id {
                         let choice = decision.choice.0;
                         replies.iter_mut().for_each(|reply| {
-                            reply.enter_stage(|request| debug_span!(parent: request, "apply", choice))
+                            reply.enter_stage(
+                                |request| debug_span!(parent: request, "apply", choice),
+                            )
                         });
                         waiting.push((id, replies));
                     }
@@ -120,7 +145,10 @@ impl Node {
 
     pub(super) fn on_hashed(&mut self, markers: Vec<u64>, hash: Result<Vec<u8>, MachineError>) {
         match hash {
-            Ok(hash) => self.feeding.hashes.extend(markers.into_iter().map(|marker| (marker, hash.clone()))),
+            Ok(hash) => self
+                .feeding
+                .hashes
+                .extend(markers.into_iter().map(|marker| (marker, hash.clone()))),
             Err(error) => tracing::warn!(%error, "cannot hash the state"),
         }
         let surplus = self.feeding.hashes.len().saturating_sub(KEPT_HASHES);
@@ -139,11 +167,16 @@ impl Node {
     /// What is wrong with the state machine, if anything.
     pub(super) fn machine_trouble(&self) -> Option<String> {
         match &self.feeding {
-            Feeding { failure: Some(cause), .. } => Some(format!("the state machine failed: {cause}")),
+            Feeding {
+                failure: Some(cause),
+                ..
+            } => Some(format!("the state machine failed: {cause}")),
             Feeding { fed: None, .. } => Some("the state machine is loading a snapshot".into()),
-            Feeding { tasks: 1.., moved_at, .. } if self.now > *moved_at + STALL => {
-                Some("the state machine is stalled".into())
-            }
+            Feeding {
+                tasks: 1..,
+                moved_at,
+                ..
+            } if self.now > *moved_at + STALL => Some("the state machine is stalled".into()),
             _ => None,
         }
     }

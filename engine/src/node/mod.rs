@@ -8,10 +8,15 @@ mod space;
 
 use std::{collections::VecDeque, time::Duration};
 
-use baxos_consensus::{Choice, Config, Core, Decision, Entry, MemberId, Message, Output, Record, Ticket, Version};
+use baxos_consensus::{
+    Choice, Config, Core, Decision, Entry, MemberId, Message, Output, Record, SyncId, Version,
+};
 use bytes::Bytes;
 
-use crate::{Chore, Damage, DiskJob, Log, MachineError, Reply, Request, Source, Staged, StorageError, Stored, Task};
+use crate::{
+    Chore, Damage, DiskJob, Log, MachineError, Reply, Request, Source, Staged, StorageError,
+    Stored, Task,
+};
 use {clients::Clients, feeding::Feeding, scrubbing::Scrubbing, snapshots::Snapshots, space::Room};
 
 /// With more than either of these waiting for the disk, a node stops listening until the disk has caught up.
@@ -35,7 +40,7 @@ pub enum Event {
     Frame(MemberId, Bytes),
     Request(Request, Reply),
     /// From the log.
-    Synced(Ticket),
+    Synced(SyncId),
     Rewritten,
     Adopted(Box<Staged>),
     /// From chores: how much of the volume this member can use, and what is wrong with its files.
@@ -79,7 +84,7 @@ pub struct Node {
     log_format: Version,
     is_condemned: bool,
     /// Syncs under way, when each was asked for, and its size.
-    syncs: VecDeque<(Ticket, Duration, usize)>,
+    syncs: VecDeque<(SyncId, Duration, usize)>,
     unsynced_bytes: usize,
     clients: Clients,
     feeding: Feeding,
@@ -97,13 +102,21 @@ pub fn decode_frame(frame: &[u8]) -> Result<Message, postcard::Error> {
     postcard::from_bytes(frame).or_else(|error| {
         // A Status of version 1 ends before its extension. A zero there says that there is none.
         let padded = postcard::from_bytes(&[frame, &[0]].concat()).ok();
-        padded.filter(|message| matches!(message, Message::Status(_))).ok_or(error)
+        padded
+            .filter(|message| matches!(message, Message::Status(_)))
+            .ok_or(error)
     })
 }
 
 fn encode_frame(message: &Message) -> Bytes {
-    let size = if let Message::Batch(batch) = message { batch.weight() } else { 128 };
-    postcard::to_extend(message, Vec::with_capacity(size)).expect("messages always encode").into()
+    let size = if let Message::Batch(batch) = message {
+        batch.weight()
+    } else {
+        128
+    };
+    postcard::to_extend(message, Vec::with_capacity(size))
+        .expect("messages always encode")
+        .into()
 }
 
 impl Node {
@@ -111,7 +124,12 @@ impl Node {
     pub fn start(stored: Stored, settings: Settings) -> (Self, Log) {
         let (header, bytes) = stored.snapshot.expect("a blank member cannot start");
         let mut node = Self {
-            core: Core::recover(stored.member, header.checkpoint.clone(), stored.records, settings.consensus),
+            core: Core::recover(
+                stored.member,
+                header.checkpoint.clone(),
+                stored.records,
+                settings.consensus,
+            ),
             settings,
             now: Duration::ZERO,
             actions: VecDeque::new(),
@@ -151,12 +169,16 @@ impl Node {
             Event::Frame(..) if self.is_congested() => {}
             Event::Frame(from, frame) => match decode_frame(&frame) {
                 Ok(message) => self.core.receive(from, message),
-                Err(error) => tracing::warn!(%from, %error, "dropped a frame that cannot be decoded"),
+                Err(error) => {
+                    tracing::warn!(%from, %error, "dropped a frame that cannot be decoded")
+                }
             },
             Event::Request(request, reply) => self.on_request(request, reply),
-            Event::Synced(ticket) => {
-                self.core.synced(ticket);
-                while let Some((_, _, bytes)) = self.syncs.pop_front_if(|(done, ..)| *done <= ticket) {
+            Event::Synced(sync_id) => {
+                self.core.synced(sync_id);
+                while let Some((_, _, bytes)) =
+                    self.syncs.pop_front_if(|(done, ..)| *done <= sync_id)
+                {
                     self.unsynced_bytes -= bytes;
                 }
             }
@@ -196,26 +218,35 @@ impl Node {
     }
 
     pub fn deadline(&self) -> Duration {
-        self.seal_at().into_iter().fold(self.core.deadline(), Duration::min)
+        self.seal_at()
+            .into_iter()
+            .fold(self.core.deadline(), Duration::min)
     }
 
     fn drain_core(&mut self) {
-        // Only the last ticket matters: it covers the others.
+        // Only the last sync id matters: it covers the others.
         let mut sync = None;
         let mut needs_newer_log = false;
         while let Some(output) = self.core.poll() {
             match output {
-                Output::Send(to, message) => self.actions.push_back(Action::Send(to, encode_frame(&message))),
+                Output::Send(to, message) => self
+                    .actions
+                    .push_back(Action::Send(to, encode_frame(&message))),
                 Output::Broadcast(message) => {
                     let (frame, synod) = (encode_frame(&message), self.core.synod());
-                    let peers = synod.roster().everyone().filter(|member| member.id != synod.me());
-                    self.actions.extend(peers.map(|member| Action::Send(member.id, frame.clone())));
+                    let peers = synod
+                        .schedule()
+                        .everyone()
+                        .filter(|member| member.id != synod.me());
+                    self.actions
+                        .extend(peers.map(|member| Action::Send(member.id, frame.clone())));
                 }
                 Output::Write(record) => {
-                    needs_newer_log |= self.log_format < Version::NEWEST && record.version() > self.log_format;
+                    needs_newer_log |=
+                        self.log_format < Version::NEWEST && record.version() > self.log_format;
                     self.unwritten.push(record);
                 }
-                Output::Sync(ticket) => sync = Some(ticket),
+                Output::Sync(sync_id) => sync = Some(sync_id),
                 Output::Deliver(decision) => self.count(&decision),
                 Output::Readable(round) => self.on_readable(round),
                 Output::FetchSnapshot(from) => self.fetch_snapshot(from),
@@ -224,21 +255,33 @@ impl Node {
         if self.core.synod().version() > self.log_format || needs_newer_log {
             self.rewrite_log();
         }
-        if let Some(ticket) = sync {
+        if let Some(sync_id) = sync {
             let mut records = std::mem::take(&mut self.unwritten);
-            records.extend(self.core.records_for_sync(ticket));
-            let weight = |record: &Record| if let Record::Batch(batch) = record { batch.weight() } else { 256 };
+            records.extend(self.core.records_for_sync(sync_id));
+            let weight = |record: &Record| {
+                if let Record::Batch(batch) = record {
+                    batch.weight()
+                } else {
+                    256
+                }
+            };
             let bytes = records.iter().map(weight).sum();
             self.unsynced_bytes += bytes;
-            self.syncs.push_back((ticket, self.now, bytes));
-            self.actions.push_back(Action::Disk(DiskJob::Commit(records, ticket)));
+            self.syncs.push_back((sync_id, self.now, bytes));
+            self.actions
+                .push_back(Action::Disk(DiskJob::Commit(records, sync_id)));
         }
     }
 
     fn count(&mut self, decision: &Decision) {
         self.snapshots.log_bytes += decision.weight() as u64;
-        let expired = decision.batches.iter().filter(|batch| decision.expired.contains(&batch.id));
-        let commands = expired.flat_map(|batch| &batch.entries).filter(|entry| matches!(entry, Entry::Command(_)));
+        let expired = decision
+            .batches
+            .iter()
+            .filter(|batch| decision.expired.contains(&batch.id));
+        let commands = expired
+            .flat_map(|batch| &batch.entries)
+            .filter(|entry| matches!(entry, Entry::Command(_)));
         self.writes_expired += commands.count() as u64;
     }
 
@@ -251,18 +294,30 @@ impl Node {
         if let Some(peer) = self.core.contradicted_by()
             && !std::mem::replace(&mut self.is_condemned, true)
         {
-            let member = self.core.synod().roster().everyone().find(|member| member.id == peer);
-            let name = member.map_or_else(|| format!("member {peer}"), |member| member.name.clone());
+            let member = self
+                .core
+                .synod()
+                .schedule()
+                .everyone()
+                .find(|member| member.id == peer);
+            let name =
+                member.map_or_else(|| format!("member {peer}"), |member| member.name.clone());
             self.actions.push_back(Action::Disk(DiskJob::Condemn(name)));
         }
     }
 
     fn is_congested(&self) -> bool {
-        self.unsynced_bytes > MAX_UNSYNCED_BYTES || self.core.synod().held_back() > MAX_HELD_MESSAGES
+        self.unsynced_bytes > MAX_UNSYNCED_BYTES
+            || self.core.synod().held_back() > MAX_HELD_MESSAGES
     }
 
     pub fn is_removed(&self) -> bool {
-        self.core.synod().roster().current().removed().contains(&self.core.synod().me())
+        self.core
+            .synod()
+            .schedule()
+            .current()
+            .removed()
+            .contains(&self.core.synod().me())
     }
 
     fn note_progress(&mut self) {
@@ -270,7 +325,10 @@ impl Node {
             (self.goal, self.caught_up_at) = (None, None);
         } else if self.goal.is_none_or(|goal| goal <= self.applied()) {
             let synod = self.core.synod();
-            let peers = synod.roster().everyone().map(|member| self.core.peer(member.id).delivered);
+            let peers = synod
+                .schedule()
+                .everyone()
+                .map(|member| self.core.peer(member.id).delivered);
             self.caught_up_at = self.goal.map(|_| self.now);
             self.goal = Some(peers.fold(synod.delivered(), Choice::max));
         }
@@ -281,7 +339,11 @@ impl Node {
         let synod = self.core.synod();
         let reason = if self.is_removed() {
             "it was removed from the cluster"
-        } else if self.syncs.front().is_some_and(|&(_, asked_at, _)| self.now > asked_at + PATIENCE) {
+        } else if self
+            .syncs
+            .front()
+            .is_some_and(|&(_, asked_at, _)| self.now > asked_at + PATIENCE)
+        {
             "its disk is not answering"
         } else if !self.core.has_majority() {
             "it cannot reach a majority"
@@ -289,7 +351,7 @@ impl Node {
             return Some(trouble);
         } else if self.caught_up_at.is_none_or(|at| self.now > at + PATIENCE) {
             "it is catching up"
-        } else if !synod.roster().current().is_voter(synod.me()) {
+        } else if !synod.schedule().current().is_voter(synod.me()) {
             "it is a learner"
         } else {
             return None;
@@ -327,7 +389,9 @@ mod tests {
 
     #[test]
     fn a_length_that_the_frame_cannot_hold_is_an_error_and_not_an_allocation() {
-        let batch_of_countless_entries = [0, 1, 2, 3, 4, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0x7f];
+        let batch_of_countless_entries = [
+            0, 1, 2, 3, 4, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0x7f,
+        ];
         assert!(decode_frame(&batch_of_countless_entries).is_err());
     }
 }

@@ -23,11 +23,17 @@ pub(super) struct Scrubbing {
 impl Node {
     pub(super) fn review_scrub(&mut self) {
         let bytes = self.snapshots.bytes + self.snapshots.log_bytes;
-        let interval = self.settings.scrub_interval + Duration::from_secs(bytes / SCRUB_BYTES_PER_SECOND);
-        let interval = if self.scrubbing.is_urgent { interval / URGENCY } else { interval };
+        let interval =
+            self.settings.scrub_interval + Duration::from_secs(bytes / SCRUB_BYTES_PER_SECOND);
+        let interval = if self.scrubbing.is_urgent {
+            interval / URGENCY
+        } else {
+            interval
+        };
 
         // Until the first sync, the log is still the last process's.
-        let is_due = self.now >= self.scrubbing.ended_at + interval && self.core.synod().has_started();
+        let is_due =
+            self.now >= self.scrubbing.ended_at + interval && self.core.synod().has_started();
         if is_due && !std::mem::replace(&mut self.scrubbing.under_way, true) {
             self.scrubbing.is_urgent = false;
             self.actions.push_back(Action::Chore(Chore::Scrub));
@@ -36,7 +42,9 @@ impl Node {
 
     pub(super) fn on_scrubbed(&mut self, damage: Damage) {
         (self.scrubbing.under_way, self.scrubbing.ended_at) = (false, self.now);
-        let report = |error: StorageError| tracing::error!(cause = error.with_cause(), "found a damaged file");
+        let report = |error: StorageError| {
+            tracing::error!(cause = error.with_cause(), "found a damaged file")
+        };
 
         if let Some(error) = damage.snapshot {
             report(error);

@@ -86,7 +86,11 @@ impl Snapshots {
     }
 
     fn supply(&mut self, source: Source) -> &mut Supply {
-        if source == Source::Own { &mut self.own } else { &mut self.peer }
+        if source == Source::Own {
+            &mut self.own
+        } else {
+            &mut self.peer
+        }
     }
 
     /// Says whether a snapshot from this source may be begun, and if so notes that it is.
@@ -102,12 +106,17 @@ impl Node {
     }
 
     pub(super) fn await_snapshot(&mut self, reply: Reply) {
-        self.snapshots.waiting.push((self.core.synod().delivered(), reply));
+        self.snapshots
+            .waiting
+            .push((self.core.synod().delivered(), reply));
     }
 
     pub(super) fn review_snapshots(&mut self) {
         let (covered, is_sound) = (self.snapshots.choice(), !self.snapshots.is_damaged);
-        let answered = self.snapshots.waiting.extract_if(.., |(needed, _)| is_sound && *needed <= covered);
+        let answered = self
+            .snapshots
+            .waiting
+            .extract_if(.., |(needed, _)| is_sound && *needed <= covered);
         answered.for_each(|(_, reply)| reply.send(Ok(Bytes::new())));
 
         if self.is_snapshot_due()
@@ -115,8 +124,12 @@ impl Node {
             && self.snapshots.begin(Source::Own, self.now)
         {
             let (taken_ms, checkpoint) = (self.core.time().date_ms, self.core.synod().checkpoint());
-            self.snapshots.planned =
-                Some(Header { taken_ms, has_image: true, checkpoint, ..self.snapshots.header.clone() });
+            self.snapshots.planned = Some(Header {
+                taken_ms,
+                has_image: true,
+                checkpoint,
+                ..self.snapshots.header.clone()
+            });
             self.take_planned_snapshot(fed);
         }
 
@@ -131,7 +144,10 @@ impl Node {
 
     /// Writing a large state out costs in proportion to it. Members differ a little, so as not to do it together.
     fn log_limit(&self) -> u64 {
-        let limit = self.settings.snapshot_after_bytes.max(self.snapshots.bytes / 2);
+        let limit = self
+            .settings
+            .snapshot_after_bytes
+            .max(self.snapshots.bytes / 2);
         limit.saturating_add(limit / 64 * (self.core.synod().me().0 % 16))
     }
 
@@ -143,19 +159,31 @@ impl Node {
             && self.now >= snapshots.adopted_at + rest
             && self.is_low_on_space();
 
-        let is_asked_for = synod.roster().everyone().any(|member| {
+        let is_asked_for = synod.schedule().everyone().any(|member| {
             let peer = self.core.peer(member.id);
-            peer.in_touch && peer.storage.wanted_snapshot.is_some_and(|wanted| wanted > snapshots.adopting)
+            peer.in_touch
+                && peer
+                    .storage
+                    .wanted_snapshot
+                    .is_some_and(|wanted| wanted > snapshots.adopting)
         });
 
-        let is_wanted = snapshots.is_damaged || is_asked_for || !snapshots.waiting.is_empty() || may_free_space;
-        (is_wanted || snapshots.log_bytes > self.log_limit()) && snapshots.is_worth_adopting(synod.delivered())
+        let is_wanted =
+            snapshots.is_damaged || is_asked_for || !snapshots.waiting.is_empty() || may_free_space;
+        (is_wanted || snapshots.log_bytes > self.log_limit())
+            && snapshots.is_worth_adopting(synod.delivered())
     }
 
     /// Call it whenever the state machine has been given more.
     pub(super) fn take_planned_snapshot(&mut self, fed: Choice) {
-        match self.snapshots.planned.take_if(|header| header.checkpoint.choice <= fed) {
-            Some(header) if header.checkpoint.choice == fed => self.assign(Work::Snapshot(Box::new(header))),
+        match self
+            .snapshots
+            .planned
+            .take_if(|header| header.checkpoint.choice <= fed)
+        {
+            Some(header) if header.checkpoint.choice == fed => {
+                self.assign(Work::Snapshot(Box::new(header)))
+            }
             // A peer's snapshot has taken the state machine past it.
             Some(_) => self.snapshots.own.under_way = false,
             None => {}
@@ -166,22 +194,36 @@ impl Node {
     fn peers_to_stand_in(&self) -> Vec<MemberId> {
         let (synod, snapshots, limit) = (self.core.synod(), &self.snapshots, self.log_limit());
         let is_broken = self.machine_trouble().is_some();
-        if snapshots.log_bytes <= limit.saturating_mul(OVERGROWN) && !(is_broken && snapshots.is_damaged) {
+        if snapshots.log_bytes <= limit.saturating_mul(OVERGROWN)
+            && !(is_broken && snapshots.is_damaged)
+        {
             return Vec::new();
         }
 
         let skips_enough = |snapshot: Choice| {
             let fed = self.feeding.fed.unwrap_or_default().max(synod.trimmed());
-            let skipped = synod.history_after(fed).take_while(|decision| decision.choice <= snapshot);
-            skipped.map(|decision| decision.weight() as u64).sum::<u64>()
+            let skipped = synod
+                .history_after(fed)
+                .take_while(|decision| decision.choice <= snapshot);
+            skipped
+                .map(|decision| decision.weight() as u64)
+                .sum::<u64>()
                 > MIN_SKIPPED_BYTES.max(limit.saturating_mul(2))
         };
         let helps = |&id: &MemberId| {
             let peer = self.core.peer(id);
-            let snapshot = peer.storage.snapshot.filter(|&choice| peer.in_touch && snapshots.is_worth_adopting(choice));
+            let snapshot = peer
+                .storage
+                .snapshot
+                .filter(|&choice| peer.in_touch && snapshots.is_worth_adopting(choice));
             snapshot.is_some_and(|choice| is_broken || skips_enough(choice))
         };
-        synod.roster().everyone().map(|member| member.id).filter(helps).collect()
+        synod
+            .schedule()
+            .everyone()
+            .map(|member| member.id)
+            .filter(helps)
+            .collect()
     }
 
     pub(super) fn report_storage(&mut self) {
@@ -205,24 +247,39 @@ impl Node {
             Ok(staged) if staged.header.cluster_id != self.cluster_id() => {
                 tracing::warn!("got another cluster's snapshot")
             }
-            Ok(staged) if self.snapshots.is_worth_adopting(staged.header.checkpoint.choice) => {
+            Ok(staged)
+                if self
+                    .snapshots
+                    .is_worth_adopting(staged.header.checkpoint.choice) =>
+            {
                 self.snapshots.adopting = staged.header.checkpoint.choice;
                 return self.actions.push_back(Action::Disk(DiskJob::Adopt(staged)));
             }
             Ok(_) => {}
             Err(cause) => tracing::warn!(cause, ?source, "a snapshot failed"),
         }
-        *self.snapshots.supply(source) = Supply { under_way: false, not_before: self.now + RETRY_AFTER };
+        *self.snapshots.supply(source) = Supply {
+            under_way: false,
+            not_before: self.now + RETRY_AFTER,
+        };
     }
 
     pub(super) fn on_adopted(&mut self, staged: Staged) {
         let choice = staged.header.checkpoint.choice;
         if choice > self.core.synod().delivered() {
-            tracing::info!(choice = choice.0, bytes = staged.bytes, "caught up by a peer's snapshot");
+            tracing::info!(
+                choice = choice.0,
+                bytes = staged.bytes,
+                "caught up by a peer's snapshot"
+            );
             self.core.install(staged.header.checkpoint.clone());
         } else {
             if staged.source == Source::Peer {
-                tracing::info!(choice = choice.0, bytes = staged.bytes, "took a peer's snapshot in place of our own");
+                tracing::info!(
+                    choice = choice.0,
+                    bytes = staged.bytes,
+                    "took a peer's snapshot in place of our own"
+                );
             }
             self.core.snapshot_taken(choice);
         }
@@ -239,11 +296,18 @@ impl Node {
 
     pub(super) fn rewrite_log(&mut self) {
         let (synod, choice) = (self.core.synod(), self.snapshots.choice());
-        self.snapshots.log_bytes = synod.history_after(choice).map(|decision| decision.weight() as u64).sum();
+        self.snapshots.log_bytes = synod
+            .history_after(choice)
+            .map(|decision| decision.weight() as u64)
+            .sum();
         self.unwritten.clear();
 
         let records = self.core.condensed_log(choice);
-        self.log_format = records.iter().map(Record::version).fold(self.log_format.max(synod.version()), Ord::max);
-        self.actions.push_back(Action::Disk(DiskJob::Rewrite(self.log_format, records)));
+        self.log_format = records
+            .iter()
+            .map(Record::version)
+            .fold(self.log_format.max(synod.version()), Ord::max);
+        self.actions
+            .push_back(Action::Disk(DiskJob::Rewrite(self.log_format, records)));
     }
 }

@@ -39,17 +39,36 @@ impl Node {
         }
         let own = self.own_space();
 
-        let (me, roster) = (self.core.synod().me(), self.core.synod().roster());
-        let space_of =
-            |id| if id == me { own } else { Some(self.core.peer(id)).filter(|peer| peer.in_touch)?.storage.space };
+        let (me, schedule) = (self.core.synod().me(), self.core.synod().schedule());
+        let space_of = |id| {
+            if id == me {
+                own
+            } else {
+                Some(self.core.peer(id))
+                    .filter(|peer| peer.in_touch)?
+                    .storage
+                    .space
+            }
+        };
         let spaces = &mut self.room.spaces;
         spaces.clear();
-        spaces.extend(roster.everyone().filter_map(|member| Some((member.id, space_of(member.id)?))));
+        spaces.extend(
+            schedule
+                .everyone()
+                .filter_map(|member| Some((member.id, space_of(member.id)?))),
+        );
 
         // Our own writes stop well before a headroom is gone. So something else has filled such a volume, and it counts
         // as a failed disk if the others can go on without it.
-        let is_full = |id| spaces.iter().any(|(member, space)| *member == id && space.headroom_bytes < 0);
-        if roster.current().is_majority(|id| !is_full(id) && (id == me || self.core.peer(id).in_touch)) {
+        let is_full = |id| {
+            spaces
+                .iter()
+                .any(|(member, space)| *member == id && space.headroom_bytes < 0)
+        };
+        if schedule
+            .current()
+            .is_majority(|id| !is_full(id) && (id == me || self.core.peer(id).in_touch))
+        {
             spaces.retain(|(_, space)| space.headroom_bytes >= 0);
         }
     }
@@ -69,8 +88,12 @@ impl Node {
     pub(super) fn own_space(&self) -> Option<Space> {
         let capacity_bytes = i64::try_from(self.room.capacity_bytes?).unwrap_or(i64::MAX);
         let used_bytes = (self.snapshots.bytes + self.snapshots.log_bytes).cast_signed();
-        let margin_bytes = (capacity_bytes / MARGIN_PARTS).clamp(MIN_MARGIN_BYTES, MAX_MARGIN_BYTES);
-        Some(Space { headroom_bytes: capacity_bytes - 2 * used_bytes, margin_bytes })
+        let margin_bytes =
+            (capacity_bytes / MARGIN_PARTS).clamp(MIN_MARGIN_BYTES, MAX_MARGIN_BYTES);
+        Some(Space {
+            headroom_bytes: capacity_bytes - 2 * used_bytes,
+            margin_bytes,
+        })
     }
 
     pub(super) fn is_low_on_space(&self) -> bool {
@@ -79,18 +102,24 @@ impl Node {
 
     /// The members for whose sake writes that add data are refused.
     pub fn low_on_space(&self) -> impl Iterator<Item = MemberId> + '_ {
-        self.room.spaces.iter().filter(|(_, space)| is_low(*space)).map(|&(id, _)| id)
+        self.room
+            .spaces
+            .iter()
+            .filter(|(_, space)| is_low(*space))
+            .map(|&(id, _)| id)
     }
 
     /// Whether a write may go to the log. Those that are under way will also take room.
     pub(super) fn check_space(&self, growth: Growth) -> Result<(), RequestError> {
-        let any = |test: &dyn Fn(Space) -> bool| self.room.spaces.iter().any(|&(_, space)| test(space));
+        let any =
+            |test: &dyn Fn(Space) -> bool| self.room.spaces.iter().any(|&(_, space)| test(space));
         let is_critical = |space: Space| space.headroom_bytes < space.margin_bytes / 2;
 
         // Every member may be admitting as much as we are at this moment, and each byte also goes into a snapshot.
         let waiting_bytes = self.core.synod().undelivered_bytes() + self.clients.unsealed_bytes;
         let pending_bytes = (2 * self.room.spaces.len() * waiting_bytes) as i64;
-        let would_be_critical = |space: Space| space.headroom_bytes - pending_bytes < space.margin_bytes / 2;
+        let would_be_critical =
+            |space: Space| space.headroom_bytes - pending_bytes < space.margin_bytes / 2;
 
         match growth {
             Growth::None => Ok(()),

@@ -27,7 +27,10 @@ impl Chore {
     pub fn run(self, disk: &dyn Disk) -> Event {
         match self {
             Self::Tend => Event::Tended(tend(disk).map_err(StorageError::io(disk, ""))),
-            Self::Scrub => Event::Scrubbed(Damage { log: scrub_log(disk).err(), snapshot: scrub_snapshot(disk).err() }),
+            Self::Scrub => Event::Scrubbed(Damage {
+                log: scrub_log(disk).err(),
+                snapshot: scrub_snapshot(disk).err(),
+            }),
         }
     }
 }
@@ -38,15 +41,34 @@ fn tend(disk: &dyn Disk) -> io::Result<u64> {
     unless_missing(disk.sync(WITNESS))?;
 
     // Files grow and go while they are measured. The larger sum never makes the volume look smaller than it is.
-    let files = [NEW_LOG, Source::Own.file(), Source::Peer.file(), LOG, SNAPSHOT];
-    let used_bytes = || files.iter().map(|name| disk.size(name)).sum::<io::Result<u64>>();
+    let files = [
+        NEW_LOG,
+        Source::Own.file(),
+        Source::Peer.file(),
+        LOG,
+        SNAPSHOT,
+    ];
+    let used_bytes = || {
+        files
+            .iter()
+            .map(|name| disk.size(name))
+            .sum::<io::Result<u64>>()
+    };
     let (before, free_bytes, after) = (used_bytes()?, disk.free_bytes()?, used_bytes()?);
     Ok(free_bytes.saturating_add(before.max(after)))
 }
 
 fn open(disk: &dyn Disk, name: &str) -> Result<impl io::Read, StorageError> {
-    let file = disk.read_uncached(name).map_err(StorageError::io(disk, name))?;
-    file.map(BufReader::new).ok_or_else(|| Flaw::Damaged { offset: 0, what: "it is missing" }.at(disk.path(name)))
+    let file = disk
+        .read_uncached(name)
+        .map_err(StorageError::io(disk, name))?;
+    file.map(BufReader::new).ok_or_else(|| {
+        Flaw::Damaged {
+            offset: 0,
+            what: "it is missing",
+        }
+        .at(disk.path(name))
+    })
 }
 
 /// The witness is read first, so the log reaches at least as far, unless it has been replaced since.

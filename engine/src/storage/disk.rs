@@ -49,19 +49,38 @@ pub struct Directory {
 impl Directory {
     /// Makes the directory if it is missing.
     pub fn lock(path: &Path) -> Result<Self, StorageError> {
-        let failed = |source| StorageError::Io { path: path.to_owned(), source };
+        let failed = |source| StorageError::Io {
+            path: path.to_owned(),
+            source,
+        };
         let absolute = std::path::absolute(path).map_err(failed)?;
-        let missing = absolute.ancestors().take_while(|ancestor| !ancestor.exists()).count();
+        let missing = absolute
+            .ancestors()
+            .take_while(|ancestor| !ancestor.exists())
+            .count();
         if path.is_file() {
             return Err(failed(io::Error::other("it is a file, not a directory")));
         }
-        fs::DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(failed)?;
+        fs::DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(path)
+            .map_err(failed)?;
         for parent in absolute.ancestors().skip(1).take(missing) {
-            File::open(parent).and_then(|parent| parent.sync_all()).map_err(failed)?;
+            File::open(parent)
+                .and_then(|parent| parent.sync_all())
+                .map_err(failed)?;
         }
-        let lock = File::options().create(true).append(true).open(path.join("lock")).map_err(failed)?;
+        let lock = File::options()
+            .create(true)
+            .append(true)
+            .open(path.join("lock"))
+            .map_err(failed)?;
         match lock.try_lock() {
-            Ok(()) => Ok(Self { path: path.to_owned(), _lock: lock }),
+            Ok(()) => Ok(Self {
+                path: path.to_owned(),
+                _lock: lock,
+            }),
             Err(TryLockError::WouldBlock) => Err(StorageError::Locked(path.to_owned())),
             Err(TryLockError::Error(source)) => Err(failed(source)),
         }
@@ -81,15 +100,27 @@ impl Disk for Directory {
     }
 
     fn read_uncached(&self, name: &str) -> io::Result<Option<Box<dyn Read + Send>>> {
-        let Some(file) = unless_missing(File::open(self.path(name)))? else { return Ok(None) };
+        let Some(file) = unless_missing(File::open(self.path(name)))? else {
+            return Ok(None);
+        };
         // It is only advice. Where it is not taken, the cached bytes are still worth checking.
         #[cfg(target_os = "linux")]
-        let _ = nix::fcntl::posix_fadvise(&file, 0, 0, nix::fcntl::PosixFadviseAdvice::POSIX_FADV_DONTNEED);
+        let _ = nix::fcntl::posix_fadvise(
+            &file,
+            0,
+            0,
+            nix::fcntl::PosixFadviseAdvice::POSIX_FADV_DONTNEED,
+        );
         Ok(Some(Box::new(file)))
     }
 
     fn overwrite(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
-        File::options().write(true).create(true).truncate(false).open(self.path(name))?.write_all_at(bytes, 0)
+        File::options()
+            .write(true)
+            .create(true)
+            .truncate(false)
+            .open(self.path(name))?
+            .write_all_at(bytes, 0)
     }
 
     fn size(&self, name: &str) -> io::Result<u64> {
@@ -98,7 +129,11 @@ impl Disk for Directory {
 
     fn free_bytes(&self) -> io::Result<u64> {
         let volume = nix::sys::statvfs::statvfs(&self.path)?;
-        Ok((u128::from(volume.blocks_available()) * u128::from(volume.fragment_size())).try_into().unwrap_or(u64::MAX))
+        Ok(
+            (u128::from(volume.blocks_available()) * u128::from(volume.fragment_size()))
+                .try_into()
+                .unwrap_or(u64::MAX),
+        )
     }
 
     fn create(&self, name: &str) -> io::Result<Box<dyn DiskFile>> {

@@ -29,20 +29,35 @@ pub(super) struct Encoder {
 
 fn header_checksum(salt: u64, offset: u64, fields: &[u8]) -> u32 {
     let mut hasher = crc32fast::Hasher::new();
-    [&salt.to_le_bytes(), &offset.to_le_bytes(), fields].iter().for_each(|part| hasher.update(part));
+    [&salt.to_le_bytes(), &offset.to_le_bytes(), fields]
+        .iter()
+        .for_each(|part| hasher.update(part));
     hasher.finalize()
 }
 
 impl Encoder {
     pub(super) fn new(member: MemberId, salt: u64, format: Version) -> Self {
-        let mut pending = [MAGIC, &format.0.to_le_bytes()[..], &member.0.to_le_bytes(), &salt.to_le_bytes()].concat();
+        let mut pending = [
+            MAGIC,
+            &format.0.to_le_bytes()[..],
+            &member.0.to_le_bytes(),
+            &salt.to_le_bytes(),
+        ]
+        .concat();
         pending.extend(crc32fast::hash(&pending).to_le_bytes());
-        Self { salt, offset: 0, synced: 0, pending, open: None }
+        Self {
+            salt,
+            offset: 0,
+            synced: 0,
+            pending,
+            open: None,
+        }
     }
 
     pub(super) fn push(&mut self, record: &Record) {
         let start = self.open_frame();
-        self.pending = postcard::to_extend(record, std::mem::take(&mut self.pending)).expect("records always encode");
+        self.pending = postcard::to_extend(record, std::mem::take(&mut self.pending))
+            .expect("records always encode");
         if self.pending.len() - start > FRAME_BYTES {
             self.close_frame();
         }
@@ -57,7 +72,10 @@ impl Encoder {
 
     /// What the last `vouch` said.
     pub(super) fn witness(&self) -> Witness {
-        Witness { salt: self.salt, synced_bytes: self.synced }
+        Witness {
+            salt: self.salt,
+            synced_bytes: self.synced,
+        }
     }
 
     pub(super) fn pending_bytes(&self) -> usize {
@@ -81,9 +99,15 @@ impl Encoder {
     }
 
     fn close_frame(&mut self) {
-        let Some(start) = self.open.take() else { return };
+        let Some(start) = self.open.take() else {
+            return;
+        };
         let (header, payload) = self.pending[start..].split_at_mut(FRAME_HEADER_BYTES);
-        header[..4].copy_from_slice(&u32::try_from(payload.len()).expect("a batch is a few MiB").to_le_bytes());
+        header[..4].copy_from_slice(
+            &u32::try_from(payload.len())
+                .expect("a batch is a few MiB")
+                .to_le_bytes(),
+        );
         header[4..12].copy_from_slice(&self.synced.to_le_bytes());
         header[12..16].copy_from_slice(&crc32fast::hash(payload).to_le_bytes());
         let checksum = header_checksum(self.salt, self.offset + start as u64, &header[..16]);
@@ -92,7 +116,9 @@ impl Encoder {
 }
 
 fn field<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
-    bytes[at..at + N].try_into().expect("the length was checked")
+    bytes[at..at + N]
+        .try_into()
+        .expect("the length was checked")
 }
 
 /// What an intact frame header says.
@@ -107,7 +133,8 @@ impl FrameHeader {
     fn decode(bytes: &[u8], salt: u64, offset: u64) -> Option<Self> {
         let header = bytes.get(..FRAME_HEADER_BYTES)?;
         let synced = u64::from_le_bytes(field(header, 4));
-        let is_intact = synced <= offset && header_checksum(salt, offset, &header[..16]).to_le_bytes() == header[16..];
+        let is_intact = synced <= offset
+            && header_checksum(salt, offset, &header[..16]).to_le_bytes() == header[16..];
         is_intact.then(|| Self {
             payload_bytes: u32::from_le_bytes(field(header, 0)) as usize,
             synced,
@@ -139,10 +166,16 @@ impl<R: Read> Frames<R> {
     fn open(mut file: R) -> Result<Self, Flaw> {
         let mut header = [0; FILE_HEADER_BYTES];
         if !fill(&mut file, &mut header)? || !header.starts_with(MAGIC) {
-            return Err(Flaw::Damaged { offset: 0, what: "it does not begin as a log does" });
+            return Err(Flaw::Damaged {
+                offset: 0,
+                what: "it does not begin as a log does",
+            });
         }
         if crc32fast::hash(&header[..28]).to_le_bytes() != header[28..] {
-            return Err(Flaw::Damaged { offset: 0, what: "the header fails its checksum" });
+            return Err(Flaw::Damaged {
+                offset: 0,
+                what: "the header fails its checksum",
+            });
         }
 
         Ok(Self {
@@ -158,13 +191,19 @@ impl<R: Read> Frames<R> {
     /// The next frame's payload, or nothing if no intact frame follows.
     fn next(&mut self) -> Result<Option<&[u8]>, Flaw> {
         let mut header = [0; FRAME_HEADER_BYTES];
-        let header = fill(&mut self.file, &mut header)?.then(|| FrameHeader::decode(&header, self.salt, self.offset));
-        let Some(header) = header.flatten() else { return Ok(None) };
+        let header = fill(&mut self.file, &mut header)?
+            .then(|| FrameHeader::decode(&header, self.salt, self.offset));
+        let Some(header) = header.flatten() else {
+            return Ok(None);
+        };
 
         self.payload.clear();
         let mut rest = self.file.by_ref().take(header.payload_bytes as u64);
-        rest.read_to_end(&mut self.payload).map_err(Flaw::Unreadable)?;
-        if self.payload.len() < header.payload_bytes || crc32fast::hash(&self.payload) != header.payload_checksum {
+        rest.read_to_end(&mut self.payload)
+            .map_err(Flaw::Unreadable)?;
+        if self.payload.len() < header.payload_bytes
+            || crc32fast::hash(&self.payload) != header.payload_checksum
+        {
             return Ok(None);
         }
 
@@ -174,11 +213,16 @@ impl<R: Read> Frames<R> {
 
     /// How far this log must reach. A witness of another log says nothing about it.
     fn witnessed(&self, witness: Option<Witness>) -> u64 {
-        witness.filter(|witness| witness.salt == self.salt).map_or(0, |witness| witness.synced_bytes)
+        witness
+            .filter(|witness| witness.salt == self.salt)
+            .map_or(0, |witness| witness.synced_bytes)
     }
 
     fn damaged(&self) -> Flaw {
-        Flaw::Damaged { offset: self.offset, what: "a synced record is missing or fails its checksum" }
+        Flaw::Damaged {
+            offset: self.offset,
+            what: "a synced record is missing or fails its checksum",
+        }
     }
 }
 
@@ -196,22 +240,38 @@ pub(super) fn decode(file: &[u8], witness: Option<Witness>) -> Result<Contents, 
     let (mut frames, mut records) = (Frames::open(file)?, Vec::new());
     loop {
         let offset = frames.offset;
-        let Some(mut payload) = frames.next()? else { break };
+        let Some(mut payload) = frames.next()? else {
+            break;
+        };
         while !payload.is_empty() {
-            let unreadable = |_| Flaw::Damaged { offset, what: "a record cannot be decoded" };
+            let unreadable = |_| Flaw::Damaged {
+                offset,
+                what: "a record cannot be decoded",
+            };
             let (record, rest) = postcard::take_from_bytes(payload).map_err(unreadable)?;
             records.push(record);
             payload = rest;
         }
     }
 
-    let Frames { member, format, salt, offset, .. } = frames;
-    let mut later =
-        (offset + 1..file.len() as u64).filter_map(|at| FrameHeader::decode(&file[at as usize..], salt, at));
+    let Frames {
+        member,
+        format,
+        salt,
+        offset,
+        ..
+    } = frames;
+    let mut later = (offset + 1..file.len() as u64)
+        .filter_map(|at| FrameHeader::decode(&file[at as usize..], salt, at));
     if offset < frames.witnessed(witness) || later.any(|header| header.synced > offset) {
         return Err(frames.damaged());
     }
-    Ok(Contents { member, format, records, torn_bytes: file.len() as u64 - offset })
+    Ok(Contents {
+        member,
+        format,
+        records,
+        torn_bytes: file.len() as u64 - offset,
+    })
 }
 
 /// Checks a log that is being written, as far as the witness says that it is synced.
@@ -233,8 +293,11 @@ mod tests {
 
     /// A log with a frame for each record, of which the first few are synced, and the length of that part.
     fn log(synced: u64, unsynced: u64) -> (Vec<u8>, usize) {
-        let (mut encoder, mut file, mut synced_bytes) =
-            (Encoder::new(MemberId(7), 99, Version::V1), Vec::new(), FILE_HEADER_BYTES);
+        let (mut encoder, mut file, mut synced_bytes) = (
+            Encoder::new(MemberId(7), 99, Version::V1),
+            Vec::new(),
+            FILE_HEADER_BYTES,
+        );
         for round in 0..synced + unsynced {
             encoder.push(&Record::Tried { round });
             encoder.write_to(&mut file).unwrap();

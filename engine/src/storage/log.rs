@@ -2,17 +2,20 @@
 
 use std::{io, sync::Arc};
 
-use baxos_consensus::{MemberId, Record, Ticket, Version};
+use baxos_consensus::{MemberId, Record, SyncId, Version};
 
 use super::witness::{WITNESS, Witness};
-use super::{Disk, DiskFile, LOG, NEW_LOG, SNAPSHOT, STALE, Staged, StorageError, fill, frames::Encoder, replace};
+use super::{
+    Disk, DiskFile, LOG, NEW_LOG, SNAPSHOT, STALE, Staged, StorageError, fill, frames::Encoder,
+    replace,
+};
 use crate::Event;
 
 const WRITE_BYTES: usize = 1 << 20;
 
 pub enum DiskJob {
-    /// Append these, sync, and hand back the ticket.
-    Commit(Vec<Record>, Ticket),
+    /// Append these, sync, and hand back the sync id.
+    Commit(Vec<Record>, SyncId),
     /// Replace the log with one of this format, whose records say all that it did since the snapshot.
     Rewrite(Version, Vec<Record>),
     /// Make this the snapshot.
@@ -34,18 +37,27 @@ pub struct Log {
 
 impl Log {
     pub(super) fn new(disk: Arc<dyn Disk>, member: MemberId, salt: u64) -> Self {
-        Self { disk, member, salt, open: None, witnessed: None }
+        Self {
+            disk,
+            member,
+            salt,
+            open: None,
+            witnessed: None,
+        }
     }
 
     /// Does the jobs with one sync. After an error nothing is known about the file, and the process must end.
-    pub fn run(&mut self, jobs: impl IntoIterator<Item = DiskJob>) -> Result<Vec<Event>, StorageError> {
-        let (mut events, mut ticket) = (Vec::new(), None);
+    pub fn run(
+        &mut self,
+        jobs: impl IntoIterator<Item = DiskJob>,
+    ) -> Result<Vec<Event>, StorageError> {
+        let (mut events, mut sync_id) = (Vec::new(), None);
         for job in jobs {
             match job {
                 DiskJob::Commit(records, commit) => {
                     let (file, encoder) = self.open.as_mut().expect("a node begins with a rewrite");
                     append(file, encoder, &records).map_err(StorageError::io(&*self.disk, LOG))?;
-                    ticket = Some(commit);
+                    sync_id = Some(commit);
                 }
                 DiskJob::Rewrite(format, records) => {
                     self.rewrite(format, &records)?;
@@ -58,20 +70,24 @@ impl Log {
                 }
             }
         }
-        if let (Some(ticket), Some((file, encoder))) = (ticket, &mut self.open) {
+        if let (Some(sync_id), Some((file, encoder))) = (sync_id, &mut self.open) {
             commit(file, encoder).map_err(StorageError::io(&*self.disk, LOG))?;
-            events.push(Event::Synced(ticket));
+            events.push(Event::Synced(sync_id));
         }
         Ok(events)
     }
 
     /// Brings the witness up to date. Call it after handing on the events of `run`, so that no commit waits for it.
     pub fn tell_witness(&mut self) -> Result<(), StorageError> {
-        let Some(witness) = self.open.as_ref().map(|(_, encoder)| encoder.witness()) else { return Ok(()) };
+        let Some(witness) = self.open.as_ref().map(|(_, encoder)| encoder.witness()) else {
+            return Ok(());
+        };
         let written = match self.witnessed.replace(witness) {
             Some(before) if before == witness => Ok(()),
             Some(_) => witness.write(&*self.disk),
-            None => witness.write(&*self.disk).and_then(|()| self.disk.sync_names()),
+            None => witness
+                .write(&*self.disk)
+                .and_then(|()| self.disk.sync_names()),
         };
         written.map_err(StorageError::io(&*self.disk, WITNESS))
     }
@@ -79,13 +95,27 @@ impl Log {
     /// The verdict is stored, because that peer may be down at the next start.
     fn condemn(&self, peer: String) -> StorageError {
         let stored = fill(&*self.disk, STALE, |file| file.write_all(peer.as_bytes()));
-        if let Err(error) = stored.and_then(|()| self.disk.sync_names().map_err(StorageError::io(&*self.disk, STALE))) {
-            tracing::error!(cause = error.with_cause(), "cannot mark the data directory as stale");
+        if let Err(error) = stored.and_then(|()| {
+            self.disk
+                .sync_names()
+                .map_err(StorageError::io(&*self.disk, STALE))
+        }) {
+            tracing::error!(
+                cause = error.with_cause(),
+                "cannot mark the data directory as stale"
+            );
         }
-        StorageError::Stale { path: self.disk.path(""), peer }
+        StorageError::Stale {
+            path: self.disk.path(""),
+            peer,
+        }
     }
 
-    pub(super) fn rewrite(&mut self, format: Version, records: &[Record]) -> Result<(), StorageError> {
+    pub(super) fn rewrite(
+        &mut self,
+        format: Version,
+        records: &[Record],
+    ) -> Result<(), StorageError> {
         self.salt = self.salt.wrapping_add(1);
         let mut encoder = Encoder::new(self.member, self.salt, format);
         let written = self.disk.create(NEW_LOG).and_then(|mut file| {
@@ -103,7 +133,11 @@ impl Log {
     }
 }
 
-fn append(file: &mut Box<dyn DiskFile>, encoder: &mut Encoder, records: &[Record]) -> io::Result<()> {
+fn append(
+    file: &mut Box<dyn DiskFile>,
+    encoder: &mut Encoder,
+    records: &[Record],
+) -> io::Result<()> {
     for record in records {
         encoder.push(record);
         if encoder.pending_bytes() > WRITE_BYTES {

@@ -40,7 +40,11 @@ pub enum StorageError {
     #[error("{0} is in use by another process")]
     Locked(PathBuf),
     #[error("{path} is corrupt at offset {offset}: {what}")]
-    Corrupt { path: PathBuf, offset: u64, what: &'static str },
+    Corrupt {
+        path: PathBuf,
+        offset: u64,
+        what: &'static str,
+    },
     #[error(
         "{path} is an older or second copy of this member's data: {peer} has seen the member further on. It may have \
          forgotten votes, so it must be replaced by a member with an empty disk"
@@ -52,7 +56,11 @@ pub enum StorageError {
     )]
     Format { path: PathBuf, found: u32 },
     #[error("{path} holds the data of the {stored} state machine, but this replica runs {running}")]
-    OtherMachine { path: PathBuf, stored: String, running: &'static str },
+    OtherMachine {
+        path: PathBuf,
+        stored: String,
+        running: &'static str,
+    },
     #[error("{0} is not empty; a backup can only be restored into a new cluster")]
     NotBlank(PathBuf),
 }
@@ -64,12 +72,17 @@ impl StorageError {
     }
 
     pub(crate) fn with_cause(&self) -> String {
-        let cause = std::error::Error::source(self).map(|cause| format!(": {cause}")).unwrap_or_default();
+        let cause = std::error::Error::source(self)
+            .map(|cause| format!(": {cause}"))
+            .unwrap_or_default();
         format!("{self}{cause}")
     }
 
     pub(crate) fn io(disk: &dyn Disk, name: &str) -> impl FnOnce(io::Error) -> Self {
-        move |source| Self::Io { path: disk.path(name), source }
+        move |source| Self::Io {
+            path: disk.path(name),
+            source,
+        }
     }
 }
 
@@ -130,7 +143,10 @@ pub struct Staged {
 impl Staged {
     /// Makes this a blank member's first snapshot, and so joins it to the cluster.
     pub fn join(self, disk: &dyn Disk) -> Result<(), StorageError> {
-        assert!(matches!(disk.read(SNAPSHOT), Ok(None) | Err(_)), "a member joins only once");
+        assert!(
+            matches!(disk.read(SNAPSHOT), Ok(None) | Err(_)),
+            "a member joins only once"
+        );
         replace(disk, self.source.file(), SNAPSHOT)?;
         disk.remove(BACKUP).map_err(StorageError::io(disk, BACKUP))
     }
@@ -149,18 +165,33 @@ pub struct Stored {
 
 /// Reads and checks a data directory. An empty one becomes a blank member, whose id is the first of two random
 /// numbers.
-pub fn open(disk: &Arc<dyn Disk>, kind: &'static str, random: [u64; 2]) -> Result<Stored, StorageError> {
+pub fn open(
+    disk: &Arc<dyn Disk>,
+    kind: &'static str,
+    random: [u64; 2],
+) -> Result<Stored, StorageError> {
     // The last process may have died between a rename and its sync.
     disk.sync_names().map_err(StorageError::io(&**disk, ""))?;
     refuse_if_stale(&**disk)?;
 
-    let corrupt = |name, what| StorageError::Corrupt { path: disk.path(name), offset: 0, what };
+    let corrupt = |name, what| StorageError::Corrupt {
+        path: disk.path(name),
+        offset: 0,
+        what,
+    };
     let log = read_log(&**disk)?;
     let snapshot = check(&**disk, SNAPSHOT, kind)?;
     let has_backup = snapshot.is_none() && check(&**disk, BACKUP, kind)?.is_some();
     match (&log, &snapshot) {
-        (None, Some(_)) => return Err(corrupt(LOG, "it is missing, and with it this member's votes")),
-        (Some(log), None) if !log.records.is_empty() => return Err(corrupt(SNAPSHOT, "it is missing")),
+        (None, Some(_)) => {
+            return Err(corrupt(
+                LOG,
+                "it is missing, and with it this member's votes",
+            ));
+        }
+        (Some(log), None) if !log.records.is_empty() => {
+            return Err(corrupt(SNAPSHOT, "it is missing"));
+        }
         (Some(log), Some((header, _))) if !continues(&log.records, header.checkpoint.choice) => {
             return Err(corrupt(SNAPSHOT, "it is older than the log"));
         }
@@ -169,39 +200,72 @@ pub fn open(disk: &Arc<dyn Disk>, kind: &'static str, random: [u64; 2]) -> Resul
 
     // Nothing is changed before here, so a directory that is refused stays as it was.
     for leftover in [NEW_LOG, Source::Own.file(), Source::Peer.file()] {
-        disk.remove(leftover).map_err(StorageError::io(&**disk, leftover))?;
+        disk.remove(leftover)
+            .map_err(StorageError::io(&**disk, leftover))?;
     }
-    let Some(frames::Contents { member, format: log_format, records, torn_bytes }) = log else {
+    let Some(frames::Contents {
+        member,
+        format: log_format,
+        records,
+        torn_bytes,
+    }) = log
+    else {
         let member = MemberId(random[0].max(1));
         let mut log = Log::new(disk.clone(), member, random[1]);
         log.rewrite(Version::V1, &[])?;
-        return Ok(Stored { member, snapshot, has_backup, log_format: Version::V1, records: Vec::new(), log });
+        return Ok(Stored {
+            member,
+            snapshot,
+            has_backup,
+            log_format: Version::V1,
+            records: Vec::new(),
+            log,
+        });
     };
     if torn_bytes > 0 {
         tracing::warn!(path = %disk.path(LOG).display(), bytes = torn_bytes, "dropped a torn tail");
     }
-    Ok(Stored { member, snapshot, has_backup, log_format, records, log: Log::new(disk.clone(), member, random[1]) })
+    Ok(Stored {
+        member,
+        snapshot,
+        has_backup,
+        log_format,
+        records,
+        log: Log::new(disk.clone(), member, random[1]),
+    })
 }
 
 fn refuse_if_stale(disk: &dyn Disk) -> Result<(), StorageError> {
-    let Some(file) = disk.read(STALE).map_err(StorageError::io(disk, STALE))? else { return Ok(()) };
+    let Some(file) = disk.read(STALE).map_err(StorageError::io(disk, STALE))? else {
+        return Ok(());
+    };
     let mut peer = Vec::new();
-    file.take(MAX_STALE_BYTES).read_to_end(&mut peer).map_err(StorageError::io(disk, STALE))?;
-    Err(StorageError::Stale { path: disk.path(""), peer: String::from_utf8_lossy(&peer).into_owned() })
+    file.take(MAX_STALE_BYTES)
+        .read_to_end(&mut peer)
+        .map_err(StorageError::io(disk, STALE))?;
+    Err(StorageError::Stale {
+        path: disk.path(""),
+        peer: String::from_utf8_lossy(&peer).into_owned(),
+    })
 }
 
 fn continues(records: &[Record], snapshot: Choice) -> bool {
     let mut last = snapshot;
     records.iter().all(|record| match *record {
-        Record::Delivered(choice, _) if choice > last => std::mem::replace(&mut last, choice) + 1 == choice,
+        Record::Delivered(choice, _) if choice > last => {
+            std::mem::replace(&mut last, choice) + 1 == choice
+        }
         _ => true,
     })
 }
 
 fn read_log(disk: &dyn Disk) -> Result<Option<frames::Contents>, StorageError> {
-    let Some(mut file) = disk.read(LOG).map_err(StorageError::io(disk, LOG))? else { return Ok(None) };
+    let Some(mut file) = disk.read(LOG).map_err(StorageError::io(disk, LOG))? else {
+        return Ok(None);
+    };
     let mut bytes = Vec::new();
-    file.read_to_end(&mut bytes).map_err(StorageError::io(disk, LOG))?;
+    file.read_to_end(&mut bytes)
+        .map_err(StorageError::io(disk, LOG))?;
     let witness = Witness::read(disk).map_err(StorageError::io(disk, WITNESS))?;
     frames::decode(&bytes, witness).map(Some).map_err(|flaw| {
         // What proves the damage may be unsynced. Were both proofs lost, the next start would see only a torn tail.
@@ -214,23 +278,36 @@ fn read_log(disk: &dyn Disk) -> Result<Option<frames::Contents>, StorageError> {
     })
 }
 
-fn check(disk: &dyn Disk, name: &str, running: &'static str) -> Result<Option<(Header, u64)>, StorageError> {
-    let Some(file) = disk.read(name).map_err(StorageError::io(disk, name))? else { return Ok(None) };
+fn check(
+    disk: &dyn Disk,
+    name: &str,
+    running: &'static str,
+) -> Result<Option<(Header, u64)>, StorageError> {
+    let Some(file) = disk.read(name).map_err(StorageError::io(disk, name))? else {
+        return Ok(None);
+    };
     let (header, bytes) = verify_snapshot(file, &disk.path(name))?;
     if header.kind != running {
-        return Err(StorageError::OtherMachine { path: disk.path(name), stored: header.kind, running });
+        return Err(StorageError::OtherMachine {
+            path: disk.path(name),
+            stored: header.kind,
+            running,
+        });
     }
     Ok(Some((header, bytes)))
 }
 
 /// Reads a snapshot or a backup through, and returns its header and size. `path` is for errors.
 pub fn verify_snapshot(file: impl Read, path: &Path) -> Result<(Header, u64), StorageError> {
-    let checked = snapshot::Reader::open(file).and_then(|(header, reader)| Ok((header, reader.finish()?)));
+    let checked =
+        snapshot::Reader::open(file).and_then(|(header, reader)| Ok((header, reader.finish()?)));
     checked.map_err(|flaw| flaw.at(path.to_owned()))
 }
 
 fn replace(disk: &dyn Disk, from: &str, to: &str) -> Result<(), StorageError> {
-    disk.rename(from, to).and_then(|()| disk.sync_names()).map_err(StorageError::io(disk, to))
+    disk.rename(from, to)
+        .and_then(|()| disk.sync_names())
+        .map_err(StorageError::io(disk, to))
 }
 
 /// Writes and syncs a file, and leaves nothing behind if that fails: the disk may be full.
@@ -240,11 +317,18 @@ fn fill<T>(
     write: impl FnOnce(&mut dyn Write) -> io::Result<T>,
 ) -> Result<T, StorageError> {
     let written = disk.create(name).and_then(|file| {
-        let mut file = Trickle { disk, file, unsynced: 0, unmeasured: 0 };
+        let mut file = Trickle {
+            disk,
+            file,
+            unsynced: 0,
+            unmeasured: 0,
+        };
         let result = write(&mut file)?;
         file.file.sync().map(|()| result)
     });
-    written.inspect_err(|_| drop(disk.remove(name))).map_err(StorageError::io(disk, name))
+    written
+        .inspect_err(|_| drop(disk.remove(name)))
+        .map_err(StorageError::io(disk, name))
 }
 
 /// Syncs a large file as it grows, so that the log's syncs never queue behind all of it. It fails before the volume
@@ -269,7 +353,9 @@ impl Write for Trickle<'_> {
             self.file.sync()?;
             self.unsynced = 0;
         }
-        self.file.write(bytes).inspect(|written| self.unsynced += written)
+        self.file
+            .write(bytes)
+            .inspect(|written| self.unsynced += written)
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -277,28 +363,59 @@ impl Write for Trickle<'_> {
     }
 }
 
-pub(crate) fn stage_own(disk: &dyn Disk, header: Header, image: Option<Image>) -> Result<Staged, StorageError> {
-    let bytes = fill(disk, Source::Own.file(), |file| snapshot::write(file, &header, image))?;
-    Ok(Staged { source: Source::Own, header, bytes })
+pub(crate) fn stage_own(
+    disk: &dyn Disk,
+    header: Header,
+    image: Option<Image>,
+) -> Result<Staged, StorageError> {
+    let bytes = fill(disk, Source::Own.file(), |file| {
+        snapshot::write(file, &header, image)
+    })?;
+    Ok(Staged {
+        source: Source::Own,
+        header,
+        bytes,
+    })
 }
 
 /// Copies a peer's snapshot to the disk, and checks it there.
 pub fn stage(disk: &dyn Disk, mut from: impl Read) -> Result<Staged, StorageError> {
     let name = Source::Peer.file();
     fill(disk, name, |file| io::copy(&mut from, file))?;
-    let file = disk.read(name).and_then(|file| file.ok_or(io::ErrorKind::NotFound.into()));
-    let (header, bytes) = verify_snapshot(file.map_err(StorageError::io(disk, name))?, Path::new("the snapshot"))?;
-    Ok(Staged { source: Source::Peer, header, bytes })
+    let file = disk
+        .read(name)
+        .and_then(|file| file.ok_or(io::ErrorKind::NotFound.into()));
+    let (header, bytes) = verify_snapshot(
+        file.map_err(StorageError::io(disk, name))?,
+        Path::new("the snapshot"),
+    )?;
+    Ok(Staged {
+        source: Source::Peer,
+        header,
+        bytes,
+    })
 }
 
 /// Gives a blank member a backup, from which it will found its cluster. `kind` is its state machine, if known.
-pub fn stage_backup(disk: &dyn Disk, from: impl Read, kind: Option<&'static str>) -> Result<Header, StorageError> {
-    if disk.read(SNAPSHOT).map_err(StorageError::io(disk, SNAPSHOT))?.is_some() {
+pub fn stage_backup(
+    disk: &dyn Disk,
+    from: impl Read,
+    kind: Option<&'static str>,
+) -> Result<Header, StorageError> {
+    if disk
+        .read(SNAPSHOT)
+        .map_err(StorageError::io(disk, SNAPSHOT))?
+        .is_some()
+    {
         return Err(StorageError::NotBlank(disk.path("")));
     }
     let Staged { source, header, .. } = stage(disk, from)?;
     match kind.filter(|&running| running != header.kind) {
-        Some(running) => Err(StorageError::OtherMachine { path: "the backup".into(), stored: header.kind, running }),
+        Some(running) => Err(StorageError::OtherMachine {
+            path: "the backup".into(),
+            stored: header.kind,
+            running,
+        }),
         None => replace(disk, source.file(), BACKUP).map(|()| header),
     }
 }

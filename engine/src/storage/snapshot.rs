@@ -2,7 +2,7 @@
 
 use std::io::{self, Read, Write};
 
-use baxos_consensus::{Checkpoint, Choice, Cut, LogClock, Roster, Version};
+use baxos_consensus::{Checkpoint, Choice, Cut, LogClock, MembershipSchedule, Version};
 use serde::{Deserialize, Serialize};
 
 use super::Flaw;
@@ -32,7 +32,7 @@ struct HeaderV1 {
     has_image: bool,
     choice: Choice,
     frontier: Cut,
-    roster: Roster,
+    schedule: MembershipSchedule,
     position: u64,
     time_ms: u64,
 }
@@ -43,8 +43,21 @@ impl Header {
         if self.checkpoint.version > Version::V1 {
             return postcard::to_stdvec(self);
         }
-        let Self { cluster_id, kind, taken_ms, has_image, checkpoint } = self.clone();
-        let Checkpoint { choice, frontier, roster, position, clock, .. } = checkpoint;
+        let Self {
+            cluster_id,
+            kind,
+            taken_ms,
+            has_image,
+            checkpoint,
+        } = self.clone();
+        let Checkpoint {
+            choice,
+            frontier,
+            schedule,
+            position,
+            clock,
+            ..
+        } = checkpoint;
         let time_ms = clock.uptime_ms();
         postcard::to_stdvec(&HeaderV1 {
             cluster_id,
@@ -53,7 +66,7 @@ impl Header {
             has_image,
             choice,
             frontier,
-            roster,
+            schedule,
             position,
             time_ms,
         })
@@ -63,11 +76,32 @@ impl Header {
         if format > Version::V1 {
             return postcard::from_bytes(bytes);
         }
-        let HeaderV1 { cluster_id, kind, taken_ms, has_image, choice, frontier, roster, position, time_ms } =
-            postcard::from_bytes(bytes)?;
-        let checkpoint =
-            Checkpoint { choice, frontier, roster, position, clock: LogClock::at(time_ms), version: format };
-        Ok(Self { cluster_id, kind, taken_ms, has_image, checkpoint })
+        let HeaderV1 {
+            cluster_id,
+            kind,
+            taken_ms,
+            has_image,
+            choice,
+            frontier,
+            schedule,
+            position,
+            time_ms,
+        } = postcard::from_bytes(bytes)?;
+        let checkpoint = Checkpoint {
+            choice,
+            frontier,
+            schedule,
+            position,
+            clock: LogClock::at(time_ms),
+            version: format,
+        };
+        Ok(Self {
+            cluster_id,
+            kind,
+            taken_ms,
+            has_image,
+            checkpoint,
+        })
     }
 }
 
@@ -89,7 +123,8 @@ impl Writer<'_> {
     fn end_chunk(&mut self) -> io::Result<()> {
         let length = (self.chunk.len() as u32).to_le_bytes();
         self.checksum = chain(self.checksum, [&length, &self.chunk]);
-        self.file.write_all(&[length, self.checksum.to_le_bytes()].concat())?;
+        self.file
+            .write_all(&[length, self.checksum.to_le_bytes()].concat())?;
         self.file.write_all(&self.chunk)?;
         self.bytes += 8 + self.chunk.len() as u64;
         self.chunk.clear();
@@ -113,7 +148,11 @@ impl Write for Writer<'_> {
 }
 
 /// Writes a whole snapshot, and returns its size.
-pub(super) fn write(file: &mut dyn Write, header: &Header, image: Option<Image>) -> io::Result<u64> {
+pub(super) fn write(
+    file: &mut dyn Write,
+    header: &Header,
+    image: Option<Image>,
+) -> io::Result<u64> {
     assert_eq!(header.has_image, image.is_some());
     let mut preamble = [MAGIC, &header.checkpoint.version.0.to_le_bytes()[..]].concat();
     let checksum = crc32fast::hash(&preamble);
@@ -121,9 +160,16 @@ pub(super) fn write(file: &mut dyn Write, header: &Header, image: Option<Image>)
     file.write_all(&preamble)?;
     let chunk = header.encode().map_err(io::Error::other)?;
     if chunk.len() > CHUNK_BYTES {
-        return Err(io::Error::other("the membership is too large for a snapshot's header"));
+        return Err(io::Error::other(
+            "the membership is too large for a snapshot's header",
+        ));
     }
-    let mut writer = Writer { file, chunk, checksum, bytes: preamble.len() as u64 };
+    let mut writer = Writer {
+        file,
+        chunk,
+        checksum,
+        bytes: preamble.len() as u64,
+    };
     writer.end_chunk()?;
     if let Some(image) = image {
         image(&mut writer)?;
@@ -146,17 +192,31 @@ pub(crate) struct Reader<R> {
 
 impl<R: Read> Reader<R> {
     pub(crate) fn open(file: R) -> Result<(Header, Self), Flaw> {
-        let mut reader = Self { file, chunk: io::Cursor::default(), checksum: 0, offset: 0, ended: false };
+        let mut reader = Self {
+            file,
+            chunk: io::Cursor::default(),
+            checksum: 0,
+            offset: 0,
+            ended: false,
+        };
         let preamble: [u8; 16] = reader.take_array()?;
         reader.checksum = crc32fast::hash(&preamble[..12]);
         if !preamble.starts_with(MAGIC) || preamble[12..] != reader.checksum.to_le_bytes() {
             return Err(reader.damaged("it does not begin as a snapshot does"));
         }
-        let format = Flaw::check_format(u32::from_le_bytes([preamble[8], preamble[9], preamble[10], preamble[11]]))?;
+        let format = Flaw::check_format(u32::from_le_bytes([
+            preamble[8],
+            preamble[9],
+            preamble[10],
+            preamble[11],
+        ]))?;
         reader.offset = preamble.len() as u64;
         reader.next_chunk()?;
         let header = Header::decode(&std::mem::take(&mut reader.chunk).into_inner(), format);
-        Ok((header.map_err(|_| reader.damaged("its header cannot be decoded"))?, reader))
+        Ok((
+            header.map_err(|_| reader.damaged("its header cannot be decoded"))?,
+            reader,
+        ))
     }
 
     /// Checks the rest, and returns the snapshot's size.
@@ -168,14 +228,19 @@ impl<R: Read> Reader<R> {
     }
 
     fn damaged(&self, what: &'static str) -> Flaw {
-        Flaw::Damaged { offset: self.offset, what }
+        Flaw::Damaged {
+            offset: self.offset,
+            what,
+        }
     }
 
     fn fill(&mut self, buffer: &mut [u8]) -> Result<(), Flaw> {
-        self.file.read_exact(buffer).map_err(|error| match error.kind() {
-            io::ErrorKind::UnexpectedEof => self.damaged("it is cut short"),
-            _ => Flaw::Unreadable(error),
-        })
+        self.file
+            .read_exact(buffer)
+            .map_err(|error| match error.kind() {
+                io::ErrorKind::UnexpectedEof => self.damaged("it is cut short"),
+                _ => Flaw::Unreadable(error),
+            })
     }
 
     fn take_array<const N: usize>(&mut self) -> Result<[u8; N], Flaw> {
@@ -216,18 +281,32 @@ mod tests {
     use super::*;
 
     fn snapshot(image: Vec<u8>) -> Vec<u8> {
-        let roster = Roster::new(Membership::default(), 8);
-        let checkpoint = Checkpoint::first(roster, Version::NEWEST);
-        let header = Header { cluster_id: 3, kind: "kv".into(), taken_ms: 2, has_image: true, checkpoint };
+        let schedule = MembershipSchedule::new(Membership::default(), 8);
+        let checkpoint = Checkpoint::first(schedule, Version::NEWEST);
+        let header = Header {
+            cluster_id: 3,
+            kind: "kv".into(),
+            taken_ms: 2,
+            has_image: true,
+            checkpoint,
+        };
         let mut file = Vec::new();
-        let size = write(&mut file, &header, Some(Box::new(move |out| out.write_all(&image)))).unwrap();
+        let size = write(
+            &mut file,
+            &header,
+            Some(Box::new(move |out| out.write_all(&image))),
+        )
+        .unwrap();
         assert_eq!(size, file.len() as u64);
         file
     }
 
     fn image(file: &[u8]) -> io::Result<Vec<u8>> {
         let mut image = Vec::new();
-        Reader::open(file).map_err(io::Error::other)?.1.read_to_end(&mut image)?;
+        Reader::open(file)
+            .map_err(io::Error::other)?
+            .1
+            .read_to_end(&mut image)?;
         Ok(image)
     }
 

@@ -22,20 +22,39 @@ pub(super) struct Witness {
 
 impl Witness {
     pub(super) fn write(self, disk: &dyn Disk) -> io::Result<()> {
-        let mut bytes = [MAGIC, &self.salt.to_le_bytes()[..], &self.synced_bytes.to_le_bytes()].concat();
+        let mut bytes = [
+            MAGIC,
+            &self.salt.to_le_bytes()[..],
+            &self.synced_bytes.to_le_bytes(),
+        ]
+        .concat();
         bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
         disk.overwrite(WITNESS, &bytes)
     }
 
     /// A witness that is missing or torn says nothing.
     pub(super) fn read(disk: &dyn Disk) -> io::Result<Option<Self>> {
-        let Some(file) = disk.read(WITNESS)? else { return Ok(None) };
+        let Some(file) = disk.read(WITNESS)? else {
+            return Ok(None);
+        };
         let mut bytes = Vec::new();
         file.take(WITNESS_BYTES as u64).read_to_end(&mut bytes)?;
 
-        let Some((fields, checksum)) = bytes.split_at_checked(WITNESS_BYTES - 4) else { return Ok(None) };
-        let number = |at: usize| u64::from_le_bytes(fields[at..at + 8].try_into().expect("the length was checked"));
-        let is_intact = fields.starts_with(MAGIC) && crc32fast::hash(fields).to_le_bytes() == checksum;
-        Ok(is_intact.then(|| Self { salt: number(8), synced_bytes: number(16) }))
+        let Some((fields, checksum)) = bytes.split_at_checked(WITNESS_BYTES - 4) else {
+            return Ok(None);
+        };
+        let number = |at: usize| {
+            u64::from_le_bytes(
+                fields[at..at + 8]
+                    .try_into()
+                    .expect("the length was checked"),
+            )
+        };
+        let is_intact =
+            fields.starts_with(MAGIC) && crc32fast::hash(fields).to_le_bytes() == checksum;
+        Ok(is_intact.then(|| Self {
+            salt: number(8),
+            synced_bytes: number(16),
+        }))
     }
 }

@@ -57,12 +57,18 @@ impl Hub {
         }
         for change in view.history.changes_from(from) {
             let key = &*change.version.key;
-            let nearby = self.stems.range(..=key.len()).filter_map(|(length, stems)| stems.get(&key[..*length]));
+            let nearby = self
+                .stems
+                .range(..=key.len())
+                .filter_map(|(length, stems)| stems.get(&key[..*length]));
             for ((stream, watch_id), (target, first)) in nearby.flatten() {
                 if change.revision() < *first || !target.wants(&change.version) {
                     continue;
                 }
-                let (inbox, wake) = self.inboxes.get_mut(stream).expect("a stream outlives its watches");
+                let (inbox, wake) = self
+                    .inboxes
+                    .get_mut(stream)
+                    .expect("a stream outlives its watches");
                 if inbox.bytes == 0 {
                     wake();
                 }
@@ -83,7 +89,8 @@ impl Hub {
 
     pub(super) fn open(&mut self, wake: Wake) -> u64 {
         self.streams_opened += 1;
-        self.inboxes.insert(self.streams_opened, (Inbox::default(), wake));
+        self.inboxes
+            .insert(self.streams_opened, (Inbox::default(), wake));
         self.streams_opened
     }
 
@@ -93,20 +100,32 @@ impl Hub {
     }
 
     pub(super) fn take_inbox(&mut self, stream: u64) -> Inbox {
-        self.inboxes.get_mut(&stream).map(|(inbox, _)| mem::take(inbox)).unwrap_or_default()
+        self.inboxes
+            .get_mut(&stream)
+            .map(|(inbox, _)| mem::take(inbox))
+            .unwrap_or_default()
     }
 
     pub(super) fn subscribe(&mut self, address: Address, target: &Arc<Target>, first: i64) {
         let stem = target.span().stem();
-        let subscribers = self.stems.entry(stem.len()).or_default().entry(Key::new(stem)).or_default();
+        let subscribers = self
+            .stems
+            .entry(stem.len())
+            .or_default()
+            .entry(Key::new(stem))
+            .or_default();
         subscribers.insert(address, (target.clone(), first));
     }
 
     /// Returns whether the watch was fed.
     pub(super) fn unsubscribe(&mut self, address: Address, target: &Target) -> bool {
         let stem = target.span().stem();
-        let Some(stems) = self.stems.get_mut(&stem.len()) else { return false };
-        let Some(subscribers) = stems.get_mut(stem) else { return false };
+        let Some(stems) = self.stems.get_mut(&stem.len()) else {
+            return false;
+        };
+        let Some(subscribers) = stems.get_mut(stem) else {
+            return false;
+        };
         let was_fed = subscribers.remove(&address).is_some();
         if subscribers.is_empty() {
             stems.remove(stem);

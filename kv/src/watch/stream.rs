@@ -6,7 +6,9 @@ use std::{
     sync::Arc,
 };
 
-use baxos_proto::etcd::{WatchCreateRequest, WatchRequest, WatchResponse, watch_request::RequestUnion};
+use baxos_proto::etcd::{
+    WatchCreateRequest, WatchRequest, WatchResponse, watch_request::RequestUnion,
+};
 
 use super::{
     hub::{Hub, Wake},
@@ -51,14 +53,28 @@ struct Watch {
 }
 
 fn notice(watch_id: i64, revision: i64) -> WatchResponse {
-    WatchResponse { header: header(revision), watch_id, ..WatchResponse::default() }
+    WatchResponse {
+        header: header(revision),
+        watch_id,
+        ..WatchResponse::default()
+    }
 }
 
 impl WatchStream {
     pub(crate) fn open(reader: Reader, wake: Wake) -> Self {
         let id = reader.0.hub.lock().open(wake);
-        let (watches, key_bytes, behind, progress_requested, progress_period_ended) = <_>::default();
-        Self { reader, id, watches, key_bytes, behind, next_watch_id: 0, progress_requested, progress_period_ended }
+        let (watches, key_bytes, behind, progress_requested, progress_period_ended) =
+            <_>::default();
+        Self {
+            reader,
+            id,
+            watches,
+            key_bytes,
+            behind,
+            next_watch_id: 0,
+            progress_requested,
+            progress_period_ended,
+        }
     }
 
     /// Takes a request from the client, and returns what to send. Poll afterwards.
@@ -66,7 +82,10 @@ impl WatchStream {
         match &request.request_union {
             Some(RequestUnion::CreateRequest(create)) => self.in_step(|stream, hub, view| {
                 Some(match stream.create(create, hub, view) {
-                    Ok(id) => WatchResponse { created: true, ..notice(id, view.revision()) },
+                    Ok(id) => WatchResponse {
+                        created: true,
+                        ..notice(id, view.revision())
+                    },
                     Err(cancel_reason) => WatchResponse {
                         created: true,
                         canceled: true,
@@ -79,7 +98,10 @@ impl WatchStream {
                 let id = cancel.watch_id;
                 hub.unsubscribe((stream.id, id), &stream.remove(id)?.target);
                 stream.behind.retain(|behind| *behind != id);
-                Some(WatchResponse { canceled: true, ..notice(id, view.revision()) })
+                Some(WatchResponse {
+                    canceled: true,
+                    ..notice(id, view.revision())
+                })
             }),
             Some(RequestUnion::ProgressRequest(_)) => {
                 self.progress_requested = true;
@@ -127,7 +149,10 @@ impl WatchStream {
         }
         let mut due = Vec::with_capacity(inbox.changes.len());
         for (id, changes) in inbox.changes {
-            let watch = self.watches.get_mut(&id).expect("the inbox is emptied before a watch is removed");
+            let watch = self
+                .watches
+                .get_mut(&id)
+                .expect("the inbox is emptied before a watch is removed");
             watch.idle &= changes.is_empty();
             due.push((id, watch.target.clone(), changes));
         }
@@ -151,7 +176,12 @@ impl WatchStream {
         }
     }
 
-    fn create(&mut self, request: &WatchCreateRequest, hub: &mut Hub, view: &View) -> Result<i64, String> {
+    fn create(
+        &mut self,
+        request: &WatchCreateRequest,
+        hub: &mut Hub,
+        view: &View,
+    ) -> Result<i64, String> {
         let target = Target::new(request);
         let span = target.span();
         if request.start_revision < 0 {
@@ -161,10 +191,15 @@ impl WatchStream {
             return Err("mvcc: watcher range is empty".into());
         }
         if self.watches.len() >= MAX_WATCHES {
-            return Err(format!("baxos: a stream carries at most {MAX_WATCHES} watches"));
+            return Err(format!(
+                "baxos: a stream carries at most {MAX_WATCHES} watches"
+            ));
         }
         if self.key_bytes + target.key_bytes() > MAX_KEY_BYTES {
-            return Err(format!("baxos: the keys of a stream's watches may take {} MiB", MAX_KEY_BYTES >> 20));
+            return Err(format!(
+                "baxos: the keys of a stream's watches may take {} MiB",
+                MAX_KEY_BYTES >> 20
+            ));
         }
         let id = match request.watch_id {
             0 => self.unused_id(),
@@ -174,9 +209,18 @@ impl WatchStream {
             id => id,
         };
         let start = request.start_revision;
-        let next = if start == 0 { view.revision() + 1 } else { start };
-        let watch =
-            Watch { target: Arc::new(target), start, next, reports_progress: request.progress_notify, idle: true };
+        let next = if start == 0 {
+            view.revision() + 1
+        } else {
+            start
+        };
+        let watch = Watch {
+            target: Arc::new(target),
+            start,
+            next,
+            reports_progress: request.progress_notify,
+            idle: true,
+        };
         self.key_bytes += watch.target.key_bytes();
         self.watches.insert(id, watch);
         self.enlist(id, hub, view);
@@ -184,11 +228,15 @@ impl WatchStream {
     }
 
     fn remove(&mut self, id: i64) -> Option<Watch> {
-        self.watches.remove(&id).inspect(|watch| self.key_bytes -= watch.target.key_bytes())
+        self.watches
+            .remove(&id)
+            .inspect(|watch| self.key_bytes -= watch.target.key_bytes())
     }
 
     fn unused_id(&mut self) -> i64 {
-        let id = (self.next_watch_id..i64::MAX).find(|id| !self.watches.contains_key(id)).expect("few ids are in use");
+        let id = (self.next_watch_id..i64::MAX)
+            .find(|id| !self.watches.contains_key(id))
+            .expect("few ids are in use");
         self.next_watch_id = id + 1;
         id
     }
@@ -207,16 +255,24 @@ impl WatchStream {
     fn catch_up(&mut self, out: &mut Vec<WatchResponse>) -> Option<i64> {
         let id = self.behind.pop_front()?;
         let view = self.reader.view();
-        let watch = self.watches.get_mut(&id).expect("a removed watch leaves the queue");
+        let watch = self
+            .watches
+            .get_mut(&id)
+            .expect("a removed watch leaves the queue");
         if watch.next < view.compacted() {
             self.remove(id);
-            out.push(WatchResponse { canceled: true, compact_revision: view.compacted(), ..notice(id, 0) });
+            out.push(WatchResponse {
+                canceled: true,
+                compact_revision: view.compacted(),
+                ..notice(id, 0)
+            });
             return None;
         }
         let (mut changes, mut bytes, mut reading) = (Vec::new(), 0, watch.next);
         let mut next = watch.next.max(view.revision() + 1);
         for (read, change) in view.history.changes_from(watch.next).enumerate() {
-            if change.revision() > reading && (read >= CHANGES_PER_POLL || bytes >= RESPONSE_BYTES) {
+            if change.revision() > reading && (read >= CHANGES_PER_POLL || bytes >= RESPONSE_BYTES)
+            {
                 next = change.revision();
                 break;
             }
@@ -243,12 +299,16 @@ impl WatchStream {
         let has_begun = |watch: &Watch| watch.start <= revision && watch.next <= revision + 1;
         if mem::take(&mut self.progress_period_ended) {
             for (id, watch) in &mut self.watches {
-                if mem::replace(&mut watch.idle, true) && watch.reports_progress && has_begun(watch) {
+                if mem::replace(&mut watch.idle, true) && watch.reports_progress && has_begun(watch)
+                {
                     out.push(notice(*id, revision));
                 }
             }
         }
-        if mem::take(&mut self.progress_requested) && !self.watches.is_empty() && self.watches.values().all(has_begun) {
+        if mem::take(&mut self.progress_requested)
+            && !self.watches.is_empty()
+            && self.watches.values().all(has_begun)
+        {
             out.push(notice(NO_WATCH, revision));
         }
         out

@@ -2,7 +2,9 @@
 
 use std::mem;
 
-use baxos_proto::etcd::{Event, WatchCreateRequest, WatchResponse, event::EventType, watch_create_request::FilterType};
+use baxos_proto::etcd::{
+    Event, WatchCreateRequest, WatchResponse, event::EventType, watch_create_request::FilterType,
+};
 
 use crate::{
     history::{Change, Version},
@@ -26,10 +28,16 @@ pub(super) struct Target {
 impl Target {
     pub(super) fn new(request: &WatchCreateRequest) -> Self {
         Self {
-            start: Key::new(if request.key.is_empty() { &[0] } else { &request.key }),
+            start: Key::new(if request.key.is_empty() {
+                &[0]
+            } else {
+                &request.key
+            }),
             end: Key::new(&request.range_end),
             puts: !request.filters().any(|filter| filter == FilterType::Noput),
-            deletes: !request.filters().any(|filter| filter == FilterType::Nodelete),
+            deletes: !request
+                .filters()
+                .any(|filter| filter == FilterType::Nodelete),
             previous: request.prev_kv,
             fragments: request.fragment,
         }
@@ -44,20 +52,41 @@ impl Target {
     }
 
     pub(super) fn wants(&self, version: &Version) -> bool {
-        (if version.is_live() { self.puts } else { self.deletes }) && self.span().contains(&version.key)
+        (if version.is_live() {
+            self.puts
+        } else {
+            self.deletes
+        }) && self.span().contains(&version.key)
     }
 
     /// The part of a change that this watch shows.
     pub(super) fn select(&self, change: &Change) -> Change {
         let created = change.version.create_revision == change.revision();
-        let replaced = change.replaced.as_ref().filter(|replaced| self.previous && !created && replaced.is_live());
-        Change { version: change.version.clone(), replaced: replaced.cloned() }
+        let replaced = change
+            .replaced
+            .as_ref()
+            .filter(|replaced| self.previous && !created && replaced.is_live());
+        Change {
+            version: change.version.clone(),
+            replaced: replaced.cloned(),
+        }
     }
 
     /// Turns selected changes, which are whole revisions, into responses.
-    pub(super) fn respond(&self, watch_id: i64, changes: &[Change], revision: i64, out: &mut Vec<WatchResponse>) {
-        let response =
-            |events, fragment| WatchResponse { header: header(revision), watch_id, events, fragment, ..<_>::default() };
+    pub(super) fn respond(
+        &self,
+        watch_id: i64,
+        changes: &[Change],
+        revision: i64,
+        out: &mut Vec<WatchResponse>,
+    ) {
+        let response = |events, fragment| WatchResponse {
+            header: header(revision),
+            watch_id,
+            events,
+            fragment,
+            ..<_>::default()
+        };
         let (mut events, mut bytes) = (Vec::new(), 0);
         for together in changes.chunk_by(|a, b| a.revision() == b.revision()) {
             if bytes > 0 && bytes + together.iter().map(weight).sum::<u64>() > RESPONSE_BYTES {
@@ -81,11 +110,23 @@ impl Target {
 
 /// The memory that a selected change keeps alive, which is also more than its event takes on the wire.
 pub(super) fn weight(change: &Change) -> u64 {
-    change.version.bytes() + change.replaced.as_ref().map_or(0, |replaced| replaced.bytes())
+    change.version.bytes()
+        + change
+            .replaced
+            .as_ref()
+            .map_or(0, |replaced| replaced.bytes())
 }
 
 fn event(change: &Change) -> Event {
-    let kind = if change.version.is_live() { EventType::Put } else { EventType::Delete };
+    let kind = if change.version.is_live() {
+        EventType::Put
+    } else {
+        EventType::Delete
+    };
     let prev_kv = change.replaced.as_ref().map(Version::key_value);
-    Event { r#type: kind.into(), kv: Some(change.version.key_value()), prev_kv }
+    Event {
+        r#type: kind.into(),
+        kv: Some(change.version.key_value()),
+        prev_kv,
+    }
 }

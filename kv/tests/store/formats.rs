@@ -14,21 +14,35 @@ const IMAGE_OF_FORMAT_1: &[u8] = include_bytes!("../format-1/image");
 
 fn every_kind_of_write() -> Vec<Write> {
     vec![
-        Write::BeginImport(BeginRequest { source_revision: 40 }),
-        Write::Announce(Announce { member_id: 9, client_url: "http://127.0.0.1:2379".into(), members: vec![9] }),
+        Write::BeginImport(BeginRequest {
+            source_revision: 40,
+        }),
+        Write::Announce(Announce {
+            member_id: 9,
+            client_url: "http://127.0.0.1:2379".into(),
+            members: vec![9],
+        }),
         put("survivor", "old"),
         put("a key too long to be held inline", "1"),
         grant(5, 600),
         grant(6, 600),
         grant(7, 2),
-        together([put_leased("kept", 5), put_leased("revoked", 6), put_leased("expired", 7)]),
+        together([
+            put_leased("kept", 5),
+            put_leased("revoked", 6),
+            put_leased("expired", 7),
+        ]),
         compact(1_000_000_043),
         put("survivor", "new"),
         delete("a", "b"),
         Write::Revoke(LeaseRevokeRequest { id: 6 }),
         Write::Renew(LeaseKeepAliveRequest { id: 5 }),
         Write::Expire(Expire {}),
-        Write::Alarm(AlarmRequest { action: 1, member_id: 9, alarm: 1 }),
+        Write::Alarm(AlarmRequest {
+            action: 1,
+            member_id: 9,
+            alarm: 1,
+        }),
     ]
 }
 
@@ -44,7 +58,9 @@ fn stored_commands() -> Vec<&'static [u8]> {
 
 #[test]
 fn commands_are_still_written_in_format_1() {
-    let commands = every_kind_of_write().into_iter().map(|write| write.into_command(1 << 20).unwrap());
+    let commands = every_kind_of_write()
+        .into_iter()
+        .map(|write| write.into_command(1 << 20).unwrap());
     assert_eq!(commands.collect::<Vec<_>>(), stored_commands());
 }
 
@@ -53,17 +69,31 @@ fn a_log_of_format_1_replays_to_the_same_state() {
     let mut member = Member::new();
     for command in stored_commands() {
         member.time_ms += 700;
-        let replies = member.store.apply(&[member.command(bytes(command))]).unwrap();
+        let replies = member
+            .store
+            .apply(&[member.command(bytes(command))])
+            .unwrap();
         assert_eq!(decode_reply(replies[0].clone()), Ok(()));
     }
-    assert_eq!(member.image(), Member::from_image(IMAGE_OF_FORMAT_1).unwrap().image());
+    assert_eq!(
+        member.image(),
+        Member::from_image(IMAGE_OF_FORMAT_1).unwrap().image()
+    );
 }
 
 #[test]
 fn an_image_of_format_1_opens() {
     let member = Member::from_image(IMAGE_OF_FORMAT_1).unwrap();
     assert_eq!(member.keys(), ["kept", "survivor"]);
-    assert_eq!(member.everything_at(1_000_000_043).unwrap().last().unwrap().value, "old");
+    assert_eq!(
+        member
+            .everything_at(1_000_000_043)
+            .unwrap()
+            .last()
+            .unwrap()
+            .value,
+        "old"
+    );
     assert_eq!(member.view().client_url(9), Some("http://127.0.0.1:2379"));
     assert_eq!(member.view().leases().leases.len(), 1);
 }
@@ -71,7 +101,10 @@ fn an_image_of_format_1_opens() {
 #[test]
 fn newer_formats_are_refused_by_name() {
     let mut member = Member::new();
-    let error = member.store.apply(&[member.command(bytes([2, 0]))]).unwrap_err();
+    let error = member
+        .store
+        .apply(&[member.command(bytes([2, 0]))])
+        .unwrap_err();
     assert!(error.to_string().contains("format 2"), "{error}");
 
     let mut image = member.image();
@@ -82,7 +115,10 @@ fn newer_formats_are_refused_by_name() {
 #[test]
 fn every_truncation_of_an_image_is_refused() {
     for length in 0..IMAGE_OF_FORMAT_1.len() {
-        assert!(Member::from_image(&IMAGE_OF_FORMAT_1[..length]).is_err(), "{length} bytes were taken");
+        assert!(
+            Member::from_image(&IMAGE_OF_FORMAT_1[..length]).is_err(),
+            "{length} bytes were taken"
+        );
     }
 }
 
@@ -92,7 +128,9 @@ fn damage() -> impl Strategy<Value = Vec<(Index, u8)>> {
 
 fn damaged(original: &[u8], damage: &[(Index, u8)]) -> Vec<u8> {
     let mut copy = original.to_vec();
-    damage.iter().for_each(|(at, flip)| *at.get_mut(&mut copy) ^= flip);
+    damage
+        .iter()
+        .for_each(|(at, flip)| *at.get_mut(&mut copy) ^= flip);
     copy
 }
 
@@ -100,7 +138,12 @@ fn damaged(original: &[u8], damage: &[(Index, u8)]) -> Vec<u8> {
 fn exercise(mut member: Member) {
     member.everything_at(member.view().compacted()).unwrap();
     member.time_ms = u64::MAX;
-    for write in [put("survivor", ""), Write::Expire(Expire {}), delete([0], [0]), compact(member.view().revision())] {
+    for write in [
+        put("survivor", ""),
+        Write::Expire(Expire {}),
+        delete([0], [0]),
+        compact(member.view().revision()),
+    ] {
         let _refused_or_not = member.try_run(write);
     }
     member.view().hash(0).unwrap();

@@ -92,7 +92,10 @@ fn a_fixed_key_set_stays_the_same_size_under_compaction() {
     for round in 0..100 {
         member.time_ms += 1000;
         member.run((0..1000).map(|key| put(format!("key{:03}", key % 100), [7; 64])));
-        member.run([put(format!("passing{round:03}"), ""), delete(format!("passing{round:03}"), "")]);
+        member.run([
+            put(format!("passing{round:03}"), ""),
+            delete(format!("passing{round:03}"), ""),
+        ]);
         member.run([compact(member.view().revision() - 500)]);
         sizes.push((member.view().bytes(), member.image().len()));
     }
@@ -118,8 +121,13 @@ fn a_view_keeps_what_it_showed() {
 #[test]
 fn the_store_keeps_no_command_alive() {
     let mut member = Member::new();
-    let command = put("a key too long to be held inline", "value").into_command(u64::MAX).unwrap();
-    member.store.apply(&[member.command(command.clone())]).unwrap();
+    let command = put("a key too long to be held inline", "value")
+        .into_command(u64::MAX)
+        .unwrap();
+    member
+        .store
+        .apply(&[member.command(command.clone())])
+        .unwrap();
     assert_eq!(member.keys().len(), 1);
     assert!(command.is_unique());
 }
@@ -142,32 +150,58 @@ fn the_revision_at_a_past_time_survives_a_restart() {
         member.run([put("a", "")]);
     }
     let view = Member::from_image(&member.image()).unwrap().view();
-    assert_eq!([0, 5_999, 6_000, 8_000, 9_999, 10_000].map(|time_ms| view.revision_at(time_ms)), [1, 1, 3, 4, 4, 5]);
+    assert_eq!(
+        [0, 5_999, 6_000, 8_000, 9_999, 10_000].map(|time_ms| view.revision_at(time_ms)),
+        [1, 1, 3, 4, 4, 5]
+    );
 }
 
 #[test]
 fn pages_stay_at_their_revision_while_the_store_moves_on() {
     let mut member = Member::new();
     member.run((1..=5).map(|key| put([key], vec![key; 600_000])));
-    let mut pages = Pages::new(&member.view(), RangeRequest { limit: 4, ..everything() }).unwrap();
+    let mut pages = Pages::new(
+        &member.view(),
+        RangeRequest {
+            limit: 4,
+            ..everything()
+        },
+    )
+    .unwrap();
     let first = pages.next(&member.view()).unwrap();
     member.run([delete([0], [0])]);
     let last = pages.next(&member.view()).unwrap();
 
     assert_eq!((first.header, first.kvs.len()), (None, 2));
-    assert_eq!(last.kvs.iter().map(|kv| kv.key[0]).collect::<Vec<_>>(), [3, 4]);
-    assert_eq!((last.header.unwrap().revision, last.more, last.count), (6, true, 5));
+    assert_eq!(
+        last.kvs.iter().map(|kv| kv.key[0]).collect::<Vec<_>>(),
+        [3, 4]
+    );
+    assert_eq!(
+        (last.header.unwrap().revision, last.more, last.count),
+        (6, true, 5)
+    );
 }
 
 #[test]
 fn a_restored_backup_is_ahead_of_the_lost_cluster_and_has_no_history() {
     let mut member = Member::new();
     member.run([put("a", "1"), put("a", "2")]);
-    member.store.restored_from_backup(Duration::from_secs(60)).unwrap();
+    member
+        .store
+        .restored_from_backup(Duration::from_secs(60))
+        .unwrap();
 
     assert_eq!(member.view().revision(), 3 + 1_000_000_000 + 60_000_000);
     assert_eq!(member.everything_at(3), Err(Error::Compacted));
-    assert_eq!(Member::from_image(&member.image()).unwrap().everything_at(0).unwrap()[0].value, "2");
+    assert_eq!(
+        Member::from_image(&member.image())
+            .unwrap()
+            .everything_at(0)
+            .unwrap()[0]
+            .value,
+        "2"
+    );
     assert!(member.store.restored_from_backup(Duration::MAX).is_err());
 }
 
@@ -175,7 +209,10 @@ fn a_restored_backup_is_ahead_of_the_lost_cluster_and_has_no_history() {
 fn an_import_begins_only_on_an_empty_store() {
     let begin = |source_revision| Write::BeginImport(BeginRequest { source_revision });
     let mut member = Member::new();
-    assert_eq!(member.try_run(begin(i64::MAX)), Err(Error::RevisionTooLarge));
+    assert_eq!(
+        member.try_run(begin(i64::MAX)),
+        Err(Error::RevisionTooLarge)
+    );
     member.run([begin(5_000_000_000), put("a", "")]);
     assert!(member.view().compacted() > 5_000_000_000);
     assert_eq!(member.try_run(begin(1)), Err(Error::NotEmpty));
@@ -185,12 +222,28 @@ fn an_import_begins_only_on_an_empty_store() {
 fn a_transaction_that_reads_over_a_million_keys_gets_an_error_and_its_writes_stand() {
     let mut member = Member::new();
     member.run((0..8000u16).map(|key| put(key.to_be_bytes(), "")));
-    let read = RequestOp { request: Some(Request::RequestRange(everything())) };
-    let mut txn = TxnRequest { success: vec![read; 127], ..<_>::default() };
-    assert_eq!(member.view().read_txn(&txn).err(), Some(Error::ResponseTooLarge));
+    let read = RequestOp {
+        request: Some(Request::RequestRange(everything())),
+    };
+    let mut txn = TxnRequest {
+        success: vec![read; 127],
+        ..<_>::default()
+    };
+    assert_eq!(
+        member.view().read_txn(&txn).err(),
+        Some(Error::ResponseTooLarge)
+    );
 
-    let last = PutRequest { key: bytes("last"), ..<_>::default() };
-    txn.success.push(RequestOp { request: Some(Request::RequestPut(last)) });
-    assert_eq!(member.try_run(Write::Txn(txn)), Err(Error::ResponseTooLarge));
+    let last = PutRequest {
+        key: bytes("last"),
+        ..<_>::default()
+    };
+    txn.success.push(RequestOp {
+        request: Some(Request::RequestPut(last)),
+    });
+    assert_eq!(
+        member.try_run(Write::Txn(txn)),
+        Err(Error::ResponseTooLarge)
+    );
     assert_eq!(member.keys().last().unwrap(), "last");
 }

@@ -6,13 +6,22 @@ use super::*;
 const EXPIRE: Write = Write::Expire(Expire {});
 
 fn renew(member: &mut Member, id: i64) -> i64 {
-    member.ask::<LeaseKeepAliveResponse>(Write::Renew(LeaseKeepAliveRequest { id })).unwrap().ttl
+    member
+        .ask::<LeaseKeepAliveResponse>(Write::Renew(LeaseKeepAliveRequest { id }))
+        .unwrap()
+        .ttl
 }
 
 #[test]
 fn a_lease_takes_its_keys_with_it_and_not_a_moment_early() {
     let mut member = Member::new();
-    member.run([grant(7, 10), put_leased("a", 7), put_leased("b", 7), put_leased("freed", 7), put("freed", "")]);
+    member.run([
+        grant(7, 10),
+        put_leased("a", 7),
+        put_leased("b", 7),
+        put_leased("freed", 7),
+        put("freed", ""),
+    ]);
     member.time_ms += 10_000 + Time::at(0).tolerance_ms;
     assert!(!member.view().has_overdue_lease(Time::at(member.time_ms)));
     member.run([EXPIRE]);
@@ -46,9 +55,14 @@ fn restarts_neither_extend_a_lease_nor_detach_its_keys() {
         member = Member::from_image(&member.image()).unwrap();
         member.time_ms = granted_ms + elapsed_ms;
         member.run([EXPIRE]);
-        let lease =
-            member.view().time_to_live(&LeaseTimeToLiveRequest { id: -7, keys: true }, Time::at(member.time_ms));
-        assert_eq!((lease.ttl, lease.keys.len(), member.keys().len()), (ttl, keys, keys));
+        let lease = member.view().time_to_live(
+            &LeaseTimeToLiveRequest { id: -7, keys: true },
+            Time::at(member.time_ms),
+        );
+        assert_eq!(
+            (lease.ttl, lease.keys.len(), member.keys().len()),
+            (ttl, keys, keys)
+        );
     }
 }
 

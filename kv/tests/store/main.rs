@@ -1,4 +1,4 @@
-//! The store through its public API. Its likeness to etcd is tested against etcd itself, in `e2e/etcd`.
+//! The store through its public API. Its likeness to etcd is tested against etcd itself, in `e2e/go/etcd`.
 
 mod formats;
 mod history;
@@ -10,8 +10,8 @@ use baxos_consensus::Time;
 use baxos_engine::{Command, StateMachine};
 use baxos_kv::{Error, Store, View, Write, decode_reply};
 use baxos_proto::etcd::{
-    CompactionRequest, DeleteRangeRequest, KeyValue, LeaseGrantRequest, PutRequest, RangeRequest, RequestOp,
-    TxnRequest, request_op::Request,
+    CompactionRequest, DeleteRangeRequest, KeyValue, LeaseGrantRequest, PutRequest, RangeRequest,
+    RequestOp, TxnRequest, request_op::Request,
 };
 use bytes::Bytes;
 use prost::Message;
@@ -25,17 +25,29 @@ struct Member {
 
 impl Member {
     fn new() -> Self {
-        Self { store: Store::default(), time_ms: 1_000_000, quota_bytes: u64::MAX }
+        Self {
+            store: Store::default(),
+            time_ms: 1_000_000,
+            quota_bytes: u64::MAX,
+        }
     }
 
     fn from_image(mut image: &[u8]) -> Result<Self, String> {
         let mut member = Self::new();
-        member.store.restore(Some(&mut image), 0).map_err(|error| error.to_string())?;
+        member
+            .store
+            .restore(Some(&mut image), 0)
+            .map_err(|error| error.to_string())?;
         Ok(member)
     }
 
     fn command(&self, bytes: Bytes) -> Command {
-        Command { bytes, position: 0, time: Time::at(self.time_ms), wanted: true }
+        Command {
+            bytes,
+            position: 0,
+            time: Time::at(self.time_ms),
+            wanted: true,
+        }
     }
 
     fn ask<T: Message + Default>(&mut self, write: Write) -> Result<T, Error> {
@@ -50,7 +62,9 @@ impl Member {
     /// Applies the writes as one batch.
     #[track_caller]
     fn run(&mut self, writes: impl IntoIterator<Item = Write>) {
-        let commands = writes.into_iter().map(|write| self.command(write.into_command(self.quota_bytes).unwrap()));
+        let commands = writes
+            .into_iter()
+            .map(|write| self.command(write.into_command(self.quota_bytes).unwrap()));
         for reply in self.store.apply(&commands.collect::<Vec<_>>()).unwrap() {
             decode_reply::<()>(reply).unwrap();
         }
@@ -61,11 +75,20 @@ impl Member {
     }
 
     fn everything_at(&self, revision: i64) -> Result<Vec<KeyValue>, Error> {
-        self.view().range(&RangeRequest { revision, ..everything() }).map(|response| response.kvs)
+        self.view()
+            .range(&RangeRequest {
+                revision,
+                ..everything()
+            })
+            .map(|response| response.kvs)
     }
 
     fn keys(&self) -> Vec<Bytes> {
-        self.everything_at(0).unwrap().into_iter().map(|kv| kv.key).collect()
+        self.everything_at(0)
+            .unwrap()
+            .into_iter()
+            .map(|kv| kv.key)
+            .collect()
     }
 
     fn image(&mut self) -> Vec<u8> {
@@ -80,19 +103,35 @@ fn bytes(text: impl AsRef<[u8]>) -> Bytes {
 }
 
 fn everything() -> RangeRequest {
-    RangeRequest { key: bytes([0]), range_end: bytes([0]), ..<_>::default() }
+    RangeRequest {
+        key: bytes([0]),
+        range_end: bytes([0]),
+        ..<_>::default()
+    }
 }
 
 fn put(key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Write {
-    Write::Put(PutRequest { key: bytes(key), value: bytes(value), ..<_>::default() })
+    Write::Put(PutRequest {
+        key: bytes(key),
+        value: bytes(value),
+        ..<_>::default()
+    })
 }
 
 fn put_leased(key: &str, lease: i64) -> Write {
-    Write::Put(PutRequest { key: bytes(key), lease, ..<_>::default() })
+    Write::Put(PutRequest {
+        key: bytes(key),
+        lease,
+        ..<_>::default()
+    })
 }
 
 fn delete(key: impl AsRef<[u8]>, end: impl AsRef<[u8]>) -> Write {
-    Write::DeleteRange(DeleteRangeRequest { key: bytes(key), range_end: bytes(end), prev_kv: false })
+    Write::DeleteRange(DeleteRangeRequest {
+        key: bytes(key),
+        range_end: bytes(end),
+        prev_kv: false,
+    })
 }
 
 fn together(writes: impl IntoIterator<Item = Write>) -> Write {
@@ -101,12 +140,22 @@ fn together(writes: impl IntoIterator<Item = Write>) -> Write {
         Write::DeleteRange(delete) => Request::RequestDeleteRange(delete),
         _ => unreachable!("a transaction holds no other write"),
     });
-    let success = requests.map(|request| RequestOp { request: Some(request) }).collect();
-    Write::Txn(TxnRequest { success, ..<_>::default() })
+    let success = requests
+        .map(|request| RequestOp {
+            request: Some(request),
+        })
+        .collect();
+    Write::Txn(TxnRequest {
+        success,
+        ..<_>::default()
+    })
 }
 
 fn compact(revision: i64) -> Write {
-    Write::Compact(CompactionRequest { revision, physical: false })
+    Write::Compact(CompactionRequest {
+        revision,
+        physical: false,
+    })
 }
 
 fn grant(id: i64, ttl: i64) -> Write {

@@ -23,15 +23,29 @@ impl Client {
     fn watching(member: &Member, request: WatchCreateRequest) -> Self {
         let wakes = Arc::new(AtomicUsize::new(0));
         let counter = wakes.clone();
-        let stream = member.store.reader().watch(move || _ = counter.fetch_add(1, Relaxed));
-        let mut client = Self { stream, wakes, received: Vec::new() };
+        let stream = member
+            .store
+            .reader()
+            .watch(move || _ = counter.fetch_add(1, Relaxed));
+        let mut client = Self {
+            stream,
+            wakes,
+            received: Vec::new(),
+        };
         client.send(RequestUnion::CreateRequest(request));
-        assert!(client.received.pop().is_some_and(|reply| reply.created && !reply.canceled));
+        assert!(
+            client
+                .received
+                .pop()
+                .is_some_and(|reply| reply.created && !reply.canceled)
+        );
         client
     }
 
     fn send(&mut self, request: RequestUnion) {
-        self.received.extend(self.stream.handle(&WatchRequest { request_union: Some(request) }));
+        self.received.extend(self.stream.handle(&WatchRequest {
+            request_union: Some(request),
+        }));
     }
 
     fn request_progress(&mut self) {
@@ -53,15 +67,23 @@ impl Client {
 }
 
 fn revisions(response: &WatchResponse) -> impl Iterator<Item = i64> {
-    response.events.iter().map(|event| event.kv.as_ref().unwrap().mod_revision)
+    response
+        .events
+        .iter()
+        .map(|event| event.kv.as_ref().unwrap().mod_revision)
 }
 
 fn progress(response: &WatchResponse) -> Option<i64> {
-    (response.events.is_empty() && !response.created && !response.canceled).then(|| response.header.unwrap().revision)
+    (response.events.is_empty() && !response.created && !response.canceled)
+        .then(|| response.header.unwrap().revision)
 }
 
 fn prefix(letter: u8) -> WatchCreateRequest {
-    WatchCreateRequest { key: bytes([letter]), range_end: bytes([letter + 1]), ..<_>::default() }
+    WatchCreateRequest {
+        key: bytes([letter]),
+        range_end: bytes([letter + 1]),
+        ..<_>::default()
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -137,18 +159,30 @@ proptest! {
 #[test]
 fn a_write_wakes_only_the_streams_that_want_it() {
     let mut member = Member::new();
-    let watch =
-        |n| WatchCreateRequest { key: bytes(format!("/{n}/")), range_end: bytes(format!("/{n}0")), ..<_>::default() };
-    let clients: Vec<_> = (0..1000).map(|n| Client::watching(&member, watch(n))).collect();
+    let watch = |n| WatchCreateRequest {
+        key: bytes(format!("/{n}/")),
+        range_end: bytes(format!("/{n}0")),
+        ..<_>::default()
+    };
+    let clients: Vec<_> = (0..1000)
+        .map(|n| Client::watching(&member, watch(n)))
+        .collect();
     member.run([put("/7/a", ""), put("/7/b", ""), put("/elsewhere", "")]);
-    let woken = clients.iter().map(|client| client.wakes.load(Relaxed)).enumerate().filter(|(_, wakes)| *wakes > 0);
+    let woken = clients
+        .iter()
+        .map(|client| client.wakes.load(Relaxed))
+        .enumerate()
+        .filter(|(_, wakes)| *wakes > 0);
     assert_eq!(woken.collect::<Vec<_>>(), [(7, 1)]);
 }
 
 #[test]
 fn compaction_never_cancels_a_watch_that_keeps_up() {
     let mut member = Member::new();
-    let (mut busy, mut idle) = (Client::watching(&member, prefix(b'a')), Client::watching(&member, prefix(b'b')));
+    let (mut busy, mut idle) = (
+        Client::watching(&member, prefix(b'a')),
+        Client::watching(&member, prefix(b'b')),
+    );
     member.run([put("a", ""), put("a", ""), put("a", ""), compact(4)]);
     member.run([put("b", "")]);
     assert_eq!((busy.drain(), idle.drain()), (vec![2, 3, 4], vec![5]));
@@ -169,11 +203,23 @@ fn a_client_that_stops_reading_holds_a_bounded_amount_and_is_told_what_it_lost()
 fn progress_requested_during_a_backlog_comes_after_it() {
     let mut member = Member::new();
     member.run(vec![put("a", ""); 10_000]);
-    let mut client = Client::watching(&member, WatchCreateRequest { start_revision: 1, ..prefix(b'a') });
+    let mut client = Client::watching(
+        &member,
+        WatchCreateRequest {
+            start_revision: 1,
+            ..prefix(b'a')
+        },
+    );
     client.request_progress();
     assert_eq!(client.drain().len(), 10_000);
     assert_eq!(client.received.iter().filter_map(progress).count(), 1);
-    assert_eq!(client.received.last().map(|last| (last.watch_id, progress(last))), Some((-1, Some(10_001))));
+    assert_eq!(
+        client
+            .received
+            .last()
+            .map(|last| (last.watch_id, progress(last))),
+        Some((-1, Some(10_001)))
+    );
 }
 
 #[test]
@@ -181,13 +227,19 @@ fn periodic_progress_goes_to_idle_watches_that_asked() {
     let mut member = Member::new();
     let mut client = Client::watching(&member, prefix(b'a'));
     for letter in [b'b', b'c'] {
-        client.send(RequestUnion::CreateRequest(WatchCreateRequest { progress_notify: true, ..prefix(letter) }));
+        client.send(RequestUnion::CreateRequest(WatchCreateRequest {
+            progress_notify: true,
+            ..prefix(letter)
+        }));
     }
     member.run([put("c", "")]);
     let mut reported = || {
         client.stream.end_progress_period();
         let responses = client.stream.poll();
-        responses.iter().filter_map(|response| Some((response.watch_id, progress(response)?))).collect::<Vec<_>>()
+        responses
+            .iter()
+            .filter_map(|response| Some((response.watch_id, progress(response)?)))
+            .collect::<Vec<_>>()
     };
     assert_eq!(reported(), [(1, 2)]);
     assert_eq!(reported(), [(1, 2), (2, 2)]);
@@ -197,12 +249,24 @@ fn periodic_progress_goes_to_idle_watches_that_asked() {
 fn a_revision_is_split_only_for_a_client_that_joins_fragments() {
     let mut member = Member::new();
     member.run((0..8).map(|key| put([b'a', key], vec![0; 700_000])));
-    let clients = [true, false]
-        .map(|fragment| Client::watching(&member, WatchCreateRequest { fragment, prev_kv: true, ..prefix(b'a') }));
+    let clients = [true, false].map(|fragment| {
+        Client::watching(
+            &member,
+            WatchCreateRequest {
+                fragment,
+                prev_kv: true,
+                ..prefix(b'a')
+            },
+        )
+    });
     member.run([delete("a", "b")]);
     let [pieces, whole] = clients.map(|mut client| {
         assert_eq!(client.drain(), [10; 8]);
-        client.received.iter().map(|response| response.fragment).collect::<Vec<_>>()
+        client
+            .received
+            .iter()
+            .map(|response| response.fragment)
+            .collect::<Vec<_>>()
     });
     assert_eq!(pieces, [true, true, true, true, true, true, true, false]);
     assert_eq!(whole, [false]);
@@ -211,11 +275,22 @@ fn a_revision_is_split_only_for_a_client_that_joins_fragments() {
 #[test]
 fn nothing_follows_a_cancellation_even_under_a_reused_id() {
     let mut member = Member::new();
-    let mut client = Client::watching(&member, WatchCreateRequest { watch_id: 5, ..prefix(b'a') });
+    let mut client = Client::watching(
+        &member,
+        WatchCreateRequest {
+            watch_id: 5,
+            ..prefix(b'a')
+        },
+    );
     member.run([put("a", "")]);
-    client.send(RequestUnion::CancelRequest(WatchCancelRequest { watch_id: 5 }));
+    client.send(RequestUnion::CancelRequest(WatchCancelRequest {
+        watch_id: 5,
+    }));
     assert!(client.received.last().unwrap().canceled);
-    client.send(RequestUnion::CreateRequest(WatchCreateRequest { watch_id: 5, ..prefix(b'b') }));
+    client.send(RequestUnion::CreateRequest(WatchCreateRequest {
+        watch_id: 5,
+        ..prefix(b'b')
+    }));
     member.run([put("a", ""), put("b", "")]);
     assert_eq!(client.drain(), [2, 4]);
 
@@ -225,13 +300,25 @@ fn nothing_follows_a_cancellation_even_under_a_reused_id() {
 
 #[test]
 fn a_stream_whose_keys_take_64_mib_refuses_a_watch_until_one_is_cancelled() {
-    let large = WatchCreateRequest { key: vec![1; 1 << 20].into(), ..<_>::default() };
+    let large = WatchCreateRequest {
+        key: vec![1; 1 << 20].into(),
+        ..<_>::default()
+    };
     let mut client = Client::watching(&Member::new(), large.clone());
     (0..64).for_each(|_| client.send(RequestUnion::CreateRequest(large.clone())));
-    assert!(client.received.pop().unwrap().cancel_reason.contains("64 MiB"));
+    assert!(
+        client
+            .received
+            .pop()
+            .unwrap()
+            .cancel_reason
+            .contains("64 MiB")
+    );
     assert!(client.received.iter().all(|reply| !reply.canceled));
 
-    client.send(RequestUnion::CancelRequest(WatchCancelRequest { watch_id: 0 }));
+    client.send(RequestUnion::CancelRequest(WatchCancelRequest {
+        watch_id: 0,
+    }));
     client.send(RequestUnion::CreateRequest(large));
     assert!(!client.received.pop().unwrap().canceled);
 }

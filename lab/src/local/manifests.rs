@@ -6,7 +6,9 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use baxos_crds::{Manifest, attack::BaxosAttack, cluster::BaxosCluster, experiment::BaxosExperiment};
+use baxos_crds::{
+    Manifest, attack::BaxosAttack, cluster::BaxosCluster, experiment::BaxosExperiment,
+};
 use k8s_openapi::api::core::v1::Secret;
 use serde_json::Value;
 
@@ -55,32 +57,70 @@ impl Manifests {
             _ => vec![document],
         };
         let mut complaints = Vec::new();
-        for (number, document) in (1..).zip(documents.into_iter().filter(|it| !it.is_null()).flat_map(unwrap)) {
-            let origin = match (document["kind"].as_str(), document["metadata"]["name"].as_str()) {
+        for (number, document) in (1..).zip(
+            documents
+                .into_iter()
+                .filter(|it| !it.is_null())
+                .flat_map(unwrap),
+        ) {
+            let origin = match (
+                document["kind"].as_str(),
+                document["metadata"]["name"].as_str(),
+            ) {
                 (Some(kind), Some(name)) => format!("{}: {kind} {name}", text::name(file)),
                 _ => format!("{}: document {number}", text::name(file)),
             };
             if let Err(cause) = self.add_document(file, origin.clone(), document) {
-                complaints.extend(format!("{cause:#}").lines().map(|line| format!("{origin}: {line}")));
+                complaints.extend(
+                    format!("{cause:#}")
+                        .lines()
+                        .map(|line| format!("{origin}: {line}")),
+                );
             }
         }
         complaints
     }
 
     fn add_document(&mut self, file: &Path, origin: String, document: Value) -> Result<()> {
-        let (Some(version), Some(kind)) = (document["apiVersion"].as_str(), document["kind"].as_str()) else {
+        let (Some(version), Some(kind)) =
+            (document["apiVersion"].as_str(), document["kind"].as_str())
+        else {
             bail!("not a Kubernetes resource: give apiVersion and kind");
         };
-        let directory = std::path::absolute(file)?.parent().map(Path::to_owned).unwrap_or_default();
+        let directory = std::path::absolute(file)?
+            .parent()
+            .map(Path::to_owned)
+            .unwrap_or_default();
         if (version, kind) == ("v1", "Secret") {
             self.secrets.push(serde_json::from_value(document)?);
         } else if !version.starts_with("baxos") && !kind.starts_with("Baxos") {
             self.skipped.push(origin);
         } else {
             match baxos_crds::validate(document)? {
-                Manifest::Cluster(it) => push(&mut self.clusters, Found { origin, directory, resource: *it })?,
-                Manifest::Attack(it) => push(&mut self.attacks, Found { origin, directory, resource: *it })?,
-                Manifest::Experiment(it) => push(&mut self.experiments, Found { origin, directory, resource: *it })?,
+                Manifest::Cluster(it) => push(
+                    &mut self.clusters,
+                    Found {
+                        origin,
+                        directory,
+                        resource: *it,
+                    },
+                )?,
+                Manifest::Attack(it) => push(
+                    &mut self.attacks,
+                    Found {
+                        origin,
+                        directory,
+                        resource: *it,
+                    },
+                )?,
+                Manifest::Experiment(it) => push(
+                    &mut self.experiments,
+                    Found {
+                        origin,
+                        directory,
+                        resource: *it,
+                    },
+                )?,
             }
         }
         Ok(())
@@ -92,9 +132,15 @@ fn push<T>(list: &mut Vec<Found<T>>, found: Found<T>) -> Result<()>
 where
     T: kube::Resource + kube::core::object::HasSpec<Spec: PartialEq>,
 {
-    match list.iter().find(|other| other.resource.meta().name == found.resource.meta().name) {
+    match list
+        .iter()
+        .find(|other| other.resource.meta().name == found.resource.meta().name)
+    {
         Some(other) if other.resource.spec() == found.resource.spec() => {}
-        Some(other) => bail!("metadata.name: already taken, with another spec, by {}", other.origin),
+        Some(other) => bail!(
+            "metadata.name: already taken, with another spec, by {}",
+            other.origin
+        ),
         None => list.push(found),
     }
     Ok(())
@@ -104,9 +150,21 @@ fn files(path: &Path) -> Result<Vec<PathBuf>> {
     if !path.is_dir() {
         return Ok(vec![path.to_owned()]);
     }
-    let entries = fs::read_dir(path).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
-    let mut files: Vec<PathBuf> = entries.with_context(|| format!("cannot read {}", path.display()))?;
-    files.retain(|file| file.extension().is_some_and(|end| ["yaml", "yml", "json"].iter().any(|known| end == *known)));
+    let entries =
+        fs::read_dir(path).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
+    let mut files: Vec<PathBuf> =
+        entries.with_context(|| format!("cannot read {}", path.display()))?;
+    files.retain(|file| {
+        file.extension()
+            .is_some_and(|end| ["yaml", "yml", "json"].iter().any(|known| end == *known))
+    });
     files.sort();
-    if files.is_empty() { Err(anyhow!("{} holds no .yaml, .yml or .json file", path.display())) } else { Ok(files) }
+    if files.is_empty() {
+        Err(anyhow!(
+            "{} holds no .yaml, .yml or .json file",
+            path.display()
+        ))
+    } else {
+        Ok(files)
+    }
 }

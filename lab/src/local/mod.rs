@@ -19,10 +19,10 @@ use tokio::{
 #[doc(hidden)]
 pub use self::manifests::{Found, Manifests};
 use crate::{
-    console::{self, Live},
     report,
     testbed::{self, Baxos, Cluster, Loopback, Network, Proxies, Surroundings, Tuning},
 };
+use baxos_loadgen::console::{self, Live};
 
 /// Runs manifests on this machine.
 #[derive(clap::Args)]
@@ -50,14 +50,21 @@ pub async fn run(options: Options) -> Result<()> {
     manifests.check()?;
     let software = software(&manifests)?;
     let live = Live::new(true);
-    manifests.caveats().iter().for_each(|caveat| live.say(&format!("note: {caveat}")));
+    manifests
+        .caveats()
+        .iter()
+        .for_each(|caveat| live.say(&format!("note: {caveat}")));
     if options.dry_run {
         return console::print(&listing(&manifests));
     }
     options.check_outputs(&manifests)?;
 
-    let [interrupt, terminate, hangup] =
-        [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()].map(signal);
+    let [interrupt, terminate, hangup] = [
+        SignalKind::interrupt(),
+        SignalKind::terminate(),
+        SignalKind::hangup(),
+    ]
+    .map(signal);
     let (mut interrupt, mut terminate, mut hangup) = (interrupt?, terminate?, hangup?);
     // Dropping the clusters, with the future that holds them, is what cleans up.
     tokio::select! {
@@ -66,7 +73,10 @@ pub async fn run(options: Options) -> Result<()> {
         _ = terminate.recv() => {}
         _ = hangup.recv() => {}
     }
-    ensure!(manifests.experiments.is_empty(), "interrupted before the experiments were over");
+    ensure!(
+        manifests.experiments.is_empty(),
+        "interrupted before the experiments were over"
+    );
     Ok(())
 }
 
@@ -74,20 +84,35 @@ impl Options {
     /// So that a long experiment does not end with nowhere to put its result.
     fn check_outputs(&self, manifests: &Manifests) -> Result<()> {
         let wanted = self.results.is_some() || self.report.is_some();
-        ensure!(!wanted || !manifests.experiments.is_empty(), "--results and --report need a BaxosExperiment");
+        ensure!(
+            !wanted || !manifests.experiments.is_empty(),
+            "--results and --report need a BaxosExperiment"
+        );
         if let Some(directory) = &self.results {
-            fs::create_dir_all(directory).with_context(|| format!("cannot make {}", directory.display()))?;
-            tempfile::tempfile_in(directory).with_context(|| format!("cannot write in {}", directory.display()))?;
+            fs::create_dir_all(directory)
+                .with_context(|| format!("cannot make {}", directory.display()))?;
+            tempfile::tempfile_in(directory)
+                .with_context(|| format!("cannot write in {}", directory.display()))?;
         }
         if let Some(file) = &self.report {
             let directory = std::path::absolute(file)?.with_file_name("");
-            let writable =
-                if file.exists() { File::options().append(true).open(file) } else { tempfile::tempfile_in(directory) };
+            let writable = if file.exists() {
+                File::options().append(true).open(file)
+            } else {
+                tempfile::tempfile_in(directory)
+            };
             writable.with_context(|| format!("cannot write {}", file.display()))?;
         }
-        let replicas: u32 = manifests.clusters.iter().map(|found| found.resource.spec.replicas).sum();
+        let replicas: u32 = manifests
+            .clusters
+            .iter()
+            .map(|found| found.resource.spec.replicas)
+            .sum();
         let last = self.port.map_or(0, |first| u32::from(first) + replicas - 1);
-        ensure!(last <= u16::MAX.into(), "--port leaves no room for {replicas} replicas");
+        ensure!(
+            last <= u16::MAX.into(),
+            "--port leaves no room for {replicas} replicas"
+        );
         Ok(())
     }
 }
@@ -95,50 +120,100 @@ impl Options {
 fn software(manifests: &Manifests) -> Result<Vec<Baxos>> {
     let binary = env::current_exe().context("cannot find this program's own file")?;
     let software = manifests.clusters.iter().map(|found| {
-        let surroundings = Surroundings { directory: found.directory.clone(), secrets: manifests.secrets.clone() };
-        Baxos::new(binary.clone(), &found.resource.spec, &surroundings).with_context(|| found.origin.clone())
+        let surroundings = Surroundings {
+            directory: found.directory.clone(),
+            secrets: manifests.secrets.clone(),
+        };
+        Baxos::new(binary.clone(), &found.resource.spec, &surroundings)
+            .with_context(|| found.origin.clone())
     });
     software.collect()
 }
 
 fn listing(manifests: &Manifests) -> String {
     let clusters = manifests.clusters.iter().map(|Found { resource, .. }| {
-        let members: Vec<_> = testbed::identities(resource).into_iter().map(|member| member.name).collect();
-        let (mode, machine) = (resource.spec.consensus.mode, resource.spec.state_machine.kind());
-        format!("BaxosCluster {} ({mode:?}, {machine}): {}", resource.name_any(), members.join(", "))
+        let members: Vec<_> = testbed::identities(resource)
+            .into_iter()
+            .map(|member| member.name)
+            .collect();
+        let (mode, machine) = (
+            resource.spec.consensus.mode,
+            resource.spec.state_machine.kind(),
+        );
+        format!(
+            "BaxosCluster {} ({mode:?}, {machine}): {}",
+            resource.name_any(),
+            members.join(", ")
+        )
     });
     let attacks = manifests.attacks.iter().map(|Found { resource, .. }| {
         let (cluster, attack) = (&resource.spec.cluster, &resource.spec.attack);
-        format!("BaxosAttack {} on {cluster}: {} for {}", resource.name_any(), attack.describe(), attack.duration)
+        format!(
+            "BaxosAttack {} on {cluster}: {} for {}",
+            resource.name_any(),
+            attack.describe(),
+            attack.duration
+        )
     });
     let experiments = manifests.experiments.iter().map(|Found { resource, .. }| {
         let (spec, load) = (&resource.spec, &resource.spec.workload);
-        let attacks: String =
-            spec.attacks.iter().map(|it| format!(", {} at {}", it.attack.describe(), it.at)).collect();
+        let attacks: String = spec
+            .attacks
+            .iter()
+            .map(|it| format!(", {} at {}", it.attack.describe(), it.at))
+            .collect();
         let name = resource.name_any();
-        format!("BaxosExperiment {name} on {}: {} a second for {}{attacks}", spec.cluster, load.rate, load.duration)
+        format!(
+            "BaxosExperiment {name} on {}: {} a second for {}{attacks}",
+            spec.cluster, load.rate, load.duration
+        )
     });
-    clusters.chain(attacks).chain(experiments).collect::<Vec<_>>().join("\n")
+    clusters
+        .chain(attacks)
+        .chain(experiments)
+        .collect::<Vec<_>>()
+        .join("\n")
 }
 
-async fn serve(options: &Options, manifests: &Manifests, software: Vec<Baxos>, live: &Live) -> Result<()> {
+async fn serve(
+    options: &Options,
+    manifests: &Manifests,
+    software: Vec<Baxos>,
+    live: &Live,
+) -> Result<()> {
     let mut next_port = options.port;
-    let starts = manifests.clusters.iter().zip(software).map(|(Found { resource, .. }, software)| {
-        let replicas = resource.spec.replicas;
-        let network: Box<dyn Network> = if resource.spec.experiments.enabled {
-            Box::new(Proxies::new(replicas as usize))
-        } else {
-            Box::new(Loopback)
-        };
-        let first_port = next_port;
-        next_port = next_port.map(|port| port.saturating_add(replicas as u16));
-        Cluster::start(resource, Box::new(software), network, first_port, live.clone())
-    });
+    let starts =
+        manifests
+            .clusters
+            .iter()
+            .zip(software)
+            .map(|(Found { resource, .. }, software)| {
+                let replicas = resource.spec.replicas;
+                let network: Box<dyn Network> = if resource.spec.experiments.enabled {
+                    Box::new(Proxies::new(replicas as usize))
+                } else {
+                    Box::new(Loopback)
+                };
+                let first_port = next_port;
+                next_port = next_port.map(|port| port.saturating_add(replicas as u16));
+                Cluster::start(
+                    resource,
+                    Box::new(software),
+                    network,
+                    first_port,
+                    live.clone(),
+                )
+            });
     let clusters = try_join_all(starts).await?;
-    clusters.iter().try_for_each(|cluster| console::print(&endpoints(cluster)))?;
+    clusters
+        .iter()
+        .try_for_each(|cluster| console::print(&endpoints(cluster)))?;
 
     let attacks = clusters.iter().flat_map(|cluster| {
-        let own = manifests.attacks.iter().filter(|found| found.resource.spec.cluster == cluster.name);
+        let own = manifests
+            .attacks
+            .iter()
+            .filter(|found| found.resource.spec.cluster == cluster.name);
         own.map(|found| attack(cluster, &found.resource, live))
     });
     let attacks = async {
@@ -158,26 +233,46 @@ async fn serve(options: &Options, manifests: &Manifests, software: Vec<Baxos>, l
 
 fn endpoints(cluster: &Cluster) -> String {
     let row = |member: &testbed::Member| {
-        let addresses = [member.endpoint, member.peer, member.metrics].map(|address| address.to_string());
-        [member.identity.name.clone()].into_iter().chain(addresses).collect()
+        let addresses =
+            [member.endpoint, member.peer, member.metrics].map(|address| address.to_string());
+        [member.identity.name.clone()]
+            .into_iter()
+            .chain(addresses)
+            .collect()
     };
     let rows: Vec<_> = cluster.members.iter().map(row).collect();
-    let all: Vec<_> = cluster.members.iter().map(|member| member.endpoint.to_string()).collect();
+    let all: Vec<_> = cluster
+        .members
+        .iter()
+        .map(|member| member.endpoint.to_string())
+        .collect();
     format!(
         "{} is ready. Its logs are in {}\n{}\n  Endpoints: {}\n",
         cluster.name,
         cluster.directory().display(),
-        console::table(&["Member", "Clients", "Peers and admin", "Metrics"], 4, &rows),
+        console::table(
+            &["Member", "Clients", "Peers and admin", "Metrics"],
+            4,
+            &rows
+        ),
         all.join(",")
     )
 }
 
 async fn attack(cluster: &Cluster, manifest: &BaxosAttack, live: &Live) -> Result<()> {
     let (name, attack, now) = (manifest.name_any(), &manifest.spec.attack, Instant::now());
-    let announce = |victims: &[String]| live.say(&format!("{name}: {} on {}", attack.describe(), victims.join(", ")));
+    let announce = |victims: &[String]| {
+        live.say(&format!(
+            "{name}: {} on {}",
+            attack.describe(),
+            victims.join(", ")
+        ))
+    };
     let record = cluster.attack(&name, attack, (now, now), announce).await?;
     live.say(&match record.refusal {
-        Some(refusal) if record.windows.is_empty() => format!("{name} never took effect: {refusal}"),
+        Some(refusal) if record.windows.is_empty() => {
+            format!("{name} never took effect: {refusal}")
+        }
         Some(refusal) => format!("{name} is over. A pulse was left out: {refusal}"),
         None => format!("{name} is over"),
     });
@@ -185,14 +280,29 @@ async fn attack(cluster: &Cluster, manifest: &BaxosAttack, live: &Live) -> Resul
 }
 
 /// A cluster's experiments take turns.
-async fn experiments(cluster: &Arc<Cluster>, manifests: &Manifests, options: &Options) -> Result<Vec<Run>> {
+async fn experiments(
+    cluster: &Arc<Cluster>,
+    manifests: &Manifests,
+    options: &Options,
+) -> Result<Vec<Run>> {
     let mut runs = Vec::new();
-    for found in manifests.experiments.iter().filter(|found| found.resource.spec.cluster == cluster.name) {
+    for found in manifests
+        .experiments
+        .iter()
+        .filter(|found| found.resource.spec.cluster == cluster.name)
+    {
         let name = found.resource.name_any();
-        let run = cluster.experiment(&name, &found.resource.spec, Tuning::default()).await;
+        let run = cluster
+            .experiment(&name, &found.resource.spec, Tuning::default())
+            .await;
         let run = run.with_context(|| found.origin.clone())?;
-        if let Some(file) = options.results.as_ref().map(|directory| directory.join(format!("{name}.json"))) {
-            fs::write(&file, run.to_json() + "\n").with_context(|| format!("cannot write {}", file.display()))?;
+        if let Some(file) = options
+            .results
+            .as_ref()
+            .map(|directory| directory.join(format!("{name}.json")))
+        {
+            fs::write(&file, run.to_json() + "\n")
+                .with_context(|| format!("cannot write {}", file.display()))?;
         }
         runs.push(run);
     }
@@ -200,16 +310,26 @@ async fn experiments(cluster: &Arc<Cluster>, manifests: &Manifests, options: &Op
 }
 
 fn conclude(runs: &[Run], options: &Options) -> Result<()> {
-    runs.iter().try_for_each(|run| console::print(&format!("\n{}", console::outcome(run))))?;
+    runs.iter()
+        .try_for_each(|run| console::print(&format!("\n{}", console::outcome(run))))?;
     if let Some(rows) = report::attack_rows(runs).filter(|_| runs.len() > 1) {
         let header = [&["Experiment", "System"][..], &console::FIGURES].concat();
-        console::print(&format!("\n{}\n{}", report::ATTACK_TITLE, console::table(&header, 2, &rows)))?;
+        console::print(&format!(
+            "\n{}\n{}",
+            report::ATTACK_TITLE,
+            console::table(&header, 2, &rows)
+        ))?;
     }
     if let Some(file) = &options.report {
         report::write(runs, file)?;
-        console::print(&format!("\nThe report is {}", std::path::absolute(file)?.display()))?;
+        console::print(&format!(
+            "\nThe report is {}",
+            std::path::absolute(file)?.display()
+        ))?;
     }
-    let failed = runs.iter().filter(|run| run.verdicts.iter().any(|verdict| !verdict.passed));
+    let failed = runs
+        .iter()
+        .filter(|run| run.verdicts.iter().any(|verdict| !verdict.passed));
     match &failed.map(|run| run.name.as_str()).collect::<Vec<_>>()[..] {
         [] => Ok(()),
         names => bail!("not every expectation of {} was met", names.join(" and ")),

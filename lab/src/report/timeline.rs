@@ -19,32 +19,65 @@ impl Measure {
         match self {
             Self::Throughput => summary.throughput(),
             Self::Quantile(_) if summary.requests() == 0 => f64::NAN,
-            Self::Quantile(quantile) => summary.quantile(quantile).map_or(f64::INFINITY, |it| it.as_secs_f64() * 1e3),
+            Self::Quantile(quantile) => summary
+                .quantile(quantile)
+                .map_or(f64::INFINITY, |it| it.as_secs_f64() * 1e3),
         }
     }
 
     /// Some clients of a run.
     pub(crate) fn series(self, name: &str, run: &Run, clients: &[Client], scope: Scope) -> Series {
-        let (end, widest) = (run.duration().as_millis() as u64, clients.iter().map(|it| it.interval_ms).max());
-        let step = end.div_ceil(MOST_POINTS).max(1).next_multiple_of(widest.unwrap_or(1).max(1));
+        let (end, widest) = (
+            run.duration().as_millis() as u64,
+            clients.iter().map(|it| it.interval_ms).max(),
+        );
+        let step = end
+            .div_ceil(MOST_POINTS)
+            .max(1)
+            .next_multiple_of(widest.unwrap_or(1).max(1));
         let point = |from: u64| {
             let to = from.saturating_add(step).min(end);
-            (from.midpoint(to) as f64 / 1e3, self.of(&run.summarize(clients, scope, from..to)))
+            (
+                from.midpoint(to) as f64 / 1e3,
+                self.of(&run.summarize(clients, scope, from..to)),
+            )
         };
-        Series { name: name.to_owned(), points: (0..end).step_by(step as usize).map(point).collect() }
+        Series {
+            name: name.to_owned(),
+            points: (0..end).step_by(step as usize).map(point).collect(),
+        }
     }
 
     /// A chart with the attacks of `runs` shaded.
     pub fn chart(self, title: &str, series: Vec<Series>, runs: &[Run]) -> Lines {
         let (x_label, log_y) = ("seconds".to_owned(), matches!(self, Self::Quantile(_)));
-        Lines { title: title.to_owned(), x_label, log_x: false, log_y, series, shades: shades(runs) }
+        Lines {
+            title: title.to_owned(),
+            x_label,
+            log_x: false,
+            log_y,
+            series,
+            shades: shades(runs),
+        }
     }
 
     /// Each run as one line.
     pub fn side_by_side(self, title: &str, runs: &[Run], scope: Scope) -> Lines {
-        let systems_differ = runs.iter().all(|run| runs.iter().filter(|it| it.system == run.system).count() == 1);
-        let line =
-            |run: &Run| self.series(if systems_differ { &run.system } else { &run.name }, run, &run.clients, scope);
+        let systems_differ = runs
+            .iter()
+            .all(|run| runs.iter().filter(|it| it.system == run.system).count() == 1);
+        let line = |run: &Run| {
+            self.series(
+                if systems_differ {
+                    &run.system
+                } else {
+                    &run.name
+                },
+                run,
+                &run.clients,
+                scope,
+            )
+        };
         self.chart(title, runs.iter().map(line).collect(), runs)
     }
 }

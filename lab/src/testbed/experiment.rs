@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{Cluster, Member, POLL_PAUSE, proposer_of};
-use crate::load::{self, Generator};
+use baxos_loadgen::{self as load, Generator};
 
 /// Counters are read this often, so that a crash loses little of them.
 const SAMPLE_PERIOD: Duration = Duration::from_secs(1);
@@ -29,13 +29,21 @@ pub struct Tuning {
 
 impl Default for Tuning {
     fn default() -> Self {
-        Self { warmup: Duration::from_secs(1), callers: None }
+        Self {
+            warmup: Duration::from_secs(1),
+            callers: None,
+        }
     }
 }
 
 impl Cluster {
     /// Runs an experiment. Whether it passed is in the result's verdicts.
-    pub async fn experiment(self: &Arc<Self>, name: &str, spec: &BaxosExperimentSpec, tuning: Tuning) -> Result<Run> {
+    pub async fn experiment(
+        self: &Arc<Self>,
+        name: &str,
+        spec: &BaxosExperimentSpec,
+        tuning: Tuning,
+    ) -> Result<Run> {
         self.wait_ready(false).await?;
         let generator = Generator::start(self.clients(&spec.workload, tuning)?).await?;
         let (start, duration) = (generator.start, spec.workload.duration.0);
@@ -43,36 +51,71 @@ impl Cluster {
         let remark = {
             let (cluster, proposer) = (Arc::downgrade(self), proposer.clone());
             move |member: &str| {
-                let fault = cluster.upgrade().and_then(|cluster| cluster.faults.upon(member));
-                fault.unwrap_or_else(|| if *proposer.lock() == member { "proposing" } else { "" }.to_owned())
+                let fault = cluster
+                    .upgrade()
+                    .and_then(|cluster| cluster.faults.upon(member));
+                fault.unwrap_or_else(|| {
+                    if *proposer.lock() == member {
+                        "proposing"
+                    } else {
+                        ""
+                    }
+                    .to_owned()
+                })
             }
         };
         let title = format!("{name} ({})", self.software.name());
-        let _watch = self.live.watch(title, (start, duration), generator.meter.clone(), remark);
+        let _watch = self
+            .live
+            .watch(title, (start, duration), generator.meter.clone(), remark);
 
-        let attacks = spec.attacks.iter().enumerate().map(|(index, TimedAttack { at, attack })| async move {
-            self.attack(&format!("{name}/{index}"), attack, (start, start + at.0), |_| {}).await
-        });
+        let attacks =
+            spec.attacks
+                .iter()
+                .enumerate()
+                .map(|(index, TimedAttack { at, attack })| async move {
+                    self.attack(
+                        &format!("{name}/{index}"),
+                        attack,
+                        (start, start + at.0),
+                        |_| {},
+                    )
+                    .await
+                });
         let tally = async { Ok(self.tally(start, duration, &proposer).await) };
-        let (measured, records, replicas) = tokio::try_join!(generator.finish(), try_join_all(attacks), tally)?;
+        let (measured, records, replicas) =
+            tokio::try_join!(generator.finish(), try_join_all(attacks), tally)?;
 
-        let mut run = Run { name: name.to_owned(), system: self.software.name(), replicas, ..measured };
+        let mut run = Run {
+            name: name.to_owned(),
+            system: self.software.name(),
+            replicas,
+            ..measured
+        };
         run.notes.push(self.network.describe());
         let mut idle_attacks = Vec::new();
         for (index, record) in records.into_iter().enumerate() {
             match record.refusal {
                 Some(measured) if record.windows.is_empty() => {
                     let expected = format!("attacks[{index}] takes effect");
-                    idle_attacks.push(Verdict { expected, measured, passed: false });
+                    idle_attacks.push(Verdict {
+                        expected,
+                        measured,
+                        passed: false,
+                    });
                 }
-                Some(refusal) => run.notes.push(format!("A pulse of attacks[{index}] was left out: {refusal}.")),
+                Some(refusal) => run.notes.push(format!(
+                    "A pulse of attacks[{index}] was left out: {refusal}."
+                )),
                 None => {}
             }
             run.windows.extend(record.windows);
         }
         match self.compare().await {
             Ok(equal) => run.consistent = Some(equal),
-            Err(cause) => run.notes.push(format!("The replicas' states could not be compared: {cause:#}.")),
+            Err(cause) => run.notes.push(format!(
+                "The replicas' states could not be compared: {cause:#}."
+            )),
         }
         run.verdicts = spec.judge(&run).into_iter().chain(idle_attacks).collect();
         Ok(run)
@@ -81,7 +124,11 @@ impl Cluster {
     /// One for each region, or for each member if there are no regions.
     fn clients(&self, workload: &Workload, tuning: Tuning) -> Result<Vec<load::Options>> {
         fn place(member: &Member) -> &str {
-            if member.identity.region.is_empty() { &member.identity.name } else { &member.identity.region }
+            if member.identity.region.is_empty() {
+                &member.identity.name
+            } else {
+                &member.identity.region
+            }
         }
         let client = |(index, home): (usize, &Member)| {
             let order = self.members[index..].iter().chain(&self.members[..index]);
@@ -101,13 +148,24 @@ impl Cluster {
             options.password = self.software.password();
             Ok(options)
         };
-        let first =
-            |(index, member): &(usize, &Member)| *index == 0 || place(&self.members[index - 1]) != place(member);
-        self.members.iter().enumerate().filter(first).map(client).collect()
+        let first = |(index, member): &(usize, &Member)| {
+            *index == 0 || place(&self.members[index - 1]) != place(member)
+        };
+        self.members
+            .iter()
+            .enumerate()
+            .filter(first)
+            .map(client)
+            .collect()
     }
 
     /// How much each member's counters grow during the run. Meanwhile it keeps `proposer` current.
-    async fn tally(&self, start: Instant, duration: Duration, proposer: &Mutex<String>) -> Vec<Replica> {
+    async fn tally(
+        &self,
+        start: Instant,
+        duration: Duration,
+        proposer: &Mutex<String>,
+    ) -> Vec<Replica> {
         let blank = |Member { identity, .. }: &Member| Replica {
             name: identity.name.clone(),
             region: identity.region.clone(),
@@ -119,7 +177,9 @@ impl Cluster {
         loop {
             sleep_until(next).await;
             let seen = self.observe().await;
-            *proposer.lock() = proposer_of(&seen).map(|index| totals[index].name.clone()).unwrap_or_default();
+            *proposer.lock() = proposer_of(&seen)
+                .map(|index| totals[index].name.clone())
+                .unwrap_or_default();
             for ((total, previous), seen) in totals.iter_mut().zip(&mut previous).zip(seen) {
                 let Ok(seen) = seen else { continue };
                 if let Some(before) = previous.replace(seen.counters.clone()) {
@@ -129,7 +189,9 @@ impl Cluster {
             if next >= start + duration {
                 return totals;
             }
-            next = (next + SAMPLE_PERIOD).max(Instant::now()).min(start + duration);
+            next = (next + SAMPLE_PERIOD)
+                .max(Instant::now())
+                .min(start + duration);
         }
     }
 
@@ -147,7 +209,11 @@ impl Cluster {
 
 fn grow(total: &mut Replica, before: Replica, now: &Replica) {
     let restarted = now.cpu_micros < before.cpu_micros;
-    let before = if restarted { Replica::default() } else { before };
+    let before = if restarted {
+        Replica::default()
+    } else {
+        before
+    };
     total.choices_won += now.choices_won.saturating_sub(before.choices_won);
     total.sent_bytes += now.sent_bytes.saturating_sub(before.sent_bytes);
     total.received_bytes += now.received_bytes.saturating_sub(before.received_bytes);

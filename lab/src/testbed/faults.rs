@@ -33,7 +33,10 @@ impl Faults {
     /// What is being done to a member, in words.
     pub(super) fn upon(&self, member: &str) -> Option<String> {
         let active = self.active.lock();
-        active.values().find(|fault| fault.victims.iter().any(|name| name == member)).map(|fault| fault.words.clone())
+        active
+            .values()
+            .find(|fault| fault.victims.iter().any(|name| name == member))
+            .map(|fault| fault.words.clone())
     }
 }
 
@@ -52,19 +55,37 @@ impl Cluster {
         let rows: Vec<Vec<Effect>> = {
             let active = self.faults.active.lock();
             for (member, programs) in self.members.iter().zip(&self.programs) {
-                let down = active.values().any(|fault| fault.crash && fault.victims.contains(&member.identity.name));
+                let down = active
+                    .values()
+                    .any(|fault| fault.crash && fault.victims.contains(&member.identity.name));
                 programs.iter().for_each(|program| program.want(!down));
             }
             let effect = |from: &Candidate, to: &Candidate| {
-                let wan = self.wan.as_ref().and_then(|wan| wan.one_way(&from.region, &to.region));
-                let link = Link { from: from.name.clone(), to: to.name.clone() };
+                let wan = self
+                    .wan
+                    .as_ref()
+                    .and_then(|wan| wan.one_way(&from.region, &to.region));
+                let link = Link {
+                    from: from.name.clone(),
+                    to: to.name.clone(),
+                };
                 let faults = active.values().filter(|fault| fault.links.contains(&link));
-                faults.map(|fault| fault.effect).chain(wan.map(Effect::delay)).sum()
+                faults
+                    .map(|fault| fault.effect)
+                    .chain(wan.map(Effect::delay))
+                    .sum()
             };
             let identities = || self.members.iter().map(|member| &member.identity);
-            identities().map(|from| identities().map(|to| effect(from, to)).collect()).collect()
+            identities()
+                .map(|from| identities().map(|to| effect(from, to)).collect())
+                .collect()
         };
-        try_join_all(rows.into_iter().enumerate().map(|(from, row)| self.network.shape(from, row))).await?;
+        try_join_all(
+            rows.into_iter()
+                .enumerate()
+                .map(|(from, row)| self.network.shape(from, row)),
+        )
+        .await?;
         Ok(())
     }
 
@@ -88,7 +109,9 @@ impl Cluster {
                     sleep_until(end).await;
                     self.faults.active.lock().remove(name);
                     self.enforce().await?;
-                    record.windows.push(attack.result_window(from..origin.elapsed(), &victims));
+                    record
+                        .windows
+                        .push(attack.result_window(from..origin.elapsed(), &victims));
                 }
                 Err(refusal) => record.refusal = Some(refusal.to_string()),
             }
@@ -97,28 +120,60 @@ impl Cluster {
     }
 
     /// Chooses the victims of one pulse, and enters the fault among those in force.
-    async fn admit(&self, name: &str, attack: &Attack, pulse: u32, end: Instant) -> Result<Vec<String>> {
+    async fn admit(
+        &self,
+        name: &str,
+        attack: &Attack,
+        pulse: u32,
+        end: Instant,
+    ) -> Result<Vec<String>> {
         let mut proposer = None;
         // In the midst of an election there is none, and the attacker waits for the next.
         while attack.target.proposer.is_some() && proposer.is_none() {
-            ensure!(Instant::now() < end, "no replica was proposing; an idle cluster may have no proposer");
-            proposer = self.proposer().await.map(|member| member.identity.name.as_str());
+            ensure!(
+                Instant::now() < end,
+                "no replica was proposing; an idle cluster may have no proposer"
+            );
+            proposer = self
+                .proposer()
+                .await
+                .map(|member| member.identity.name.as_str());
             if proposer.is_none() {
                 sleep(POLL_PAUSE).await;
             }
         }
-        let candidates: Vec<_> = self.members.iter().map(|member| member.identity.clone()).collect();
+        let candidates: Vec<_> = self
+            .members
+            .iter()
+            .map(|member| member.identity.clone())
+            .collect();
         let victims = attack.target.choose(&candidates, proposer, pulse);
         let links = attack.links(&victims, &candidates);
-        ensure!(!links.is_empty(), "the target matches no replica, or the partition no link");
+        ensure!(
+            !links.is_empty(),
+            "the target matches no replica, or the partition no link"
+        );
 
         let mut active = self.faults.active.lock();
         if !attack.allow_majority {
-            let impaired: Vec<_> = active.values().flat_map(|fault| fault.victims.clone()).collect();
-            guard_majority(candidates.len(), &victims, &impaired).map_err(|refusal| anyhow!(refusal))?;
+            let impaired: Vec<_> = active
+                .values()
+                .flat_map(|fault| fault.victims.clone())
+                .collect();
+            guard_majority(candidates.len(), &victims, &impaired)
+                .map_err(|refusal| anyhow!(refusal))?;
         }
         let (words, effect, crash) = (attack.describe(), attack.effect(), attack.crash.is_some());
-        active.insert(name.to_owned(), Fault { words, victims: victims.clone(), links, effect, crash });
+        active.insert(
+            name.to_owned(),
+            Fault {
+                words,
+                victims: victims.clone(),
+                links,
+                effect,
+                crash,
+            },
+        );
         Ok(victims)
     }
 }

@@ -38,7 +38,7 @@ use self::{
     ports::{claim, free_port},
     process::{Kept, Yard},
 };
-pub use crate::console::Live;
+pub use baxos_loadgen::console::Live;
 
 const READY_PATIENCE: Duration = Duration::from_secs(60);
 const POLL_PAUSE: Duration = Duration::from_millis(100);
@@ -72,7 +72,12 @@ pub trait Software: Send + Sync {
     fn name(&self) -> String;
 
     /// A member's server, then whatever runs beside it. Its files go under `directory`, which all members share.
-    fn programs(&self, member: &Member, members: &[Member], directory: &Path) -> Result<Vec<Program>>;
+    fn programs(
+        &self,
+        member: &Member,
+        members: &[Member],
+        directory: &Path,
+    ) -> Result<Vec<Program>>;
 
     /// `pid` is that of the member's server.
     fn observe<'a>(&'a self, member: &'a Member, pid: u32) -> BoxFuture<'a, Result<Observation>>;
@@ -130,11 +135,18 @@ pub(crate) fn identities(cluster: &BaxosCluster) -> Vec<Candidate> {
         let mut labels = cluster.spec.pod.labels.clone();
         labels.insert(names::CLUSTER_LABEL.to_owned(), name.clone());
         labels.extend(region.map(|region| (names::REGION_LABEL.to_owned(), region.to_owned())));
-        Candidate { name: names::pod(&name, region, ordinal), region: region.unwrap_or_default().to_owned(), labels }
+        Candidate {
+            name: names::pod(&name, region, ordinal),
+            region: region.unwrap_or_default().to_owned(),
+            labels,
+        }
     };
     let places = cluster.spec.placement(|_| 0).into_iter();
-    let places = places.flat_map(|(region, count)| (0..count).map(move |ordinal| (region, ordinal)));
-    places.map(|(region, ordinal)| identity(region.map(|region| region.name.as_str()), ordinal)).collect()
+    let places =
+        places.flat_map(|(region, count)| (0..count).map(move |ordinal| (region, ordinal)));
+    places
+        .map(|(region, ordinal)| identity(region.map(|region| region.name.as_str()), ordinal))
+        .collect()
 }
 
 impl Cluster {
@@ -150,31 +162,75 @@ impl Cluster {
         let mut members = Vec::new();
         for (index, identity) in identities(manifest).into_iter().enumerate() {
             let at = |port| SocketAddr::new(network.address(index), port);
-            let endpoint = at(first_port.map_or_else(free_port, |first| claim(first + index as u16))?);
-            let client = if manifest.spec.state_machine.redis.is_some() { at(free_port()?) } else { endpoint };
+            let endpoint =
+                at(first_port.map_or_else(free_port, |first| claim(first + index as u16))?);
+            let client = if manifest.spec.state_machine.redis.is_some() {
+                at(free_port()?)
+            } else {
+                endpoint
+            };
             let (peer, metrics) = (at(free_port()?), at(free_port()?));
-            members.push(Member { identity, endpoint, client, peer, metrics, routes: Vec::new() });
+            members.push(Member {
+                identity,
+                endpoint,
+                client,
+                peer,
+                metrics,
+                routes: Vec::new(),
+            });
         }
         for from in 0..members.len() {
             let route = |(to, member): (usize, &Member)| match member.peer {
                 peer if from == to => Ok(peer),
                 peer => network.route(from, to, peer),
             };
-            members[from].routes = members.iter().enumerate().map(route).collect::<Result<_>>()?;
+            members[from].routes = members
+                .iter()
+                .enumerate()
+                .map(route)
+                .collect::<Result<_>>()?;
         }
-        let wan = manifest.spec.experiments.wan.clone().filter(|_| manifest.spec.experiments.enabled);
-        let (name, faults, programs, yard) = (manifest.name_any(), Faults::default(), Vec::new(), Yard::new()?);
-        let mut cluster = Self { name, members, wan, software, network, faults, live, programs, yard };
+        let wan = manifest
+            .spec
+            .experiments
+            .wan
+            .clone()
+            .filter(|_| manifest.spec.experiments.enabled);
+        let (name, faults, programs, yard) = (
+            manifest.name_any(),
+            Faults::default(),
+            Vec::new(),
+            Yard::new()?,
+        );
+        let mut cluster = Self {
+            name,
+            members,
+            wan,
+            software,
+            network,
+            faults,
+            live,
+            programs,
+            yard,
+        };
         cluster.enforce().await?;
         for (index, member) in cluster.members.iter().enumerate() {
-            let programs = cluster.software.programs(member, &cluster.members, cluster.yard.path())?;
+            let programs =
+                cluster
+                    .software
+                    .programs(member, &cluster.members, cluster.yard.path())?;
             let keep = |mut program: Program| {
                 program.words.splice(..0, cluster.network.launcher(index));
                 cluster.yard.keep(program, cluster.live.clone())
             };
-            cluster.programs.push(programs.into_iter().map(keep).collect::<Result<_>>()?);
+            cluster
+                .programs
+                .push(programs.into_iter().map(keep).collect::<Result<_>>()?);
         }
-        cluster.wait_ready(true).await.with_context(|| format!("the cluster {} did not start", cluster.name))?;
+        cluster
+            .wait_ready(true)
+            .await
+            .with_context(|| format!("the cluster {} did not start", cluster.name))?;
         Ok(Arc::new(cluster))
     }
 
@@ -186,26 +242,46 @@ impl Cluster {
     async fn wait_ready(&self, starting: bool) -> Result<()> {
         let deadline = Instant::now() + READY_PATIENCE;
         loop {
-            let trouble = self.members.iter().zip(self.observe().await).find_map(|(member, seen)| {
-                let reason = seen.map_or_else(|cause| Some(format!("{cause:#}")), |seen| seen.unready)?;
-                Some(format!("{} is not ready: {reason}", member.identity.name))
-            });
-            let Some(trouble) = trouble else { return Ok(()) };
-            if let Some(failure) = self.programs.iter().flatten().find_map(Kept::failure).filter(|_| starting) {
+            let trouble =
+                self.members
+                    .iter()
+                    .zip(self.observe().await)
+                    .find_map(|(member, seen)| {
+                        let reason = seen
+                            .map_or_else(|cause| Some(format!("{cause:#}")), |seen| seen.unready)?;
+                        Some(format!("{} is not ready: {reason}", member.identity.name))
+                    });
+            let Some(trouble) = trouble else {
+                return Ok(());
+            };
+            if let Some(failure) = self
+                .programs
+                .iter()
+                .flatten()
+                .find_map(Kept::failure)
+                .filter(|_| starting)
+            {
                 bail!(failure);
             }
-            ensure!(Instant::now() < deadline, "after {READY_PATIENCE:?}, {trouble}");
+            ensure!(
+                Instant::now() < deadline,
+                "after {READY_PATIENCE:?}, {trouble}"
+            );
             sleep(POLL_PAUSE).await;
         }
     }
 
     /// Asks each member, past the emulated links.
     pub async fn observe(&self) -> Vec<Result<Observation>> {
-        let observations = self.members.iter().zip(&self.programs).map(|(member, programs)| async {
-            let pid = programs[0].pid().context("it is not running")?;
-            let answer = timeout(OBSERVE_TIMEOUT, self.software.observe(member, pid)).await;
-            answer.map_err(|_| anyhow!("it does not answer"))?
-        });
+        let observations =
+            self.members
+                .iter()
+                .zip(&self.programs)
+                .map(|(member, programs)| async {
+                    let pid = programs[0].pid().context("it is not running")?;
+                    let answer = timeout(OBSERVE_TIMEOUT, self.software.observe(member, pid)).await;
+                    answer.map_err(|_| anyhow!("it does not answer"))?
+                });
         join_all(observations).await
     }
 
@@ -217,5 +293,6 @@ impl Cluster {
 
 fn proposer_of(seen: &[Result<Observation>]) -> Option<usize> {
     let id = agreed_proposer(seen.iter().flatten().map(|seen| seen.proposer_id))?;
-    seen.iter().position(|seen| seen.as_ref().is_ok_and(|seen| seen.id == id))
+    seen.iter()
+        .position(|seen| seen.as_ref().is_ok_and(|seen| seen.id == id))
 }

@@ -20,7 +20,12 @@ const MOST_RESERVATIONS: usize = 180;
 /// The UDP port of the same number is held meanwhile, so that no other `baxos local` takes it before its server does.
 pub(super) fn free_port() -> Result<u16> {
     static RESERVATIONS: Mutex<VecDeque<UdpSocket>> = Mutex::new(VecDeque::new());
-    let reserve = |port| Some((UdpSocket::bind((Ipv4Addr::LOCALHOST, port)).ok()?, claim(port).ok()?));
+    let reserve = |port| {
+        Some((
+            UdpSocket::bind((Ipv4Addr::LOCALHOST, port)).ok()?,
+            claim(port).ok()?,
+        ))
+    };
     let found = (0..1000).find_map(|_| reserve(rand::random_range(PORTS)));
     let (reservation, port) =
         found.with_context(|| format!("no port from {} to {} is free", PORTS.start, PORTS.end))?;
@@ -35,6 +40,8 @@ pub(super) fn claim(port: u16) -> Result<u16> {
     // A child that another thread is starting would keep a listening socket alive for a moment, so this one only binds.
     let socket = TcpSocket::new_v4()?;
     socket.set_reuseaddr(true)?;
-    socket.bind((Ipv4Addr::LOCALHOST, port).into()).with_context(|| format!("cannot use port {port}"))?;
+    socket
+        .bind((Ipv4Addr::LOCALHOST, port).into())
+        .with_context(|| format!("cannot use port {port}"))?;
     Ok(port)
 }

@@ -22,12 +22,13 @@ use tokio::{
 };
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::console::Live;
+use baxos_loadgen::console::Live;
 
 const RESTART_PAUSE: Duration = Duration::from_secs(1);
 const LOG_TAIL_LINES: usize = 10;
 /// Its input closes only if we were killed outright, and then it does what our destructors would have done.
-const JANITOR: &str = r#"read -r _; trap '' TERM; kill -s TERM 0; sleep 2; rm -rf -- "$1"; kill -s KILL 0"#;
+const JANITOR: &str =
+    r#"read -r _; trap '' TERM; kill -s TERM 0; sleep 2; rm -rf -- "$1"; kill -s KILL 0"#;
 
 /// What to run.
 #[derive(Clone, Default)]
@@ -50,11 +51,21 @@ pub(super) struct Yard {
 
 impl Yard {
     pub(super) fn new() -> Result<Self> {
-        let directory = TempDir::with_prefix("baxos-").context("cannot make a scratch directory")?;
+        let directory =
+            TempDir::with_prefix("baxos-").context("cannot make a scratch directory")?;
         let mut janitor = std::process::Command::new("/bin/sh");
-        janitor.args(["-c", JANITOR, "baxos-janitor"]).arg(directory.path()).process_group(0);
-        janitor.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
-        Ok(Self { janitor: janitor.spawn().context("cannot start /bin/sh")?, directory })
+        janitor
+            .args(["-c", JANITOR, "baxos-janitor"])
+            .arg(directory.path())
+            .process_group(0);
+        janitor
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null());
+        Ok(Self {
+            janitor: janitor.spawn().context("cannot start /bin/sh")?,
+            directory,
+        })
     }
 
     pub(super) fn path(&self) -> &Path {
@@ -64,13 +75,32 @@ impl Yard {
     /// Starts a program, and starts it again whenever it ends.
     pub(super) fn keep(&self, program: Program, live: Live) -> Result<Kept> {
         let log = self.path().join(format!("{}.log", program.name));
-        let directory = program.directory.clone().unwrap_or_else(|| self.path().to_owned());
-        let launcher = Launcher { program, directory, log, group: self.janitor.id() as i32 };
+        let directory = program
+            .directory
+            .clone()
+            .unwrap_or_else(|| self.path().to_owned());
+        let launcher = Launcher {
+            program,
+            directory,
+            log,
+            group: self.janitor.id() as i32,
+        };
         let child = launcher.spawn()?;
-        let (wanted, state) = (watch::Sender::new(true), watch::Sender::new(State { pid: child.id(), failure: None }));
+        let (wanted, state) = (
+            watch::Sender::new(true),
+            watch::Sender::new(State {
+                pid: child.id(),
+                failure: None,
+            }),
+        );
         let (orders, seen) = (wanted.subscribe(), state.subscribe());
-        let task = AbortOnDropHandle::new(tokio::spawn(launcher.supervise(child, orders, state, live)));
-        Ok(Kept { wanted, state: seen, _task: task })
+        let task =
+            AbortOnDropHandle::new(tokio::spawn(launcher.supervise(child, orders, state, live)));
+        Ok(Kept {
+            wanted,
+            state: seen,
+            _task: task,
+        })
     }
 }
 
@@ -106,7 +136,8 @@ pub(super) struct Kept {
 impl Kept {
     /// Kills it and keeps it down, or lets it run again.
     pub(super) fn want(&self, running: bool) {
-        self.wanted.send_if_modified(|wanted| std::mem::replace(wanted, running) != running);
+        self.wanted
+            .send_if_modified(|wanted| std::mem::replace(wanted, running) != running);
     }
 
     pub(super) fn pid(&self) -> Option<u32> {
@@ -127,16 +158,42 @@ struct Launcher {
 
 impl Launcher {
     fn spawn(&self) -> Result<Child> {
-        let Program { name, words, variables, .. } = &self.program;
-        let (first, rest) = words.split_first().with_context(|| format!("{name} has no command"))?;
+        let Program {
+            name,
+            words,
+            variables,
+            ..
+        } = &self.program;
+        let (first, rest) = words
+            .split_first()
+            .with_context(|| format!("{name} has no command"))?;
         let log = File::options().create(true).append(true).open(&self.log)?;
         let mut command = Command::new(first);
-        command.args(rest).envs(variables.iter().cloned()).current_dir(&self.directory);
-        command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log).process_group(self.group).kill_on_drop(true);
-        command.spawn().with_context(|| format!("cannot start `{}` for {name}; is it installed?", first.display()))
+        command
+            .args(rest)
+            .envs(variables.iter().cloned())
+            .current_dir(&self.directory);
+        command
+            .stdin(Stdio::null())
+            .stdout(log.try_clone()?)
+            .stderr(log)
+            .process_group(self.group)
+            .kill_on_drop(true);
+        command.spawn().with_context(|| {
+            format!(
+                "cannot start `{}` for {name}; is it installed?",
+                first.display()
+            )
+        })
     }
 
-    async fn supervise(self, first: Child, mut wanted: watch::Receiver<bool>, state: watch::Sender<State>, live: Live) {
+    async fn supervise(
+        self,
+        first: Child,
+        mut wanted: watch::Receiver<bool>,
+        state: watch::Sender<State>,
+        live: Live,
+    ) {
         let mut started = Ok(first);
         loop {
             let failure = match started {
@@ -153,9 +210,14 @@ impl Launcher {
                 Err(cause) => Some(format!("{cause:#}")),
             };
             if let Some(failure) = failure {
-                state.send_modify(|state| state.failure = Some(format!("{failure}:{}", self.log_tail())));
+                state.send_modify(|state| {
+                    state.failure = Some(format!("{failure}:{}", self.log_tail()))
+                });
                 sleep(RESTART_PAUSE).await;
-                live.say(&format!("{failure}, and is started again. Its log is {}", self.log.display()));
+                live.say(&format!(
+                    "{failure}, and is started again. Its log is {}",
+                    self.log.display()
+                ));
             }
             if wanted.wait_for(|wanted| *wanted).await.is_err() {
                 return;
@@ -168,6 +230,10 @@ impl Launcher {
         let log = fs::read(&self.log).unwrap_or_default();
         let log = String::from_utf8_lossy(&log);
         let lines: Vec<_> = log.lines().rev().take(LOG_TAIL_LINES).collect();
-        lines.into_iter().rev().flat_map(|line| ["\n  ", line]).collect()
+        lines
+            .into_iter()
+            .rev()
+            .flat_map(|line| ["\n  ", line])
+            .collect()
     }
 }

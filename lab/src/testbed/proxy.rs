@@ -40,7 +40,10 @@ pub(crate) struct Proxies {
 
 impl Proxies {
     pub(crate) fn new(members: usize) -> Self {
-        Self { links: watch::Sender::new(vec![vec![Effect::default(); members]; members]), listeners: Mutex::default() }
+        Self {
+            links: watch::Sender::new(vec![vec![Effect::default(); members]; members]),
+            listeners: Mutex::default(),
+        }
     }
 
     /// An error unless a proxy can do this.
@@ -63,7 +66,15 @@ impl Network for Proxies {
         let listener = std::net::TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
         listener.set_nonblocking(true)?;
         let (address, listener) = (listener.local_addr()?, TcpListener::from_std(listener)?);
-        self.listeners.lock().spawn(listen(listener, target, Link { from, to, links: self.links.subscribe() }));
+        self.listeners.lock().spawn(listen(
+            listener,
+            target,
+            Link {
+                from,
+                to,
+                links: self.links.subscribe(),
+            },
+        ));
         Ok(address)
     }
 
@@ -89,7 +100,10 @@ impl Network for Loopback {
 
     fn shape(&self, _: usize, effects: Vec<Effect>) -> BoxFuture<'_, Result<()>> {
         async move {
-            ensure!(effects.iter().all(Effect::is_none), "links are emulated only with experiments.enabled");
+            ensure!(
+                effects.iter().all(Effect::is_none),
+                "links are emulated only with experiments.enabled"
+            );
             Ok(())
         }
         .boxed()
@@ -109,7 +123,11 @@ struct Link {
 
 impl Link {
     fn reverse(&self) -> Self {
-        Self { from: self.to, to: self.from, links: self.links.clone() }
+        Self {
+            from: self.to,
+            to: self.from,
+            links: self.links.clone(),
+        }
     }
 
     fn delay(&self) -> Duration {
@@ -119,7 +137,9 @@ impl Link {
     /// TCP needs both directions, so a cut in either holds the bytes until it heals.
     async fn whole(&self) -> io::Result<()> {
         let (from, to, mut links) = (self.from, self.to, self.links.clone());
-        let whole = links.wait_for(|links| links[from][to].loss < 1.0 && links[to][from].loss < 1.0).await;
+        let whole = links
+            .wait_for(|links| links[from][to].loss < 1.0 && links[to][from].loss < 1.0)
+            .await;
         whole.map(drop).map_err(io::Error::other)
     }
 }
@@ -141,7 +161,10 @@ async fn join(mut caller: TcpStream, target: SocketAddr, link: Link) -> io::Resu
     caller.set_nodelay(true)?;
     callee.set_nodelay(true)?;
     let ((from_caller, to_caller), (from_callee, to_callee)) = (caller.split(), callee.split());
-    tokio::try_join!(carry(from_caller, to_callee, link.clone()), carry(from_callee, to_caller, link.reverse()))?;
+    tokio::try_join!(
+        carry(from_caller, to_callee, link.clone()),
+        carry(from_callee, to_caller, link.reverse())
+    )?;
     Ok(())
 }
 
@@ -153,8 +176,18 @@ async fn carry(mut source: ReadHalf<'_>, mut sink: WriteHalf<'_>, link: Link) ->
         let mut buffer = vec![0; CHUNK_BYTES];
         loop {
             let length = source.read(&mut buffer).await.unwrap_or(0);
-            let room = window.clone().acquire_many_owned(length as u32).await.map_err(io::Error::other)?;
-            sender.send((Instant::now() + link.delay(), buffer[..length].to_vec(), room)).ok();
+            let room = window
+                .clone()
+                .acquire_many_owned(length as u32)
+                .await
+                .map_err(io::Error::other)?;
+            sender
+                .send((
+                    Instant::now() + link.delay(),
+                    buffer[..length].to_vec(),
+                    room,
+                ))
+                .ok();
             if length == 0 {
                 return Ok(());
             }
@@ -182,13 +215,20 @@ mod tests {
 
     use super::*;
 
-    const NONE: Effect = Effect { latency: Duration::ZERO, jitter: Duration::ZERO, loss: 0.0 };
+    const NONE: Effect = Effect {
+        latency: Duration::ZERO,
+        jitter: Duration::ZERO,
+        loss: 0.0,
+    };
     const MOMENT: Duration = Duration::from_millis(100);
 
     /// Member 0's end and member 1's end of a connection.
     async fn connect(proxies: &Proxies) -> (TcpStream, TcpStream) {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let caller = TcpStream::connect(proxies.route(0, 1, listener.local_addr().unwrap()).unwrap()).await.unwrap();
+        let caller =
+            TcpStream::connect(proxies.route(0, 1, listener.local_addr().unwrap()).unwrap())
+                .await
+                .unwrap();
         (caller, listener.accept().await.unwrap().0)
     }
 
@@ -196,7 +236,20 @@ mod tests {
     async fn a_delay_acts_in_one_direction_and_jitter_keeps_the_order() {
         let proxies = Proxies::new(2);
         let (mut caller, mut callee) = connect(&proxies).await;
-        proxies.shape(0, vec![NONE, Effect { latency: 2 * MOMENT, jitter: MOMENT, loss: 0.0 }]).await.unwrap();
+        proxies
+            .shape(
+                0,
+                vec![
+                    NONE,
+                    Effect {
+                        latency: 2 * MOMENT,
+                        jitter: MOMENT,
+                        loss: 0.0,
+                    },
+                ],
+            )
+            .await
+            .unwrap();
         let (began, mut received) = (Instant::now(), Vec::new());
         for byte in 0..20 {
             caller.write_u8(byte).await.unwrap();
@@ -207,9 +260,18 @@ mod tests {
         assert!(began.elapsed() >= MOMENT);
         assert_eq!(received, Vec::from_iter(0..20));
 
-        proxies.shape(0, vec![NONE, Effect::delay(Duration::from_secs(3600))]).await.unwrap();
+        proxies
+            .shape(0, vec![NONE, Effect::delay(Duration::from_secs(3600))])
+            .await
+            .unwrap();
         callee.write_u8(7).await.unwrap();
-        assert_eq!(timeout(Duration::from_secs(60), caller.read_u8()).await.unwrap().unwrap(), 7);
+        assert_eq!(
+            timeout(Duration::from_secs(60), caller.read_u8())
+                .await
+                .unwrap()
+                .unwrap(),
+            7
+        );
     }
 
     #[tokio::test]

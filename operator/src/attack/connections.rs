@@ -37,20 +37,42 @@ impl Connections {
         port: u16,
         call: impl FnOnce(Channel) -> F,
     ) -> anyhow::Result<T> {
-        let ip: IpAddr = pods::addresses(pod).first().context("the pod has no address")?.parse()?;
+        let ip: IpAddr = pods::addresses(pod)
+            .first()
+            .context("the pod has no address")?
+            .parse()?;
         let key = (pod.uid().unwrap_or_default(), SocketAddr::new(ip, port));
         let (channel, patience) = match self.take(&key) {
-            Some(kept) => (kept.channel, if kept.silent { SHORT_PATIENCE } else { PATIENCE }),
-            None => (baxos_proto::channel_at(key.1, &access.host(&pod.name_any()), access.tls())?, PATIENCE),
+            Some(kept) => (
+                kept.channel,
+                if kept.silent {
+                    SHORT_PATIENCE
+                } else {
+                    PATIENCE
+                },
+            ),
+            None => (
+                baxos_proto::channel_at(key.1, &access.host(&pod.name_any()), access.tls())?,
+                PATIENCE,
+            ),
         };
         let outcome = tokio::time::timeout(patience, call(channel.clone())).await;
         // After an error the next call starts afresh, with the certificates of that time.
         if !matches!(outcome, Ok(Err(_))) {
-            let connection = Connection { channel, used: Instant::now(), silent: outcome.is_err() };
-            self.0.lock().expect("no holder panics").insert(key, connection);
+            let connection = Connection {
+                channel,
+                used: Instant::now(),
+                silent: outcome.is_err(),
+            };
+            self.0
+                .lock()
+                .expect("no holder panics")
+                .insert(key, connection);
         }
         let answer = outcome.map_err(|_| anyhow!("it does not answer"))?;
-        answer.map(tonic::Response::into_inner).map_err(|status| anyhow!(baxos_proto::describe(&status)))
+        answer
+            .map(tonic::Response::into_inner)
+            .map_err(|status| anyhow!(baxos_proto::describe(&status)))
     }
 
     fn take(&self, key: &(String, SocketAddr)) -> Option<Connection> {

@@ -36,36 +36,78 @@ const ORPHAN_CHECK: Duration = Duration::from_secs(5);
 pub(crate) async fn run(context: Arc<Context>, namespace: Option<&str>) {
     let client = &context.client;
     let connections = Arc::<Connections>::default();
-    let mut clusters =
-        Controller::<PartialObjectMeta<BaxosCluster>>::new(scoped(client, namespace), Default::default())
-            .watches::<DeserializeGuard<BaxosAttack>, _>(scoped(client, namespace), Default::default(), |attack| {
+    let mut clusters = Controller::<PartialObjectMeta<BaxosCluster>>::new(
+        scoped(client, namespace),
+        Default::default(),
+    )
+    .watches::<DeserializeGuard<BaxosAttack>, _>(
+        scoped(client, namespace),
+        Default::default(),
+        |attack| {
             let attack = attack.0.ok()?;
             Some(ObjectRef::new(&attack.spec.cluster).within(&attack.namespace()?))
-        });
+        },
+    );
     for label in [CLUSTER_LABEL, ACCESS_LABEL] {
         let labelled = watcher::Config::default().labels(label).page_size(50);
-        clusters = clusters.watches::<PartialObjectMeta<Pod>, _>(scoped(client, namespace), labelled, move |pod| {
-            Some(ObjectRef::new(pod.labels().get(label)?).within(&pod.namespace()?))
-        });
+        clusters = clusters.watches::<PartialObjectMeta<Pod>, _>(
+            scoped(client, namespace),
+            labelled,
+            move |pod| Some(ObjectRef::new(pod.labels().get(label)?).within(&pod.namespace()?)),
+        );
     }
-    let clusters = drive(clusters, "attack", context.clone(), move |context, namespace, name| {
-        let connections = connections.clone();
-        async move { Pass::load(&context, &connections, &namespace, &name).await?.run().await }
-    });
-    let attacks = Controller::<PartialObjectMeta<BaxosAttack>>::new(scoped(client, namespace), Default::default());
-    tokio::join!(clusters, drive(attacks, "orphaned-attack", context.clone(), tend_orphan));
+    let clusters = drive(
+        clusters,
+        "attack",
+        context.clone(),
+        move |context, namespace, name| {
+            let connections = connections.clone();
+            async move {
+                Pass::load(&context, &connections, &namespace, &name)
+                    .await?
+                    .run()
+                    .await
+            }
+        },
+    );
+    let attacks = Controller::<PartialObjectMeta<BaxosAttack>>::new(
+        scoped(client, namespace),
+        Default::default(),
+    );
+    tokio::join!(
+        clusters,
+        drive(attacks, "orphaned-attack", context.clone(), tend_orphan)
+    );
 }
 
 /// Looks after an attack that no cluster's pass would see: its cluster is missing, or it cannot be read.
-async fn tend_orphan(context: Arc<Context>, namespace: String, name: String) -> anyhow::Result<Action> {
-    let stored = context.api::<DeserializeGuard<BaxosAttack>>(&namespace).get_opt(&name).await?;
+async fn tend_orphan(
+    context: Arc<Context>,
+    namespace: String,
+    name: String,
+) -> anyhow::Result<Action> {
+    let stored = context
+        .api::<DeserializeGuard<BaxosAttack>>(&namespace)
+        .get_opt(&name)
+        .await?;
     let attack = match stored {
         Some(DeserializeGuard(Ok(attack))) if pass::needs_care(&attack) => attack,
         Some(DeserializeGuard(Err(invalid))) => {
             // A fixed time makes the write a no-op the second time.
-            let created = invalid.metadata.creation_timestamp.clone().map(|time| time.0).unwrap_or_default();
+            let created = invalid
+                .metadata
+                .creation_timestamp
+                .clone()
+                .map(|time| time.0)
+                .unwrap_or_default();
             let mut conditions = Vec::new();
-            report::set_condition(&mut conditions, INJECTED, false, ("Invalid", &invalid.error), created);
+            report::set_condition(
+                &mut conditions,
+                INJECTED,
+                false,
+                ("Invalid", &invalid.error),
+                created,
+            );
             let status = json!({"phase": AttackPhase::Refused, "conditions": conditions});
             report::reject::<BaxosAttack>(&context, &invalid.metadata, status).await?;
             return Ok(Action::await_change());
@@ -73,8 +115,16 @@ async fn tend_orphan(context: Arc<Context>, namespace: String, name: String) -> 
         _ => return Ok(Action::await_change()),
     };
     let cluster = &attack.spec.cluster;
-    if context.api::<BaxosCluster>(&namespace).get_metadata_opt(cluster).await?.is_some() {
+    if context
+        .api::<BaxosCluster>(&namespace)
+        .get_metadata_opt(cluster)
+        .await?
+        .is_some()
+    {
         return Ok(Action::requeue(ORPHAN_CHECK));
     }
-    Pass::load(&context, &Connections::default(), &namespace, cluster).await?.run().await
+    Pass::load(&context, &Connections::default(), &namespace, cluster)
+        .await?
+        .run()
+        .await
 }

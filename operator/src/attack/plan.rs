@@ -39,29 +39,58 @@ pub(super) struct Network<'a> {
 
 impl Network<'_> {
     pub(super) fn plan(&self, from: &Host) -> Plan {
-        let one_way = |from: &Host, to: &Host| self.wan.and_then(|wan| wan.one_way(&from.region, &to.region));
+        let one_way = |from: &Host, to: &Host| {
+            self.wan
+                .and_then(|wan| wan.one_way(&from.region, &to.region))
+        };
         let mut rules = Vec::new();
         for to in self.replicas.iter().filter(|to| to.name != from.name) {
             for (index, address) in to.addresses.iter().enumerate() {
                 let wan = Effect::delay(one_way(from, to).unwrap_or_default());
-                rules.push(Rule { peer: index == 0, ..rule(address, wan) });
-                let link = Link { from: from.name.clone(), to: to.name.clone() };
-                rules.extend(self.faults.iter().filter(|fault| fault.links.contains(&link)).map(|fault| Rule {
-                    attack: fault.id.clone(),
-                    remaining_micros: micros(fault.remaining),
-                    ..rule(address, fault.effect)
-                }));
+                rules.push(Rule {
+                    peer: index == 0,
+                    ..rule(address, wan)
+                });
+                let link = Link {
+                    from: from.name.clone(),
+                    to: to.name.clone(),
+                };
+                rules.extend(
+                    self.faults
+                        .iter()
+                        .filter(|fault| fault.links.contains(&link))
+                        .map(|fault| Rule {
+                            attack: fault.id.clone(),
+                            remaining_micros: micros(fault.remaining),
+                            ..rule(address, fault.effect)
+                        }),
+                );
             }
         }
         // A load generator has no shaper, so its answers take the whole round trip.
         for to in self.clients {
-            let round_trip = one_way(from, to).zip(one_way(to, from)).map(|(there, back)| there + back);
+            let round_trip = one_way(from, to)
+                .zip(one_way(to, from))
+                .map(|(there, back)| there + back);
             if let Some(round_trip) = round_trip.filter(|round_trip| !round_trip.is_zero()) {
-                rules.extend(to.addresses.iter().map(|address| rule(address, Effect::delay(round_trip))));
+                rules.extend(
+                    to.addresses
+                        .iter()
+                        .map(|address| rule(address, Effect::delay(round_trip))),
+                );
             }
         }
-        let holds = self.faults.iter().filter(|fault| fault.crashed.contains(&from.name));
-        Plan { rules, hold_micros: holds.map(|fault| micros(fault.remaining)).max().unwrap_or(0) }
+        let holds = self
+            .faults
+            .iter()
+            .filter(|fault| fault.crashed.contains(&from.name));
+        Plan {
+            rules,
+            hold_micros: holds
+                .map(|fault| micros(fault.remaining))
+                .max()
+                .unwrap_or(0),
+        }
     }
 }
 

@@ -33,29 +33,56 @@ pub(crate) async fn retire(context: &Context, namespace: Option<&str>) -> anyhow
             context.announce(&attack, true, "Abandoned", message).await;
             finalizer::set(context, &mut attack, false).await
         });
-        join_all(abandoned).await.into_iter().collect::<kube::Result<()>>()?;
+        join_all(abandoned)
+            .await
+            .into_iter()
+            .collect::<kube::Result<()>>()?;
     }
     Ok(())
 }
 
 /// One pass over each cluster that is under attack. Tells how many there were.
-async fn call_off(context: &Context, connections: &Connections, namespace: Option<&str>) -> anyhow::Result<usize> {
+async fn call_off(
+    context: &Context,
+    connections: &Connections,
+    namespace: Option<&str>,
+) -> anyhow::Result<usize> {
     let attacks = held(context, namespace).await?.into_iter();
-    let clusters: BTreeSet<_> = attacks.map(|it| (it.namespace().unwrap_or_default(), it.spec.cluster)).collect();
+    let clusters: BTreeSet<_> = attacks
+        .map(|it| (it.namespace().unwrap_or_default(), it.spec.cluster))
+        .collect();
     let passes = clusters.iter().map(async |(namespace, name)| {
-        Pass::load(context, connections, namespace, name).await?.calling_off().run().await
+        Pass::load(context, connections, namespace, name)
+            .await?
+            .calling_off()
+            .run()
+            .await
     });
     // One that fails must not cut the others short.
-    Ok(join_all(passes).await.into_iter().collect::<Result<Vec<_>, _>>()?.len())
+    Ok(join_all(passes)
+        .await
+        .into_iter()
+        .collect::<Result<Vec<_>, _>>()?
+        .len())
 }
 
 async fn held(context: &Context, namespace: Option<&str>) -> kube::Result<Vec<BaxosAttack>> {
-    match scoped::<DeserializeGuard<BaxosAttack>>(&context.client, namespace).list(&ListParams::default()).await {
+    match scoped::<DeserializeGuard<BaxosAttack>>(&context.client, namespace)
+        .list(&ListParams::default())
+        .await
+    {
         // The CRDs were deleted first, or our Role was.
         Err(kube::Error::Api(status)) if matches!(status.code, 403 | 404) => {
-            tracing::warn!(cause = status.message, "cannot list the attacks; any that run keep their finalizers");
+            tracing::warn!(
+                cause = status.message,
+                "cannot list the attacks; any that run keep their finalizers"
+            );
             Ok(Vec::new())
         }
-        listed => Ok(listed?.into_iter().filter_map(|attack| attack.0.ok()).filter(finalizer::is_on).collect()),
+        listed => Ok(listed?
+            .into_iter()
+            .filter_map(|attack| attack.0.ok())
+            .filter(finalizer::is_on)
+            .collect()),
     }
 }

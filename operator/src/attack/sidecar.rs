@@ -39,5 +39,8 @@ pub(crate) fn sidecar(image: &str, peer_tls_volume: &str) -> (Value, Value) {
             {"name": peer_tls_volume, "mountPath": "/etc/baxos/peer", "readOnly": true},
         ],
     });
-    (container, json!({"name": CONTAINER, "emptyDir": {"medium": "Memory", "sizeLimit": "4Mi"}}))
+    (
+        container,
+        json!({"name": CONTAINER, "emptyDir": {"medium": "Memory", "sizeLimit": "4Mi"}}),
+    )
 }

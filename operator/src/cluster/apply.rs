@@ -27,19 +27,39 @@ impl Pass<'_> {
         record: &mut Record,
     ) -> anyhow::Result<()> {
         let (sets, jobs) = (self.objects::<StatefulSet>(), self.objects::<Job>());
-        let (pods, claims) = (self.objects::<Pod>(), self.objects::<PersistentVolumeClaim>());
+        let (pods, claims) = (
+            self.objects::<Pod>(),
+            self.objects::<PersistentVolumeClaim>(),
+        );
         let annotate = |seat: &Seat, annotations| {
             let (name, uid) = (seat.claim(), &world.claims[seat].uid);
             let claims = &claims;
-            async move { claims.amend(&name, uid, json!({"metadata": {"annotations": annotations}})).await }
+            async move {
+                claims
+                    .amend(
+                        &name,
+                        uid,
+                        json!({"metadata": {"annotations": annotations}}),
+                    )
+                    .await
+            }
         };
         let access = || access.context("the peers' Secret cannot be used");
         let admin = |via: &Seat| access()?.admin(&via.to_string());
         let member = |seat: &Seat, id: u64, learner| {
-            anyhow::Ok(Member { id, name: seat.to_string(), address: access()?.address(&seat.to_string()), learner })
+            anyhow::Ok(Member {
+                id,
+                name: seat.to_string(),
+                address: access()?.address(&seat.to_string()),
+                learner,
+            })
         };
         match action {
-            Action::ApplySet { group, region, replicas } => {
+            Action::ApplySet {
+                group,
+                region,
+                replicas,
+            } => {
                 let existing = world.sets.get(group).map(|set| set.uid.as_str());
                 let mut set = render::stateful_set(self, group, region.as_ref(), *replicas);
                 if existing.is_some() {
@@ -48,12 +68,26 @@ impl Pass<'_> {
                 sets.put(set, existing).await
             }
             Action::DeleteSet { group, keep_pods } => {
-                let propagation = if *keep_pods { PropagationPolicy::Orphan } else { PropagationPolicy::Background };
-                Ok(sets.api.delete_opt(group, &only(&world.sets[group].uid, propagation)).await.map(drop)?)
+                let propagation = if *keep_pods {
+                    PropagationPolicy::Orphan
+                } else {
+                    PropagationPolicy::Background
+                };
+                Ok(sets
+                    .api
+                    .delete_opt(group, &only(&world.sets[group].uid, propagation))
+                    .await
+                    .map(drop)?)
             }
-            Action::StartRestore { onto, errand } => jobs.put(render::restore_job(self, onto, errand), None).await,
+            Action::StartRestore { onto, errand } => {
+                jobs.put(render::restore_job(self, onto, errand), None)
+                    .await
+            }
             Action::DeleteRestore => {
-                let job = world.restore.as_ref().expect("only a Job that was seen is deleted");
+                let job = world
+                    .restore
+                    .as_ref()
+                    .expect("only a Job that was seen is deleted");
                 jobs.delete(&render::restore_job_name(self), &job.uid).await
             }
             Action::Record(new) => {
@@ -61,35 +95,65 @@ impl Pass<'_> {
                 Ok(())
             }
             Action::Found { via, founders } => {
-                let members = founders.iter().map(|(seat, id)| member(seat, *id, false)).collect::<Result<_, _>>()?;
-                answer(CHANGE_TIMEOUT, admin(via)?.found(FoundRequest { members })).await.map(drop)
+                let members = founders
+                    .iter()
+                    .map(|(seat, id)| member(seat, *id, false))
+                    .collect::<Result<_, _>>()?;
+                answer(CHANGE_TIMEOUT, admin(via)?.found(FoundRequest { members }))
+                    .await
+                    .map(drop)
             }
             Action::AddLearner { via, seat, id } => {
-                let request = AddLearnerRequest { member: Some(member(seat, *id, true)?) };
-                answer(CHANGE_TIMEOUT, admin(via)?.add_learner(request)).await.map(drop)
+                let request = AddLearnerRequest {
+                    member: Some(member(seat, *id, true)?),
+                };
+                answer(CHANGE_TIMEOUT, admin(via)?.add_learner(request))
+                    .await
+                    .map(drop)
             }
-            Action::Promote { via, id } => {
-                answer(CHANGE_TIMEOUT, admin(via)?.promote(PromoteRequest { id: *id })).await.map(drop)
-            }
-            Action::Remove { via, id } => {
-                answer(CHANGE_TIMEOUT, admin(via)?.remove(RemoveRequest { id: *id })).await.map(drop)
-            }
+            Action::Promote { via, id } => answer(
+                CHANGE_TIMEOUT,
+                admin(via)?.promote(PromoteRequest { id: *id }),
+            )
+            .await
+            .map(drop),
+            Action::Remove { via, id } => answer(
+                CHANGE_TIMEOUT,
+                admin(via)?.remove(RemoveRequest { id: *id }),
+            )
+            .await
+            .map(drop),
             Action::MarkClaim { seat, cluster_id } => {
                 annotate(seat, json!({CLUSTER_ID: hex(*cluster_id), RETIRED: null})).await
             }
             Action::RetireClaim(seat) => annotate(seat, json!({RETIRED: "true"})).await,
-            Action::DeleteClaim(seat) => claims.delete(&seat.claim(), &world.claims[seat].uid).await,
+            Action::DeleteClaim(seat) => {
+                claims.delete(&seat.claim(), &world.claims[seat].uid).await
+            }
             Action::DeletePod(seat) => pods.delete(&seat.to_string(), &world.pods[seat].uid).await,
             Action::EvictPod(seat) => {
-                let delete_options = Some(only(&world.pods[seat].uid, PropagationPolicy::Background));
-                let eviction = EvictParams { delete_options, ..EvictParams::default() };
-                Ok(self.context.api::<Pod>(&self.namespace).evict(&seat.to_string(), &eviction).await.map(drop)?)
+                let delete_options =
+                    Some(only(&world.pods[seat].uid, PropagationPolicy::Background));
+                let eviction = EvictParams {
+                    delete_options,
+                    ..EvictParams::default()
+                };
+                Ok(self
+                    .context
+                    .api::<Pod>(&self.namespace)
+                    .evict(&seat.to_string(), &eviction)
+                    .await
+                    .map(drop)?)
             }
         }
     }
 
     /// The API server refuses any change to a volume template, so an update repeats the one that is there.
-    async fn keep_fixed_fields(&self, group: &str, set: &mut serde_json::Value) -> anyhow::Result<()> {
+    async fn keep_fixed_fields(
+        &self,
+        group: &str,
+        set: &mut serde_json::Value,
+    ) -> anyhow::Result<()> {
         let live = self.objects::<StatefulSet>().api.get(group).await?;
         set["spec"]["volumeClaimTemplates"] = live.data["spec"]["volumeClaimTemplates"].clone();
         Ok(())

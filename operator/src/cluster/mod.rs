@@ -42,7 +42,8 @@ type Trigger = PartialObjectMeta<BaxosCluster>;
 pub(crate) async fn run(context: Arc<Context>, namespace: Option<&str>) {
     let client = &context.client;
 
-    let mut controller = Controller::<Trigger>::new(crate::scoped(client, namespace), watcher::Config::default());
+    let mut controller =
+        Controller::<Trigger>::new(crate::scoped(client, namespace), watcher::Config::default());
     for kind in [
         ApiResource::erase::<Pod>(&()),
         ApiResource::erase::<PersistentVolumeClaim>(&()),
@@ -55,7 +56,9 @@ pub(crate) async fn run(context: Arc<Context>, namespace: Option<&str>) {
             Some(namespace) => Api::namespaced_with(client.clone(), namespace, &kind),
             None => Api::all_with(client.clone(), &kind),
         };
-        let labelled = watcher::Config::default().labels(CLUSTER_LABEL).page_size(50);
+        let labelled = watcher::Config::default()
+            .labels(CLUSTER_LABEL)
+            .page_size(50);
         controller = controller.watches_with(api, kind, labelled, |object| {
             Some(ObjectRef::new(object.labels().get(CLUSTER_LABEL)?).within(&object.namespace()?))
         });
@@ -71,7 +74,11 @@ struct Pass<'a> {
     namespace: String,
 }
 
-async fn reconcile(context: Arc<Context>, namespace: String, name: String) -> anyhow::Result<controller::Action> {
+async fn reconcile(
+    context: Arc<Context>,
+    namespace: String,
+    name: String,
+) -> anyhow::Result<controller::Action> {
     let context = &*context;
     let api = Api::<DynamicObject>::namespaced_with(
         context.client.clone(),
@@ -79,14 +86,26 @@ async fn reconcile(context: Arc<Context>, namespace: String, name: String) -> an
         &ApiResource::erase::<BaxosCluster>(&()),
     );
     // There is no finalizer: owner references do all the cleaning up.
-    let Some(stored) = api.get_opt(&name).await?.filter(|stored| !is_deleted(stored)) else {
+    let Some(stored) = api
+        .get_opt(&name)
+        .await?
+        .filter(|stored| !is_deleted(stored))
+    else {
         return Ok(controller::Action::await_change());
     };
-    let parsed = serde_json::from_value::<BaxosCluster>(json!(stored)).map_err(|error| error.to_string());
+    let parsed =
+        serde_json::from_value::<BaxosCluster>(json!(stored)).map_err(|error| error.to_string());
     match parsed.and_then(|cluster| cluster.spec.validate().map(|()| cluster)) {
-        Ok(cluster) => {
-            Ok(controller::Action::requeue(Pass { context, cluster: &cluster, name, namespace }.run().await?))
-        }
+        Ok(cluster) => Ok(controller::Action::requeue(
+            Pass {
+                context,
+                cluster: &cluster,
+                name,
+                namespace,
+            }
+            .run()
+            .await?,
+        )),
         Err(complaint) => {
             status::report_invalid(context, &stored, &complaint).await?;
             Ok(controller::Action::await_change())
@@ -103,23 +122,42 @@ impl Pass<'_> {
         let survey = Survey::new(&self.name, spec, &world);
         let mut record = world.record.clone();
         let mut step = plan::next(&survey);
-        let mut pause = if step.is_some() { WHEN_WAITING } else { WHEN_SETTLED };
+        let mut pause = if step.is_some() {
+            WHEN_WAITING
+        } else {
+            WHEN_SETTLED
+        };
 
         if spec.paused {
-            step = step.map(|step| Step::wait("Paused", format!("spec.paused holds back: {}", step.message)));
+            step = step.map(|step| {
+                Step::wait(
+                    "Paused",
+                    format!("spec.paused holds back: {}", step.message),
+                )
+            });
             pause = WHEN_SETTLED;
         } else {
             let mut hindrance = self.keep_up(&survey, access.as_ref().ok()).await;
             if let (Err(error), Some(_)) = (&access, &spec.tls.peer_secret_name) {
                 hindrance = Some(Step::wait("PeerSecretUnusable", explain(error)));
             }
-            if let Some(Step { reason, message, action: Some(action) }) = &mut step {
+            if let Some(Step {
+                reason,
+                message,
+                action: Some(action),
+            }) = &mut step
+            {
                 tracing::Span::current().record("step", *reason);
-                match self.apply(action, &world, access.as_ref().ok(), &mut record).await {
+                match self
+                    .apply(action, &world, access.as_ref().ok(), &mut record)
+                    .await
+                {
                     Ok(()) => {
                         pause = Duration::ZERO;
                         if !matches!(action, Action::MarkClaim { .. } | Action::Record(_)) {
-                            self.context.announce(self.cluster, false, reason, message).await;
+                            self.context
+                                .announce(self.cluster, false, reason, message)
+                                .await;
                         }
                     }
                     Err(error) => *message = format!("{message}: {}", explain(&error)),
@@ -131,6 +169,10 @@ impl Pass<'_> {
             step = status::most_telling(step, hindrance);
         }
         let unready_for = self.report(&survey, step, record).await?;
-        Ok(if pause == WHEN_WAITING && unready_for > STUCK_AFTER { WHEN_STUCK } else { pause })
+        Ok(if pause == WHEN_WAITING && unready_for > STUCK_AFTER {
+            WHEN_STUCK
+        } else {
+            pause
+        })
     }
 }

@@ -29,8 +29,14 @@ const WARNINGS: &[&str] = &[
 
 /// What keeps the replicas from answering explains the plan's wait. Anything else comes second to the plan.
 pub(super) fn most_telling(step: Option<Step>, hindrance: Option<Step>) -> Option<Step> {
-    let is_cause = hindrance.as_ref().is_some_and(|it| matches!(it.reason, "WriteFailed" | "PeerSecretUnusable"));
-    if is_cause { hindrance } else { step.or(hindrance) }
+    let is_cause = hindrance
+        .as_ref()
+        .is_some_and(|it| matches!(it.reason, "WriteFailed" | "PeerSecretUnusable"));
+    if is_cause {
+        hindrance
+    } else {
+        step.or(hindrance)
+    }
 }
 
 /// A condition before it has its time.
@@ -43,9 +49,22 @@ struct Verdict {
 
 impl Verdict {
     fn dated(self, before: &[Condition], generation: Option<i64>) -> Condition {
-        let mut conditions: Vec<_> = before.iter().filter(|condition| condition.type_ == self.kind).cloned().collect();
-        set_condition(&mut conditions, self.kind, self.holds, (self.reason, &self.message), Timestamp::now());
-        Condition { observed_generation: generation, ..conditions.remove(0) }
+        let mut conditions: Vec<_> = before
+            .iter()
+            .filter(|condition| condition.type_ == self.kind)
+            .cloned()
+            .collect();
+        set_condition(
+            &mut conditions,
+            self.kind,
+            self.holds,
+            (self.reason, &self.message),
+            Timestamp::now(),
+        );
+        Condition {
+            observed_generation: generation,
+            ..conditions.remove(0)
+        }
     }
 }
 
@@ -61,11 +80,24 @@ impl Pass<'_> {
         let generation = self.cluster.metadata.generation;
         let serving = survey.voters(|seat| survey.healthy(seat)).len();
         let (backed_up, last_backup_time) = self.backup(survey).await?;
-        let verdicts = [Some(ready(step, serving)), Some(available(survey, serving)), tolerance(survey), backed_up];
+        let verdicts = [
+            Some(ready(step, serving)),
+            Some(available(survey, serving)),
+            tolerance(survey),
+            backed_up,
+        ];
         let status = BaxosClusterStatus {
             observed_generation: generation.unwrap_or_default(),
-            conditions: verdicts.into_iter().flatten().map(|it| it.dated(&before.conditions, generation)).collect(),
-            replicas: if survey.members.is_empty() { before.replicas } else { survey.voter_count() as u32 },
+            conditions: verdicts
+                .into_iter()
+                .flatten()
+                .map(|it| it.dated(&before.conditions, generation))
+                .collect(),
+            replicas: if survey.members.is_empty() {
+                before.replicas
+            } else {
+                survey.voter_count() as u32
+            },
             ready_replicas: serving as u32,
             selector: format!("{CLUSTER_LABEL}={}", self.name),
             endpoint: format!(
@@ -88,12 +120,20 @@ impl Pass<'_> {
             Err(kube::Error::Api(status)) if matches!(status.code, 404 | 409) => return Ok(age),
             written => written?,
         };
-        self.announce_changes(&before.conditions, &status.conditions).await;
+        self.announce_changes(&before.conditions, &status.conditions)
+            .await;
         Ok(age)
     }
 
     async fn announce_changes(&self, before: &[Condition], after: &[Condition]) {
-        for Condition { type_, status, reason, message, .. } in after {
+        for Condition {
+            type_,
+            status,
+            reason,
+            message,
+            ..
+        } in after
+        {
             let was = before.iter().find(|condition| condition.type_ == *type_);
             let warning = match type_.as_str() {
                 "Ready" => WARNINGS.contains(&reason.as_str()),
@@ -101,7 +141,9 @@ impl Pass<'_> {
                 _ => matches!(reason.as_str(), "RegionHoldsTooMany" | "BackupFailed"),
             };
             if was.is_none_or(|was| was.reason != *reason) && (warning || reason == "Ready") {
-                self.context.announce(self.cluster, warning, reason, message).await;
+                self.context
+                    .announce(self.cluster, warning, reason, message)
+                    .await;
             }
         }
     }
@@ -111,43 +153,82 @@ impl Pass<'_> {
             return Ok((None, None));
         };
         let name = render::backup_name(self);
-        let schedule = self.context.api::<CronJob>(&self.namespace).get_opt(&name).await?;
-        let status = schedule.and_then(|schedule| schedule.status).unwrap_or_default();
+        let schedule = self
+            .context
+            .api::<CronJob>(&self.namespace)
+            .get_opt(&name)
+            .await?;
+        let status = schedule
+            .and_then(|schedule| schedule.status)
+            .unwrap_or_default();
         let running = status.active.is_some_and(|active| !active.is_empty());
         let (holds, reason, message) = match &status.last_successful_time {
-            last if !running && *last < status.last_schedule_time => {
-                (false, "BackupFailed", format!("the newest Job of the CronJob {name} failed; see its log"))
-            }
+            last if !running && *last < status.last_schedule_time => (
+                false,
+                "BackupFailed",
+                format!("the newest Job of the CronJob {name} failed; see its log"),
+            ),
             Some(_) => (
                 true,
                 "BackupSucceeded",
-                format!("the snapshots are in the directory {}", render::backup_directory(self, cluster_id)),
+                format!(
+                    "the snapshots are in the directory {}",
+                    render::backup_directory(self, cluster_id)
+                ),
             ),
-            None => (false, "NoBackupYet", "no scheduled backup has ended yet".to_owned()),
+            None => (
+                false,
+                "NoBackupYet",
+                "no scheduled backup has ended yet".to_owned(),
+            ),
         };
-        Ok((Some(Verdict { kind: "BackedUp", holds, reason, message }), status.last_successful_time))
+        Ok((
+            Some(Verdict {
+                kind: "BackedUp",
+                holds,
+                reason,
+                message,
+            }),
+            status.last_successful_time,
+        ))
     }
 }
 
 /// Leaves the rest of the status as it is: the record of founding must survive.
-pub(super) async fn report_invalid(context: &Context, stored: &DynamicObject, why: &str) -> anyhow::Result<()> {
+pub(super) async fn report_invalid(
+    context: &Context,
+    stored: &DynamicObject,
+    why: &str,
+) -> anyhow::Result<()> {
     let before: Vec<Condition> =
         serde_json::from_value(stored.data["status"]["conditions"].clone()).unwrap_or_default();
     let message = format!("the operator leaves this cluster alone until it is mended: {why}");
-    let verdict = Verdict { kind: "Ready", holds: false, reason: "InvalidSpec", message };
+    let verdict = Verdict {
+        kind: "Ready",
+        holds: false,
+        reason: "InvalidSpec",
+        message,
+    };
     let conditions = [verdict.dated(&before, stored.metadata.generation)];
     if before != conditions {
         tracing::warn!(why, "the resource is not valid");
-        reject::<BaxosCluster>(context, &stored.metadata, json!({"conditions": conditions})).await?;
+        reject::<BaxosCluster>(context, &stored.metadata, json!({"conditions": conditions}))
+            .await?;
     }
     Ok(())
 }
 
 fn ready(step: Option<Step>, serving: usize) -> Verdict {
     let holds = step.is_none();
-    let Step { reason, message, .. } =
-        step.unwrap_or_else(|| Step::wait("Ready", format!("all {serving} members serve")));
-    Verdict { kind: "Ready", holds, reason, message }
+    let Step {
+        reason, message, ..
+    } = step.unwrap_or_else(|| Step::wait("Ready", format!("all {serving} members serve")));
+    Verdict {
+        kind: "Ready",
+        holds,
+        reason,
+        message,
+    }
 }
 
 fn available(survey: &Survey, serving: usize) -> Verdict {
@@ -156,7 +237,16 @@ fn available(survey: &Survey, serving: usize) -> Verdict {
         0 => "no member answers".to_owned(),
         voters => format!("{serving} of {voters} voters serve"),
     };
-    Verdict { kind: "Available", holds, reason: if holds { "MajorityServes" } else { "NoMajority" }, message }
+    Verdict {
+        kind: "Available",
+        holds,
+        reason: if holds {
+            "MajorityServes"
+        } else {
+            "NoMajority"
+        },
+        message,
+    }
 }
 
 /// Judges the placement that the spec asks for.
@@ -169,22 +259,41 @@ fn tolerance(survey: &Survey) -> Option<Verdict> {
     let total = survey.wanted.len();
     let holds = total - count >= majority(total);
     let (reason, message) = if holds {
-        ("RegionsBalanced", "a majority outlasts the loss of any one region".to_owned())
+        (
+            "RegionsBalanced",
+            "a majority outlasts the loss of any one region".to_owned(),
+        )
     } else {
-        ("RegionHoldsTooMany", format!("losing {region}, with {count} of {total} members, would lose the majority"))
+        (
+            "RegionHoldsTooMany",
+            format!("losing {region}, with {count} of {total} members, would lose the majority"),
+        )
     };
-    Some(Verdict { kind: "RegionFaultTolerant", holds, reason, message })
+    Some(Verdict {
+        kind: "RegionFaultTolerant",
+        holds,
+        reason,
+        message,
+    })
 }
 
 fn members(survey: &Survey) -> Vec<MemberStatus> {
-    let present = survey.wanted.iter().chain(survey.world.pods.keys()).cloned();
+    let present = survey
+        .wanted
+        .iter()
+        .chain(survey.world.pods.keys())
+        .cloned();
     let seats: BTreeSet<Seat> = present.chain(survey.member_seats()).collect();
     let describe = |seat: Seat| {
         let (member, ready) = (survey.member_in(&seat), survey.healthy(&seat));
         MemberStatus {
             name: seat.to_string(),
             id: member.map(|member| hex(member.id)),
-            region: survey.world.sets.get(&seat.group).and_then(|set| Some(set.region.as_ref()?.name.clone())),
+            region: survey
+                .world
+                .sets
+                .get(&seat.group)
+                .and_then(|set| Some(set.region.as_ref()?.name.clone())),
             role: match member {
                 Some(member) if member.learner => Role::Learner,
                 Some(_) => Role::Voter,
@@ -192,7 +301,13 @@ fn members(survey: &Survey) -> Vec<MemberStatus> {
                 None => Role::Outside,
             },
             ready,
-            message: (!ready).then(|| survey.trouble(&seat).chars().take(LONGEST_MESSAGE).collect()),
+            message: (!ready).then(|| {
+                survey
+                    .trouble(&seat)
+                    .chars()
+                    .take(LONGEST_MESSAGE)
+                    .collect()
+            }),
         }
     };
     seats.into_iter().map(describe).collect()

@@ -27,7 +27,10 @@ pub(super) struct Seat {
 impl Seat {
     pub(super) fn named(name: &str) -> Option<Self> {
         let (group, ordinal) = name.rsplit_once('-')?;
-        Some(Self { group: group.to_owned(), ordinal: ordinal.parse().ok()? })
+        Some(Self {
+            group: group.to_owned(),
+            ordinal: ordinal.parse().ok()?,
+        })
     }
 
     pub(super) fn claim(&self) -> String {

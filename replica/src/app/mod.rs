@@ -22,7 +22,9 @@ pub(crate) struct Options {
 
 /// The application, if the flags ask for it.
 pub(crate) fn open(options: &Options) -> anyhow::Result<Option<Application>> {
-    let Some(address) = &options.app else { return Ok(None) };
+    let Some(address) = &options.app else {
+        return Ok(None);
+    };
     let remote = remote::Remote::new(address, options.app_timeout).context("--app is wrong")?;
     Ok(Some(commands::application(remote)))
 }

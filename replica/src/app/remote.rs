@@ -8,7 +8,9 @@ use std::time::Duration;
 
 use baxos_engine::{Image, MachineError};
 use baxos_proto::app::application_client::ApplicationClient;
-use baxos_proto::app::{ApplyRequest, Chunk, Command, PositionRequest, QueryRequest, Results, SnapshotRequest};
+use baxos_proto::app::{
+    ApplyRequest, Chunk, Command, PositionRequest, QueryRequest, Results, SnapshotRequest,
+};
 use baxos_proto::{BadAddress, describe};
 use bytes::Bytes;
 use tokio::{runtime, sync::mpsc};
@@ -36,17 +38,35 @@ impl Remote {
     pub(super) fn new(address: &str, timeout: Duration) -> Result<Self, BadAddress> {
         let channel = baxos_proto::channel(address, None)?;
         let client = ApplicationClient::new(channel).max_decoding_message_size(MAX_ANSWER_BYTES);
-        Ok(Self { address: address.to_owned(), client, timeout, runtime: runtime::Handle::current() })
+        Ok(Self {
+            address: address.to_owned(),
+            client,
+            timeout,
+            runtime: runtime::Handle::current(),
+        })
     }
 
     fn error(&self, call: &str, problem: impl std::fmt::Display) -> MachineError {
-        MachineError(format!("{call} failed at the application on {}: {problem}", self.address))
+        MachineError(format!(
+            "{call} failed at the application on {}: {problem}",
+            self.address
+        ))
     }
 
-    fn wait<T>(&self, call: &str, answer: impl Future<Output = Result<T, Status>>) -> Result<T, MachineError> {
-        match self.runtime.block_on(async { tokio::time::timeout(self.timeout, answer).await }) {
+    fn wait<T>(
+        &self,
+        call: &str,
+        answer: impl Future<Output = Result<T, Status>>,
+    ) -> Result<T, MachineError> {
+        match self
+            .runtime
+            .block_on(async { tokio::time::timeout(self.timeout, answer).await })
+        {
             Ok(answer) => answer.map_err(|status| self.error(call, describe(&status))),
-            Err(_) => Err(self.error(call, format_args!("no answer within {:?} (--app-timeout)", self.timeout))),
+            Err(_) => Err(self.error(
+                call,
+                format_args!("no answer within {:?} (--app-timeout)", self.timeout),
+            )),
         }
     }
 
@@ -54,13 +74,28 @@ impl Remote {
         if found == expected {
             return Ok(());
         }
-        Err(self.error(call, format_args!("it is at position {found}, and should be at {expected}")))
+        Err(self.error(
+            call,
+            format_args!("it is at position {found}, and should be at {expected}"),
+        ))
     }
 
-    fn results(&self, call: &str, answer: Results, count: usize, position: u64) -> Result<Vec<Bytes>, MachineError> {
+    fn results(
+        &self,
+        call: &str,
+        answer: Results,
+        count: usize,
+        position: u64,
+    ) -> Result<Vec<Bytes>, MachineError> {
         self.expect_position(call, answer.position, position)?;
         if answer.results.len() != count {
-            return Err(self.error(call, format_args!("it gave {} results for {count} requests", answer.results.len())));
+            return Err(self.error(
+                call,
+                format_args!(
+                    "it gave {} results for {count} requests",
+                    answer.results.len()
+                ),
+            ));
         }
         Ok(answer.results)
     }
@@ -69,11 +104,20 @@ impl Remote {
 impl Program for Remote {
     const KIND: &'static str = "app";
 
-    fn apply(&mut self, mut position: u64, commands: Vec<Command>) -> Result<Vec<Bytes>, MachineError> {
+    fn apply(
+        &mut self,
+        mut position: u64,
+        commands: Vec<Command>,
+    ) -> Result<Vec<Bytes>, MachineError> {
         let mut results = Vec::with_capacity(commands.len());
         for commands in calls(&commands, |command| command.data.len()) {
-            let request = ApplyRequest { position, commands: commands.to_vec() };
-            let answer = self.wait("Apply", self.client.clone().apply(request))?.into_inner();
+            let request = ApplyRequest {
+                position,
+                commands: commands.to_vec(),
+            };
+            let answer = self
+                .wait("Apply", self.client.clone().apply(request))?
+                .into_inner();
             position += commands.len() as u64;
             results.extend(self.results("Apply", answer, commands.len(), position)?);
         }
@@ -83,18 +127,26 @@ impl Program for Remote {
     fn query(&mut self, position: u64, queries: &[Bytes]) -> Result<Vec<Bytes>, MachineError> {
         let mut results = Vec::with_capacity(queries.len());
         for queries in calls(queries, Bytes::len) {
-            let request = QueryRequest { queries: queries.to_vec() };
-            let answer = self.wait("Query", self.client.clone().query(request))?.into_inner();
+            let request = QueryRequest {
+                queries: queries.to_vec(),
+            };
+            let answer = self
+                .wait("Query", self.client.clone().query(request))?
+                .into_inner();
             results.extend(self.results("Query", answer, queries.len(), position)?);
         }
         Ok(results)
     }
 
     fn snapshot(&mut self, position: u64) -> Result<Image, MachineError> {
-        let mut chunks = self.wait("Snapshot", self.client.clone().snapshot(SnapshotRequest {}))?.into_inner();
+        let mut chunks = self
+            .wait("Snapshot", self.client.clone().snapshot(SnapshotRequest {}))?
+            .into_inner();
         let remote = self.clone();
         let mut next = move || -> Result<_, MachineError> {
-            let Some(chunk) = remote.wait("Snapshot", chunks.message())? else { return Ok(None) };
+            let Some(chunk) = remote.wait("Snapshot", chunks.message())? else {
+                return Ok(None);
+            };
             remote.expect_position("Snapshot", chunk.position, position)?;
             Ok(Some(chunk.data))
         };
@@ -126,11 +178,18 @@ impl Program for Remote {
             }
         }
         drop(sender);
-        self.expect_position("Restore", self.wait("Restore", call)?.into_inner().position, position)
+        self.expect_position(
+            "Restore",
+            self.wait("Restore", call)?.into_inner().position,
+            position,
+        )
     }
 
     fn check(&mut self, position: u64) -> Result<(), MachineError> {
-        let answer = self.wait("GetPosition", self.client.clone().get_position(PositionRequest {}))?;
+        let answer = self.wait(
+            "GetPosition",
+            self.client.clone().get_position(PositionRequest {}),
+        )?;
         self.expect_position("GetPosition", answer.into_inner().position, position)
     }
 }

@@ -30,7 +30,12 @@ struct Entry {
 }
 
 pub(super) fn encode(requests: Vec<SubmitRequest>) -> Bytes {
-    Entry { format: FORMAT, requests }.encode_to_vec().into()
+    Entry {
+        format: FORMAT,
+        requests,
+    }
+    .encode_to_vec()
+    .into()
 }
 
 /// An image is this record, then the remembered requests, then the program's own image. This is a stored format.
@@ -69,11 +74,18 @@ pub(super) struct Once<P> {
 
 impl<P: Program> Once<P> {
     pub(super) fn new(program: P) -> Self {
-        Self { program, position: 0, remembered: Remembered::default() }
+        Self {
+            program,
+            position: 0,
+            remembered: Remembered::default(),
+        }
     }
 
     fn admit(&mut self, request: SubmitRequest, time_ms: u64, work: &mut Work) -> Source {
-        let SubmitRequest { command, request_id: id } = request;
+        let SubmitRequest {
+            command,
+            request_id: id,
+        } = request;
         let index = work.commands.len();
         if !id.is_empty() {
             let fingerprint = fingerprint(&command);
@@ -91,10 +103,14 @@ impl<P: Program> Once<P> {
                     )),
                 };
             }
-            work.identified.push((self.remembered.add(&id, fingerprint), index));
+            work.identified
+                .push((self.remembered.add(&id, fingerprint), index));
             work.indexes.insert(id, index);
         }
-        work.commands.push(app::Command { data: command, time_ms });
+        work.commands.push(app::Command {
+            data: command,
+            time_ms,
+        });
         Source::Run(index)
     }
 }
@@ -110,8 +126,10 @@ impl<P: Program> StateMachine for Once<P> {
         for command in commands {
             let entry = Entry::decode(command.bytes.clone()).map_err(io::Error::other)?;
             records::expect_format("a command in the log", entry.format, FORMAT)?;
-            let admitted =
-                entry.requests.into_iter().map(|request| self.admit(request, command.time.unix_ms, &mut work));
+            let admitted = entry
+                .requests
+                .into_iter()
+                .map(|request| self.admit(request, command.time.unix_ms, &mut work));
             sources.push(admitted.collect::<Vec<_>>());
         }
 
@@ -122,7 +140,13 @@ impl<P: Program> StateMachine for Once<P> {
         }
         let replies = commands.iter().zip(sources);
         Ok(replies
-            .map(|(command, sources)| if command.wanted { reply(sources, &results) } else { Bytes::new() })
+            .map(|(command, sources)| {
+                if command.wanted {
+                    reply(sources, &results)
+                } else {
+                    Bytes::new()
+                }
+            })
             .collect())
     }
 
@@ -133,17 +157,29 @@ impl<P: Program> StateMachine for Once<P> {
     fn snapshot(&mut self) -> Result<Image, MachineError> {
         let program = self.program.snapshot(self.position)?;
         let requests = self.remembered.requests().clone();
-        let header = Header { format: FORMAT, position: self.position, requests: requests.len() as u64 };
+        let header = Header {
+            format: FORMAT,
+            position: self.position,
+            requests: requests.len() as u64,
+        };
         Ok(Box::new(move |image| {
             records::write(image, &header)?;
-            requests.iter().try_for_each(|request| records::write(image, request))?;
+            requests
+                .iter()
+                .try_for_each(|request| records::write(image, request))?;
             program(image)
         }))
     }
 
-    fn restore(&mut self, image: Option<&mut dyn Read>, _position: u64) -> Result<(), MachineError> {
+    fn restore(
+        &mut self,
+        image: Option<&mut dyn Read>,
+        _position: u64,
+    ) -> Result<(), MachineError> {
         (self.position, self.remembered) = (0, Remembered::default());
-        let Some(image) = image else { return self.program.restore(0, &mut io::empty()) };
+        let Some(image) = image else {
+            return self.program.restore(0, &mut io::empty());
+        };
         let header: Header = records::read(image)?;
         records::expect_format("the snapshot", header.format, FORMAT)?;
         for _ in 0..header.requests {
@@ -181,16 +217,30 @@ fn reply(sources: Vec<Source>, results: &[Bytes]) -> Bytes {
         reply_bytes += outcome.result.len();
         match reply_bytes {
             ..=MAX_REPLY_BYTES => outcome,
-            _ => failure(Code::OutOfRange, "this request has run, but the results of its batch exceed 64 MiB"),
+            _ => failure(
+                Code::OutOfRange,
+                "this request has run, but the results of its batch exceed 64 MiB",
+            ),
         }
     });
-    ResultBatch { outcomes: outcomes.collect() }.encode_to_vec().into()
+    ResultBatch {
+        outcomes: outcomes.collect(),
+    }
+    .encode_to_vec()
+    .into()
 }
 
 fn success(result: Bytes) -> Outcome {
-    Outcome { result, ..Outcome::default() }
+    Outcome {
+        result,
+        ..Outcome::default()
+    }
 }
 
 pub(super) fn failure(code: Code, error: impl Into<String>) -> Outcome {
-    Outcome { result: Bytes::new(), code: code.into(), error: error.into() }
+    Outcome {
+        result: Bytes::new(),
+        code: code.into(),
+        error: error.into(),
+    }
 }

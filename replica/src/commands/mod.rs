@@ -47,7 +47,9 @@ pub(crate) fn application<P: Program>(program: P) -> Application {
     Application {
         machine: Box::new(machine::Once::new(program)),
         serve: Box::new(|frontage| {
-            frontage.routes.add_service(service::server(frontage.handle, P::vet));
+            frontage
+                .routes
+                .add_service(service::server(frontage.handle, P::vet));
             Ok(())
         }),
     }

@@ -27,7 +27,11 @@ pub(super) struct Request {
 
 /// Tells a retry from another command that reuses the id.
 pub(super) fn fingerprint(command: &[u8]) -> u64 {
-    u64::from_le_bytes(*Sha256::digest(command).first_chunk().expect("a hash has 32 bytes"))
+    u64::from_le_bytes(
+        *Sha256::digest(command)
+            .first_chunk()
+            .expect("a hash has 32 bytes"),
+    )
 }
 
 /// Requests are numbered in the order of their arrival.
@@ -44,7 +48,9 @@ pub(super) struct Remembered {
 
 impl Remembered {
     pub(super) fn find(&self, id: &[u8]) -> Option<&Request> {
-        self.numbers.get(id).map(|number| &self.requests[(number - self.oldest) as usize])
+        self.numbers
+            .get(id)
+            .map(|number| &self.requests[(number - self.oldest) as usize])
     }
 
     /// Adds an id that is not known yet, and returns its number.
@@ -56,20 +62,31 @@ impl Remembered {
             self.oldest += 1;
         }
         // Copies, here and below, let go of the large buffers that the bytes came in.
-        let (id, number) = (Bytes::copy_from_slice(id), self.oldest + self.requests.len() as u64);
+        let (id, number) = (
+            Bytes::copy_from_slice(id),
+            self.oldest + self.requests.len() as u64,
+        );
         self.numbers.insert(id.clone(), number);
-        self.requests.push_back(Request { id, fingerprint, result: None });
+        self.requests.push_back(Request {
+            id,
+            fingerprint,
+            result: None,
+        });
         number
     }
 
     /// Stores a result, unless its id is forgotten already. Results come in the order of their numbers.
     pub(super) fn finish(&mut self, number: u64, result: &[u8]) {
-        let Some(index) = number.checked_sub(self.oldest) else { return };
+        let Some(index) = number.checked_sub(self.oldest) else {
+            return;
+        };
         self.requests[index as usize].result = Some(Bytes::copy_from_slice(result));
         self.result_bytes += result.len();
         self.oldest_result = self.oldest_result.max(self.oldest);
         while self.result_bytes > MAX_RESULT_BYTES {
-            let dropped = self.requests[(self.oldest_result - self.oldest) as usize].result.take();
+            let dropped = self.requests[(self.oldest_result - self.oldest) as usize]
+                .result
+                .take();
             self.result_bytes -= dropped.map_or(0, |result| result.len());
             self.oldest_result += 1;
         }

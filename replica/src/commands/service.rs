@@ -51,10 +51,16 @@ pub(super) fn server(handle: Handle, vet: Vet) -> CommandsServer<Service> {
 impl Service {
     fn vet(&self, command: &[u8], id: &[u8]) -> Result<(), String> {
         if command.len() > MAX_REQUEST_BYTES {
-            return Err(format!("the request has {} bytes; the limit is {MAX_REQUEST_BYTES}", command.len()));
+            return Err(format!(
+                "the request has {} bytes; the limit is {MAX_REQUEST_BYTES}",
+                command.len()
+            ));
         }
         if id.len() > MAX_ID_BYTES {
-            return Err(format!("the request id has {} bytes; the limit is {MAX_ID_BYTES}", id.len()));
+            return Err(format!(
+                "the request id has {} bytes; the limit is {MAX_ID_BYTES}",
+                id.len()
+            ));
         }
         (self.vet)(command)
     }
@@ -65,16 +71,30 @@ impl Service {
         requests.retain(|request| {
             let verdict = self.vet(&request.command, &request.request_id);
             index += 1;
-            verdict.map_err(|problem| refused.push((index - 1, failure(Code::InvalidArgument, problem)))).is_ok()
+            verdict
+                .map_err(|problem| {
+                    refused.push((index - 1, failure(Code::InvalidArgument, problem)))
+                })
+                .is_ok()
         });
         let count = requests.len();
-        let all_small = requests.iter().all(|request| request.command.len() <= MAX_SMALL_BYTES);
-        let growth = if all_small { Growth::Unlikely } else { Growth::Likely };
+        let all_small = requests
+            .iter()
+            .all(|request| request.command.len() <= MAX_SMALL_BYTES);
+        let growth = if all_small {
+            Growth::Unlikely
+        } else {
+            Growth::Likely
+        };
         let reply = (count > 0).then(|| self.handle.submit(encode(requests), growth));
         Box::pin(async move {
             let outcomes = match future::OptionFuture::from(reply).await {
                 None => Vec::new(),
-                Some(Ok(reply)) => ResultBatch::decode(reply).expect("the state machine encodes its replies").outcomes,
+                Some(Ok(reply)) => {
+                    ResultBatch::decode(reply)
+                        .expect("the state machine encodes its replies")
+                        .outcomes
+                }
                 Some(Err(error)) => vec![failure(code(error), error.to_string()); count],
             };
             interleave(outcomes, refused)
@@ -82,8 +102,15 @@ impl Service {
     }
 
     /// Submits what a stream brings, until it ends, its answers are no longer read, or the replica drains.
-    async fn feed(self, batches: Streaming<SubmitBatch>, unanswered: Queue<Outcomes>) -> Result<(), Status> {
-        let (mut batches, room) = (batches.ready_chunks(MAX_MERGED), Arc::new(Semaphore::new(MAX_UNANSWERED_BYTES)));
+    async fn feed(
+        self,
+        batches: Streaming<SubmitBatch>,
+        unanswered: Queue<Outcomes>,
+    ) -> Result<(), Status> {
+        let (mut batches, room) = (
+            batches.ready_chunks(MAX_MERGED),
+            Arc::new(Semaphore::new(MAX_UNANSWERED_BYTES)),
+        );
         loop {
             let arrived = tokio::select! {
                 arrived = batches.next() => arrived,
@@ -92,13 +119,26 @@ impl Service {
                     return Err(Status::unavailable("this member is stopping; unanswered requests did not run"));
                 }
             };
-            let Some(arrived) = arrived else { return Ok(()) };
+            let Some(arrived) = arrived else {
+                return Ok(());
+            };
             let mut requests = Vec::new();
-            let intact = arrived.into_iter().try_for_each(|batch| batch.map(|batch| requests.extend(batch.requests)));
+            let intact = arrived
+                .into_iter()
+                .try_for_each(|batch| batch.map(|batch| requests.extend(batch.requests)));
             for part in cut(requests) {
-                let bytes = part.iter().map(Message::encoded_len).sum::<usize>().max(MIN_ENTRY_BYTES);
-                let permit = room.clone().acquire_many_owned(bytes as u32).await.expect("it is never closed");
-                if unanswered.is_closed() || unanswered.send(Ok((self.run(part), permit))).is_err() {
+                let bytes = part
+                    .iter()
+                    .map(Message::encoded_len)
+                    .sum::<usize>()
+                    .max(MIN_ENTRY_BYTES);
+                let permit = room
+                    .clone()
+                    .acquire_many_owned(bytes as u32)
+                    .await
+                    .expect("it is never closed");
+                if unanswered.is_closed() || unanswered.send(Ok((self.run(part), permit))).is_err()
+                {
                     return Ok(());
                 }
             }
@@ -111,10 +151,19 @@ impl Service {
 impl Commands for Service {
     type SubmitStreamStream = BoxStream<'static, Result<ResultBatch, Status>>;
 
-    async fn submit(&self, request: Request<SubmitRequest>) -> Result<Response<SubmitResponse>, Status> {
-        let outcome = self.run(vec![request.into_inner()]).await.pop().expect("each request has an outcome");
+    async fn submit(
+        &self,
+        request: Request<SubmitRequest>,
+    ) -> Result<Response<SubmitResponse>, Status> {
+        let outcome = self
+            .run(vec![request.into_inner()])
+            .await
+            .pop()
+            .expect("each request has an outcome");
         match Code::from(outcome.code) {
-            Code::Ok => Ok(Response::new(SubmitResponse { result: outcome.result })),
+            Code::Ok => Ok(Response::new(SubmitResponse {
+                result: outcome.result,
+            })),
             code => Err(Status::new(code, outcome.error)),
         }
     }
@@ -123,9 +172,14 @@ impl Commands for Service {
         &self,
         request: Request<Streaming<SubmitBatch>>,
     ) -> Result<Response<Self::SubmitStreamStream>, Status> {
-        let ((submitted, mut unanswered), (answered, unsent)) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
+        let ((submitted, mut unanswered), (answered, unsent)) =
+            (mpsc::unbounded_channel(), mpsc::unbounded_channel());
         let feeding = self.clone().feed(request.into_inner(), submitted.clone());
-        tokio::spawn(async move { feeding.await.map_err(|status| submitted.send(Err(status)).is_ok()) });
+        tokio::spawn(async move {
+            feeding
+                .await
+                .map_err(|status| submitted.send(Err(status)).is_ok())
+        });
 
         // Results are collected whether or not the client reads, so that those it leaves are counted.
         let unread = Arc::new(Unread::default());
@@ -135,7 +189,9 @@ impl Commands for Service {
                 while let Some(entry) = unanswered.recv().await {
                     let (outcomes, permit) = entry?;
                     let outcomes = outcomes.await;
-                    counted.add(size(&outcomes)).map_err(|error| Status::aborted(error.to_string()))?;
+                    counted
+                        .add(size(&outcomes))
+                        .map_err(|error| Status::aborted(error.to_string()))?;
                     if answered.send(Ok((outcomes, permit))).is_err() {
                         break;
                     }
@@ -151,7 +207,10 @@ impl Commands for Service {
             stream::iter(match entry {
                 Ok((outcomes, _permit)) => {
                     unread.remove(size(&outcomes));
-                    cut(outcomes).into_iter().map(|outcomes| Ok(ResultBatch { outcomes })).collect()
+                    cut(outcomes)
+                        .into_iter()
+                        .map(|outcomes| Ok(ResultBatch { outcomes }))
+                        .collect()
                 }
                 Err(status) => vec![Err(status)],
             })
@@ -159,10 +218,17 @@ impl Commands for Service {
         Ok(Response::new(results.boxed()))
     }
 
-    async fn query(&self, request: Request<QueryRequest>) -> Result<Response<QueryResponse>, Status> {
+    async fn query(
+        &self,
+        request: Request<QueryRequest>,
+    ) -> Result<Response<QueryResponse>, Status> {
         let query = request.into_inner().query;
         self.vet(&query, &[]).map_err(Status::invalid_argument)?;
-        let result = self.handle.query(query).await.map_err(|error| Status::new(code(error), error.to_string()))?;
+        let result = self
+            .handle
+            .query(query)
+            .await
+            .map_err(|error| Status::new(code(error), error.to_string()))?;
         Ok(Response::new(QueryResponse { result }))
     }
 }
@@ -177,7 +243,10 @@ fn code(error: RequestError) -> Code {
 }
 
 fn size(outcomes: &[Outcome]) -> usize {
-    outcomes.iter().map(|outcome| size_of::<Outcome>() + outcome.result.len()).sum()
+    outcomes
+        .iter()
+        .map(|outcome| size_of::<Outcome>() + outcome.result.len())
+        .sum()
 }
 
 /// Splits items into runs that end once they pass [`CUT_BYTES`].
@@ -190,7 +259,10 @@ fn cut<M: Message>(items: Vec<M>) -> Vec<Vec<M>> {
             size = 0;
         }
         size += item.encoded_len() + FRAMING_BYTES;
-        parts.last_mut().expect("the first item opens a part").push(item);
+        parts
+            .last_mut()
+            .expect("the first item opens a part")
+            .push(item);
     }
     parts
 }

@@ -19,7 +19,11 @@ struct Journal(Vec<u8>);
 impl Program for Journal {
     const KIND: &'static str = "journal";
 
-    fn apply(&mut self, position: u64, commands: Vec<app::Command>) -> Result<Vec<Bytes>, MachineError> {
+    fn apply(
+        &mut self,
+        position: u64,
+        commands: Vec<app::Command>,
+    ) -> Result<Vec<Bytes>, MachineError> {
         assert_eq!(position, self.0.len() as u64);
         let results = commands.iter().map(|command| {
             self.0.extend(&command.data);
@@ -53,19 +57,38 @@ fn entry(requests: &[(&'static str, &'static str)]) -> Bytes {
 }
 
 fn apply(machine: &mut Once<Journal>, bytes: Bytes) -> Vec<Outcome> {
-    let mut replies = machine.apply(&[Command { bytes, position: 1, time: Time::at(0), wanted: true }]).unwrap();
+    let mut replies = machine
+        .apply(&[Command {
+            bytes,
+            position: 1,
+            time: Time::at(0),
+            wanted: true,
+        }])
+        .unwrap();
     ResultBatch::decode(replies.remove(0)).unwrap().outcomes
 }
 
 fn results(machine: &mut Once<Journal>, requests: &[(&'static str, &'static str)]) -> Vec<Bytes> {
-    apply(machine, entry(requests)).into_iter().map(|outcome| outcome.result).collect()
+    apply(machine, entry(requests))
+        .into_iter()
+        .map(|outcome| outcome.result)
+        .collect()
 }
 
 #[test]
 fn a_retry_gets_the_first_result_in_the_same_batch_or_a_later_one() {
     let mut machine = Once::new(Journal::default());
-    assert_eq!(results(&mut machine, &[("1", "a"), ("", "b"), ("1", "a"), ("", "b")]), ["a", "ab", "a", "abb"]);
-    assert_eq!(results(&mut machine, &[("2", "c"), ("1", "a")]), ["abbc", "a"]);
+    assert_eq!(
+        results(
+            &mut machine,
+            &[("1", "a"), ("", "b"), ("1", "a"), ("", "b")]
+        ),
+        ["a", "ab", "a", "abb"]
+    );
+    assert_eq!(
+        results(&mut machine, &[("2", "c"), ("1", "a")]),
+        ["abbc", "a"]
+    );
 }
 
 #[test]
@@ -87,9 +110,15 @@ fn a_snapshot_carries_the_ids_and_ignores_later_commands() {
     let mut second = Once::new(Journal::default());
     results(&mut second, &[("2", "x")]);
     second.restore(Some(&mut image.as_slice()), 1).unwrap();
-    assert_ne!(first.digest().unwrap()().unwrap(), second.digest().unwrap()().unwrap());
+    assert_ne!(
+        first.digest().unwrap()().unwrap(),
+        second.digest().unwrap()().unwrap()
+    );
     assert_eq!(results(&mut second, &[("1", "a"), ("2", "b")]), ["a", "ab"]);
-    assert_eq!(first.digest().unwrap()().unwrap(), second.digest().unwrap()().unwrap());
+    assert_eq!(
+        first.digest().unwrap()().unwrap(),
+        second.digest().unwrap()().unwrap()
+    );
 }
 
 #[test]
@@ -99,13 +128,21 @@ fn the_first_formats_still_open() {
                   a";
     let mut machine = Once::new(Journal::default());
     machine.restore(Some(&mut image.as_slice()), 1).unwrap();
-    let outcomes = apply(&mut machine, Bytes::from_static(b"\x08\x01\x12\x06\x0a\x01a\x12\x011\x12\x03\x0a\x01b"));
+    let outcomes = apply(
+        &mut machine,
+        Bytes::from_static(b"\x08\x01\x12\x06\x0a\x01a\x12\x011\x12\x03\x0a\x01b"),
+    );
     assert_eq!([&outcomes[0].result, &outcomes[1].result], ["a", "ab"]);
 }
 
 #[test]
 fn a_later_format_stops_the_machine() {
-    let command = Command { bytes: Bytes::from_static(b"\x08\x02"), position: 1, time: Time::at(0), wanted: false };
+    let command = Command {
+        bytes: Bytes::from_static(b"\x08\x02"),
+        position: 1,
+        time: Time::at(0),
+        wanted: false,
+    };
     let error = Once::new(Journal::default()).apply(&[command]).unwrap_err();
     assert!(error.0.contains("upgrade this member"), "{error}");
 }
@@ -113,10 +150,21 @@ fn a_later_format_stops_the_machine() {
 #[test]
 fn the_oldest_id_is_forgotten_at_the_limit() {
     let mut remembered = Remembered::default();
-    let numbers: Vec<_> = (0..=MAX_IDS).map(|id| remembered.add(&id.to_le_bytes(), 0)).collect();
-    numbers.into_iter().for_each(|number| remembered.finish(number, &number.to_le_bytes()));
+    let numbers: Vec<_> = (0..=MAX_IDS)
+        .map(|id| remembered.add(&id.to_le_bytes(), 0))
+        .collect();
+    numbers
+        .into_iter()
+        .for_each(|number| remembered.finish(number, &number.to_le_bytes()));
     assert_eq!(remembered.find(&0usize.to_le_bytes()), None);
-    assert_eq!(remembered.find(&1usize.to_le_bytes()).unwrap().result.as_deref(), Some(&1u64.to_le_bytes()[..]));
+    assert_eq!(
+        remembered
+            .find(&1usize.to_le_bytes())
+            .unwrap()
+            .result
+            .as_deref(),
+        Some(&1u64.to_le_bytes()[..])
+    );
 }
 
 #[test]

@@ -34,7 +34,10 @@ struct Echo {
 
 impl Echo {
     fn new() -> Self {
-        Self { checksum: 0, zeros: vec![0; echo::MAX_RESPONSE_BYTES].into() }
+        Self {
+            checksum: 0,
+            zeros: vec![0; echo::MAX_RESPONSE_BYTES].into(),
+        }
     }
 
     fn serve<'a>(&self, commands: impl Iterator<Item = &'a Bytes>) -> Vec<Bytes> {
@@ -65,9 +68,15 @@ impl Program for Echo {
         })
     }
 
-    fn apply(&mut self, _position: u64, commands: Vec<Command>) -> Result<Vec<Bytes>, MachineError> {
+    fn apply(
+        &mut self,
+        _position: u64,
+        commands: Vec<Command>,
+    ) -> Result<Vec<Bytes>, MachineError> {
         let mut checksum = crc32fast::Hasher::new_with_initial(self.checksum);
-        commands.iter().for_each(|command| checksum.update(&command.data));
+        commands
+            .iter()
+            .for_each(|command| checksum.update(&command.data));
         self.checksum = checksum.finalize();
         Ok(self.serve(commands.iter().map(|command| &command.data)))
     }
@@ -98,21 +107,33 @@ mod tests {
     use super::*;
 
     fn command(response_bytes: usize, service_ms: u64) -> Command {
-        Command { data: echo::command(16, response_bytes, Duration::from_millis(service_ms)), time_ms: 0 }
+        Command {
+            data: echo::command(16, response_bytes, Duration::from_millis(service_ms)),
+            time_ms: 0,
+        }
     }
 
     #[test]
     fn a_command_gets_its_response_size_and_service_time() {
         let start = Instant::now();
-        let results = Echo::new().apply(0, vec![command(3, 10), command(1000, 20)]).unwrap();
+        let results = Echo::new()
+            .apply(0, vec![command(3, 10), command(1000, 20)])
+            .unwrap();
         assert!(start.elapsed() >= Duration::from_millis(30));
         assert_eq!([results[0].len(), results[1].len()], [3, 1000]);
     }
 
     #[test]
     fn commands_beyond_the_limits_are_refused() {
-        assert_eq!(Echo::vet(&command(echo::MAX_RESPONSE_BYTES, 100).data), Ok(()));
-        for bad in [command(echo::MAX_RESPONSE_BYTES + 1, 0).data, command(0, 101).data, "short".into()] {
+        assert_eq!(
+            Echo::vet(&command(echo::MAX_RESPONSE_BYTES, 100).data),
+            Ok(())
+        );
+        for bad in [
+            command(echo::MAX_RESPONSE_BYTES + 1, 0).data,
+            command(0, 101).data,
+            "short".into(),
+        ] {
             assert!(Echo::vet(&bad).is_err());
         }
     }
@@ -126,7 +147,9 @@ mod tests {
         whole.apply(1, vec![command(2, 0)]).unwrap();
         resumed.restore(1, &mut image.as_slice()).unwrap();
         resumed.apply(1, vec![command(2, 0)]).unwrap();
-        swapped.apply(0, vec![command(2, 0), command(1, 0)]).unwrap();
+        swapped
+            .apply(0, vec![command(2, 0), command(1, 0)])
+            .unwrap();
         assert_eq!(whole.checksum, resumed.checksum);
         assert_ne!(whole.checksum, swapped.checksum);
     }

@@ -1,6 +1,8 @@
 //! The Cluster service, which only lists. Membership is changed through the admin API, under the peers' TLS.
 
-use baxos_proto::etcd::{LeftOut, Member, MemberListRequest, MemberListResponse, cluster_server::Cluster};
+use baxos_proto::etcd::{
+    LeftOut, Member, MemberListRequest, MemberListResponse, cluster_server::Cluster,
+};
 use tonic::{Request, Status};
 
 use super::{
@@ -17,15 +19,26 @@ impl Cluster for Server {
     async fn member_list(&self, request: Request<MemberListRequest>) -> Reply<MemberListResponse> {
         let view = self.view(!self.admit(request)?.linearizable).await?;
         let status = self.handle.status();
-        let scheme = if status.peer_ca_sha256.is_empty() { "http" } else { "https" };
+        let scheme = if status.peer_ca_sha256.is_empty() {
+            "http"
+        } else {
+            "https"
+        };
         let members = status.members.iter().map(|member| Member {
             id: member.id,
             name: member.name.clone(),
             peer_ur_ls: vec![format!("{scheme}://{}", member.address)],
-            client_ur_ls: view.client_url(member.id).map(str::to_owned).into_iter().collect(),
+            client_ur_ls: view
+                .client_url(member.id)
+                .map(str::to_owned)
+                .into_iter()
+                .collect(),
             is_learner: member.learner,
         });
-        self.reply(MemberListResponse { header: self.header(), members: members.collect() })
+        self.reply(MemberListResponse {
+            header: self.header(),
+            members: members.collect(),
+        })
     }
 
     async fn member_add(&self, _: Request<LeftOut>) -> Reply<LeftOut> {

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use baxos_kv::{Error, Pages, View, Write, only_reads};
 use baxos_proto::{
     etcd::{
-        CompactionRequest, CompactionResponse, DeleteRangeRequest, DeleteRangeResponse, PutRequest, PutResponse,
-        RangeRequest, RangeResponse, RangeStreamResponse, TxnRequest, TxnResponse, kv_server::Kv,
+        CompactionRequest, CompactionResponse, DeleteRangeRequest, DeleteRangeResponse, PutRequest,
+        PutResponse, RangeRequest, RangeResponse, RangeStreamResponse, TxnRequest, TxnResponse,
+        kv_server::Kv,
     },
     import::{BeginRequest, BeginResponse, import_server::Import},
 };
@@ -37,7 +38,12 @@ impl Kv for Server {
     async fn range(&self, request: Request<RangeRequest>) -> Reply<RangeResponse> {
         let request = self.admit(request)?;
         let view = self.view(request.serializable).await?;
-        self.reply(read(view, !request.range_end.is_empty(), move |view| view.range(&request)).await?)
+        self.reply(
+            read(view, !request.range_end.is_empty(), move |view| {
+                view.range(&request)
+            })
+            .await?,
+        )
     }
 
     async fn range_stream(&self, request: Request<RangeRequest>) -> Reply<Self::RangeStreamStream> {
@@ -45,13 +51,25 @@ impl Kv for Server {
         let view = self.view(request.serializable).await?;
         let pages = Pages::new(&view, request.clone()).map_err(refused)?;
         if let Some(obstacle) = Pages::obstacle(&request) {
-            return Err(Status::unimplemented(format!("RangeStream does not support {obstacle}")));
+            return Err(Status::unimplemented(format!(
+                "RangeStream does not support {obstacle}"
+            )));
         }
         let pages = stream::try_unfold((self.clone(), Some(pages)), |(server, pages)| async move {
-            let Some(mut pages) = pages else { return Ok(None) };
-            let (page, pages) = read(server.reader.view(), true, |view| Ok((pages.next(view)?, pages))).await?;
+            let Some(mut pages) = pages else {
+                return Ok(None);
+            };
+            let (page, pages) = read(server.reader.view(), true, |view| {
+                Ok((pages.next(view)?, pages))
+            })
+            .await?;
             let rest = page.header.is_none().then_some(pages);
-            Ok(Some((RangeStreamResponse { range_response: Some(server.sign(page)) }, (server, rest))))
+            Ok(Some((
+                RangeStreamResponse {
+                    range_response: Some(server.sign(page)),
+                },
+                (server, rest),
+            )))
         });
         self.guard(false, pages)
     }
@@ -60,18 +78,31 @@ impl Kv for Server {
         self.reply(self.write(Write::Put(self.admit(request)?)).await?)
     }
 
-    async fn delete_range(&self, request: Request<DeleteRangeRequest>) -> Reply<DeleteRangeResponse> {
+    async fn delete_range(
+        &self,
+        request: Request<DeleteRangeRequest>,
+    ) -> Reply<DeleteRangeResponse> {
         self.reply(self.write(Write::DeleteRange(self.admit(request)?)).await?)
     }
 
     async fn txn(&self, request: Request<TxnRequest>) -> Reply<TxnResponse> {
         let request = self.admit(request)?;
-        let Some(ranges) = only_reads(&request) else { return self.reply(self.write(Write::Txn(request)).await?) };
+        let Some(ranges) = only_reads(&request) else {
+            return self.reply(self.write(Write::Txn(request)).await?);
+        };
         // etcd lets a transaction of comparisons alone be stale, though no client asked for that.
         let stale = !ranges.is_empty() && ranges.iter().all(|range| range.serializable);
         let scans = ranges.iter().any(|range| !range.range_end.is_empty())
-            || request.compare.iter().any(|compare| !compare.range_end.is_empty());
-        self.reply(read(self.view(stale).await?, scans, move |view| view.read_txn(&request)).await?)
+            || request
+                .compare
+                .iter()
+                .any(|compare| !compare.range_end.is_empty());
+        self.reply(
+            read(self.view(stale).await?, scans, move |view| {
+                view.read_txn(&request)
+            })
+            .await?,
+        )
     }
 
     async fn compact(&self, request: Request<CompactionRequest>) -> Reply<CompactionResponse> {
@@ -82,6 +113,8 @@ impl Kv for Server {
 #[tonic::async_trait]
 impl Import for Server {
     async fn begin(&self, request: Request<BeginRequest>) -> Reply<BeginResponse> {
-        self.write(Write::BeginImport(self.admit(request)?)).await.map(Response::new)
+        self.write(Write::BeginImport(self.admit(request)?))
+            .await
+            .map(Response::new)
     }
 }

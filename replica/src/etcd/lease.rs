@@ -2,9 +2,9 @@
 
 use baxos_kv::Write;
 use baxos_proto::etcd::{
-    LeaseGrantRequest, LeaseGrantResponse, LeaseKeepAliveRequest, LeaseKeepAliveResponse, LeaseLeasesRequest,
-    LeaseLeasesResponse, LeaseRevokeRequest, LeaseRevokeResponse, LeaseTimeToLiveRequest, LeaseTimeToLiveResponse,
-    lease_server::Lease,
+    LeaseGrantRequest, LeaseGrantResponse, LeaseKeepAliveRequest, LeaseKeepAliveResponse,
+    LeaseLeasesRequest, LeaseLeasesResponse, LeaseRevokeRequest, LeaseRevokeResponse,
+    LeaseTimeToLiveRequest, LeaseTimeToLiveResponse, lease_server::Lease,
 };
 use futures::TryStreamExt;
 use tonic::{Request, Streaming};
@@ -26,7 +26,10 @@ impl Lease for Server {
         self.reply(self.write(Write::Grant(request)).await?)
     }
 
-    async fn lease_revoke(&self, request: Request<LeaseRevokeRequest>) -> Reply<LeaseRevokeResponse> {
+    async fn lease_revoke(
+        &self,
+        request: Request<LeaseRevokeRequest>,
+    ) -> Reply<LeaseRevokeResponse> {
         self.reply(self.write(Write::Revoke(self.admit(request)?)).await?)
     }
 
@@ -43,12 +46,22 @@ impl Lease for Server {
         self.guard(wants_majority, renewals.try_buffered(RENEWALS_IN_FLIGHT))
     }
 
-    async fn lease_time_to_live(&self, request: Request<LeaseTimeToLiveRequest>) -> Reply<LeaseTimeToLiveResponse> {
+    async fn lease_time_to_live(
+        &self,
+        request: Request<LeaseTimeToLiveRequest>,
+    ) -> Reply<LeaseTimeToLiveResponse> {
         let request = self.admit(request)?;
-        self.reply(self.view(false).await?.time_to_live(&request, self.handle.time()))
+        self.reply(
+            self.view(false)
+                .await?
+                .time_to_live(&request, self.handle.time()),
+        )
     }
 
-    async fn lease_leases(&self, request: Request<LeaseLeasesRequest>) -> Reply<LeaseLeasesResponse> {
+    async fn lease_leases(
+        &self,
+        request: Request<LeaseLeasesRequest>,
+    ) -> Reply<LeaseLeasesResponse> {
         self.admit(request)?;
         self.reply(self.view(false).await?.leases())
     }

@@ -6,20 +6,34 @@ use tonic::Status;
 use crate::http::Routes;
 
 pub(super) fn left_out(instead: &str) -> Status {
-    Status::unimplemented(format!("baxos: this call is left out: {instead} (see docs/clients.md)"))
+    Status::unimplemented(format!(
+        "baxos: this call is left out: {instead} (see docs/clients.md)"
+    ))
 }
 
 pub(super) fn add_services(routes: &mut Routes) {
-    for service in ["etcdserverpb.Auth", "v3lockpb.Lock", "v3electionpb.Election"] {
-        routes.add(service, |request| ok(refusal(request.uri().path()).into_http()).boxed());
+    for service in [
+        "etcdserverpb.Auth",
+        "v3lockpb.Lock",
+        "v3electionpb.Election",
+    ] {
+        routes.add(service, |request| {
+            ok(refusal(request.uri().path()).into_http()).boxed()
+        });
     }
 }
 
 fn refusal(path: &str) -> Status {
     match path.strip_prefix("/etcdserverpb.Auth/") {
         // On this answer, a client that has a password goes on without it.
-        Some("Authenticate") => Status::failed_precondition("etcdserver: authentication is not enabled"),
-        Some(_) => left_out("there are no users or roles; admit clients by certificate, with --client-ca"),
-        None => left_out("use the lock and election recipes of your client library, as etcdctl does"),
+        Some("Authenticate") => {
+            Status::failed_precondition("etcdserver: authentication is not enabled")
+        }
+        Some(_) => {
+            left_out("there are no users or roles; admit clients by certificate, with --client-ca")
+        }
+        None => {
+            left_out("use the lock and election recipes of your client library, as etcdctl does")
+        }
     }
 }

@@ -4,9 +4,10 @@ use baxos_kv::{View, Write};
 use baxos_proto::{
     admin::Phase,
     etcd::{
-        AlarmMember, AlarmRequest, AlarmResponse, AlarmType, DefragmentRequest, DefragmentResponse, DowngradeInfo,
-        HashKvRequest, HashKvResponse, HashRequest, HashResponse, LeftOut, SnapshotRequest, SnapshotResponse,
-        StatusRequest, StatusResponse, alarm_request::AlarmAction, maintenance_server::Maintenance,
+        AlarmMember, AlarmRequest, AlarmResponse, AlarmType, DefragmentRequest, DefragmentResponse,
+        DowngradeInfo, HashKvRequest, HashKvResponse, HashRequest, HashResponse, LeftOut,
+        SnapshotRequest, SnapshotResponse, StatusRequest, StatusResponse,
+        alarm_request::AlarmAction, maintenance_server::Maintenance,
     },
 };
 use bytes::Bytes;
@@ -43,7 +44,11 @@ struct Download {
 impl Download {
     async fn new(file: File) -> io::Result<Self> {
         let remaining_bytes = file.metadata().await?.len().next_multiple_of(BLOCK_BYTES);
-        Ok(Self { file, remaining_bytes, hash: Some(Sha256::new()) })
+        Ok(Self {
+            file,
+            remaining_bytes,
+            hash: Some(Sha256::new()),
+        })
     }
 
     async fn next(&mut self) -> io::Result<Option<Bytes>> {
@@ -52,7 +57,10 @@ impl Download {
             return Ok(self.hash.take().map(|hash| hash.finalize().to_vec().into()));
         };
         let mut chunk = vec![0; length as usize];
-        (&mut self.file).chain(io::repeat(0).take(BLOCK_BYTES - 1)).read_exact(&mut chunk).await?;
+        (&mut self.file)
+            .chain(io::repeat(0).take(BLOCK_BYTES - 1))
+            .read_exact(&mut chunk)
+            .await?;
         hash.update(&chunk);
         self.remaining_bytes -= length;
         Ok(Some(chunk.into()))
@@ -68,8 +76,13 @@ impl Server {
     fn alarms(&self, view: &View, wanted: AlarmType) -> AlarmResponse {
         let mut response = view.alarms(wanted);
         if matches!(wanted, AlarmType::None | AlarmType::Nospace) {
-            let alarm = |&member_id| AlarmMember { member_id, alarm: AlarmType::Nospace.into() };
-            response.alarms.extend(self.handle.status().low_on_space.iter().map(alarm));
+            let alarm = |&member_id| AlarmMember {
+                member_id,
+                alarm: AlarmType::Nospace.into(),
+            };
+            response
+                .alarms
+                .extend(self.handle.status().low_on_space.iter().map(alarm));
         }
         response
     }
@@ -83,23 +96,36 @@ impl Maintenance for Server {
         let request = self.admit(request)?;
         self.reply(match request.action() {
             AlarmAction::Get => self.alarms(&*self.view(false).await?, request.alarm()),
-            AlarmAction::Activate | AlarmAction::Deactivate => self.write(Write::Alarm(request)).await?,
+            AlarmAction::Activate | AlarmAction::Deactivate => {
+                self.write(Write::Alarm(request)).await?
+            }
         })
     }
 
     async fn status(&self, request: Request<StatusRequest>) -> Reply<StatusResponse> {
         self.admit(request)?;
         let (status, view) = (self.handle.status(), self.reader.view());
-        let isolation = (!status.has_majority).then(|| failed(RequestError::NoMajority).message().to_owned());
+        let isolation =
+            (!status.has_majority).then(|| failed(RequestError::NoMajority).message().to_owned());
         let alarms = self.alarms(&view, AlarmType::None).alarms.into_iter();
-        let alarms = alarms.map(|alarm| format!("memberID:{} alarm:{}", alarm.member_id, alarm.alarm().as_str_name()));
+        let alarms = alarms.map(|alarm| {
+            format!(
+                "memberID:{} alarm:{}",
+                alarm.member_id,
+                alarm.alarm().as_str_name()
+            )
+        });
         // etcdctl divides by the size.
         let size = view.bytes().max(1).cast_signed();
         self.reply(StatusResponse {
             header: self.header(),
             version: ETCD_VERSION.into(),
             db_size: size,
-            leader: if status.has_majority { status.proposer_id } else { 0 },
+            leader: if status.has_majority {
+                status.proposer_id
+            } else {
+                0
+            },
             raft_index: status.applied,
             raft_term: TERM,
             raft_applied_index: status.applied,
@@ -115,12 +141,19 @@ impl Maintenance for Server {
     /// Compaction has already freed all there is to free.
     async fn defragment(&self, request: Request<DefragmentRequest>) -> Reply<DefragmentResponse> {
         self.admit(request)?;
-        self.reply(DefragmentResponse { header: self.header() })
+        self.reply(DefragmentResponse {
+            header: self.header(),
+        })
     }
 
     async fn hash(&self, request: Request<HashRequest>) -> Reply<HashResponse> {
-        let newest = self.hash_kv(request.map(|_| HashKvRequest::default())).await?;
-        Ok(newest.map(|newest| HashResponse { header: newest.header, hash: newest.hash }))
+        let newest = self
+            .hash_kv(request.map(|_| HashKvRequest::default()))
+            .await?;
+        Ok(newest.map(|newest| HashResponse {
+            header: newest.header,
+            hash: newest.hash,
+        }))
     }
 
     async fn hash_kv(&self, request: Request<HashKvRequest>) -> Reply<HashKvResponse> {
@@ -134,15 +167,27 @@ impl Maintenance for Server {
         let backup = self.handle.backup().await.map_err(failed)?;
         let download = Download::new(backup.into()).await.map_err(unreadable)?;
         let chunks = stream::try_unfold(download, |mut download| async move {
-            let Some(blob) = download.next().await.map_err(unreadable)? else { return Ok(None) };
+            let Some(blob) = download.next().await.map_err(unreadable)? else {
+                return Ok(None);
+            };
             let (remaining_bytes, version) = (download.remaining_bytes, ETCD_VERSION.into());
-            Ok(Some((SnapshotResponse { header: None, remaining_bytes, blob, version }, download)))
+            Ok(Some((
+                SnapshotResponse {
+                    header: None,
+                    remaining_bytes,
+                    blob,
+                    version,
+                },
+                download,
+            )))
         });
         self.guard(false, chunks)
     }
 
     async fn move_leader(&self, _: Request<LeftOut>) -> Reply<LeftOut> {
-        Err(left_out("there is no leader to move, and any member can be stopped as it is"))
+        Err(left_out(
+            "there is no leader to move, and any member can be stopped as it is",
+        ))
     }
 
     async fn downgrade(&self, _: Request<LeftOut>) -> Reply<LeftOut> {

@@ -49,13 +49,23 @@ pub(crate) fn open(options: &Options) -> anyhow::Result<Application> {
     let (options, store) = (*options, Store::default());
     let reader = store.reader();
     let serve = move |frontage: Frontage<'_>| {
-        let scheme = if frontage.tls.is_some() { "https" } else { "http" };
-        let server = Server(Arc::new(Shared::new(frontage.handle, reader, options.quota_bytes)));
+        let scheme = if frontage.tls.is_some() {
+            "https"
+        } else {
+            "http"
+        };
+        let server = Server(Arc::new(Shared::new(
+            frontage.handle,
+            reader,
+            options.quota_bytes,
+        )));
         upkeep::start(&server, options, scheme, frontage.client_address);
         frontage
             .routes
             .add_service(KvServer::new(server.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
-            .add_service(WatchServer::new(server.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
+            .add_service(
+                WatchServer::new(server.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES),
+            )
             .add_service(LeaseServer::new(server.clone()))
             .add_service(ClusterServer::new(server.clone()))
             .add_service(MaintenanceServer::new(server.clone()))
@@ -63,5 +73,8 @@ pub(crate) fn open(options: &Options) -> anyhow::Result<Application> {
         left_out::add_services(frontage.routes);
         Ok(())
     };
-    Ok(Application { machine: Box::new(store), serve: Box::new(serve) })
+    Ok(Application {
+        machine: Box::new(store),
+        serve: Box::new(serve),
+    })
 }

@@ -47,7 +47,12 @@ pub(super) enum Standing {
 
 impl Shared {
     pub(super) fn new(handle: Handle, reader: Reader, quota_bytes: u64) -> Self {
-        Self { handle, reader, quota_bytes, standing: watch::Sender::new(Standing::InTouch) }
+        Self {
+            handle,
+            reader,
+            quota_bytes,
+            standing: watch::Sender::new(Standing::InTouch),
+        }
     }
 
     /// Opens a request, unless it asked to be refused by a member that has no majority.
@@ -59,7 +64,10 @@ impl Shared {
     }
 
     pub(super) async fn write<T: Message + Default>(&self, write: Write) -> Result<T, Status> {
-        let (growth, command) = (write.growth(), write.into_command(self.quota_bytes).map_err(refused)?);
+        let (growth, command) = (
+            write.growth(),
+            write.into_command(self.quota_bytes).map_err(refused)?,
+        );
         decode_reply(self.handle.submit(command, growth).await.map_err(failed)?).map_err(refused)
     }
 
@@ -84,16 +92,23 @@ impl Shared {
     /// which etcd's client gives a watch up where it would otherwise try again.
     pub(super) fn require_store(&self) -> Result<(), Status> {
         if !self.reader.is_loaded() {
-            return Err(Status::unavailable("baxos: this replica has not joined a cluster and loaded its data yet"));
+            return Err(Status::unavailable(
+                "baxos: this replica has not joined a cluster and loaded its data yet",
+            ));
         }
-        if *self.standing.borrow() == Standing::Removed { Err(removed()) } else { Ok(()) }
+        if *self.standing.borrow() == Standing::Removed {
+            Err(removed())
+        } else {
+            Ok(())
+        }
     }
 
     /// Says in a response's header who answers.
     pub(super) fn sign<T: Headed>(&self, mut response: T) -> T {
         if let Some(header) = response.header() {
             let status = self.handle.status();
-            (header.cluster_id, header.member_id, header.raft_term) = (status.cluster_id, status.member_id, TERM);
+            (header.cluster_id, header.member_id, header.raft_term) =
+                (status.cluster_id, status.member_id, TERM);
         }
         response
     }
@@ -104,7 +119,10 @@ impl Shared {
 
     /// A header for a response that does not come from the store.
     pub(super) fn header(&self) -> Option<ResponseHeader> {
-        Some(ResponseHeader { revision: self.reader.view().revision(), ..ResponseHeader::default() })
+        Some(ResponseHeader {
+            revision: self.reader.view().revision(),
+            ..ResponseHeader::default()
+        })
     }
 
     /// Ends a long-lived stream with an error that sends its client to another member: when this one stops or is
@@ -115,7 +133,11 @@ impl Shared {
         responses: impl Stream<Item = Result<T, Status>> + Send + 'static,
     ) -> Reply<Replies<T>> {
         let (stopping, mut standing) = (self.handle.stopping().clone(), self.standing.subscribe());
-        let unfit = if wants_majority { Standing::Isolated } else { Standing::Removed };
+        let unfit = if wants_majority {
+            Standing::Isolated
+        } else {
+            Standing::Removed
+        };
         let end = async move {
             tokio::select! {
                 () = stopping.cancelled() => failed(RequestError::Stopped),
@@ -125,32 +147,43 @@ impl Shared {
                 },
             }
         };
-        let guarded =
-            futures::stream::unfold(responses.boxed().take_until(Box::pin(end)), |mut responses| async move {
+        let guarded = futures::stream::unfold(
+            responses.boxed().take_until(Box::pin(end)),
+            |mut responses| async move {
                 let next = responses.next().await;
-                Some((next.or_else(|| responses.take_result().map(Err))?, responses))
-            });
+                Some((
+                    next.or_else(|| responses.take_result().map(Err))?,
+                    responses,
+                ))
+            },
+        );
         Ok(Response::new(guarded.boxed()))
     }
 }
 
 /// etcd's clients ask for "a leader". Here that is being in touch with a majority.
 pub(super) fn wants_majority<T>(request: &Request<T>) -> bool {
-    request.metadata().get("hasleader").is_some_and(|value| value == "true")
+    request
+        .metadata()
+        .get("hasleader")
+        .is_some_and(|value| value == "true")
 }
 
 /// Runs work that grows with the store where it does not hold up other requests.
 pub(super) async fn at_length<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Error> + Send + 'static,
 ) -> Result<T, Status> {
-    tokio::task::spawn_blocking(work).await.map_err(|_| failed(RequestError::Stopped))?.map_err(refused)
+    tokio::task::spawn_blocking(work)
+        .await
+        .map_err(|_| failed(RequestError::Stopped))?
+        .map_err(refused)
 }
 
 pub(super) fn refused(error: Error) -> Status {
     use Error::*;
     let code = match error {
-        EmptyKey | KeyNotFound | ValueProvided | LeaseProvided | TooManyOperations | DuplicateKey | InvalidSort
-        | TooLarge | Malformed => Code::InvalidArgument,
+        EmptyKey | KeyNotFound | ValueProvided | LeaseProvided | TooManyOperations
+        | DuplicateKey | InvalidSort | TooLarge | Malformed => Code::InvalidArgument,
         Compacted | FutureRevision | TtlTooLarge | RevisionTooLarge => Code::OutOfRange,
         NoSpace | TooManyAlarms | ResponseTooLarge => Code::ResourceExhausted,
         LeaseNotFound => Code::NotFound,

@@ -20,18 +20,39 @@ const COMPACTION_PERIOD: Duration = Duration::from_secs(1);
 /// Streams that asked for a majority end after this long without one, as they do with etcd's default timing.
 const ISOLATED_AFTER: Duration = Duration::from_secs(3);
 
-pub(super) fn start(server: &Server, options: Options, scheme: &'static str, client_address: SocketAddr) {
+pub(super) fn start(
+    server: &Server,
+    options: Options,
+    scheme: &'static str,
+    client_address: SocketAddr,
+) {
     let server = server.clone();
-    tokio::spawn(server.handle.stopping().clone().run_until_cancelled_owned(async move {
-        tokio::join!(
-            notice_standing(&server),
-            propose(&server, CHECK_PERIOD, |view, _| {
-                view.has_overdue_lease(server.handle.time()).then_some(Write::Expire(Expire {}))
+    tokio::spawn(
+        server
+            .handle
+            .stopping()
+            .clone()
+            .run_until_cancelled_owned(async move {
+                tokio::join!(
+                    notice_standing(&server),
+                    propose(&server, CHECK_PERIOD, |view, _| {
+                        view.has_overdue_lease(server.handle.time())
+                            .then_some(Write::Expire(Expire {}))
+                    }),
+                    propose(&server, COMPACTION_PERIOD, |view, _| compaction(
+                        &options,
+                        view,
+                        server.handle.time().uptime_ms
+                    )),
+                    propose(&server, CHECK_PERIOD, |view, status| announcement(
+                        scheme,
+                        client_address,
+                        view,
+                        status
+                    )),
+                )
             }),
-            propose(&server, COMPACTION_PERIOD, |view, _| compaction(&options, view, server.handle.time().uptime_ms)),
-            propose(&server, CHECK_PERIOD, |view, status| announcement(scheme, client_address, view, status)),
-        )
-    }));
+    );
 }
 
 async fn notice_standing(server: &Server) {
@@ -47,38 +68,70 @@ async fn notice_standing(server: &Server) {
             _ if in_touch.elapsed() >= ISOLATED_AFTER => Standing::Isolated,
             _ => Standing::InTouch,
         };
-        server.standing.send_if_modified(|known| std::mem::replace(known, standing) != standing);
+        server
+            .standing
+            .send_if_modified(|known| std::mem::replace(known, standing) != standing);
     }
 }
 
 /// Keeps proposing what is due, one write at a time.
-async fn propose(server: &Server, period: Duration, due: impl Fn(&View, &StatusResponse) -> Option<Write>) {
+async fn propose(
+    server: &Server,
+    period: Duration,
+    due: impl Fn(&View, &StatusResponse) -> Option<Write>,
+) {
     loop {
         sleep(period).await;
         let status = server.handle.status();
-        let Some(write) = status.ready.then(|| due(&server.reader.view(), &status)).flatten() else { continue };
+        let Some(write) = status
+            .ready
+            .then(|| due(&server.reader.view(), &status))
+            .flatten()
+        else {
+            continue;
+        };
         // Another member may have been quicker. If the write is still due, the next turn repeats it.
         if let Err(error) = server.write::<()>(write).await {
-            tracing::debug!(cause = error.message(), "upkeep of the key-value store was refused");
+            tracing::debug!(
+                cause = error.message(),
+                "upkeep of the key-value store was refused"
+            );
         }
     }
 }
 
 fn compaction(options: &Options, view: &View, uptime_ms: u64) -> Option<Write> {
-    let by_count = options.keep_revisions.map(|count| view.revision().saturating_sub_unsigned(count));
+    let by_count = options
+        .keep_revisions
+        .map(|count| view.revision().saturating_sub_unsigned(count));
     let by_age = options.compact_after.map(|age| {
         let age_ms = u64::try_from(age.as_millis()).unwrap_or(u64::MAX);
         view.revision_at(uptime_ms.saturating_sub(age_ms))
     });
-    let revision = by_count.max(by_age).filter(|revision| *revision > view.compacted().max(1))?;
-    Some(Write::Compact(CompactionRequest { revision, physical: false }))
+    let revision = by_count
+        .max(by_age)
+        .filter(|revision| *revision > view.compacted().max(1))?;
+    Some(Write::Compact(CompactionRequest {
+        revision,
+        physical: false,
+    }))
 }
 
 /// A member that listens on every address gives the host that its peers know it by.
-fn announcement(scheme: &str, listening: SocketAddr, view: &View, status: &StatusResponse) -> Option<Write> {
-    let member = status.members.iter().find(|member| member.id == status.member_id)?;
+fn announcement(
+    scheme: &str,
+    listening: SocketAddr,
+    view: &View,
+    status: &StatusResponse,
+) -> Option<Write> {
+    let member = status
+        .members
+        .iter()
+        .find(|member| member.id == status.member_id)?;
     let client_url = match member.address.rsplit_once(':') {
-        Some((host, _)) if listening.ip().is_unspecified() => format!("{scheme}://{host}:{}", listening.port()),
+        Some((host, _)) if listening.ip().is_unspecified() => {
+            format!("{scheme}://{host}:{}", listening.port())
+        }
         _ => format!("{scheme}://{listening}"),
     };
     let members = status.members.iter().map(|member| member.id).collect();

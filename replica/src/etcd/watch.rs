@@ -62,13 +62,23 @@ impl Watch for Server {
         let wake = news.clone();
         let mut progress = interval_at(Instant::now() + PROGRESS_PERIOD, PROGRESS_PERIOD);
         progress.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let session = Session { watches: self.reader.watch(move || wake.notify_one()), requests, news, progress };
+        let session = Session {
+            watches: self.reader.watch(move || wake.notify_one()),
+            requests,
+            news,
+            progress,
+        };
 
         let steps = stream::try_unfold(session, |mut session| async move {
             let responses = session.step().await?;
             Ok::<_, Status>(Some((stream::iter(responses).map(Ok), session)))
         });
         let server = self.clone();
-        self.guard(wants_majority, steps.try_flatten().map_ok(move |response| server.sign(response)))
+        self.guard(
+            wants_majority,
+            steps
+                .try_flatten()
+                .map_ok(move |response| server.sign(response)),
+        )
     }
 }

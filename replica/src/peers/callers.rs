@@ -29,22 +29,34 @@ impl Callers {
     pub(super) fn contact(&self, id: MemberId) -> Arc<Contact> {
         let mut contacts = self.0.lock();
         contacts.retain(|_, contact| contact.strong_count() > 0);
-        contacts.get(&id).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let contact = Arc::default();
-            contacts.insert(id, Arc::downgrade(&contact));
-            contact
-        })
+        contacts
+            .get(&id)
+            .and_then(Weak::upgrade)
+            .unwrap_or_else(|| {
+                let contact = Arc::default();
+                contacts.insert(id, Arc::downgrade(&contact));
+                contact
+            })
     }
 
     pub(super) fn is_full(&self) -> bool {
-        self.0.lock().values().filter(|contact| contact.strong_count() > 0).count() >= MAX_CALLERS
+        self.0
+            .lock()
+            .values()
+            .filter(|contact| contact.strong_count() > 0)
+            .count()
+            >= MAX_CALLERS
     }
 
     /// The hellos of those who have a stream open.
     pub(super) fn hellos(&self) -> Vec<Hello> {
         let contacts = self.0.lock();
-        let calling =
-            contacts.values().filter_map(Weak::upgrade).filter(|contact| Arc::strong_count(&contact.streams) > 1);
-        calling.filter_map(|contact| contact.called.borrow().clone()).collect()
+        let calling = contacts
+            .values()
+            .filter_map(Weak::upgrade)
+            .filter(|contact| Arc::strong_count(&contact.streams) > 1);
+        calling
+            .filter_map(|contact| contact.called.borrow().clone())
+            .collect()
     }
 }

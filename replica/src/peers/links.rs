@@ -83,23 +83,41 @@ pub(crate) struct Links {
 
 impl Links {
     pub(crate) fn new(replica: Arc<Replica>) -> Self {
-        Self { replica, lines: HashMap::new() }
+        Self {
+            replica,
+            lines: HashMap::new(),
+        }
     }
 
     /// Keeps a link to each member and each caller, and to nobody else.
     pub(crate) fn follow(&mut self, node: &Node) {
-        let (roster, me) = (node.core().synod().roster(), self.replica.id);
-        let own_address = roster.everyone().find(|member| member.id == me).map_or("", |member| &member.address);
+        let (schedule, me) = (node.core().synod().schedule(), self.replica.id);
+        let own_address = schedule
+            .everyone()
+            .find(|member| member.id == me)
+            .map_or("", |member| &member.address);
         let hellos = self.replica.callers.hellos();
-        let callers = hellos.iter().map(|hello| (MemberId(hello.from_id), &*hello.from_name, &*hello.from_address));
-        let members = roster.everyone().map(|member| (member.id, &*member.name, &*member.address));
-        let others = callers.chain(members).filter(|&(id, _, address)| id != me && !address.is_empty());
+        let callers = hellos.iter().map(|hello| {
+            (
+                MemberId(hello.from_id),
+                &*hello.from_name,
+                &*hello.from_address,
+            )
+        });
+        let members = schedule
+            .everyone()
+            .map(|member| (member.id, &*member.name, &*member.address));
+        let others = callers
+            .chain(members)
+            .filter(|&(id, _, address)| id != me && !address.is_empty());
         let wanted: HashMap<_, _> = others.map(|to| (to.0, to)).collect();
 
         self.lines.retain(|id, _| wanted.contains_key(id));
         for (id, to) in wanted {
             let has_moved = |known: &str| known != own_address && !own_address.is_empty();
-            let stale = |line: &Line| line.route.address != to.2 || has_moved(&line.route.hello.from_address);
+            let stale = |line: &Line| {
+                line.route.address != to.2 || has_moved(&line.route.hello.from_address)
+            };
             if self.lines.get(&id).is_none_or(|(line, _)| stale(line)) {
                 let route = Route::new(&self.replica, node.cluster_id(), own_address, to);
                 let line = Arc::new(Line {
@@ -118,24 +136,36 @@ impl Links {
         if let Some((line, _)) = self.lines.get(&to)
             && let Some(queue) = &*line.queue.lock()
         {
-            line.contact.sent_bytes.fetch_add(frame.len() as u64, Relaxed);
+            line.contact
+                .sent_bytes
+                .fetch_add(frame.len() as u64, Relaxed);
             queue.push(frame);
         }
     }
 
     pub(crate) fn route(&self, to: MemberId) -> Option<Route> {
-        self.lines.get(&to).map(|(line, _)| line.dialed.lock().clone())
+        self.lines
+            .get(&to)
+            .map(|(line, _)| line.dialed.lock().clone())
     }
 
     /// Bytes sent to a peer, and received from it.
     pub(crate) fn traffic(&self, with: MemberId) -> (u64, u64) {
-        let totals = |contact: &Contact| (contact.sent_bytes.load(Relaxed), contact.received_bytes.load(Relaxed));
-        self.lines.get(&with).map_or((0, 0), |(line, _)| totals(&line.contact))
+        let totals = |contact: &Contact| {
+            (
+                contact.sent_bytes.load(Relaxed),
+                contact.received_bytes.load(Relaxed),
+            )
+        };
+        self.lines
+            .get(&with)
+            .map_or((0, 0), |(line, _)| totals(&line.contact))
     }
 }
 
 async fn keep_open(replica: Arc<Replica>, line: Arc<Line>) {
-    let (mut retry, mut complaint, mut calls) = (FIRST_RETRY, String::new(), line.contact.called.subscribe());
+    let (mut retry, mut complaint, mut calls) =
+        (FIRST_RETRY, String::new(), line.contact.called.subscribe());
     let mut grace = SLOWEST_RETRY;
     loop {
         let route = line.dialed.lock().clone();
@@ -164,14 +194,22 @@ async fn keep_open(replica: Arc<Replica>, line: Arc<Line>) {
         let cause = baxos_proto::describe(&ended);
         // Peers that start or restart are briefly away, which is not worth a word.
         if retry == SLOWEST_RETRY && cause != complaint {
-            tracing::warn!(peer = line.route.name, address = route.address, cause, "cannot reach a peer");
+            tracing::warn!(
+                peer = line.route.name,
+                address = route.address,
+                cause,
+                "cannot reach a peer"
+            );
             complaint = cause;
         }
         drop(timeout(retry, calls.changed()).await);
         retry = SLOWEST_RETRY.min(retry * 2);
 
         // A peer may have moved while we were away, and be the only one who can tell us so. Both addresses get turns.
-        let claimed = calls.borrow().as_ref().map(|hello| hello.from_address.clone());
+        let claimed = calls
+            .borrow()
+            .as_ref()
+            .map(|hello| hello.from_address.clone());
         let claimed = claimed.filter(|claimed| !claimed.is_empty() && *claimed != route.address);
         line.dialed.lock().address = claimed.unwrap_or_else(|| line.route.address.clone());
     }
@@ -189,19 +227,40 @@ impl Drop for HangUp {
 }
 
 /// One connection, from the handshake to the error that ends it.
-async fn talk(replica: &Replica, line: &Line, route: &Route) -> Result<std::convert::Infallible, Status> {
+async fn talk(
+    replica: &Replica,
+    line: &Line,
+    route: &Route,
+) -> Result<std::convert::Infallible, Status> {
     let (mut client, hello) = route.connect(replica)?;
     let (queue, ended) = (Arc::new(Queue::default()), CancellationToken::new());
     let _hang_up = HangUp(queue.clone(), ended.clone());
     let parcels = stream::unfold(queue.clone(), |queue| async {
-        Some((Parcel { hello: None, frames: queue.next().await }, queue))
+        Some((
+            Parcel {
+                hello: None,
+                frames: queue.next().await,
+            },
+            queue,
+        ))
     });
-    let parcels = stream::iter([Parcel { hello: Some(hello), frames: Vec::new() }]).chain(parcels);
+    let parcels = stream::iter([Parcel {
+        hello: Some(hello),
+        frames: Vec::new(),
+    }])
+    .chain(parcels);
 
     let silent = |_| Status::unavailable("it does not answer");
     let call = client.send(parcels.take_until(ended.cancelled_owned()));
-    let mut welcomes = timeout(HANDSHAKE_TIMEOUT, call).await.map_err(silent)??.into_inner();
+    let mut welcomes = timeout(HANDSHAKE_TIMEOUT, call)
+        .await
+        .map_err(silent)??
+        .into_inner();
     *line.queue.lock() = Some(queue);
-    while timeout(SILENCE_TIMEOUT, welcomes.message()).await.map_err(silent)??.is_some() {}
+    while timeout(SILENCE_TIMEOUT, welcomes.message())
+        .await
+        .map_err(silent)??
+        .is_some()
+    {}
     Err(Status::unavailable("it hung up"))
 }

@@ -36,7 +36,12 @@ pub(crate) struct Route {
 
 impl Route {
     /// `own_address` is empty if this member does not know it yet.
-    pub(crate) fn new(replica: &Replica, cluster_id: u64, own_address: &str, to: (MemberId, &str, &str)) -> Self {
+    pub(crate) fn new(
+        replica: &Replica,
+        cluster_id: u64,
+        own_address: &str,
+        to: (MemberId, &str, &str),
+    ) -> Self {
         let hello = Hello {
             format: WIRE_FORMAT,
             cluster_id,
@@ -45,10 +50,20 @@ impl Route {
             from_name: replica.name.clone(),
             from_address: own_address.to_owned(),
         };
-        Self { name: to.1.to_owned(), address: to.2.to_owned(), hello }
+        Self {
+            name: to.1.to_owned(),
+            address: to.2.to_owned(),
+            hello,
+        }
     }
 
-    pub(crate) fn connect(&self, replica: &Replica) -> Result<(PeerClient<Channel>, Hello), Status> {
-        Ok((PeerClient::new(replica.dial(&self.name, &self.address)?), self.hello.clone()))
+    pub(crate) fn connect(
+        &self,
+        replica: &Replica,
+    ) -> Result<(PeerClient<Channel>, Hello), Status> {
+        Ok((
+            PeerClient::new(replica.dial(&self.name, &self.address)?),
+            self.hello.clone(),
+        ))
     }
 }

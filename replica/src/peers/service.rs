@@ -30,20 +30,33 @@ impl Service {
     /// Lets in only members of our own cluster who mean this very disk.
     fn admit(&self, hello: &Hello) -> Result<(), Status> {
         let status = self.0.status();
-        let refuse = |cause: String| Err(Status::failed_precondition(format!("{} {cause}", status.name)));
+        let refuse = |cause: String| {
+            Err(Status::failed_precondition(format!(
+                "{} {cause}",
+                status.name
+            )))
+        };
         if hello.format != WIRE_FORMAT {
             refuse(format!("speaks format {WIRE_FORMAT}, not {}", hello.format))
         } else if status.phase() != Phase::Blank && hello.cluster_id != status.cluster_id {
-            refuse(format!("belongs to cluster {:016x}, not {:016x}", status.cluster_id, hello.cluster_id))
+            refuse(format!(
+                "belongs to cluster {:016x}, not {:016x}",
+                status.cluster_id, hello.cluster_id
+            ))
         } else if hello.to_id != status.member_id {
             *self.0.missed_by.lock() = Some((hello.from_name.clone(), Instant::now()));
-            refuse(format!("has the disk of member {:016x}, not that of {:016x}", status.member_id, hello.to_id))
+            refuse(format!(
+                "has the disk of member {:016x}, not that of {:016x}",
+                status.member_id, hello.to_id
+            ))
         } else if status.phase() == Phase::Blank {
             drop(self.0.births.try_send(Birth::Join(hello.clone())));
             Err(Status::unavailable("it is joining"))
         } else if status.membership_settled && status.removed_ids.contains(&hello.from_id) {
             let mut refusal = Status::permission_denied("the caller was removed from the cluster");
-            refusal.metadata_mut().insert(REMOVED_KEY, hello.from_id.into());
+            refusal
+                .metadata_mut()
+                .insert(REMOVED_KEY, hello.from_id.into());
             Err(refusal)
         } else {
             Ok(())
@@ -56,10 +69,17 @@ impl Peer for Service {
     type SendStream = BoxStream<'static, Result<Welcome, Status>>;
     type FetchStream = BoxStream<'static, Result<Piece, Status>>;
 
-    async fn send(&self, request: Request<Streaming<Parcel>>) -> Result<Response<Self::SendStream>, Status> {
+    async fn send(
+        &self,
+        request: Request<Streaming<Parcel>>,
+    ) -> Result<Response<Self::SendStream>, Status> {
         let mut parcels = request.into_inner();
-        let first = timeout(SILENCE_TIMEOUT, parcels.message()).await.unwrap_or(Ok(None))?;
-        let hello = first.and_then(|parcel| parcel.hello).ok_or_else(|| Status::invalid_argument("no hello"))?;
+        let first = timeout(SILENCE_TIMEOUT, parcels.message())
+            .await
+            .unwrap_or(Ok(None))?;
+        let hello = first
+            .and_then(|parcel| parcel.hello)
+            .ok_or_else(|| Status::invalid_argument("no hello"))?;
         self.admit(&hello)?;
         if self.0.callers.is_full() {
             return Err(Status::resource_exhausted("too many callers"));
@@ -70,8 +90,12 @@ impl Peer for Service {
         contact.called.send_replace(Some(hello));
         let listening = tokio::spawn(async move {
             let _open = open;
-            while let Ok(Ok(Some(Parcel { frames, .. }))) = timeout(SILENCE_TIMEOUT, parcels.message()).await {
-                contact.received_bytes.fetch_add(frames.iter().map(|frame| frame.len() as u64).sum(), Relaxed);
+            while let Ok(Ok(Some(Parcel { frames, .. }))) =
+                timeout(SILENCE_TIMEOUT, parcels.message()).await
+            {
+                contact
+                    .received_bytes
+                    .fetch_add(frames.iter().map(|frame| frame.len() as u64).sum(), Relaxed);
                 if replica.parcels.send((from, frames)).await.is_err() {
                     return;
                 }
@@ -91,9 +115,14 @@ impl Peer for Service {
     }
 
     /// Waits until the hash is there; the caller sets the deadline.
-    async fn digest(&self, request: Request<DigestRequest>) -> Result<Response<DigestResponse>, Status> {
+    async fn digest(
+        &self,
+        request: Request<DigestRequest>,
+    ) -> Result<Response<DigestResponse>, Status> {
         let DigestRequest { hello, marker } = request.into_inner();
         self.admit(&hello.unwrap_or_default())?;
-        Ok(Response::new(DigestResponse { hash: self.0.hash_at(marker).await.into() }))
+        Ok(Response::new(DigestResponse {
+            hash: self.0.hash_at(marker).await.into(),
+        }))
     }
 }

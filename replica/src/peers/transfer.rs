@@ -21,7 +21,9 @@ pub(crate) fn pieces(file: tokio::fs::File) -> impl Stream<Item = Result<Bytes, 
 }
 
 /// Turns pieces into something that a blocking thread can read.
-pub(crate) fn reader(pieces: impl Stream<Item = Result<Bytes, Status>> + Send + 'static) -> impl io::Read + Send {
+pub(crate) fn reader(
+    pieces: impl Stream<Item = Result<Bytes, Status>> + Send + 'static,
+) -> impl io::Read + Send {
     let pieces = tokio_stream::StreamExt::timeout(pieces, PIECE_TIMEOUT).map(|piece| match piece {
         Ok(piece) => piece.map_err(|status| io::Error::other(baxos_proto::describe(&status))),
         Err(_) => Err(io::Error::other("the transfer stalled")),
@@ -33,10 +35,19 @@ pub(crate) fn reader(pieces: impl Stream<Item = Result<Bytes, Status>> + Send + 
 pub(crate) async fn fetch_snapshot(replica: &Replica, route: Route) -> Result<Staged, String> {
     let fetched = async {
         let (mut client, hello) = route.connect(replica)?;
-        timeout(PIECE_TIMEOUT, client.fetch(hello)).await.map_err(|_| Status::unavailable("it does not answer"))?
+        timeout(PIECE_TIMEOUT, client.fetch(hello))
+            .await
+            .map_err(|_| Status::unavailable("it does not answer"))?
     };
-    let pieces = fetched.await.map_err(|status| format!("{}: {}", route.name, baxos_proto::describe(&status)))?;
-    let (from, disk) = (reader(pieces.into_inner().map_ok(|piece| piece.data)), replica.disk.clone());
+    let pieces = fetched
+        .await
+        .map_err(|status| format!("{}: {}", route.name, baxos_proto::describe(&status)))?;
+    let (from, disk) = (
+        reader(pieces.into_inner().map_ok(|piece| piece.data)),
+        replica.disk.clone(),
+    );
     let staged = tokio::task::spawn_blocking(move || baxos_engine::stage(&*disk, from)).await;
-    staged.map_err(|error| error.to_string())?.map_err(|error| format!("{:#}", anyhow::Error::from(error)))
+    staged
+        .map_err(|error| error.to_string())?
+        .map_err(|error| format!("{:#}", anyhow::Error::from(error)))
 }

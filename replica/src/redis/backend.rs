@@ -31,11 +31,19 @@ pub(super) enum Value {
 
 impl Value {
     pub(super) fn integer(self) -> io::Result<i64> {
-        if let Self::Integer(integer) = self { Ok(integer) } else { Err(self.unexpected()) }
+        if let Self::Integer(integer) = self {
+            Ok(integer)
+        } else {
+            Err(self.unexpected())
+        }
     }
 
     pub(super) fn string(self) -> io::Result<Bytes> {
-        if let Self::String(string) = self { Ok(string) } else { Err(self.unexpected()) }
+        if let Self::String(string) = self {
+            Ok(string)
+        } else {
+            Err(self.unexpected())
+        }
     }
 
     pub(super) fn strings(self) -> io::Result<Vec<Bytes>> {
@@ -48,13 +56,21 @@ impl Value {
 
     /// The cursor and the items of a scan's reply.
     pub(super) fn page(self) -> io::Result<(Bytes, Vec<Bytes>)> {
-        let Self::List(parts) = self else { return Err(self.unexpected()) };
-        let [cursor, items] = parts.try_into().map_err(|parts| Self::List(parts).unexpected())?;
+        let Self::List(parts) = self else {
+            return Err(self.unexpected());
+        };
+        let [cursor, items] = parts
+            .try_into()
+            .map_err(|parts| Self::List(parts).unexpected())?;
         Ok((cursor.string()?, items.strings()?))
     }
 
     pub(super) fn succeeded(self) -> io::Result<()> {
-        if let Self::Error(_) = self { Err(self.unexpected()) } else { Ok(()) }
+        if let Self::Error(_) = self {
+            Err(self.unexpected())
+        } else {
+            Ok(())
+        }
     }
 
     fn unexpected(self) -> io::Error {
@@ -83,7 +99,11 @@ impl Backend {
         for candidate in &candidates {
             socket = socket.or_else(|_| open(candidate));
         }
-        Ok(Self { socket: BufReader::with_capacity(64 << 10, socket?), unsent: Vec::new(), line: Vec::new() })
+        Ok(Self {
+            socket: BufReader::with_capacity(64 << 10, socket?),
+            unsent: Vec::new(),
+            line: Vec::new(),
+        })
     }
 
     /// Queues a command. It leaves with the next read; Redis takes all input before its replies are read.
@@ -138,7 +158,11 @@ impl Backend {
                 string.truncate(length as usize);
                 Value::String(string.into())
             }
-            (b'*', Some(length)) => Value::List((0..length).map(|_| self.value()).collect::<io::Result<_>>()?),
+            (b'*', Some(length)) => Value::List(
+                (0..length)
+                    .map(|_| self.value())
+                    .collect::<io::Result<_>>()?,
+            ),
             _ => return Err(refusal(&self.line)),
         })
     }
@@ -170,16 +194,25 @@ impl Backend {
     /// Reads a line, and returns its type and the number on it.
     pub(super) fn header(&mut self) -> io::Result<(u8, Option<i64>)> {
         if !self.unsent.is_empty() {
-            self.socket.get_mut().write_all(&self.unsent).map_err(explain)?;
+            self.socket
+                .get_mut()
+                .write_all(&self.unsent)
+                .map_err(explain)?;
             self.unsent.clear();
         }
         self.line.clear();
-        io::Read::take(&mut self.socket, MAX_LINE_BYTES).read_until(b'\n', &mut self.line).map_err(explain)?;
-        let [kind, text @ .., b'\r', b'\n'] = self.line.as_slice() else { return Err(closed()) };
+        io::Read::take(&mut self.socket, MAX_LINE_BYTES)
+            .read_until(b'\n', &mut self.line)
+            .map_err(explain)?;
+        let [kind, text @ .., b'\r', b'\n'] = self.line.as_slice() else {
+            return Err(closed());
+        };
         // Every member gives a wrong command the same error. Any other, such as OOM or READONLY, is this Redis's
         // own, and means that it skipped what the others ran.
-        let shared =
-            || text.starts_with(b"WRONGTYPE") || text.starts_with(b"ERR") && !text.starts_with(b"ERR unknown c");
+        let shared = || {
+            text.starts_with(b"WRONGTYPE")
+                || text.starts_with(b"ERR") && !text.starts_with(b"ERR unknown c")
+        };
         if *kind == b'-' && !shared() {
             return Err(refusal(&self.line));
         }
@@ -213,7 +246,10 @@ fn open(address: &SockAddr) -> io::Result<Socket> {
 }
 
 fn refusal(line: &[u8]) -> io::Error {
-    io::Error::other(format!("it answered {:?}", resp::quote(line.trim_ascii_end())))
+    io::Error::other(format!(
+        "it answered {:?}",
+        resp::quote(line.trim_ascii_end())
+    ))
 }
 
 fn closed() -> io::Error {
@@ -222,7 +258,10 @@ fn closed() -> io::Error {
 
 fn explain(error: io::Error) -> io::Error {
     match error.kind() {
-        io::ErrorKind::WouldBlock => io::Error::new(io::ErrorKind::TimedOut, format!("no answer within {TIMEOUT:?}")),
+        io::ErrorKind::WouldBlock => io::Error::new(
+            io::ErrorKind::TimedOut,
+            format!("no answer within {TIMEOUT:?}"),
+        ),
         _ => error,
     }
 }

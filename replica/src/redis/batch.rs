@@ -56,7 +56,11 @@ pub(super) struct Replies {
 
 impl Step {
     pub(super) fn single(words: Vec<Bytes>, resp3: bool) -> Self {
-        Self { calls: vec![Call { words }], resp3, ..Self::default() }
+        Self {
+            calls: vec![Call { words }],
+            resp3,
+            ..Self::default()
+        }
     }
 }
 
@@ -67,9 +71,22 @@ mod tests {
     #[test]
     fn the_first_format_still_opens() {
         let stored = b"\x08\x01\x12\x17\x0a\x0a\x0a\x03DEL\x0a\x03key\x10\x01\x18\x01\x22\x05\x0a\x01k\x10\x07";
-        let (words, watched) = (vec!["DEL".into(), "key".into()], vec![Mark { key: "k".into(), position: 7 }]);
+        let (words, watched) = (
+            vec!["DEL".into(), "key".into()],
+            vec![Mark {
+                key: "k".into(),
+                position: 7,
+            }],
+        );
         let batch = Batch::decode(stored.as_slice()).unwrap();
         assert_eq!(batch.format, FORMAT);
-        assert_eq!(batch.steps, [Step { transaction: true, watched, ..Step::single(words, true) }]);
+        assert_eq!(
+            batch.steps,
+            [Step {
+                transaction: true,
+                watched,
+                ..Step::single(words, true)
+            }]
+        );
     }
 }

@@ -77,7 +77,12 @@ struct Client {
     closing: bool,
 }
 
-pub(super) async fn serve(socket: Socket, id: u64, handle: Handle, rules: Arc<Rules>) -> io::Result<()> {
+pub(super) async fn serve(
+    socket: Socket,
+    id: u64,
+    handle: Handle,
+    rules: Arc<Rules>,
+) -> io::Result<()> {
     let stopping = handle.stopping().clone();
     let mut client = Client {
         handle,
@@ -99,7 +104,9 @@ pub(super) async fn serve(socket: Socket, id: u64, handle: Handle, rules: Arc<Ru
         while client.may_start() && client.start() {}
         let held_bytes = client.input.len() + client.parser.weight() + output.len();
         if !client.session.is_authenticated() && held_bytes > MAX_STRANGER_BYTES {
-            return Err(io::Error::other("the client sent too much before its password"));
+            return Err(io::Error::other(
+                "the client sent too much before its password",
+            ));
         }
         if ended && client.gate == Gate::Blocked && client.under_way.len() == 1 {
             // Nobody is left to take what the pop would remove.
@@ -129,7 +136,11 @@ pub(super) async fn serve(socket: Socket, id: u64, handle: Handle, rules: Arc<Ru
 }
 
 /// Makes some progress, and returns whether all has left. It may be cancelled.
-async fn send(writer: &mut (impl AsyncWrite + Unpin), output: &mut BytesMut, unread: &Unread) -> io::Result<bool> {
+async fn send(
+    writer: &mut (impl AsyncWrite + Unpin),
+    output: &mut BytesMut,
+    unread: &Unread,
+) -> io::Result<bool> {
     if !output.is_empty() {
         match writer.write_buf(output).await? {
             0 => return Err(io::ErrorKind::WriteZero.into()),
@@ -151,21 +162,27 @@ impl Client {
     }
 
     fn next_action(&mut self) -> Option<Action> {
-        self.held.take().or_else(|| match self.parser.next(&mut self.input) {
-            Ok(request) => request.map(|request| self.session.take(request)),
-            Err(error) => Some(Action::Close(resp::error(error))),
-        })
+        self.held
+            .take()
+            .or_else(|| match self.parser.next(&mut self.input) {
+                Ok(request) => request.map(|request| self.session.take(request)),
+                Err(error) => Some(Action::Close(resp::error(error))),
+            })
     }
 
     /// Starts a group with the requests that have arrived, and returns whether there were any.
     fn start(&mut self) -> bool {
         let mut group = Group::default();
         while !self.closing && !group.is_full(self.rules.quota.room_bytes().unwrap_or(0)) {
-            let Some(action) = self.next_action() else { break };
+            let Some(action) = self.next_action() else {
+                break;
+            };
             let bytes = match &action {
                 Action::Reply(reply) | Action::Close(reply) => reply.len(),
                 // With the step's own tag and length.
-                Action::Read(step) | Action::Write(step) | Action::Watch(step) => step.encoded_len() + 4,
+                Action::Read(step) | Action::Write(step) | Action::Watch(step) => {
+                    step.encoded_len() + 4
+                }
                 Action::Block(..) => MAX_REQUEST_BYTES,
             };
             if group.bytes + bytes > MAX_REQUEST_BYTES && !group.replies.is_empty() {
@@ -182,12 +199,18 @@ impl Client {
                 Action::Reply(reply) | Action::Close(reply) => group.replies.push(Some(reply)),
                 Action::Read(step) | Action::Write(step) | Action::Watch(step) => {
                     group.replies.push(None);
-                    group.growing.push(self.rules.quota.estimate(&step, &mut group.growth));
+                    group
+                        .growing
+                        .push(self.rules.quota.estimate(&step, &mut group.growth));
                     group.steps.push(step);
                 }
                 Action::Block(step, spec) => {
-                    let reply = exchange::block(self.handle.clone(), self.rules.shared.clone(), step, spec);
-                    let answer = reply.map(|reply| Answer { replies: vec![reply], ..Answer::default() });
+                    let reply =
+                        exchange::block(self.handle.clone(), self.rules.shared.clone(), step, spec);
+                    let answer = reply.map(|reply| Answer {
+                        replies: vec![reply],
+                        ..Answer::default()
+                    });
                     self.under_way.push_back(answer.boxed());
                     self.gate = Gate::Blocked;
                     return true;
@@ -203,13 +226,24 @@ impl Client {
 
     fn launch(&mut self, mut group: Group) {
         let steps = mem::take(&mut group.steps);
-        self.gate = if group.watching.is_empty() { Gate::Open } else { Gate::Shut };
+        self.gate = if group.watching.is_empty() {
+            Gate::Open
+        } else {
+            Gate::Shut
+        };
         let replies = if steps.is_empty() {
             future::ready(Vec::new()).boxed()
         } else if !group.growth.is_empty() {
             self.gate = Gate::Shut;
             let (growing, bytes) = (mem::take(&mut group.growing), group.growth.bytes);
-            exchange::grow(self.handle.clone(), self.rules.clone(), steps, growing, bytes).boxed()
+            exchange::grow(
+                self.handle.clone(),
+                self.rules.clone(),
+                steps,
+                growing,
+                bytes,
+            )
+            .boxed()
         } else if group.writes || !self.under_way.is_empty() {
             exchange::write(&self.handle, steps).boxed()
         } else {
@@ -217,19 +251,24 @@ impl Client {
             exchange::read(self.handle.clone(), steps).boxed()
         };
         self.under_way_bytes += group.bytes;
-        self.under_way.push_back(replies.map(|replies| group.answer(replies)).boxed());
+        self.under_way
+            .push_back(replies.map(|replies| group.answer(replies)).boxed());
     }
 }
 
 impl Group {
     fn is_full(&self, room_bytes: u64) -> bool {
-        self.replies.len() == MAX_GROUP_REQUESTS || !self.watching.is_empty() || self.growth.bytes > room_bytes
+        self.replies.len() == MAX_GROUP_REQUESTS
+            || !self.watching.is_empty()
+            || self.growth.bytes > room_bytes
     }
 
     fn answer(self, mut of_steps: Vec<Bytes>) -> Answer {
         let mut marks = Vec::new();
         if let Some(last) = of_steps.last_mut().filter(|_| !self.watching.is_empty()) {
-            let position = last.strip_prefix(b":").and_then(|line| resp::parse_integer(line.trim_ascii_end()));
+            let position = last
+                .strip_prefix(b":")
+                .and_then(|line| resp::parse_integer(line.trim_ascii_end()));
             if position.is_some() {
                 *last = resp::OK;
             }
@@ -238,7 +277,16 @@ impl Group {
             marks.extend(self.watching.into_iter().map(|key| Mark { key, position }));
         }
         let mut of_steps = of_steps.into_iter();
-        let replies = self.replies.into_iter().map(|reply| reply.or_else(|| of_steps.next()));
-        Answer { replies: replies.collect::<Option<_>>().expect("each step has a reply"), marks, bytes: self.bytes }
+        let replies = self
+            .replies
+            .into_iter()
+            .map(|reply| reply.or_else(|| of_steps.next()));
+        Answer {
+            replies: replies
+                .collect::<Option<_>>()
+                .expect("each step has a reply"),
+            marks,
+            bytes: self.bytes,
+        }
     }
 }

@@ -19,13 +19,22 @@ pub(super) struct Dice {
 
 impl Dice {
     pub(super) fn new(position: u64, time_ms: u64) -> Self {
-        Self { position, time_ms, rolls: 0 }
+        Self {
+            position,
+            time_ms,
+            rolls: 0,
+        }
     }
 
     fn below(&mut self, bound: usize) -> usize {
         self.rolls += 1;
-        let hash = Sha256::digest([self.position, self.time_ms, self.rolls].map(u64::to_le_bytes).as_flattened());
-        (u64::from_le_bytes(*hash.first_chunk().expect("a hash has 32 bytes")) % bound as u64) as usize
+        let hash = Sha256::digest(
+            [self.position, self.time_ms, self.rolls]
+                .map(u64::to_le_bytes)
+                .as_flattened(),
+        );
+        (u64::from_le_bytes(*hash.first_chunk().expect("a hash has 32 bytes")) % bound as u64)
+            as usize
     }
 
     /// Takes `count` of the members, or all that there are, by Floyd's sampling.
@@ -43,7 +52,9 @@ impl Dice {
             return ranks.into_iter().map(|rank| members.remove(rank)).collect();
         }
         let mut all = 0..;
-        members.extract_if(.., |_| all.next().is_some_and(|rank| ranks.contains(&rank))).collect()
+        members
+            .extract_if(.., |_| all.next().is_some_and(|rank| ranks.contains(&rank)))
+            .collect()
     }
 }
 
@@ -66,7 +77,9 @@ impl SortedSets {
 
     /// Follows a short `SADD` or `SREM` on `key`, and forgets the set on any other write.
     pub(super) fn follow(&mut self, key: &[u8], name: &str, words: &[Bytes]) {
-        let Some(mut members) = self.take(key) else { return };
+        let Some(mut members) = self.take(key) else {
+            return;
+        };
         if !matches!(name, "sadd" | "srem") || words.len() > MIN_KEPT_MEMBERS {
             return;
         }
@@ -105,6 +118,9 @@ mod tests {
                 counts[usize::from(member[0] - b'0')] += 1;
             }
         }
-        assert!(counts.iter().all(|count| (900..1100).contains(count)), "{counts:?}");
+        assert!(
+            counts.iter().all(|count| (900..1100).contains(count)),
+            "{counts:?}"
+        );
     }
 }

@@ -15,13 +15,22 @@ use super::table::{self, Spec, Writes};
 use crate::handle::{Growth, Handle, RequestError};
 
 fn encode(steps: Vec<Step>) -> Bytes {
-    Batch { format: FORMAT, steps }.encode_to_vec().into()
+    Batch {
+        format: FORMAT,
+        steps,
+    }
+    .encode_to_vec()
+    .into()
 }
 
 /// A reply for each of `count` steps, or none for a query that must go through the log.
 fn decode(outcome: Result<Bytes, RequestError>, count: usize) -> Vec<Bytes> {
     let error = match outcome {
-        Ok(replies) => return Replies::decode(replies).expect("the state machine encodes its replies").steps,
+        Ok(replies) => {
+            return Replies::decode(replies)
+                .expect("the state machine encodes its replies")
+                .steps;
+        }
         Err(error) => error,
     };
     // Clients retry the first two by themselves, so they are kept for requests that surely did not run.
@@ -37,9 +46,14 @@ fn decode(outcome: Result<Bytes, RequestError>, count: usize) -> Vec<Bytes> {
 /// Runs steps through the log, after those of earlier calls.
 pub(super) fn write(handle: &Handle, steps: Vec<Step>) -> impl Future<Output = Vec<Bytes>> + use<> {
     let count = steps.len();
-    let grows =
-        steps.iter().flat_map(|step| &step.calls).any(|call| table::look_up(&call.words).is_ok_and(|spec| spec.grows));
-    let outcome = handle.submit(encode(steps), if grows { Growth::Likely } else { Growth::None });
+    let grows = steps
+        .iter()
+        .flat_map(|step| &step.calls)
+        .any(|call| table::look_up(&call.words).is_ok_and(|spec| spec.grows));
+    let outcome = handle.submit(
+        encode(steps),
+        if grows { Growth::Likely } else { Growth::None },
+    );
     async move { decode(outcome.await, count) }
 }
 
@@ -54,9 +68,23 @@ pub(super) async fn grow(
     if let Some(_reservation) = rules.quota.reserve(bytes).await {
         return write(&handle, steps).await;
     }
-    let others = steps.into_iter().zip(&growing).filter(|(_, growing)| !**growing).map(|(step, _)| step).collect();
+    let others = steps
+        .into_iter()
+        .zip(&growing)
+        .filter(|(_, growing)| !**growing)
+        .map(|(step, _)| step)
+        .collect();
     let mut replies = write(&handle, others).await.into_iter();
-    growing.iter().filter_map(|&growing| if growing { Some(resp::error(OVER_QUOTA)) } else { replies.next() }).collect()
+    growing
+        .iter()
+        .filter_map(|&growing| {
+            if growing {
+                Some(resp::error(OVER_QUOTA))
+            } else {
+                replies.next()
+            }
+        })
+        .collect()
 }
 
 /// Runs steps that change nothing. They are not ordered against anything that is still unanswered.
@@ -64,16 +92,26 @@ pub(super) async fn read(handle: Handle, steps: Vec<Step>) -> Vec<Bytes> {
     let count = steps.len();
     let batch = encode(steps);
     let replies = decode(handle.query(batch.clone()).await, count);
-    if replies.is_empty() { decode(handle.submit(batch, Growth::None).await, count) } else { replies }
+    if replies.is_empty() {
+        decode(handle.submit(batch, Growth::None).await, count)
+    } else {
+        replies
+    }
 }
 
 /// Runs a blocking pop: tries it, and tries again whenever there is something to take. Nothing waits in the log or in
 /// Redis, so a client that leaves is simply forgotten.
 pub(super) async fn block(handle: Handle, shared: Arc<Shared>, step: Step, spec: &Spec) -> Bytes {
     let words = &step.calls[0].words;
-    let seconds = resp::parse_float(&words[spec.timeout_index(words)]).filter(|&seconds| seconds > 0.0);
-    let deadline = seconds.and_then(|seconds| Instant::now().checked_add(Duration::try_from_secs_f64(seconds).ok()?));
-    let source_count = if spec.writes == Writes::FirstTwo { 1 } else { usize::MAX };
+    let seconds =
+        resp::parse_float(&words[spec.timeout_index(words)]).filter(|&seconds| seconds > 0.0);
+    let deadline = seconds
+        .and_then(|seconds| Instant::now().checked_add(Duration::try_from_secs_f64(seconds).ok()?));
+    let source_count = if spec.writes == Writes::FirstTwo {
+        1
+    } else {
+        usize::MAX
+    };
     let sources: Vec<_> = spec.written(words).take(source_count).cloned().collect();
     let exists = Step::single([&["EXISTS".into()], sources.as_slice()].concat(), false);
     let waiter = shared.waiter(sources);

@@ -24,7 +24,10 @@ pub(super) struct Now {
 
 impl Now {
     pub(super) fn of(time: baxos_consensus::Time) -> Self {
-        Self { elapsed_ms: time.elapsed_ms, date_offset_ms: time.date_ms.wrapping_sub(time.elapsed_ms).cast_signed() }
+        Self {
+            elapsed_ms: time.elapsed_ms,
+            date_offset_ms: time.date_ms.wrapping_sub(time.elapsed_ms).cast_signed(),
+        }
     }
 }
 
@@ -40,7 +43,9 @@ pub(super) fn deadline(reply: i64) -> Option<u64> {
 
 /// The reply of the `TTL` family, from that of `PEXPIRETIME`.
 pub(super) fn time_to_live(reply: i64, time: Time, now: Now) -> Bytes {
-    let Some(deadline_ms) = deadline(reply) else { return resp::integer(reply) };
+    let Some(deadline_ms) = deadline(reply) else {
+        return resp::integer(reply);
+    };
     let stated_ms = match time.relative {
         true => deadline_ms.saturating_sub(now.elapsed_ms),
         false => deadline_ms.saturating_add_signed(now.date_offset_ms),
@@ -57,7 +62,11 @@ fn translate(amount: i64, time: Time, now: Now) -> Option<Bytes> {
         true => stated_ms.checked_add_unsigned(now.elapsed_ms)?,
         false => stated_ms.saturating_sub(now.date_offset_ms),
     };
-    Some(if deadline_ms <= now.elapsed_ms as i64 { decimal(1) } else { shifted(deadline_ms as u64) })
+    Some(if deadline_ms <= now.elapsed_ms as i64 {
+        decimal(1)
+    } else {
+        shifted(deadline_ms as u64)
+    })
 }
 
 /// Rewrites one of the `EXPIRE` family.
@@ -72,17 +81,37 @@ pub(super) fn expire(words: &[Bytes], time: Time, now: Now) -> Vec<Bytes> {
 }
 
 /// Rewrites `SETEX` or `PSETEX`.
-pub(super) fn set_expiring(name: &str, words: &[Bytes], time: Time, now: Now) -> Result<Vec<Bytes>, String> {
+pub(super) fn set_expiring(
+    name: &str,
+    words: &[Bytes],
+    time: Time,
+    now: Now,
+) -> Result<Vec<Bytes>, String> {
     let amount = parse_integer(&words[2]).ok_or(NOT_AN_INTEGER)?;
     let deadline = translate(amount, time, now).filter(|_| amount > 0);
-    let deadline = deadline.ok_or_else(|| format!("ERR invalid expire time in '{name}' command"))?;
-    Ok(vec!["SET".into(), words[1].clone(), words[3].clone(), "PXAT".into(), deadline])
+    let deadline =
+        deadline.ok_or_else(|| format!("ERR invalid expire time in '{name}' command"))?;
+    Ok(vec![
+        "SET".into(),
+        words[1].clone(),
+        words[3].clone(),
+        "PXAT".into(),
+        deadline,
+    ])
 }
 
 /// Rewrites `SET` or `GETEX`, whose options start at `first`, if it states a time.
-pub(super) fn with_option(words: &[Bytes], first: usize, now: Now) -> Result<Option<Vec<Bytes>>, String> {
-    const TIMES: [(&str, Time); 4] =
-        [("ex", IN_SECONDS), ("px", IN_MILLISECONDS), ("exat", AT_SECONDS), ("pxat", AT_MILLISECONDS)];
+pub(super) fn with_option(
+    words: &[Bytes],
+    first: usize,
+    now: Now,
+) -> Result<Option<Vec<Bytes>>, String> {
+    const TIMES: [(&str, Time); 4] = [
+        ("ex", IN_SECONDS),
+        ("px", IN_MILLISECONDS),
+        ("exat", AT_SECONDS),
+        ("pxat", AT_MILLISECONDS),
+    ];
     const FLAGS: [&str; 5] = ["nx", "xx", "get", "keepttl", "persist"];
 
     let (mut options, mut flags, mut stated) = (words[first..].iter(), Vec::new(), None);
@@ -91,16 +120,25 @@ pub(super) fn with_option(words: &[Bytes], first: usize, now: Now) -> Result<Opt
             flags.push(option.clone());
             continue;
         }
-        let &(_, time) = TIMES.iter().find(|(name, _)| is(option, name)).ok_or(SYNTAX_ERROR)?;
+        let &(_, time) = TIMES
+            .iter()
+            .find(|(name, _)| is(option, name))
+            .ok_or(SYNTAX_ERROR)?;
         if stated.is_some_and(|(earlier, _)| earlier != time) {
             return Err(SYNTAX_ERROR.into());
         }
         stated = Some((time, options.next().ok_or(SYNTAX_ERROR)?));
     }
-    let Some((time, amount)) = stated else { return Ok(None) };
+    let Some((time, amount)) = stated else {
+        return Ok(None);
+    };
     let deadline = match parse_integer(amount) {
         None => NO_INTEGER,
-        Some(amount) => translate(amount, time, now).filter(|_| amount > 0).unwrap_or_else(|| decimal(0)),
+        Some(amount) => translate(amount, time, now)
+            .filter(|_| amount > 0)
+            .unwrap_or_else(|| decimal(0)),
     };
-    Ok(Some([&words[..first], &flags, &["PXAT".into(), deadline]].concat()))
+    Ok(Some(
+        [&words[..first], &flags, &["PXAT".into(), deadline]].concat(),
+    ))
 }

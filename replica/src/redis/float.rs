@@ -24,8 +24,15 @@ pub(super) enum Float {
 impl Float {
     /// Reads a decimal number as Redis does.
     pub(super) fn parse(text: &[u8]) -> Option<Self> {
-        let text = str::from_utf8(text).ok().filter(|text| text.len() <= MAX_TEXT_BYTES)?.to_ascii_lowercase();
-        let sign = if text.starts_with('-') { Sign::Minus } else { Sign::Plus };
+        let text = str::from_utf8(text)
+            .ok()
+            .filter(|text| text.len() <= MAX_TEXT_BYTES)?
+            .to_ascii_lowercase();
+        let sign = if text.starts_with('-') {
+            Sign::Minus
+        } else {
+            Sign::Plus
+        };
         let text = text.strip_prefix(['+', '-']).unwrap_or(&text);
         if matches!(text, "inf" | "infinity") {
             return Some(Self::Infinite);
@@ -33,7 +40,8 @@ impl Float {
         let (number, power) = text.split_once('e').unwrap_or((text, "0"));
         let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
         let power = i64::from(power.parse::<i32>().ok()?) - fraction.len() as i64;
-        let digits = Some([whole, fraction].concat()).filter(|digits| digits.bytes().all(|byte| byte.is_ascii_digit()));
+        let digits = Some([whole, fraction].concat())
+            .filter(|digits| digits.bytes().all(|byte| byte.is_ascii_digit()));
         let digits: BigUint = digits?.parse().ok()?;
         if digits == BigUint::ZERO {
             return Some(Self::Finite(BigInt::ZERO));
@@ -45,20 +53,33 @@ impl Float {
 
     /// The sum as Redis writes it, if it is finite.
     pub(super) fn add(self, other: Self) -> Option<String> {
-        let (Self::Finite(one), Self::Finite(other)) = (self, other) else { return None };
+        let (Self::Finite(one), Self::Finite(other)) = (self, other) else {
+            return None;
+        };
         let (sign, units) = (one + other).into_parts();
         let scaled = round(units, 1u8.into())? * 10u64.pow(DECIMALS as u32);
         let scaled = divide(&scaled, &(BigUint::from(1u8) << UNIT_BITS));
-        let sign = if sign == Sign::Minus && scaled != BigUint::ZERO { "-" } else { "" };
+        let sign = if sign == Sign::Minus && scaled != BigUint::ZERO {
+            "-"
+        } else {
+            ""
+        };
         let digits = format!("{scaled:0width$}", width = DECIMALS + 1);
         let (whole, fraction) = digits.split_at(digits.len() - DECIMALS);
-        Some(format!("{sign}{whole}.{fraction}").trim_end_matches('0').trim_end_matches('.').to_owned())
+        Some(
+            format!("{sign}{whole}.{fraction}")
+                .trim_end_matches('0')
+                .trim_end_matches('.')
+                .to_owned(),
+        )
     }
 }
 
 /// The number nearest to a fraction of units, if it is in range.
 fn round(numerator: BigUint, denominator: BigUint) -> Option<BigUint> {
-    let dropped_bits = (&numerator / &denominator).bits().saturating_sub(MANTISSA_BITS);
+    let dropped_bits = (&numerator / &denominator)
+        .bits()
+        .saturating_sub(MANTISSA_BITS);
     let units = divide(&numerator, &(denominator << dropped_bits)) << dropped_bits;
     (units.bits() <= UNIT_BITS + RANGE_BITS).then_some(units)
 }
@@ -98,7 +119,10 @@ mod tests {
 
     #[test]
     fn malformed_numbers_and_those_out_of_range_are_refused() {
-        for text in ["", ".", " 1", "1 ", "1e", "--1", "1_0", "1.2.3", "nan", "1e4933", "1e-4952", "1e999999"] {
+        for text in [
+            "", ".", " 1", "1 ", "1e", "--1", "1_0", "1.2.3", "nan", "1e4933", "1e-4952",
+            "1e999999",
+        ] {
             assert!(Float::parse(text.as_bytes()).is_none(), "{text}");
         }
     }

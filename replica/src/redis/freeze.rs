@@ -46,8 +46,11 @@ impl Freezes {
         for claims in self.0.iter().filter_map(Weak::upgrade) {
             let mut claims = claims.lock();
             for keys in keys.chunks(PAGE_KEYS) {
-                let mut fresh: Vec<_> =
-                    keys.iter().filter(|key| !claims.claimed.contains(*key)).map(|key| key.to_vec().into()).collect();
+                let mut fresh: Vec<_> = keys
+                    .iter()
+                    .filter(|key| !claims.claimed.contains(*key))
+                    .map(|key| key.to_vec().into())
+                    .collect();
                 fresh.sort();
                 fresh.dedup();
                 // A key is claimed only with its value in hand, so a failure here leaves the freeze whole.
@@ -69,8 +72,10 @@ impl Frozen {
     pub(super) fn read(mut self, mut visit: impl FnMut(Entry) -> io::Result<()>) -> io::Result<()> {
         let mut cursor = decimal(0);
         loop {
-            let (next, keys) =
-                self.backend.ask(&["SCAN".into(), cursor, "COUNT".into(), decimal(PAGE_KEYS)])?.page()?;
+            let (next, keys) = self
+                .backend
+                .ask(&["SCAN".into(), cursor, "COUNT".into(), decimal(PAGE_KEYS)])?
+                .page()?;
             let mut entries = image::fetch(&mut self.backend, &keys)?;
             {
                 let mut claims = self.claims.lock();

@@ -72,9 +72,17 @@ pub(super) fn fetch(backend: &mut Backend, keys: &[Bytes]) -> io::Result<Vec<Ent
     }
     let mut entries = Vec::with_capacity(keys.len());
     for key in keys {
-        let (kind, deadline_ms) = (backend.value()?.string()?, expiry::deadline(backend.value()?.integer()?));
+        let (kind, deadline_ms) = (
+            backend.value()?.string()?,
+            expiry::deadline(backend.value()?.integer()?),
+        );
         if kind != "none" {
-            entries.push(Entry { key: key.clone(), kind, items: Vec::new(), deadline_ms });
+            entries.push(Entry {
+                key: key.clone(),
+                kind,
+                items: Vec::new(),
+                deadline_ms,
+            });
         }
     }
     for Entry { key, kind, .. } in &entries {
@@ -104,7 +112,12 @@ pub(super) fn fetch(backend: &mut Backend, keys: &[Bytes]) -> io::Result<Vec<Ent
 pub(super) fn load(backend: &mut Backend, image: &mut dyn Read) -> io::Result<KeyIndex> {
     let (mut deadlines, mut unanswered) = (KeyIndex::default(), 0);
     loop {
-        let Entry { key, kind, items, deadline_ms } = records::read(image)?;
+        let Entry {
+            key,
+            kind,
+            items,
+            deadline_ms,
+        } = records::read(image)?;
         let name = match &kind[..] {
             b"" => break,
             b"string" => "SET",
@@ -135,5 +148,8 @@ pub(super) fn load(backend: &mut Backend, image: &mut dyn Read) -> io::Result<Ke
 }
 
 fn unknown(kind: &[u8]) -> io::Error {
-    io::Error::other(format!("a key has the type {:?}, which this release does not replicate", resp::quote(kind)))
+    io::Error::other(format!(
+        "a key has the type {:?}, which this release does not replicate",
+        resp::quote(kind)
+    ))
 }

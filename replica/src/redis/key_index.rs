@@ -39,13 +39,19 @@ impl KeyIndex {
 
     /// The keys whose number is at most `limit`.
     pub(super) fn up_to(&self, limit: u64) -> impl Iterator<Item = &Bytes> {
-        self.iter().take_while(move |&(number, _)| number <= limit).map(|(_, key)| key)
+        self.iter()
+            .take_while(move |&(number, _)| number <= limit)
+            .map(|(_, key)| key)
     }
 
     /// Drops the lowest until both limits hold.
     pub(super) fn trim(&mut self, max_keys: usize, max_key_bytes: usize) {
         while self.numbers.len() > max_keys || self.key_bytes > max_key_bytes {
-            let (_, key) = self.ordered.first().expect("an empty index is within any limit").clone();
+            let (_, key) = self
+                .ordered
+                .first()
+                .expect("an empty index is within any limit")
+                .clone();
             self.remove(&key);
         }
     }

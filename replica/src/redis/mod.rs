@@ -59,32 +59,65 @@ pub(crate) struct Options {
 
 /// The application, if the flags ask for it.
 pub(crate) fn open(options: &Options) -> anyhow::Result<Option<Application>> {
-    let (Some(address), Some(listen)) = (&options.redis, options.listen_redis) else { return Ok(None) };
+    let (Some(address), Some(listen)) = (&options.redis, options.listen_redis) else {
+        return Ok(None);
+    };
     let shared = Arc::<Shared>::default();
-    let password = options.redis_password_file.clone().map(Password::open).transpose()?;
+    let password = options
+        .redis_password_file
+        .clone()
+        .map(Password::open)
+        .transpose()?;
     let quota = Quota::new(options.redis_quota_bytes, shared.clone());
-    let rules = Arc::new(Rules { password, quota, shared: shared.clone() });
+    let rules = Arc::new(Rules {
+        password,
+        quota,
+        shared: shared.clone(),
+    });
     Ok(Some(Application {
         machine: Box::new(Machine::new(address.clone(), shared.clone())),
         serve: Box::new(move |frontage| {
             let sockets = listener::listen("--listen-redis", listen, frontage.tls)?;
             let (stopping, handle) = (frontage.handle.stopping().clone(), frontage.handle);
-            tokio::spawn(stopping.clone().run_until_cancelled_owned(accept(sockets, handle.clone(), rules)));
+            tokio::spawn(stopping.clone().run_until_cancelled_owned(accept(
+                sockets,
+                handle.clone(),
+                rules,
+            )));
             tokio::spawn(stopping.run_until_cancelled_owned(sweep(handle, shared)));
             Ok(())
         }),
     }))
 }
 
-async fn accept(sockets: impl Stream<Item = Connection> + Unpin, handle: Handle, rules: Arc<Rules>) {
+async fn accept(
+    sockets: impl Stream<Item = Connection> + Unpin,
+    handle: Handle,
+    rules: Arc<Rules>,
+) {
     let places = Arc::new(Semaphore::new(MAX_CLIENTS));
     let mut sockets = sockets.zip(futures::stream::iter(1..));
-    while let Some((Connection { mut socket, place: at_port }, id)) = sockets.next().await {
-        let (place, handle, rules) = (places.clone().try_acquire_owned(), handle.clone(), rules.clone());
+    while let Some((
+        Connection {
+            mut socket,
+            place: at_port,
+        },
+        id,
+    )) = sockets.next().await
+    {
+        let (place, handle, rules) = (
+            places.clone().try_acquire_owned(),
+            handle.clone(),
+            rules.clone(),
+        );
         handle.tasks().clone().spawn(async move {
             let served = match &place {
                 Ok(_) => connection::serve(socket, id, handle, rules).await,
-                Err(_) => socket.write_all(&resp::error("ERR max number of clients reached")).await,
+                Err(_) => {
+                    socket
+                        .write_all(&resp::error("ERR max number of clients reached"))
+                        .await
+                }
             };
             drop(at_port);
             if let Err(error) = served {
@@ -98,7 +131,10 @@ async fn accept(sockets: impl Stream<Item = Connection> + Unpin, handle: Handle,
 async fn sweep(handle: Handle, shared: Arc<Shared>) {
     loop {
         tokio::time::sleep(SWEEP_INTERVAL).await;
-        let overdue_ms = handle.time().elapsed_ms.saturating_sub(SWEEP_INTERVAL.as_millis() as u64);
+        let overdue_ms = handle
+            .time()
+            .elapsed_ms
+            .saturating_sub(SWEEP_INTERVAL.as_millis() as u64);
         if (1..=overdue_ms).contains(&shared.next_deadline_ms.load(Relaxed)) {
             exchange::write(&handle, Vec::new()).await;
         }

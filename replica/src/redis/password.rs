@@ -17,15 +17,21 @@ impl Password {
 
     fn read(&self) -> anyhow::Result<Vec<u8>> {
         let path = self.0.display();
-        let text = fs::read(&self.0).with_context(|| format!("cannot read {path} (--redis-password-file)"))?;
+        let text = fs::read(&self.0)
+            .with_context(|| format!("cannot read {path} (--redis-password-file)"))?;
         // Editors and `echo` add these, and nobody means them.
         let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&text);
         let end = text.iter().rposition(|byte| !b"\r\n".contains(byte));
-        Ok(text[..=end.with_context(|| format!("{path} is empty (--redis-password-file)"))?].to_vec())
+        Ok(
+            text[..=end.with_context(|| format!("{path} is empty (--redis-password-file)"))?]
+                .to_vec(),
+        )
     }
 
     pub(super) fn matches(&self, attempt: &[u8]) -> bool {
-        let password = self.read().inspect_err(|error| tracing::warn!("refusing a Redis client: {error:#}"));
+        let password = self
+            .read()
+            .inspect_err(|error| tracing::warn!("refusing a Redis client: {error:#}"));
         // Comparing hashes takes a time that says nothing of the password.
         password.is_ok_and(|password| Sha256::digest(password) == Sha256::digest(attempt))
     }

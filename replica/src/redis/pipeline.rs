@@ -137,10 +137,12 @@ impl Pipeline {
         for pending in mem::take(&mut self.pending) {
             match pending {
                 Pending::Reply(expect) => self.receive(expect)?,
-                Pending::Deadline(key) => match expiry::deadline(self.backend.value()?.integer()?) {
-                    Some(deadline_ms) => self.deadlines.insert(&key, deadline_ms),
-                    None => self.deadlines.remove(&key),
-                },
+                Pending::Deadline(key) => {
+                    match expiry::deadline(self.backend.value()?.integer()?) {
+                        Some(deadline_ms) => self.deadlines.insert(&key, deadline_ms),
+                        None => self.deadlines.remove(&key),
+                    }
+                }
                 Pending::Literal(reply) => self.step.extend_from_slice(&reply),
                 Pending::EndOfStep => {
                     self.steps_bytes += self.step.len();
@@ -159,7 +161,9 @@ impl Pipeline {
             Expect::Reply => {
                 let room = MAX_REPLY_BYTES.saturating_sub(self.steps_bytes + self.step.len());
                 if !self.backend.relay(&mut self.step, room)? {
-                    self.step.extend_from_slice(&resp::error("ERR the command ran, but its reply exceeds 256 MiB"));
+                    self.step.extend_from_slice(&resp::error(
+                        "ERR the command ran, but its reply exceeds 256 MiB",
+                    ));
                 }
             }
             Expect::ReplyOfExec => match self.backend.header()? {
@@ -167,7 +171,11 @@ impl Pipeline {
                 _ => return Err(io::Error::other("it refused a transaction")),
             },
             Expect::TimeToLive(time, now) => {
-                self.step.extend_from_slice(&expiry::time_to_live(self.backend.value()?.integer()?, time, now));
+                self.step.extend_from_slice(&expiry::time_to_live(
+                    self.backend.value()?.integer()?,
+                    time,
+                    now,
+                ));
             }
             Expect::Page(tag) => match self.backend.value()? {
                 Value::Error(error) => self.step.extend_from_slice(&error),

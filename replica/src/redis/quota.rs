@@ -17,7 +17,8 @@ use super::resp::parse_integer;
 use super::shared::Shared;
 use super::table::{self, Spec};
 
-pub(super) const OVER_QUOTA: &str = "OOM command not allowed when used memory > quota (--redis-quota-bytes)";
+pub(super) const OVER_QUOTA: &str =
+    "OOM command not allowed when used memory > quota (--redis-quota-bytes)";
 /// Redis is set to refuse longer strings.
 const MAX_STRING_BYTES: u64 = 64 << 20;
 /// Less than this is not worth a reservation.
@@ -25,7 +26,11 @@ const MIN_RESERVED_BYTES: u64 = 4 << 10;
 
 /// The most that a call can add beyond its own size, if that is much. A copy is at most all that there is.
 pub(super) fn amplification(spec: &Spec, words: &[Bytes], used_bytes: u64) -> Option<u64> {
-    let offset = |word: &[u8]| parse_integer(word).unwrap_or(0).clamp(0, 8 * MAX_STRING_BYTES as i64) as u64;
+    let offset = |word: &[u8]| {
+        parse_integer(word)
+            .unwrap_or(0)
+            .clamp(0, 8 * MAX_STRING_BYTES as i64) as u64
+    };
     let bytes = match spec.name {
         "setrange" => offset(&words[2]),
         "setbit" => offset(&words[2]) / 8,
@@ -33,9 +38,15 @@ pub(super) fn amplification(spec: &Spec, words: &[Bytes], used_bytes: u64) -> Op
         "bitfield" => words[2..]
             .windows(2)
             .filter(|pair| matches!(pair[0][..], [b'i' | b'u' | b'I' | b'U', b'0'..=b'9', ..]))
-            .map(|pair| pair[1].strip_prefix(b"#").map_or(offset(&pair[1]) / 8, |fields| offset(fields) * 8))
+            .map(|pair| {
+                pair[1]
+                    .strip_prefix(b"#")
+                    .map_or(offset(&pair[1]) / 8, |fields| offset(fields) * 8)
+            })
             .max()?,
-        name if matches!(name, "copy" | "bitop") || name.ends_with("store") => return Some(used_bytes),
+        name if matches!(name, "copy" | "bitop") || name.ends_with("store") => {
+            return Some(used_bytes);
+        }
         _ => return None,
     };
     (bytes >= MIN_RESERVED_BYTES).then_some(bytes.min(MAX_STRING_BYTES))
@@ -76,20 +87,29 @@ pub(super) struct Quota {
 
 impl Quota {
     pub(super) fn new(limit_bytes: u64, shared: Arc<Shared>) -> Self {
-        Self { limit_bytes, shared, reserved_bytes: watch::Sender::new(0) }
+        Self {
+            limit_bytes,
+            shared,
+            reserved_bytes: watch::Sender::new(0),
+        }
     }
 
     /// What is left, or nothing beyond the quota.
     pub(super) fn room_bytes(&self) -> Option<u64> {
-        self.limit_bytes.checked_sub(self.shared.used_memory_bytes.load(Relaxed))
+        self.limit_bytes
+            .checked_sub(self.shared.used_memory_bytes.load(Relaxed))
     }
 
     /// Adds a step's calls to `growth`, and returns whether any of them counts.
     pub(super) fn estimate(&self, step: &Step, growth: &mut Growth) -> bool {
         let (used_bytes, mut counts) = (self.shared.used_memory_bytes.load(Relaxed), false);
         for words in step.calls.iter().map(|call| &call.words) {
-            let Ok(spec) = table::look_up(words) else { continue };
-            let Some((bytes, key)) = amplification(spec, words, used_bytes).zip(spec.written(words).next()) else {
+            let Ok(spec) = table::look_up(words) else {
+                continue;
+            };
+            let Some((bytes, key)) =
+                amplification(spec, words, used_bytes).zip(spec.written(words).next())
+            else {
                 continue;
             };
             let known = growth.by_key.entry(key.clone()).or_default();
@@ -127,6 +147,8 @@ pub(super) struct Reservation<'a> {
 
 impl Drop for Reservation<'_> {
     fn drop(&mut self) {
-        self.quota.reserved_bytes.send_modify(|reserved| *reserved -= self.bytes);
+        self.quota
+            .reserved_bytes
+            .send_modify(|reserved| *reserved -= self.bytes);
     }
 }

@@ -15,7 +15,10 @@ const FRAMING_BYTES: usize = 16;
 
 /// An upper bound on what these arguments take in the log.
 pub(super) fn weight(arguments: &[Bytes]) -> usize {
-    arguments.iter().map(|argument| argument.len() + FRAMING_BYTES).sum()
+    arguments
+        .iter()
+        .map(|argument| argument.len() + FRAMING_BYTES)
+        .sum()
 }
 
 #[derive(Debug, PartialEq)]
@@ -45,10 +48,14 @@ impl Parser {
     /// Takes the next request off `input`, or as much of it as is there.
     pub(super) fn next(&mut self, input: &mut BytesMut) -> Result<Option<Request>, ProtocolError> {
         while self.missing == 0 {
-            let Some(line) = take_line(input)? else { return Ok(None) };
+            let Some(line) = take_line(input)? else {
+                return Ok(None);
+            };
             if let Some(count) = line.strip_prefix(b"*") {
                 let count = parse_integer(count).filter(|&count| count <= i32::MAX.into());
-                self.missing = count.ok_or(ProtocolError("invalid multibulk length"))?.max(0) as usize;
+                self.missing = count
+                    .ok_or(ProtocolError("invalid multibulk length"))?
+                    .max(0) as usize;
                 continue;
             }
             let words = split_inline(&line).ok_or(ProtocolError("unbalanced quotes in request"))?;
@@ -62,8 +69,14 @@ impl Parser {
             }
             self.missing -= 1;
         }
-        let Self { arguments, weight, .. } = std::mem::take(self);
-        Ok(Some(if weight > MAX_REQUEST_BYTES { Request::TooLarge } else { Request::Command(arguments) }))
+        let Self {
+            arguments, weight, ..
+        } = std::mem::take(self);
+        Ok(Some(if weight > MAX_REQUEST_BYTES {
+            Request::TooLarge
+        } else {
+            Request::Command(arguments)
+        }))
     }
 
     /// The size of the command that is arriving, as far as it is known.
@@ -75,8 +88,13 @@ impl Parser {
         let wanted = match self.bulk_bytes {
             Some(wanted) => wanted,
             None => {
-                let Some(line) = take_line(input)? else { return Ok(false) };
-                let length = parse_integer(line.strip_prefix(b"$").ok_or(ProtocolError("expected '$'"))?);
+                let Some(line) = take_line(input)? else {
+                    return Ok(false);
+                };
+                let length = parse_integer(
+                    line.strip_prefix(b"$")
+                        .ok_or(ProtocolError("expected '$'"))?,
+                );
                 let length = length.and_then(|length| usize::try_from(length).ok());
                 let length = length.filter(|&length| length <= MAX_BULK_BYTES);
                 let length = length.ok_or(ProtocolError("invalid bulk length"))?;
@@ -99,11 +117,23 @@ impl Parser {
 }
 
 fn take_line(input: &mut BytesMut) -> Result<Option<BytesMut>, ProtocolError> {
-    let Some(end) = input.iter().take(MAX_LINE_BYTES).position(|&byte| byte == b'\n') else {
-        return if input.len() < MAX_LINE_BYTES { Ok(None) } else { Err(ProtocolError("too big inline request")) };
+    let Some(end) = input
+        .iter()
+        .take(MAX_LINE_BYTES)
+        .position(|&byte| byte == b'\n')
+    else {
+        return if input.len() < MAX_LINE_BYTES {
+            Ok(None)
+        } else {
+            Err(ProtocolError("too big inline request"))
+        };
     };
     let mut line = input.split_to(end + 1);
-    line.truncate(if line.ends_with(b"\r\n") { end - 1 } else { end });
+    line.truncate(if line.ends_with(b"\r\n") {
+        end - 1
+    } else {
+        end
+    });
     Ok(Some(line))
 }
 
@@ -126,7 +156,9 @@ fn split_inline(mut line: &[u8]) -> Option<Vec<Bytes>> {
                 }
                 (Some(mark), [byte, rest @ ..]) if *byte == mark => {
                     line = rest;
-                    rest.first().is_none_or(u8::is_ascii_whitespace).then_some(())?;
+                    rest.first()
+                        .is_none_or(u8::is_ascii_whitespace)
+                        .then_some(())?;
                     break;
                 }
                 (Some(b'"'), [b'\\', escape, rest @ ..]) => unescape(*escape, rest),
@@ -159,7 +191,8 @@ mod tests {
     use super::*;
 
     fn parse(stream: &[u8], piece_bytes: usize) -> Result<Vec<Request>, ProtocolError> {
-        let (mut parser, mut input, mut requests) = (Parser::default(), BytesMut::new(), Vec::new());
+        let (mut parser, mut input, mut requests) =
+            (Parser::default(), BytesMut::new(), Vec::new());
         for piece in stream.chunks(piece_bytes) {
             input.extend_from_slice(piece);
             while let Some(request) = parser.next(&mut input)? {
@@ -177,7 +210,11 @@ mod tests {
     fn commands_may_arrive_cut_at_any_byte() {
         let stream =
             b"*3\r\n$3\r\nSET\r\n$0\r\n\r\n$2\r\n\r\n\r\n*0\r\n\r\nPING\nset \"a\\x41\\n b\"  'it\\'s' \"\"\r\n";
-        let expected = [command(&["SET", "", "\r\n"]), command(&["PING"]), command(&["set", "aA\n b", "it's", ""])];
+        let expected = [
+            command(&["SET", "", "\r\n"]),
+            command(&["PING"]),
+            command(&["set", "aA\n b", "it's", ""]),
+        ];
         for piece_bytes in 1..=stream.len() {
             assert_eq!(parse(stream, piece_bytes).unwrap(), expected);
         }
@@ -185,16 +222,28 @@ mod tests {
 
     #[test]
     fn a_large_command_is_skipped_and_the_next_is_read() {
-        let stream = format!("*3\r\n$3\r\nSET\r\n$3000000\r\n{}\r\n$1\r\nv\r\nPING\r\n", "k".repeat(3_000_000));
-        assert_eq!(parse(stream.as_bytes(), 4096).unwrap(), [Request::TooLarge, command(&["PING"])]);
+        let stream = format!(
+            "*3\r\n$3\r\nSET\r\n$3000000\r\n{}\r\n$1\r\nv\r\nPING\r\n",
+            "k".repeat(3_000_000)
+        );
+        assert_eq!(
+            parse(stream.as_bytes(), 4096).unwrap(),
+            [Request::TooLarge, command(&["PING"])]
+        );
     }
 
     #[test]
     fn broken_framing_is_an_error() {
         let endless = "x".repeat(MAX_LINE_BYTES);
-        for stream in
-            ["*x\r\n", "*1\r\n:1\r\n", "*1\r\n$-1\r\n", "*1\r\n$999999999999\r\n", "a \"b\n", "'a'b\n", &endless]
-        {
+        for stream in [
+            "*x\r\n",
+            "*1\r\n:1\r\n",
+            "*1\r\n$-1\r\n",
+            "*1\r\n$999999999999\r\n",
+            "a \"b\n",
+            "'a'b\n",
+            &endless,
+        ] {
             assert!(parse(stream.as_bytes(), 4096).is_err(), "{stream:.20}");
         }
     }

@@ -7,7 +7,8 @@ use bytes::{BufMut, Bytes};
 pub(super) const OK: Bytes = Bytes::from_static(b"+OK\r\n");
 pub(super) const SYNTAX_ERROR: &str = "ERR syntax error";
 pub(super) const NOT_AN_INTEGER: &str = "ERR value is not an integer or out of range";
-pub(super) const NO_SUCH_DATABASE: &str = "ERR DB index is out of range: Baxos replicates database 0 only";
+pub(super) const NO_SUCH_DATABASE: &str =
+    "ERR DB index is out of range: Baxos replicates database 0 only";
 
 /// The first line of a string or a collection.
 pub(super) fn put_header(out: &mut Vec<u8>, kind: u8, length: usize) {
@@ -31,7 +32,9 @@ pub(super) fn put_bulk(out: &mut Vec<u8>, bytes: &[u8]) {
 /// An array (`*`) or a set (`~`) of strings.
 pub(super) fn put_strings(out: &mut Vec<u8>, kind: u8, strings: &[impl AsRef<[u8]>]) {
     put_header(out, kind, strings.len());
-    strings.iter().for_each(|string| put_bulk(out, string.as_ref()));
+    strings
+        .iter()
+        .for_each(|string| put_bulk(out, string.as_ref()));
 }
 
 pub(super) fn bulk(bytes: &[u8]) -> Bytes {
@@ -65,7 +68,9 @@ pub(super) fn decimal(value: impl Display) -> Bytes {
 /// Reads an integer as strictly as Redis does: no plus sign, no leading zero.
 pub(super) fn parse_integer(text: &[u8]) -> Option<i64> {
     match text {
-        [b'0'] | [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..] => str::from_utf8(text).ok()?.parse().ok(),
+        [b'0'] | [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..] => {
+            str::from_utf8(text).ok()?.parse().ok()
+        }
         _ => None,
     }
 }
@@ -76,7 +81,10 @@ pub(super) fn parse_float(text: &[u8]) -> Option<f64> {
 
 /// Whether Redis would take an argument for this option. It compares C strings, which end at a zero byte.
 pub(super) fn is(argument: &[u8], option: &str) -> bool {
-    argument.split(|&byte| byte == 0).next().is_some_and(|word| word.eq_ignore_ascii_case(option.as_bytes()))
+    argument
+        .split(|&byte| byte == 0)
+        .next()
+        .is_some_and(|word| word.eq_ignore_ascii_case(option.as_bytes()))
 }
 
 /// The start of an argument, for an error.

@@ -8,7 +8,9 @@ use super::batch::{Call, Mark, Step};
 use super::password::Password;
 use super::quota::{Growth, OVER_QUOTA, Quota};
 use super::request::{MAX_REQUEST_BYTES, Request, weight};
-use super::resp::{self, NO_SUCH_DATABASE, NOT_AN_INTEGER, OK, SYNTAX_ERROR, is, parse_integer, quote};
+use super::resp::{
+    self, NO_SUCH_DATABASE, NOT_AN_INTEGER, OK, SYNTAX_ERROR, is, parse_integer, quote,
+};
 use super::shared::Shared;
 use super::table::{self, Handling, Spec, unsupported, wrong_arity};
 
@@ -56,7 +58,16 @@ pub(super) struct Session {
 impl Session {
     pub(super) fn new(rules: Arc<Rules>, id: u64) -> Self {
         let (authenticated, name, watched) = (rules.password.is_none(), Bytes::new(), Vec::new());
-        Self { rules, id, authenticated, resp3: false, name, transaction: None, watched, watched_weight: 0 }
+        Self {
+            rules,
+            id,
+            authenticated,
+            resp3: false,
+            name,
+            transaction: None,
+            watched,
+            watched_weight: 0,
+        }
     }
 
     pub(super) fn take(&mut self, request: Request) -> Action {
@@ -121,7 +132,10 @@ impl Session {
                 OK
             }
             ("watch", [_, ..]) if queuing => resp::error("ERR WATCH inside MULTI is not allowed"),
-            ("auth" | "client" | "discard" | "exec" | "multi" | "reset" | "select" | "unwatch", _) => {
+            (
+                "auth" | "client" | "discard" | "exec" | "multi" | "reset" | "select" | "unwatch",
+                _,
+            ) => {
                 return Err(wrong_arity(&name));
             }
             _ => return self.forward(words),
@@ -161,7 +175,12 @@ impl Session {
     }
 
     fn exec(&mut self) -> Result<Action, String> {
-        let Transaction { calls, writes, doomed, .. } = self.transaction.take().ok_or("ERR EXEC without MULTI")?;
+        let Transaction {
+            calls,
+            writes,
+            doomed,
+            ..
+        } = self.transaction.take().ok_or("ERR EXEC without MULTI")?;
         let watched = mem::take(&mut self.watched);
         self.watched_weight = 0;
         if doomed {
@@ -169,19 +188,32 @@ impl Session {
         }
         // Only the log can tell whether a watched key has expired.
         let logged = writes || !watched.is_empty();
-        let step = Step { calls, resp3: self.resp3, transaction: true, watched };
+        let step = Step {
+            calls,
+            resp3: self.resp3,
+            transaction: true,
+            watched,
+        };
         // A transaction cannot take turns with itself.
         let mut growth = Growth::default();
         self.rules.quota.estimate(&step, &mut growth);
         if growth.keys() > 1 && growth.bytes > self.rules.quota.limit_bytes {
-            return Err("OOM the transaction could add more than the whole quota; it did not run".into());
+            return Err(
+                "OOM the transaction could add more than the whole quota; it did not run".into(),
+            );
         }
-        Ok(if logged { Action::Write(step) } else { Action::Read(step) })
+        Ok(if logged {
+            Action::Write(step)
+        } else {
+            Action::Read(step)
+        })
     }
 
     fn auth(&mut self, arguments: &[Bytes]) -> Result<Bytes, String> {
         let accepted = match (&self.rules.password, arguments) {
-            (None, [_]) => return Err("ERR AUTH <password> called without any password configured".into()),
+            (None, [_]) => {
+                return Err("ERR AUTH <password> called without any password configured".into());
+            }
             (None, [user, _]) => user == "default",
             (Some(password), [attempt]) => password.matches(attempt),
             (Some(password), [user, attempt]) => user == "default" && password.matches(attempt),
@@ -199,7 +231,9 @@ impl Session {
             None => self.resp3,
             Some(Some(version @ (2 | 3))) => version == 3,
             Some(Some(_)) => return Err("NOPROTO unsupported protocol version".into()),
-            Some(None) => return Err("ERR Protocol version is not an integer or out of range".into()),
+            Some(None) => {
+                return Err("ERR Protocol version is not an integer or out of range".into());
+            }
         };
         let (mut options, mut name) = (arguments.get(1..).unwrap_or_default(), None);
         while let [option, rest @ ..] = options {
@@ -209,7 +243,12 @@ impl Session {
                     name = Some(given);
                     after
                 }
-                _ => return Err(format!("ERR Syntax error in HELLO option '{}'", quote(option))),
+                _ => {
+                    return Err(format!(
+                        "ERR Syntax error in HELLO option '{}'",
+                        quote(option)
+                    ));
+                }
             };
         }
         if !self.authenticated {
@@ -218,7 +257,13 @@ impl Session {
         name.map(|name| self.set_name(name)).transpose()?;
         self.resp3 = resp3;
 
-        let version = self.rules.shared.version.lock().clone().unwrap_or_else(|| "7.0.0".into());
+        let version = self
+            .rules
+            .shared
+            .version
+            .lock()
+            .clone()
+            .unwrap_or_else(|| "7.0.0".into());
         let fields = [
             ("server", resp::bulk(b"redis")),
             ("version", resp::bulk(version.as_bytes())),
@@ -229,7 +274,11 @@ impl Session {
             ("modules", "*0\r\n".into()),
         ];
         let mut reply = Vec::new();
-        let (kind, length) = if resp3 { (b'%', fields.len()) } else { (b'*', 2 * fields.len()) };
+        let (kind, length) = if resp3 {
+            (b'%', fields.len())
+        } else {
+            (b'*', 2 * fields.len())
+        };
         resp::put_header(&mut reply, kind, length);
         for (field, value) in fields {
             resp::put_bulk(&mut reply, field.as_bytes());
@@ -245,14 +294,18 @@ impl Session {
             ("getname", []) => Ok(resp::bulk(&self.name)),
             ("setname", [name]) => self.set_name(name),
             ("setinfo", [_, _]) => Ok(OK),
-            (known @ ("id" | "getname" | "setname" | "setinfo"), _) => Err(wrong_arity(&format!("client|{known}"))),
+            (known @ ("id" | "getname" | "setname" | "setinfo"), _) => {
+                Err(wrong_arity(&format!("client|{known}")))
+            }
             _ => Err(unsupported(&[b"CLIENT ", subcommand].concat())),
         }
     }
 
     fn set_name(&mut self, name: &[u8]) -> Result<Bytes, String> {
         if !name.iter().all(u8::is_ascii_graphic) {
-            return Err("ERR Client names cannot contain spaces, newlines or special characters.".into());
+            return Err(
+                "ERR Client names cannot contain spaces, newlines or special characters.".into(),
+            );
         }
         self.name = Bytes::copy_from_slice(name);
         Ok(OK)

@@ -22,16 +22,30 @@ impl Shared {
     /// Starts to notice writes to `keys`.
     pub(super) fn waiter(self: &Arc<Self>, keys: Vec<Bytes>) -> Waiter {
         let (notify, mut waiters) = (Arc::<Notify>::default(), self.waiters.lock());
-        keys.iter().for_each(|key| waiters.entry(key.clone()).or_default().push(notify.clone()));
-        Waiter { shared: self.clone(), keys, notify }
+        keys.iter()
+            .for_each(|key| waiters.entry(key.clone()).or_default().push(notify.clone()));
+        Waiter {
+            shared: self.clone(),
+            keys,
+            notify,
+        }
     }
 
     pub(super) fn wake(&self, key: &[u8]) {
-        self.waiters.lock().get(key).into_iter().flatten().for_each(|notify| notify.notify_one());
+        self.waiters
+            .lock()
+            .get(key)
+            .into_iter()
+            .flatten()
+            .for_each(|notify| notify.notify_one());
     }
 
     pub(super) fn wake_all(&self) {
-        self.waiters.lock().values().flatten().for_each(|notify| notify.notify_one());
+        self.waiters
+            .lock()
+            .values()
+            .flatten()
+            .for_each(|notify| notify.notify_one());
     }
 }
 
@@ -52,7 +66,9 @@ impl Drop for Waiter {
     fn drop(&mut self) {
         let mut waiters = self.shared.waiters.lock();
         for key in &self.keys {
-            let Some(others) = waiters.get_mut(key) else { continue };
+            let Some(others) = waiters.get_mut(key) else {
+                continue;
+            };
             others.retain(|other| !Arc::ptr_eq(other, &self.notify));
             if others.is_empty() {
                 waiters.remove(key);

@@ -13,7 +13,9 @@ use super::float::Float;
 use super::key_index::KeyIndex;
 use super::pipeline::{Expect, Pipeline};
 use super::quota::{amplification, repeatable_reply_bytes};
-use super::resp::{self, NO_SUCH_DATABASE, NOT_AN_INTEGER, SYNTAX_ERROR, is, parse_float, parse_integer};
+use super::resp::{
+    self, NO_SUCH_DATABASE, NOT_AN_INTEGER, SYNTAX_ERROR, is, parse_float, parse_integer,
+};
 use super::shared::Shared;
 use super::table::{self, Handling, Spec};
 
@@ -84,11 +86,18 @@ impl Store {
             return Ok(());
         }
         self.pipeline.settle_deadlines()?;
-        for key in self.pipeline.deadlines.up_to(time_ms).cloned().collect::<Vec<_>>() {
+        for key in self
+            .pipeline
+            .deadlines
+            .up_to(time_ms)
+            .cloned()
+            .collect::<Vec<_>>()
+        {
             self.pipeline.deadlines.remove(&key);
             self.watched.remove(&key);
             self.sorted.take(&key);
-            self.pipeline.send(&[b"UNLINK", &key[..]], Expect::Success)?;
+            self.pipeline
+                .send(&[b"UNLINK", &key[..]], Expect::Success)?;
         }
         Ok(())
     }
@@ -96,18 +105,33 @@ impl Store {
     /// Whether a query could see a key whose time is up. Any argument is taken for a key.
     pub(super) fn meets_expired(&self, batch: &Batch, now_ms: u64) -> bool {
         let deadlines = &self.pipeline.deadlines;
-        let expired = |key: &Bytes| deadlines.get(key).is_some_and(|deadline_ms| deadline_ms <= now_ms);
-        let unnamed = |spec: &Spec| matches!(spec.handling, Handling::Keyspace | Handling::Scan(1) | Handling::Sort);
+        let expired = |key: &Bytes| {
+            deadlines
+                .get(key)
+                .is_some_and(|deadline_ms| deadline_ms <= now_ms)
+        };
+        let unnamed = |spec: &Spec| {
+            matches!(
+                spec.handling,
+                Handling::Keyspace | Handling::Scan(1) | Handling::Sort
+            )
+        };
         let mut calls = batch.steps.iter().flat_map(|step| &step.calls);
         deadlines.up_to(now_ms).next().is_some()
-            && calls.any(|call| table::look_up(&call.words).is_ok_and(unnamed) || call.words.iter().any(expired))
+            && calls.any(|call| {
+                table::look_up(&call.words).is_ok_and(unnamed) || call.words.iter().any(expired)
+            })
     }
 
     /// Queues a batch, and one reply for each of its steps.
     pub(super) fn run(&mut self, batch: &Batch, moment: &Moment) -> io::Result<()> {
         let mut dice = Dice::new(moment.position, moment.now.elapsed_ms);
         for step in &batch.steps {
-            if step.watched.iter().all(|mark| self.watched.get(&mark.key).is_some_and(|since| since <= mark.position)) {
+            if step.watched.iter().all(|mark| {
+                self.watched
+                    .get(&mark.key)
+                    .is_some_and(|since| since <= mark.position)
+            }) {
                 self.run_step(step, moment, &mut dice)?;
             } else {
                 self.pipeline.answer(resp::null_array(step.resp3));
@@ -120,7 +144,8 @@ impl Store {
     /// Redis has no other writer, so a transaction needs no `MULTI` to be atomic.
     fn run_step(&mut self, step: &Step, moment: &Moment, dice: &mut Dice) -> io::Result<()> {
         if step.transaction {
-            self.pipeline.answer(format!("*{}\r\n", step.calls.len()).into());
+            self.pipeline
+                .answer(format!("*{}\r\n", step.calls.len()).into());
         }
         for call in &step.calls {
             let spec = logged(&call.words)?;
@@ -162,21 +187,34 @@ impl Store {
         dice: &mut Dice,
     ) -> Result<bool, Stop> {
         let now = moment.now;
-        let reply = if moment.wanted { Expect::Reply } else { Expect::Anything };
+        let reply = if moment.wanted {
+            Expect::Reply
+        } else {
+            Expect::Anything
+        };
         match spec.handling {
-            Handling::Plain | Handling::Keyspace | Handling::Rename => self.pipeline.send(words, reply)?,
+            Handling::Plain | Handling::Keyspace | Handling::Rename => {
+                self.pipeline.send(words, reply)?
+            }
             Handling::ExpiryOption(first) => {
                 let timed = expiry::with_option(words, first, now).map_err(Stop::Refused)?;
-                self.pipeline.send(timed.as_deref().unwrap_or(words), reply)?;
+                self.pipeline
+                    .send(timed.as_deref().unwrap_or(words), reply)?;
                 return Ok(timed.is_some());
             }
             Handling::SetExpiring(time) => {
-                let words = expiry::set_expiring(spec.name, words, time, now).map_err(Stop::Refused)?;
+                let words =
+                    expiry::set_expiring(spec.name, words, time, now).map_err(Stop::Refused)?;
                 self.pipeline.send(&words, reply)?;
             }
-            Handling::Expire(time) => self.pipeline.send(&expiry::expire(words, time, now), reply)?,
+            Handling::Expire(time) => self
+                .pipeline
+                .send(&expiry::expire(words, time, now), reply)?,
             Handling::TimeToLive(time) => {
-                self.pipeline.send(&[b"PEXPIRETIME", &words[1][..]], Expect::TimeToLive(time, now))?;
+                self.pipeline.send(
+                    &[b"PEXPIRETIME", &words[1][..]],
+                    Expect::TimeToLive(time, now),
+                )?;
             }
             Handling::Copy => {
                 for database in words[3..].windows(2).filter(|pair| is(&pair[0], "db")) {
@@ -192,8 +230,14 @@ impl Store {
             Handling::AddFloat => self.add_float(words)?,
             Handling::Draw => self.draw(words, resp3, dice)?,
             Handling::Sample => {
-                if words.get(2).and_then(|count| parse_integer(count)).is_some_and(|count| count < -MAX_SAMPLE) {
-                    return refuse("ERR value is out of range: Baxos samples at most 1000000 members");
+                if words
+                    .get(2)
+                    .and_then(|count| parse_integer(count))
+                    .is_some_and(|count| count < -MAX_SAMPLE)
+                {
+                    return refuse(
+                        "ERR value is out of range: Baxos samples at most 1000000 members",
+                    );
                 }
                 self.pipeline.send(words, reply)?;
             }
@@ -207,13 +251,17 @@ impl Store {
                 self.pipeline.send(words, reply)?;
             }
             Handling::Scan(index) => {
-                self.pipeline.send(&self.tag.open(words, index).map_err(Stop::Refused)?, Expect::Page(self.tag))?;
+                self.pipeline.send(
+                    &self.tag.open(words, index).map_err(Stop::Refused)?,
+                    Expect::Page(self.tag),
+                )?;
             }
             Handling::Sort => {
                 if words[2..].iter().any(|option| is(option, "store")) {
                     return refuse("ERR Baxos does not replicate SORT with STORE");
                 }
-                self.pipeline.send(&[&["SORT_RO".into()], &words[1..]].concat(), reply)?;
+                self.pipeline
+                    .send(&[&["SORT_RO".into()], &words[1..]].concat(), reply)?;
             }
             Handling::Blocking => self.try_blocking(spec, words)?,
             Handling::Watch => {
@@ -226,11 +274,18 @@ impl Store {
                 self.pipeline.answer(resp::integer(moment.position));
             }
         }
-        Ok(matches!(spec.handling, Handling::SetExpiring(_) | Handling::Expire(_) | Handling::Rename | Handling::Copy))
+        Ok(matches!(
+            spec.handling,
+            Handling::SetExpiring(_) | Handling::Expire(_) | Handling::Rename | Handling::Copy
+        ))
     }
 
     fn flush(&mut self, words: &[Bytes]) -> Result<(), Stop> {
-        if words.len() > 2 || words.get(1).is_some_and(|mode| !is(mode, "sync") && !is(mode, "async")) {
+        if words.len() > 2
+            || words
+                .get(1)
+                .is_some_and(|mode| !is(mode, "sync") && !is(mode, "async"))
+        {
             return refuse(SYNTAX_ERROR);
         }
         self.pipeline.settle_deadlines()?;
@@ -255,11 +310,22 @@ impl Store {
             (None, _) => (self.read(&[b"GET", key])?, INVALID),
             (Some(_), None) => return refuse(INVALID),
             (Some(_), Some(Float::Infinite)) => return refuse("ERR value is NaN or Infinity"),
-            (Some(field), _) => (self.read(&[b"HGET", key, field])?, "ERR hash value is not a float"),
+            (Some(field), _) => (
+                self.read(&[b"HGET", key, field])?,
+                "ERR hash value is not a float",
+            ),
         };
-        let old = if let Value::Null = old { "0".into() } else { old.string()? };
-        let (Some(old), Some(increment)) = (Float::parse(&old), increment) else { return refuse(invalid) };
-        let Some(sum) = old.add(increment) else { return refuse("ERR increment would produce NaN or Infinity") };
+        let old = if let Value::Null = old {
+            "0".into()
+        } else {
+            old.string()?
+        };
+        let (Some(old), Some(increment)) = (Float::parse(&old), increment) else {
+            return refuse(invalid);
+        };
+        let Some(sum) = old.add(increment) else {
+            return refuse("ERR increment would produce NaN or Infinity");
+        };
         let write: [&[u8]; 4] = match field {
             None => [b"SET", key, sum.as_bytes(), b"KEEPTTL"],
             Some(field) => [b"HSET", key, field, sum.as_bytes()],
@@ -290,10 +356,15 @@ impl Store {
         let drawn = dice.draw(&mut members, count);
         self.sorted.keep(key, members);
         for part in drawn.chunks(MEMBERS_PER_COMMAND) {
-            self.pipeline.send(&[&["SREM".into(), key.clone()], part].concat(), Expect::Success)?;
+            self.pipeline.send(
+                &[&["SREM".into(), key.clone()], part].concat(),
+                Expect::Success,
+            )?;
         }
         self.pipeline.answer(if words.len() == 2 {
-            drawn.first().map_or(resp::null(resp3), |member| resp::bulk(member))
+            drawn
+                .first()
+                .map_or(resp::null(resp3), |member| resp::bulk(member))
         } else {
             let mut reply = Vec::new();
             resp::put_strings(&mut reply, if resp3 { b'~' } else { b'*' }, &drawn);
@@ -304,11 +375,15 @@ impl Store {
 
     fn require_equal_scores(&mut self, name: &str, key: &[u8]) -> Result<(), Stop> {
         let mut score = |rank: &[u8]| -> Result<_, Stop> {
-            let pair = self.read(&[b"ZRANGE", key, rank, rank, b"WITHSCORES"])?.strings()?;
+            let pair = self
+                .read(&[b"ZRANGE", key, rank, rank, b"WITHSCORES"])?
+                .strings()?;
             Ok(pair.get(1).and_then(|score| parse_float(score)))
         };
         if score(b"0")? != score(b"-1")? {
-            return refuse(&format!("ERR Baxos does not replicate {name} on unequal scores, where it is unspecified"));
+            return refuse(&format!(
+                "ERR Baxos does not replicate {name} on unequal scores, where it is unspecified"
+            ));
         }
         Ok(())
     }
@@ -330,5 +405,7 @@ impl Store {
 
 /// The entry of a call that some member has admitted. To skip one that a later release knows would be to diverge.
 pub(super) fn logged(words: &[Bytes]) -> io::Result<&'static Spec> {
-    table::look_up(words).map_err(|problem| io::Error::other(format!("upgrade this member: the log holds {problem:?}")))
+    table::look_up(words).map_err(|problem| {
+        io::Error::other(format!("upgrade this member: the log holds {problem:?}"))
+    })
 }

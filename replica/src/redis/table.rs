@@ -72,10 +72,22 @@ pub(super) struct Time {
     pub(super) relative: bool,
 }
 
-pub(super) const IN_SECONDS: Time = Time { unit_ms: 1000, relative: true };
-pub(super) const IN_MILLISECONDS: Time = Time { unit_ms: 1, relative: true };
-pub(super) const AT_SECONDS: Time = Time { unit_ms: 1000, relative: false };
-pub(super) const AT_MILLISECONDS: Time = Time { unit_ms: 1, relative: false };
+pub(super) const IN_SECONDS: Time = Time {
+    unit_ms: 1000,
+    relative: true,
+};
+pub(super) const IN_MILLISECONDS: Time = Time {
+    unit_ms: 1,
+    relative: true,
+};
+pub(super) const AT_SECONDS: Time = Time {
+    unit_ms: 1000,
+    relative: false,
+};
+pub(super) const AT_MILLISECONDS: Time = Time {
+    unit_ms: 1,
+    relative: false,
+};
 
 #[derive(Clone, Copy)]
 pub(super) struct Spec {
@@ -93,11 +105,20 @@ const fn read(name: &'static str, arity: i8) -> Spec {
 }
 
 const fn write(name: &'static str, arity: i8, writes: Writes) -> Spec {
-    Spec { name, arity, writes, grows: false, handling: Handling::Plain }
+    Spec {
+        name,
+        arity,
+        writes,
+        grows: false,
+        handling: Handling::Plain,
+    }
 }
 
 const fn grow(name: &'static str, arity: i8, writes: Writes) -> Spec {
-    Spec { grows: true, ..write(name, arity, writes) }
+    Spec {
+        grows: true,
+        ..write(name, arity, writes)
+    }
 }
 
 impl Spec {
@@ -111,7 +132,10 @@ impl Spec {
     }
 
     /// The keys that a call of the right arity may change.
-    pub(super) fn written<'a>(&self, words: &'a [Bytes]) -> impl Iterator<Item = &'a Bytes> + use<'a> {
+    pub(super) fn written<'a>(
+        &self,
+        words: &'a [Bytes],
+    ) -> impl Iterator<Item = &'a Bytes> + use<'a> {
         let (skip, take, step) = match self.writes {
             Writes::Nothing => (0, 0, 1),
             Writes::First => (1, 1, 1),
@@ -120,24 +144,38 @@ impl Spec {
             Writes::All => (1, usize::MAX, 1),
             Writes::AllButLast => (1, words.len() - 2, 1),
             Writes::EveryOther => (1, usize::MAX, 2),
-            Writes::Counted(at) => (at + 1, parse_integer(&words[at]).unwrap_or(0).max(0) as usize, 1),
+            Writes::Counted(at) => (
+                at + 1,
+                parse_integer(&words[at]).unwrap_or(0).max(0) as usize,
+                1,
+            ),
         };
         words.iter().skip(skip).take(take).step_by(step)
     }
 
     /// Where a blocking command has its timeout.
     pub(super) fn timeout_index(&self, words: &[Bytes]) -> usize {
-        if matches!(self.writes, Writes::Counted(_)) { 1 } else { words.len() - 1 }
+        if matches!(self.writes, Writes::Counted(_)) {
+            1
+        } else {
+            words.len() - 1
+        }
     }
 }
 
 /// The entry for a call, or the error that refuses it.
 pub(super) fn look_up(words: &[Bytes]) -> Result<&'static Spec, String> {
-    static BY_NAME: LazyLock<HashMap<&[u8], &Spec>> =
-        LazyLock::new(|| TABLE.iter().map(|spec| (spec.name.as_bytes(), spec)).collect());
+    static BY_NAME: LazyLock<HashMap<&[u8], &Spec>> = LazyLock::new(|| {
+        TABLE
+            .iter()
+            .map(|spec| (spec.name.as_bytes(), spec))
+            .collect()
+    });
 
     let name = words.first().map_or(&[][..], |name| name);
-    let Some(spec) = BY_NAME.get(name.to_ascii_lowercase().as_slice()) else { return Err(unsupported(name)) };
+    let Some(spec) = BY_NAME.get(name.to_ascii_lowercase().as_slice()) else {
+        return Err(unsupported(name));
+    };
     let least = usize::from(spec.arity.unsigned_abs());
     if words.len() < least || (spec.arity > 0 && words.len() > least) {
         return Err(wrong_arity(spec.name));
@@ -150,7 +188,10 @@ pub(super) fn look_up(words: &[Bytes]) -> Result<&'static Spec, String> {
 
 /// Clients that probe for a feature look for the first words.
 pub(super) fn unsupported(name: &[u8]) -> String {
-    format!("ERR unknown command '{}': Baxos does not replicate it", resp::quote(name))
+    format!(
+        "ERR unknown command '{}': Baxos does not replicate it",
+        resp::quote(name)
+    )
 }
 
 pub(super) fn wrong_arity(name: &str) -> String {
@@ -336,9 +377,15 @@ mod tests {
     #[test]
     fn the_manual_lists_every_command() {
         let manual = include_str!("../../../docs/state-machines.md");
-        let words: Vec<_> = manual.split(|letter: char| !letter.is_ascii_uppercase() && letter != '_').collect();
+        let words: Vec<_> = manual
+            .split(|letter: char| !letter.is_ascii_uppercase() && letter != '_')
+            .collect();
         for spec in TABLE {
-            assert!(words.contains(&spec.name.to_uppercase().as_str()), "{}", spec.name);
+            assert!(
+                words.contains(&spec.name.to_uppercase().as_str()),
+                "{}",
+                spec.name
+            );
         }
     }
 }

@@ -28,14 +28,31 @@ fn setup(seed: u64, trace: bool) -> Setup {
     let reach = ms(pick(random, &[1, 30, 60, 60, 120, 120]));
     let mut network = Network::new(|_, _| reach / 4 + up_to(random, reach));
     (network.jitter, network.ordered) = (reach / pick(random, &[1, 4, 20]), random.random());
-    let mode = pick(random, &[Mode::Cooperative, Mode::Cooperative, Mode::Cooperative, Mode::Paper, Mode::MultiPaxos]);
+    let mode = pick(
+        random,
+        &[
+            Mode::Cooperative,
+            Mode::Cooperative,
+            Mode::Cooperative,
+            Mode::Paper,
+            Mode::MultiPaxos,
+        ],
+    );
     Setup {
         seed,
         members,
         mode,
         window: pick(random, &[1, 2, 3, 4, 8, 8, 16, 64, 128]),
-        version: if random.random_ratio(1, 5) { Version::V1 } else { Version::NEWEST },
-        request_timeout: secs(if mode == Mode::Paper { 10 } else { pick(random, &[1, 10]) }),
+        version: if random.random_ratio(1, 5) {
+            Version::V1
+        } else {
+            Version::NEWEST
+        },
+        request_timeout: secs(if mode == Mode::Paper {
+            10
+        } else {
+            pick(random, &[1, 10])
+        }),
         scrub_interval: ms(pick(random, &[500, 3000])),
         snapshot_after_bytes: pick(random, &[500, 2000, 8000, 1 << 20]),
         lag: ms(pick(random, &[0, 1, 5, 5])),
@@ -47,8 +64,19 @@ fn setup(seed: u64, trace: bool) -> Setup {
 /// Runs one seed, and panics if anything is wrong.
 pub fn run(seed: u64, trace: bool) -> Cluster {
     let mut cluster = Cluster::found(setup(seed, trace));
-    let Setup { members, mode, window, snapshot_after_bytes: bytes, .. } = cluster.setup;
-    cluster.trace(0, format_args!("founds {members} members, {mode:?}, window {window}, snapshots at {bytes} bytes"));
+    let Setup {
+        members,
+        mode,
+        window,
+        snapshot_after_bytes: bytes,
+        ..
+    } = cluster.setup;
+    cluster.trace(
+        0,
+        format_args!(
+            "founds {members} members, {mode:?}, window {window}, snapshots at {bytes} bytes"
+        ),
+    );
     let (mut workload, mut nemesis) = (Workload::new(&mut cluster), Nemesis::new(&mut cluster));
     let mut operator = Operator::new(members);
 
@@ -63,12 +91,17 @@ pub fn run(seed: u64, trace: bool) -> Cluster {
     }
 
     nemesis.leave(&mut cluster);
-    cluster.eventually("the membership is whole, and every damaged file is rewritten", |cluster| {
-        operator.step(cluster);
-        operator.is_done(cluster) && !cluster.has_rot()
-    });
+    cluster.eventually(
+        "the membership is whole, and every damaged file is rewritten",
+        |cluster| {
+            operator.step(cluster);
+            operator.is_done(cluster) && !cluster.has_rot()
+        },
+    );
     cluster.converge();
-    cluster.eventually("the version has risen", |cluster| cluster.version() == Version::NEWEST);
+    cluster.eventually("the version has risen", |cluster| {
+        cluster.version() == Version::NEWEST
+    });
     workload.finish(&mut cluster);
     cluster
 }
@@ -89,10 +122,13 @@ pub fn run_all(seeds: Range<u64>, keep_going: bool) -> Tally {
     let tally = parking_lot::Mutex::new(Tally::default());
     let work = || {
         let claimed = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
-        for seed in claimed.take_while(|seed| seeds.contains(seed) && !stop.load(Ordering::Relaxed)) {
+        for seed in claimed.take_while(|seed| seeds.contains(seed) && !stop.load(Ordering::Relaxed))
+        {
             let (outcome, mut tally) = (catch_unwind(|| run(seed, false)), tally.lock());
             let Ok(cluster) = outcome else {
-                eprintln!("Seed {seed} failed. To replay it: cargo run -p baxos-sim -- {seed} --trace\n");
+                eprintln!(
+                    "Seed {seed} failed. To replay it: cargo run -p baxos-sim -- {seed} --trace\n"
+                );
                 tally.failed.push(seed);
                 stop.store(!keep_going, Ordering::Relaxed);
                 continue;

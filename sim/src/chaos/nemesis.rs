@@ -103,7 +103,9 @@ impl Nemesis {
             host.clock_error_ms = random.random_range(0..MAX_SKEW_MS).cast_signed();
             host.sync_time = ms(pick(random, &[1, 1, 5, 30]));
         }
-        let faults = (0..random.random_range(1..10)).map(|_| pick(random, &FAULTS)).collect();
+        let faults = (0..random.random_range(1..10))
+            .map(|_| pick(random, &FAULTS))
+            .collect();
         let (pace, strike_at) = (ms(pick(random, &[100, 250, 600])), up_to(random, ms(1000)));
         Self {
             faults,
@@ -122,7 +124,10 @@ impl Nemesis {
         }
         self.finish_stopping(cluster, cluster.now);
         if cluster.now >= self.free_space_at {
-            cluster.hosts.iter().for_each(|host| host.disk.limit_space(None));
+            cluster
+                .hosts
+                .iter()
+                .for_each(|host| host.disk.limit_space(None));
             self.free_space_at = FOREVER;
         }
         if cluster.random.random_ratio(1, 8) {
@@ -146,10 +151,17 @@ impl Nemesis {
 
     pub(super) fn leave(mut self, cluster: &mut Cluster) {
         self.finish_stopping(cluster, FOREVER);
-        cluster.hosts.iter_mut().for_each(|host| host.clock_error_ms %= MAX_SKEW_MS.cast_signed());
+        cluster
+            .hosts
+            .iter_mut()
+            .for_each(|host| host.clock_error_ms %= MAX_SKEW_MS.cast_signed());
         for host in 0..cluster.hosts.len() {
             if cluster.hosts[host].release < Version::NEWEST {
-                let down_for = if cluster.hosts[host].wake_at < FOREVER { Duration::ZERO } else { FOREVER };
+                let down_for = if cluster.hosts[host].wake_at < FOREVER {
+                    Duration::ZERO
+                } else {
+                    FOREVER
+                };
                 cluster.install(host, Version::NEWEST, down_for);
             }
         }
@@ -160,23 +172,28 @@ impl Nemesis {
         if !self.wrong_clocks.contains(&host) {
             self.wrong_clocks.push(host);
         }
-        let is_alone = cluster.ledger.roster.current().voters().count() == 1;
+        let is_alone = cluster.ledger.schedule.current().voters().count() == 1;
         let ledger = &mut cluster.ledger;
         ledger.trusts_leases &= ledger.version >= Version::V2;
         ledger.timeliness.trusts_outages = false;
-        ledger.timeliness.trusts_clocks &= self.wrong_clocks.len() == 1 && !is_alone && ledger.version >= Version::V2;
+        ledger.timeliness.trusts_clocks &=
+            self.wrong_clocks.len() == 1 && !is_alone && ledger.version >= Version::V2;
     }
 
     fn strike(&mut self, cluster: &mut Cluster, operator: &mut Operator) {
-        let (hosts, proposer, crash) = (cluster.hosts.len(), cluster.proposer(), cluster.any_crash());
+        let (hosts, proposer, crash) =
+            (cluster.hosts.len(), cluster.proposer(), cluster.any_crash());
         let (now, random) = (cluster.now, &mut cluster.random);
         let (fault, other) = (pick(random, &self.faults), random.random_range(0..hosts));
-        let victim = proposer.filter(|_| random.random()).unwrap_or_else(|| random.random_range(0..hosts));
+        let victim = proposer
+            .filter(|_| random.random())
+            .unwrap_or_else(|| random.random_range(0..hosts));
         let longest = ms(pick(random, &[100, 600, 600, 2000, 8000]));
         let (span, dice): (_, u64) = (up_to(random, longest), random.random());
         cluster.trace(victim, format_args!("suffers {fault:?} for {span:?}"));
         let pairs = (0..hosts).flat_map(|from| (0..hosts).map(move |to| (from, to)));
-        let expendable = cluster.hosts[victim].node().is_some() && operator.can_spare_a_disk(cluster);
+        let expendable =
+            cluster.hosts[victim].node().is_some() && operator.can_spare_a_disk(cluster);
         let has_rot = cluster.has_rot();
         let has_fast_clock = cluster.hosts.iter().any(|host| host.clock_speed > 1);
         let host = &mut cluster.hosts[victim];
@@ -218,7 +235,8 @@ impl Nemesis {
             Fault::DiskSlow => host.sync_time = ms(pick(&mut cluster.random, &[1, 50, 300])),
             Fault::DiskHangs => host.disk_hangs_until = now + span,
             Fault::ClockJumps => {
-                host.clock_error_ms = ((dice % 6000).cast_signed() - 3000) * pick(&mut cluster.random, &[1, 1000]);
+                host.clock_error_ms =
+                    ((dice % 6000).cast_signed() - 3000) * pick(&mut cluster.random, &[1, 1000]);
                 self.note_wrong_clock(cluster, victim);
             }
             Fault::AllClocksJump => (0..hosts).for_each(|host| {
@@ -236,7 +254,9 @@ impl Nemesis {
             }
             Fault::Outage => {
                 let down_for = secs(8 + dice % 20);
-                (0..hosts).filter(|&host| host != victim).for_each(|host| cluster.crash(host, crash, down_for));
+                (0..hosts)
+                    .filter(|&host| host != victim)
+                    .for_each(|host| cluster.crash(host, crash, down_for));
                 cluster.put(victim, "a");
                 cluster.run_for(ms(dice % 300));
                 cluster.crash(victim, crash, down_for + span);
@@ -250,16 +270,22 @@ impl Nemesis {
             Fault::Resize if has_rot => {}
             Fault::Resize => {
                 let most = (cluster.setup.members + 2).min(9);
-                operator.voters = (operator.voters + (dice % 5) as usize).saturating_sub(2).clamp(1, most);
+                operator.voters = (operator.voters + (dice % 5) as usize)
+                    .saturating_sub(2)
+                    .clamp(1, most);
             }
-            Fault::Wipe | Fault::Corrupt | Fault::LoseEndOfLog | Fault::Rot | Fault::OlderCopy if !expendable => {}
+            Fault::Wipe | Fault::Corrupt | Fault::LoseEndOfLog | Fault::Rot | Fault::OlderCopy
+                if !expendable => {}
             Fault::Wipe => cluster.wipe(victim),
             // Until a member has rewritten its log, that may end in a torn tail, where damage goes unnoticed.
             Fault::Corrupt | Fault::LoseEndOfLog | Fault::Rot
-                if !host.node().is_some_and(|node| node.core().synod().has_started()) => {}
+                if !host
+                    .node()
+                    .is_some_and(|node| node.core().synod().has_started()) => {}
             Fault::Corrupt | Fault::Rot => {
                 let file = pick(&mut cluster.random, &["log", "snapshot"]);
-                let at = dice as usize % (cluster.hosts[victim].disk.synced_bytes(file) - EMPTY_FRAME_BYTES);
+                let at = dice as usize
+                    % (cluster.hosts[victim].disk.synced_bytes(file) - EMPTY_FRAME_BYTES);
                 if matches!(fault, Fault::Rot) {
                     cluster.rot(victim, file, at)
                 } else {
@@ -268,7 +294,11 @@ impl Nemesis {
             }
             Fault::LoseEndOfLog => {
                 let bytes = host.disk.synced_bytes("log") - EMPTY_FRAME_BYTES;
-                cluster.lose_end_of_log(victim, bytes - 1 - dice as usize % bytes.min(4096), dice % 2 == 0);
+                cluster.lose_end_of_log(
+                    victim,
+                    bytes - 1 - dice as usize % bytes.min(4096),
+                    dice % 2 == 0,
+                );
             }
             Fault::OlderCopy => self.put_back_older_copy(cluster, victim),
         }
@@ -293,11 +323,17 @@ impl Nemesis {
 /// Upgrades a member, or takes one back while another has not been upgraded yet.
 fn change_release(cluster: &mut Cluster, operator: &Operator) {
     let members = cluster.members();
-    let (host, down_for) = (pick(&mut cluster.random, &members), up_to(&mut cluster.random, ms(100)));
+    let (host, down_for) = (
+        pick(&mut cluster.random, &members),
+        up_to(&mut cluster.random, ms(100)),
+    );
     let is_old = |host: usize| cluster.hosts[host].release < Version::NEWEST;
     if is_old(host) {
         cluster.install(host, Version::NEWEST, down_for);
-    } else if members.into_iter().any(is_old) && operator.is_done(cluster) && cluster.random.random_ratio(1, 3) {
+    } else if members.into_iter().any(is_old)
+        && operator.is_done(cluster)
+        && cluster.random.random_ratio(1, 3)
+    {
         cluster.install(host, Version::V1, down_for);
     }
 }

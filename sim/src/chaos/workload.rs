@@ -17,7 +17,11 @@ pub(super) struct Workload {
 impl Workload {
     pub(super) fn new(cluster: &mut Cluster) -> Self {
         let random = &mut cluster.random;
-        Self { intensity: pick(random, &[0.1, 0.4, 0.8]), leases: random.random_ratio(1, 5), watcher: Watcher::new(0) }
+        Self {
+            intensity: pick(random, &[0.1, 0.4, 0.8]),
+            leases: random.random_ratio(1, 5),
+            watcher: Watcher::new(0),
+        }
     }
 
     pub(super) fn step(&mut self, cluster: &mut Cluster) {
@@ -32,8 +36,14 @@ impl Workload {
         if !cluster.random.random_bool(self.intensity) {
             return;
         }
-        let (key, lease) = (pick(&mut cluster.random, &KEYS), cluster.random.random_range(1..=3));
-        match cluster.random.random_range(0..if self.leases { 120 } else { 100 }) {
+        let (key, lease) = (
+            pick(&mut cluster.random, &KEYS),
+            cluster.random.random_range(1..=3),
+        );
+        match cluster
+            .random
+            .random_range(0..if self.leases { 120 } else { 100 })
+        {
             0..45 => cluster.put(host, key),
             45..50 => cluster.delete(host, key),
             50..94 => cluster.get(host, key),

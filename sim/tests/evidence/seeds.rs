@@ -6,7 +6,10 @@ use baxos_sim::chaos;
 fn two_thousand_seeds_pass() {
     let tally = chaos::run_all(0..2000, false);
     assert_eq!((tally.passed, &tally.failed[..]), (2000, &[][..]));
-    assert!(tally.answers > 20 * tally.passed, "the clients were hardly served: {tally:?}");
+    assert!(
+        tally.answers > 20 * tally.passed,
+        "the clients were hardly served: {tally:?}"
+    );
 }
 
 #[test]

@@ -10,15 +10,32 @@ const REGIONS: usize = 5;
 const ROUND_TRIPS: &str = include_str!("../../../crds/data/aws-rtt.csv");
 
 fn wan(mode: Mode, seed: u64) -> Setup {
-    let cell = |from, to| ROUND_TRIPS.lines().nth(from % REGIONS + 1)?.split(',').nth(to % REGIONS + 1)?.parse().ok();
+    let cell = |from, to| {
+        ROUND_TRIPS
+            .lines()
+            .nth(from % REGIONS + 1)?
+            .split(',')
+            .nth(to % REGIONS + 1)?
+            .parse()
+            .ok()
+    };
     let mut network = Network::new(|from, to| ms(cell(from, to).expect("the table is square")) / 2);
     network.jitter = ms(1) / 2;
     // Latencies are measured to their end, however long `Paper` takes.
-    Setup { mode, seed, network, request_timeout: secs(3600), ..Setup::of(REGIONS) }
+    Setup {
+        mode,
+        seed,
+        network,
+        request_timeout: secs(3600),
+        ..Setup::of(REGIONS)
+    }
 }
 
 fn load(read_share: f64) -> Load {
-    Load { read_share, ..Load::writes(0..REGIONS, 200.0) }
+    Load {
+        read_share,
+        ..Load::writes(0..REGIONS, 200.0)
+    }
 }
 
 /// A cluster that has been under load for a while.
@@ -31,7 +48,9 @@ fn warm(setup: Setup) -> Cluster {
 /// A cluster whose proposer is where the test wants it: for a moment, nobody else reaches a majority.
 fn won_by(winner: usize, mode: Mode) -> Cluster {
     let mut cluster = Cluster::found(wan(mode, 1));
-    cluster.run_until(secs(5), "all have joined", |cluster| cluster.hosts.iter().all(|host| host.node().is_some()));
+    cluster.run_until(secs(5), "all have joined", |cluster| {
+        cluster.hosts.iter().all(|host| host.node().is_some())
+    });
     let others = || (0..REGIONS).filter(|&host| host != winner);
     others().for_each(|one| others().for_each(|other| cluster.cut(one, other, FOREVER)));
     cluster.must(|cluster| cluster.put(winner, "first"));
@@ -80,9 +99,13 @@ fn attacked(mode: Mode, seed: u64, attack: Attack, delay: Duration) -> Latencies
     // A victim's own calls are those that were under way at any time before the next pulse.
     let is_victims = |call: &Call| {
         let during = |began: Duration| call.ended_at > began && call.began_at < began + secs(5);
-        pulses.iter().any(|(began, victims)| victims.contains(&call.host) && during(*began))
+        pulses
+            .iter()
+            .any(|(began, victims)| victims.contains(&call.host) && during(*began))
     };
-    let calls = cluster.calls()[..count].iter().filter(|call| call.began_at >= pulses[0].0 && !is_victims(call));
+    let calls = cluster.calls()[..count]
+        .iter()
+        .filter(|call| call.began_at >= pulses[0].0 && !is_victims(call));
     let latencies = Latencies::of(calls);
     println!("{mode:?}, seed {seed}, {attack:?} {delay:?}: {latencies}");
     latencies
@@ -94,7 +117,10 @@ fn puts_take_150_ms_at_most_wherever_the_first_winner_was() {
         let mut cluster = won_by(winner, Mode::Cooperative);
         cluster.run_under(&Load::writes(0..REGIONS, 20.0), secs(3));
         let puts = measure(&mut cluster, &load(0.0), secs(2));
-        println!("Cooperative, first won by {winner}, then by {:?}: {puts}", cluster.proposer());
+        println!(
+            "Cooperative, first won by {winner}, then by {:?}: {puts}",
+            cluster.proposer()
+        );
         assert!(puts.mean() <= ms(150), "{puts}");
     }
 }
@@ -119,23 +145,41 @@ fn a_delay_of_4_s_that_follows_the_proposer_leaves_99_percent_within_1_s() {
         assert!(puts.share_within(secs(1)) >= 0.99, "{puts}");
         // While us-west-1 is the victim, half of the others are 200 ms from any majority. So the median is either side
         // of that step, by chance: 1.2 or 1.46 times the quiet one.
-        assert!(puts.percentile(50) <= quiet.percentile(50).mul_f64(1.5), "{puts} against {quiet}");
+        assert!(
+            puts.percentile(50) <= quiet.percentile(50).mul_f64(1.5),
+            "{puts} against {quiet}"
+        );
     }
 }
 
 #[test]
 fn no_smaller_delay_takes_the_p99_past_850_ms() {
     // 500 ms is the worst delay. Over twelve seeds, its p99 lies between 570 and 840 ms.
-    let cases = [(1, 10), (1, 50), (1, 150), (1, 300), (1, 500), (2, 500), (3, 500), (1, 1000)];
-    let runs = cases.map(|(seed, delay)| attacked(Mode::Cooperative, seed, Attack::Egress, ms(delay)));
-    runs.iter().for_each(|puts| assert!(puts.percentile(99) < ms(850), "{puts}"));
+    let cases = [
+        (1, 10),
+        (1, 50),
+        (1, 150),
+        (1, 300),
+        (1, 500),
+        (2, 500),
+        (3, 500),
+        (1, 1000),
+    ];
+    let runs =
+        cases.map(|(seed, delay)| attacked(Mode::Cooperative, seed, Attack::Egress, ms(delay)));
+    runs.iter()
+        .for_each(|puts| assert!(puts.percentile(99) < ms(850), "{puts}"));
 }
 
 #[test]
 fn delayed_ingress_or_two_victims_leave_99_percent_within_1_s() {
-    let cases = [Attack::Ingress, Attack::Two].map(|attack| [150, 500, 4000].map(|delay| (attack, ms(delay))));
-    let runs = cases.map(|cases| cases.map(|(attack, delay)| attacked(Mode::Cooperative, 1, attack, delay)));
-    runs.iter().flatten().for_each(|puts| assert!(puts.share_within(secs(1)) >= 0.99, "{puts}"));
+    let cases = [Attack::Ingress, Attack::Two]
+        .map(|attack| [150, 500, 4000].map(|delay| (attack, ms(delay))));
+    let runs = cases
+        .map(|cases| cases.map(|(attack, delay)| attacked(Mode::Cooperative, 1, attack, delay)));
+    runs.iter()
+        .flatten()
+        .for_each(|puts| assert!(puts.share_within(secs(1)) >= 0.99, "{puts}"));
 }
 
 #[test]
@@ -145,13 +189,24 @@ fn after_a_spike_on_every_link_the_proposer_does_not_carry_a_leaders_load() {
     cluster.run_under(&load(0.0), secs(2));
     let links = || (0..REGIONS).flat_map(|from| (0..REGIONS).map(move |to| (from, to)));
     links().for_each(|(from, to)| cluster.network.link(from, to).sent_bytes = 0);
-    cluster.run_under(&Load { value_bytes: 5000, ..load(0.0) }, secs(3));
+    cluster.run_under(
+        &Load {
+            value_bytes: 5000,
+            ..load(0.0)
+        },
+        secs(3),
+    );
     let mut carried = [0; REGIONS];
     for (from, to) in links() {
-        [from, to].into_iter().for_each(|end| carried[end] += cluster.network.link(from, to).sent_bytes);
+        [from, to]
+            .into_iter()
+            .for_each(|end| carried[end] += cluster.network.link(from, to).sent_bytes);
     }
     let mean = carried.iter().sum::<u64>() / REGIONS as u64;
-    assert!(carried.iter().all(|&bytes| bytes < mean * 12 / 10), "{carried:?}");
+    assert!(
+        carried.iter().all(|&bytes| bytes < mean * 12 / 10),
+        "{carried:?}"
+    );
 }
 
 #[test]
@@ -163,7 +218,11 @@ fn when_the_proposer_dies_no_call_elsewhere_fails_or_takes_over_1_s() {
         cluster.crash(victim, Crash::Kill, FOREVER);
         let end = cluster.run_under(&load(0.5), secs(2)).end;
         cluster.run_for(secs(1));
-        let calls = Latencies::of(cluster.calls()[first..end].iter().filter(|call| call.host != victim));
+        let calls = Latencies::of(
+            cluster.calls()[first..end]
+                .iter()
+                .filter(|call| call.host != victim),
+        );
         println!("Cooperative, seed {seed}, the proposer dies: {calls}");
         assert!(calls.max() <= secs(1), "{calls}");
     }
@@ -171,13 +230,35 @@ fn when_the_proposer_dies_no_call_elsewhere_fails_or_takes_over_1_s() {
 
 #[test]
 fn an_idle_or_steadily_loaded_cluster_keeps_its_proposer() {
-    let (near, far) = (|mode| Setup { mode, ..Setup::of(3) }, |mode| wan(mode, 1));
-    for setup in [near(Mode::Cooperative), near(Mode::MultiPaxos), far(Mode::Cooperative), far(Mode::MultiPaxos)] {
-        let (members, mut cluster) = (setup.members, Cluster::found(Setup { lag: ms(2), ..setup }));
+    let (near, far) = (
+        |mode| Setup {
+            mode,
+            ..Setup::of(3)
+        },
+        |mode| wan(mode, 1),
+    );
+    for setup in [
+        near(Mode::Cooperative),
+        near(Mode::MultiPaxos),
+        far(Mode::Cooperative),
+        far(Mode::MultiPaxos),
+    ] {
+        let (members, mut cluster) = (
+            setup.members,
+            Cluster::found(Setup {
+                lag: ms(2),
+                ..setup
+            }),
+        );
         cluster.run_for(secs(5));
-        let proposer = cluster.proposer().expect("a cluster has a proposer before its first call");
+        let proposer = cluster
+            .proposer()
+            .expect("a cluster has a proposer before its first call");
         for second in 0..30 {
-            cluster.run_under(&Load::mixed(0..members, if second < 20 { 0.1 } else { 20.0 }), secs(1));
+            cluster.run_under(
+                &Load::mixed(0..members, if second < 20 { 0.1 } else { 20.0 }),
+                secs(1),
+            );
             assert_eq!(cluster.proposer(), Some(proposer));
         }
     }
@@ -197,7 +278,10 @@ fn the_baseline_is_as_quick_as_a_leader_can_be_and_stalls_as_one_does() {
         })
         .collect();
     means.sort_unstable();
-    assert!(means[0] < ms(166 + 12) && means[REGIONS - 1] < ms(285 + 12), "{means:?}");
+    assert!(
+        means[0] < ms(166 + 12) && means[REGIONS - 1] < ms(285 + 12),
+        "{means:?}"
+    );
     assert!(attacked(Mode::MultiPaxos, 1, Attack::Egress, secs(4)).share_within(secs(1)) < 0.3);
 }
 
@@ -213,6 +297,14 @@ fn the_papers_design_takes_one_round_trip_alone_and_backs_off_in_company() {
     let calls = cluster.run_under(&load(0.0), secs(10));
     cluster.converge();
     println!("Paper: {}", Latencies::of(&cluster.calls()[calls]));
-    let counters = cluster.hosts.iter().map(|host| host.node().unwrap().core().counters());
-    assert!(counters.filter(|counters| counters.collisions > 0 && !counters.backoff_time.is_zero()).count() >= 3);
+    let counters = cluster
+        .hosts
+        .iter()
+        .map(|host| host.node().unwrap().core().counters());
+    assert!(
+        counters
+            .filter(|counters| counters.collisions > 0 && !counters.backoff_time.is_zero())
+            .count()
+            >= 3
+    );
 }

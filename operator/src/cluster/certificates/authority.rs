@@ -4,7 +4,9 @@ use std::collections::BTreeSet;
 
 use anyhow::Context;
 use baxos_proto::Pem;
-use rcgen::{BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, Issuer, KeyPair};
+use rcgen::{
+    BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, Issuer, KeyPair,
+};
 use rcgen::{ExtendedKeyUsagePurpose, KeyUsagePurpose};
 use sha2::{Digest, Sha256};
 use time::{Duration, OffsetDateTime};
@@ -51,17 +53,33 @@ impl Authority {
         let key = KeyPair::generate()?;
         // No two authorities have the same subject, so a certificate's issuer tells which one signed it.
         let fingerprint = format!("{:x}", Sha256::digest(key.public_key_raw()));
-        let mut params = parameters(&format!("{name} {fingerprint:.12}"), Vec::new(), now, LIFETIME)?;
+        let mut params = parameters(
+            &format!("{name} {fingerprint:.12}"),
+            Vec::new(),
+            now,
+            LIFETIME,
+        )?;
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
-        params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::DigitalSignature];
+        params.key_usages = vec![
+            KeyUsagePurpose::KeyCertSign,
+            KeyUsagePurpose::DigitalSignature,
+        ];
         let certificate = params.self_signed(&key)?.pem().into_bytes();
-        Self::load(Pem { ca: certificate.clone(), certificate, key: key.serialize_pem().into_bytes() })
+        Self::load(Pem {
+            ca: certificate.clone(),
+            certificate,
+            key: key.serialize_pem().into_bytes(),
+        })
     }
 
     pub(super) fn load(pem: Pem) -> anyhow::Result<Self> {
         let facts = Facts::of(&pem.certificate).context("tls.crt holds no certificate")?;
         let key = KeyPair::from_pem(str::from_utf8(&pem.key)?)?;
-        Ok(Self { issuer: Issuer::from_ca_cert_pem(str::from_utf8(&pem.certificate)?, key)?, pem, facts })
+        Ok(Self {
+            issuer: Issuer::from_ca_cert_pem(str::from_utf8(&pem.certificate)?, key)?,
+            pem,
+            facts,
+        })
     }
 
     pub(super) fn is_due(&self, now: OffsetDateTime) -> bool {
@@ -93,8 +111,15 @@ impl Authority {
         shown: Shown,
         now: OffsetDateTime,
     ) -> anyhow::Result<Option<(Change, Pem)>> {
-        let issue =
-            |change, ca: &[u8]| anyhow::Ok(Some((change, Pem { ca: ca.to_vec(), ..self.issue(profile, now)? })));
+        let issue = |change, ca: &[u8]| {
+            anyhow::Ok(Some((
+                change,
+                Pem {
+                    ca: ca.to_vec(),
+                    ..self.issue(profile, now)?
+                },
+            )))
+        };
         let Some(facts) = Facts::of(&leaf.certificate).filter(|_| leaf.client().is_ok()) else {
             return issue(Change::Issue, &self.pem.certificate);
         };
@@ -104,24 +129,42 @@ impl Authority {
             Ok(Some((Change::AddTrust, Pem { ca, ..leaf.clone() })))
         } else if !self.has_signed(leaf) {
             // One member that never answers must not make all the others' certificate expire.
-            if shown.trust || left < profile.lifetime / 10 { issue(Change::Swap, &leaf.ca) } else { Ok(None) }
-        } else if left < profile.lifetime / 3 || left > profile.lifetime + SKEW || facts.hosts != profile.hosts {
+            if shown.trust || left < profile.lifetime / 10 {
+                issue(Change::Swap, &leaf.ca)
+            } else {
+                Ok(None)
+            }
+        } else if left < profile.lifetime / 3
+            || left > profile.lifetime + SKEW
+            || facts.hosts != profile.hosts
+        {
             issue(Change::Renew, &leaf.ca)
         } else {
-            let alone = Pem { ca: self.pem.certificate.clone(), ..leaf.clone() };
+            let alone = Pem {
+                ca: self.pem.certificate.clone(),
+                ..leaf.clone()
+            };
             Ok((shown.certificate && alone != *leaf).then_some((Change::DropTrust, alone)))
         }
     }
 
     fn issue(&self, profile: &Profile, now: OffsetDateTime) -> anyhow::Result<Pem> {
         let key = KeyPair::generate()?;
-        let mut params =
-            parameters(&profile.common_name, profile.hosts.iter().cloned().collect(), now, profile.lifetime)?;
+        let mut params = parameters(
+            &profile.common_name,
+            profile.hosts.iter().cloned().collect(),
+            now,
+            profile.lifetime,
+        )?;
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.extended_key_usages.clone_from(&profile.usages);
         params.use_authority_key_identifier_extension = true;
         let certificate = params.signed_by(&key, &self.issuer)?.pem().into_bytes();
-        Ok(Pem { ca: Vec::new(), certificate, key: key.serialize_pem().into_bytes() })
+        Ok(Pem {
+            ca: Vec::new(),
+            certificate,
+            key: key.serialize_pem().into_bytes(),
+        })
     }
 }
 
@@ -150,9 +193,18 @@ impl Facts {
     fn of(pem: &[u8]) -> Option<Self> {
         let (_, block) = parse_x509_pem(pem).ok()?;
         let certificate = block.parse_x509().ok()?;
-        let names = certificate.subject_alternative_name().ok()?.into_iter().flat_map(|it| &it.value.general_names);
-        let host =
-            |name: &GeneralName| if let GeneralName::DNSName(host) = name { Some((*host).to_owned()) } else { None };
+        let names = certificate
+            .subject_alternative_name()
+            .ok()?
+            .into_iter()
+            .flat_map(|it| &it.value.general_names);
+        let host = |name: &GeneralName| {
+            if let GeneralName::DNSName(host) = name {
+                Some((*host).to_owned())
+            } else {
+                None
+            }
+        };
         Some(Self {
             subject: certificate.subject().as_raw().to_vec(),
             issuer: certificate.issuer().as_raw().to_vec(),
@@ -166,9 +218,18 @@ impl Facts {
 mod tests {
     use super::*;
 
-    const NOTHING: Shown = Shown { trust: false, certificate: false };
-    const TRUST: Shown = Shown { trust: true, certificate: false };
-    const ALL: Shown = Shown { trust: true, certificate: true };
+    const NOTHING: Shown = Shown {
+        trust: false,
+        certificate: false,
+    };
+    const TRUST: Shown = Shown {
+        trust: true,
+        certificate: false,
+    };
+    const ALL: Shown = Shown {
+        trust: true,
+        certificate: true,
+    };
 
     struct Secret {
         leaf: Pem,
@@ -177,17 +238,31 @@ mod tests {
 
     impl Secret {
         fn issued() -> (Self, Authority) {
-            rustls::crypto::aws_lc_rs::default_provider().install_default().ok();
+            rustls::crypto::aws_lc_rs::default_provider()
+                .install_default()
+                .ok();
             let hosts = BTreeSet::from(["*.demo-peers".to_owned()]);
-            let profile =
-                Profile { common_name: "demo".into(), hosts, usages: Vec::new(), lifetime: Duration::days(90) };
-            let (mut secret, authority) = (Self { leaf: Pem::default(), profile }, authority());
+            let profile = Profile {
+                common_name: "demo".into(),
+                hosts,
+                usages: Vec::new(),
+                lifetime: Duration::days(90),
+            };
+            let (mut secret, authority) = (
+                Self {
+                    leaf: Pem::default(),
+                    profile,
+                },
+                authority(),
+            );
             assert_eq!(secret.advance(&authority, NOTHING, 0), Some(Change::Issue));
             (secret, authority)
         }
 
         fn advance(&mut self, authority: &Authority, shown: Shown, day: i64) -> Option<Change> {
-            let (change, leaf) = authority.advance(&self.leaf, &self.profile, shown, on(day)).unwrap()?;
+            let (change, leaf) = authority
+                .advance(&self.leaf, &self.profile, shown, on(day))
+                .unwrap()?;
             self.leaf = leaf;
             Some(change)
         }
@@ -225,7 +300,11 @@ mod tests {
         let ((mut secret, old), new) = (Secret::issued(), authority());
         assert_eq!(secret.advance(&new, ALL, 1), Some(Change::AddTrust));
         assert_eq!(secret.advance(&new, NOTHING, 1), None);
-        assert!(old.has_signed(&secret.leaf) && old.is_trusted_by(&secret.leaf) && new.is_trusted_by(&secret.leaf));
+        assert!(
+            old.has_signed(&secret.leaf)
+                && old.is_trusted_by(&secret.leaf)
+                && new.is_trusted_by(&secret.leaf)
+        );
         assert_eq!(secret.advance(&new, TRUST, 1), Some(Change::Swap));
         assert_eq!(secret.advance(&new, TRUST, 1), None);
         assert!(new.has_signed(&secret.leaf) && old.is_trusted_by(&secret.leaf));

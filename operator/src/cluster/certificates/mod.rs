@@ -47,15 +47,29 @@ impl Pass<'_> {
         access: Option<&Access>,
     ) -> anyhow::Result<Option<Step>> {
         let tls = &self.cluster.spec.tls;
-        let secrets = self.context.api::<Secret>(&self.namespace).list(&self.labelled()).await?;
+        let secrets = self
+            .context
+            .api::<Secret>(&self.namespace)
+            .list(&self.labelled())
+            .await?;
         let keeper = Keeper {
             pass: self,
-            secrets: secrets.into_iter().map(|secret| (secret.name_any(), secret)).collect(),
+            secrets: secrets
+                .into_iter()
+                .map(|secret| (secret.name_any(), secret))
+                .collect(),
             lifetime: tls.certificate_lifetime.0.try_into()?,
             now: OffsetDateTime::now_utc(),
         };
-        if let Some(leftover) = keeper.secrets.values().find(|secret| self.is_leftover(&secret.metadata)) {
-            let message = format!("waiting until the Secret {} has been deleted", leftover.name_any());
+        if let Some(leftover) = keeper
+            .secrets
+            .values()
+            .find(|secret| self.is_leftover(&secret.metadata))
+        {
+            let message = format!(
+                "waiting until the Secret {} has been deleted",
+                leftover.name_any()
+            );
             return Ok(Some(Step::wait("AwaitingDeletion", message)));
         }
         if let Some(access) = access {
@@ -64,7 +78,11 @@ impl Pass<'_> {
         if tls.clients {
             keeper.keep_clients(survey).await?;
         }
-        if tls.peer_secret_name.is_some() { Ok(None) } else { keeper.keep_peers(survey).await }
+        if tls.peer_secret_name.is_some() {
+            Ok(None)
+        } else {
+            keeper.keep_peers(survey).await
+        }
     }
 }
 
@@ -74,48 +92,119 @@ impl Keeper<'_> {
         let name = peer_secret(self.pass.cluster);
         let leaf = self.read(&name);
         let (ca, certificate) = (sha256(&leaf.ca), sha256(&leaf.certificate));
-        let running = survey.world.pods.iter().filter(|(_, pod)| pod.running).map(|(seat, _)| seat.clone());
+        let running = survey
+            .world
+            .pods
+            .iter()
+            .filter(|(_, pod)| pod.running)
+            .map(|(seat, _)| seat.clone());
         let seats: BTreeSet<Seat> = survey.member_seats().chain(running).collect();
         let lacking = |has: &dyn Fn(&StatusResponse) -> bool| -> Vec<String> {
-            seats.iter().filter(|seat| !survey.answer(seat).is_some_and(has)).map(Seat::to_string).collect()
+            seats
+                .iter()
+                .filter(|seat| !survey.answer(seat).is_some_and(has))
+                .map(Seat::to_string)
+                .collect()
         };
         let without_trust = lacking(&|answer| answer.peer_ca_sha256 == ca);
         let without_certificate = lacking(&|answer| answer.peer_certificate_sha256 == certificate);
-        let shown = Shown { trust: without_trust.is_empty(), certificate: without_certificate.is_empty() };
+        let shown = Shown {
+            trust: without_trust.is_empty(),
+            certificate: without_certificate.is_empty(),
+        };
 
-        let hosts = [format!("*.{}", peer_domain(self.pass.context, self.pass.cluster))];
-        self.advance(&authority, &name, &self.profile("peer", hosts, &[ServerAuth, ClientAuth]), shown).await?;
-        Ok((!leaf.certificate.is_empty() && !authority.has_taken_over(&leaf)).then(|| {
-            let behind = if authority.has_signed(&leaf) { without_certificate } else { without_trust };
-            let waiting =
-                if behind.is_empty() { String::new() } else { format!("; waiting for {}", behind.join(", ")) };
-            Step::wait("ReplacingAuthority", format!("moving the peers to a new CA{waiting}"))
-        }))
+        let hosts = [format!(
+            "*.{}",
+            peer_domain(self.pass.context, self.pass.cluster)
+        )];
+        self.advance(
+            &authority,
+            &name,
+            &self.profile("peer", hosts, &[ServerAuth, ClientAuth]),
+            shown,
+        )
+        .await?;
+        Ok(
+            (!leaf.certificate.is_empty() && !authority.has_taken_over(&leaf)).then(|| {
+                let behind = if authority.has_signed(&leaf) {
+                    without_certificate
+                } else {
+                    without_trust
+                };
+                let waiting = if behind.is_empty() {
+                    String::new()
+                } else {
+                    format!("; waiting for {}", behind.join(", "))
+                };
+                Step::wait(
+                    "ReplacingAuthority",
+                    format!("moving the peers to a new CA{waiting}"),
+                )
+            }),
+        )
     }
 
     /// Clients cannot be asked what they have loaded, so they are given time.
     async fn keep_clients(&self, survey: &Survey<'_>) -> anyhow::Result<()> {
-        let Pass { context, cluster, name, namespace } = self.pass;
+        let Pass {
+            context,
+            cluster,
+            name,
+            namespace,
+        } = self.pass;
         let authority = self.authority(&format!("{name}-client-ca")).await?;
         let secrets = [server_secret(name), names::client_secret(name)];
         let grace = (self.lifetime / 6_i32).min(Duration::DAY).whole_seconds();
         let rested = secrets.iter().all(|secret| {
-            let written =
-                self.secrets.get(secret).and_then(|secret| annotation(&secret.metadata, WRITTEN)?.parse().ok());
+            let written = self
+                .secrets
+                .get(secret)
+                .and_then(|secret| annotation(&secret.metadata, WRITTEN)?.parse().ok());
             self.now.unix_timestamp() - written.unwrap_or(0_i64) > grace
         });
         let shown = Shown {
-            trust: rested && secrets.iter().all(|secret| authority.is_trusted_by(&self.read(secret))),
-            certificate: rested && secrets.iter().all(|secret| authority.has_signed(&self.read(secret))),
+            trust: rested
+                && secrets
+                    .iter()
+                    .all(|secret| authority.is_trusted_by(&self.read(secret))),
+            certificate: rested
+                && secrets
+                    .iter()
+                    .all(|secret| authority.has_signed(&self.read(secret))),
         };
-        let services = survey.groups.keys().chain(survey.world.sets.keys()).chain([name]).flat_map(|service| {
-            let short = format!("{service}.{namespace}");
-            [service.clone(), format!("{short}.svc"), short, service_host(context, cluster, service)]
-        });
+        let services = survey
+            .groups
+            .keys()
+            .chain(survey.world.sets.keys())
+            .chain([name])
+            .flat_map(|service| {
+                let short = format!("{service}.{namespace}");
+                [
+                    service.clone(),
+                    format!("{short}.svc"),
+                    short,
+                    service_host(context, cluster, service),
+                ]
+            });
         // `localhost` is for `kubectl port-forward`.
-        let hosts = services.chain([format!("*.{}", peer_domain(context, cluster)), "localhost".to_owned()]);
-        self.advance(&authority, &secrets[0], &self.profile("server", hosts, &[ServerAuth]), shown).await?;
-        self.advance(&authority, &secrets[1], &self.profile("client", [], &[ClientAuth]), shown).await
+        let hosts = services.chain([
+            format!("*.{}", peer_domain(context, cluster)),
+            "localhost".to_owned(),
+        ]);
+        self.advance(
+            &authority,
+            &secrets[0],
+            &self.profile("server", hosts, &[ServerAuth]),
+            shown,
+        )
+        .await?;
+        self.advance(
+            &authority,
+            &secrets[1],
+            &self.profile("client", [], &[ClientAuth]),
+            shown,
+        )
+        .await
     }
 
     /// The authority in a Secret, or a new one if that is missing or old.
@@ -131,8 +220,15 @@ impl Keeper<'_> {
         self.write(name, &authority.pem).await.map(|()| authority)
     }
 
-    async fn advance(&self, authority: &Authority, name: &str, profile: &Profile, shown: Shown) -> anyhow::Result<()> {
-        let Some((change, leaf)) = authority.advance(&self.read(name), profile, shown, self.now)? else {
+    async fn advance(
+        &self,
+        authority: &Authority,
+        name: &str,
+        profile: &Profile,
+        shown: Shown,
+    ) -> anyhow::Result<()> {
+        let Some((change, leaf)) = authority.advance(&self.read(name), profile, shown, self.now)?
+        else {
             return self.adopt(name).await;
         };
         self.write(name, &leaf).await?;
@@ -143,7 +239,15 @@ impl Keeper<'_> {
             Change::Swap => ("CertificateSwapped", "has a certificate from the new CA"),
             Change::DropTrust => ("TrustDropped", "no longer trusts the old CA"),
         };
-        self.pass.context.announce(self.pass.cluster, false, reason, &format!("the Secret {name} {what}")).await;
+        self.pass
+            .context
+            .announce(
+                self.pass.cluster,
+                false,
+                reason,
+                &format!("the Secret {name} {what}"),
+            )
+            .await;
         Ok(())
     }
 
@@ -154,7 +258,12 @@ impl Keeper<'_> {
         usages: &[ExtendedKeyUsagePurpose],
     ) -> Profile {
         let common_name = format!("{} {role}", self.pass.name);
-        Profile { common_name, hosts: hosts.into_iter().collect(), usages: usages.to_vec(), lifetime: self.lifetime }
+        Profile {
+            common_name,
+            hosts: hosts.into_iter().collect(),
+            usages: usages.to_vec(),
+            lifetime: self.lifetime,
+        }
     }
 
     fn read(&self, name: &str) -> Pem {
@@ -163,7 +272,11 @@ impl Keeper<'_> {
 
     /// Takes over a Secret that an earlier resource left behind when it was deleted with `--cascade=orphan`.
     async fn adopt(&self, name: &str) -> anyhow::Result<()> {
-        if self.pass.owns(&self.secrets[name].metadata) { Ok(()) } else { self.write(name, &self.read(name)).await }
+        if self.pass.owns(&self.secrets[name].metadata) {
+            Ok(())
+        } else {
+            self.write(name, &self.read(name)).await
+        }
     }
 
     async fn write(&self, name: &str, pem: &Pem) -> anyhow::Result<()> {
@@ -173,19 +286,30 @@ impl Keeper<'_> {
             "type": "kubernetes.io/tls",
             "data": {"ca.crt": file(&pem.ca), "tls.crt": file(&pem.certificate), "tls.key": file(&pem.key)},
         });
-        let replaces = self.secrets.get(name).and_then(|secret| secret.metadata.uid.as_deref());
+        let replaces = self
+            .secrets
+            .get(name)
+            .and_then(|secret| secret.metadata.uid.as_deref());
         self.pass.objects::<Secret>().put(secret, replaces).await
     }
 
     /// Hurries the kubelets of the replicas that still use other files than `pem`.
     async fn nudge(&self, survey: &Survey<'_>, pem: &Pem) -> anyhow::Result<()> {
-        let (now, files) = (self.now.unix_timestamp(), (&sha256(&pem.ca), &sha256(&pem.certificate)));
+        let (now, files) = (
+            self.now.unix_timestamp(),
+            (&sha256(&pem.ca), &sha256(&pem.certificate)),
+        );
         for (seat, pod) in survey.world.pods.iter().filter(|(_, pod)| !pod.deleting) {
-            let behind =
-                pod.answer.as_ref().is_some_and(|it| (&it.peer_ca_sha256, &it.peer_certificate_sha256) != files);
+            let behind = pod
+                .answer
+                .as_ref()
+                .is_some_and(|it| (&it.peer_ca_sha256, &it.peer_certificate_sha256) != files);
             if behind && now - pod.nudged >= NUDGE_INTERVAL_SECONDS {
                 let patch = json!({"metadata": {"annotations": {NUDGED: now.to_string()}}});
-                self.pass.objects::<Pod>().amend(&seat.to_string(), &pod.uid, patch).await?;
+                self.pass
+                    .objects::<Pod>()
+                    .amend(&seat.to_string(), &pod.uid, patch)
+                    .await?;
             }
         }
         Ok(())

@@ -72,19 +72,32 @@ pub(super) enum Action {
 
 impl Step {
     pub(super) fn wait(reason: &'static str, message: impl Into<String>) -> Self {
-        Self { reason, message: message.into(), action: None }
+        Self {
+            reason,
+            message: message.into(),
+            action: None,
+        }
     }
 
     fn act(reason: &'static str, message: impl Into<String>, action: Action) -> Self {
-        Self { action: Some(action), ..Self::wait(reason, message) }
+        Self {
+            action: Some(action),
+            ..Self::wait(reason, message)
+        }
     }
 }
 
 type Concern = fn(&Survey) -> Option<Step>;
 
 /// These take nothing from a cluster that serves, so they need no majority.
-const ALWAYS: &[Concern] =
-    &[founding::record, volumes::mark, sets::provide, sets::shrink_unfounded, volumes::reclass, rollout::restart_sick];
+const ALWAYS: &[Concern] = &[
+    founding::record,
+    volumes::mark,
+    sets::provide,
+    sets::shrink_unfounded,
+    volumes::reclass,
+    rollout::restart_sick,
+];
 
 /// These rest on a membership that a majority has just confirmed.
 const WITH_MAJORITY: &[Concern] = &[
@@ -104,13 +117,21 @@ const WITH_MAJORITY: &[Concern] = &[
 /// The first action that any concern asks for, or else the first thing that one waits for. `None` once all is well.
 pub(super) fn next(survey: &Survey) -> Option<Step> {
     if let Some(leftover) = &survey.world.leftover {
-        let message = format!("waiting until {leftover}, of an earlier cluster of this name, has been deleted");
+        let message = format!(
+            "waiting until {leftover}, of an earlier cluster of this name, has been deleted"
+        );
         return Some(Step::wait("AwaitingDeletion", message));
     }
-    let gate = if survey.members.is_empty() { Some(founding::found(survey)) } else { membership::unconfirmed(survey) };
+    let gate = if survey.members.is_empty() {
+        Some(founding::found(survey))
+    } else {
+        membership::unconfirmed(survey)
+    };
     let later = if gate.is_none() { WITH_MAJORITY } else { &[] };
     let ask = |concerns: &'static [Concern]| concerns.iter().filter_map(|concern| concern(survey));
-    let (actions, waits): (Vec<_>, Vec<_>) =
-        ask(ALWAYS).chain(gate).chain(ask(later)).partition(|step| step.action.is_some());
+    let (actions, waits): (Vec<_>, Vec<_>) = ask(ALWAYS)
+        .chain(gate)
+        .chain(ask(later))
+        .partition(|step| step.action.is_some());
     actions.into_iter().chain(waits).next()
 }

@@ -26,9 +26,17 @@ pub(in crate::cluster) fn backup_directory(pass: &Pass, cluster_id: u64) -> Stri
     format!("{}-{}", pass.name, hex(cluster_id))
 }
 
-pub(in crate::cluster) fn backup(pass: &Pass, cluster_id: u64, members: &BTreeSet<Seat>) -> Option<Value> {
+pub(in crate::cluster) fn backup(
+    pass: &Pass,
+    cluster_id: u64,
+    members: &BTreeSet<Seat>,
+) -> Option<Value> {
     let backup = pass.cluster.spec.backup.as_ref()?;
-    let args = ["save".to_owned(), BACKUPS.to_owned(), format!("--keep={}", backup.keep)];
+    let args = [
+        "save".to_owned(),
+        BACKUPS.to_owned(),
+        format!("--keep={}", backup.keep),
+    ];
     let mount = json!({"name": "backups", "mountPath": BACKUPS, "subPath": backup_directory(pass, cluster_id)});
     Some(json!({
         "metadata": {"name": backup_name(pass)},
@@ -43,9 +51,17 @@ pub(in crate::cluster) fn backup(pass: &Pass, cluster_id: u64, members: &BTreeSe
 }
 
 pub(in crate::cluster) fn restore_job(pass: &Pass, onto: &Seat, errand: &str) -> Value {
-    let source = pass.cluster.spec.restore_from.as_ref().expect("a restore is planned only if the spec asks for it");
+    let source = pass
+        .cluster
+        .spec
+        .restore_from
+        .as_ref()
+        .expect("a restore is planned only if the spec asks for it");
     // Kubernetes would expand `$(NAME)` in an argument.
-    let args = ["restore".to_owned(), format!("{BACKUPS}/{}", source.path.replace('$', "$$"))];
+    let args = [
+        "restore".to_owned(),
+        format!("{BACKUPS}/{}", source.path.replace('$', "$$")),
+    ];
     let mount = json!({"name": "backups", "mountPath": BACKUPS, "readOnly": true});
     json!({
         "metadata": {"name": restore_job_name(pass), "annotations": {ERRAND: errand}},
@@ -56,7 +72,10 @@ pub(in crate::cluster) fn restore_job(pass: &Pass, onto: &Seat, errand: &str) ->
 /// A Job that runs `baxos snapshot` against `members`.
 fn job(pass: &Pass, args: &[String], members: &BTreeSet<Seat>, claim: &str, mount: Value) -> Value {
     let domain = peer_domain(pass.context, pass.cluster);
-    let endpoints: Vec<_> = members.iter().map(|seat| format!("{seat}.{domain}:{PEER_PORT}")).collect();
+    let endpoints: Vec<_> = members
+        .iter()
+        .map(|seat| format!("{seat}.{domain}:{PEER_PORT}"))
+        .collect();
     let access = [
         format!("--endpoints={}", endpoints.join(",")),
         format!("--ca={PEER_TLS}/ca.crt"),

@@ -37,21 +37,37 @@ fn add_redis(redis: &Redis, parts: &mut Parts) {
     }));
     parts.volumes.push(json!({"name": "redis", "emptyDir": {}}));
     parts.mounts.push(mount);
-    parts.ports.push(json!({"name": "redis", "containerPort": REDIS_PORT}));
-    parts.flags.extend([format!("--redis={socket}"), format!("--listen-redis=[::]:{REDIS_PORT}")]);
+    parts
+        .ports
+        .push(json!({"name": "redis", "containerPort": REDIS_PORT}));
+    parts.flags.extend([
+        format!("--redis={socket}"),
+        format!("--listen-redis=[::]:{REDIS_PORT}"),
+    ]);
     if let Some(password) = &redis.password_secret {
         let items = json!([{"key": password.key, "path": "password"}]);
         let secret = json!({"secretName": password.name, "items": items, "defaultMode": 0o440});
-        parts.volumes.push(json!({"name": "redis-password", "secret": secret}));
-        parts.mounts.push(json!({"name": "redis-password", "mountPath": PASSWORD_DIRECTORY, "readOnly": true}));
-        parts.flags.push(format!("--redis-password-file={PASSWORD_DIRECTORY}/password"));
+        parts
+            .volumes
+            .push(json!({"name": "redis-password", "secret": secret}));
+        parts.mounts.push(
+            json!({"name": "redis-password", "mountPath": PASSWORD_DIRECTORY, "readOnly": true}),
+        );
+        parts.flags.push(format!(
+            "--redis-password-file={PASSWORD_DIRECTORY}/password"
+        ));
     }
 }
 
 fn add_app(app: &App, parts: &mut Parts) {
     let address = format!("127.0.0.1:{}", app.port);
     let mut env = vec![json!({"name": APP_ADDRESS_VARIABLE, "value": address})];
-    env.extend(app.env.iter().filter(|variable| variable.name != APP_ADDRESS_VARIABLE).map(|variable| json!(variable)));
+    env.extend(
+        app.env
+            .iter()
+            .filter(|variable| variable.name != APP_ADDRESS_VARIABLE)
+            .map(|variable| json!(variable)),
+    );
     parts.sidecars.push(json!({
         "name": "app",
         "restartPolicy": "Always",
@@ -63,6 +79,8 @@ fn add_app(app: &App, parts: &mut Parts) {
         "securityContext": app.security_context.as_ref().map_or_else(restricted, |context| json!(context)),
         "volumeMounts": [{"name": "app-tmp", "mountPath": "/tmp"}],
     }));
-    parts.volumes.push(json!({"name": "app-tmp", "emptyDir": {}}));
+    parts
+        .volumes
+        .push(json!({"name": "app-tmp", "emptyDir": {}}));
     parts.flags.push(format!("--app={address}"));
 }

@@ -30,7 +30,12 @@ pub(super) const STORAGE_CLASS: &str = "baxos.dev/storage-class";
 /// On the restore Job: which backup it gives to which disk.
 pub(super) const ERRAND: &str = "baxos.dev/errand";
 
-pub(super) fn stateful_set(pass: &Pass, group: &str, region: Option<&Region>, replicas: u32) -> Value {
+pub(super) fn stateful_set(
+    pass: &Pass,
+    group: &str,
+    region: Option<&Region>,
+    replicas: u32,
+) -> Value {
     let class = storage_class(pass, region);
     let labels = group_labels(pass, group, region);
     without_nulls(json!({
@@ -83,12 +88,19 @@ fn group_labels(pass: &Pass, group: &str, region: Option<&Region>) -> Value {
 
 /// Leaves out what is not set, so that a field that a later release adds restarts no pod that does not use it.
 fn without_nulls(value: Value) -> Value {
-    let is_set = |value: &Value| !value.is_null() && value.as_array().is_none_or(|items| !items.is_empty());
+    let is_set =
+        |value: &Value| !value.is_null() && value.as_array().is_none_or(|items| !items.is_empty());
     match value {
-        Value::Object(fields) => {
-            fields.into_iter().map(|(key, value)| (key, without_nulls(value))).filter(|(_, it)| is_set(it)).collect()
-        }
-        Value::Array(items) => items.into_iter().filter(is_set).map(without_nulls).collect(),
+        Value::Object(fields) => fields
+            .into_iter()
+            .map(|(key, value)| (key, without_nulls(value)))
+            .filter(|(_, it)| is_set(it))
+            .collect(),
+        Value::Array(items) => items
+            .into_iter()
+            .filter(is_set)
+            .map(without_nulls)
+            .collect(),
         scalar => scalar,
     }
 }

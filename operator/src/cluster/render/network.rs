@@ -1,6 +1,8 @@
 //! The Services and the NetworkPolicy.
 
-use baxos_crds::names::{self, ACCESS_LABEL, CLIENT_PORT, CLUSTER_LABEL, METRICS_PORT, PEER_PORT, REDIS_PORT};
+use baxos_crds::names::{
+    self, ACCESS_LABEL, CLIENT_PORT, CLUSTER_LABEL, METRICS_PORT, PEER_PORT, REDIS_PORT,
+};
 use serde_json::{Value, json};
 
 use super::GROUP_LABEL;
@@ -8,9 +10,10 @@ use crate::cluster::{Pass, plan::Survey};
 
 /// None names an IP family, so each takes the one that the Kubernetes cluster has.
 pub(in crate::cluster) fn services(pass: &Pass, survey: &Survey) -> Vec<Value> {
-    let ports: Vec<_> = client_ports(pass).map(|(name, port)| json!({"name": name, "port": port})).collect();
-    let service =
-        |name: &str, selector| json!({"metadata": {"name": name}, "spec": {"selector": selector, "ports": ports}});
+    let ports: Vec<_> = client_ports(pass)
+        .map(|(name, port)| json!({"name": name, "port": port}))
+        .collect();
+    let service = |name: &str, selector| json!({"metadata": {"name": name}, "spec": {"selector": selector, "ports": ports}});
     let peers = json!({
         "metadata": {"name": names::peer_service(&pass.name)},
         "spec": {
@@ -21,18 +24,33 @@ pub(in crate::cluster) fn services(pass: &Pass, survey: &Survey) -> Vec<Value> {
             "ports": [{"name": "peer", "port": PEER_PORT}],
         },
     });
-    let mut services = vec![peers, service(&pass.name, json!({CLUSTER_LABEL: pass.name}))];
+    let mut services = vec![
+        peers,
+        service(&pass.name, json!({CLUSTER_LABEL: pass.name})),
+    ];
     // A region that leaves the spec keeps its Service for as long as it has members.
-    let groups: std::collections::BTreeSet<_> = survey.groups.keys().chain(survey.world.sets.keys()).collect();
+    let groups: std::collections::BTreeSet<_> = survey
+        .groups
+        .keys()
+        .chain(survey.world.sets.keys())
+        .collect();
     let regional = groups.into_iter().filter(|group| **group != pass.name);
-    services.extend(regional.map(|group| service(group, json!({CLUSTER_LABEL: pass.name, GROUP_LABEL: group}))));
+    services.extend(
+        regional.map(|group| service(group, json!({CLUSTER_LABEL: pass.name, GROUP_LABEL: group}))),
+    );
     services
 }
 
 pub(in crate::cluster) fn network_policy(pass: &Pass) -> Option<Value> {
     let clients = &pass.cluster.spec.network_policy.as_ref()?.clients;
-    let clients = if clients.is_empty() { json!([{"podSelector": {}}]) } else { json!(clients) };
-    let client_ports: Vec<_> = client_ports(pass).map(|(_, port)| json!({"port": port})).collect();
+    let clients = if clients.is_empty() {
+        json!([{"podSelector": {}}])
+    } else {
+        json!(clients)
+    };
+    let client_ports: Vec<_> = client_ports(pass)
+        .map(|(_, port)| json!({"port": port}))
+        .collect();
     let members = json!({"matchLabels": {CLUSTER_LABEL: pass.name}});
     let operator = json!({
         "namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": pass.context.client.default_namespace()}},
@@ -53,6 +71,12 @@ pub(in crate::cluster) fn network_policy(pass: &Pass) -> Option<Value> {
 }
 
 fn client_ports(pass: &Pass) -> impl Iterator<Item = (&'static str, u16)> + use<> {
-    let redis = pass.cluster.spec.state_machine.redis.as_ref().map(|_| ("redis", REDIS_PORT));
+    let redis = pass
+        .cluster
+        .spec
+        .state_machine
+        .redis
+        .as_ref()
+        .map(|_| ("redis", REDIS_PORT));
     [("client", CLIENT_PORT)].into_iter().chain(redis)
 }

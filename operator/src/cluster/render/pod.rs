@@ -31,16 +31,19 @@ impl Parts {
     fn mount_certificates(&mut self, side: &str, secret: &str, directory: &str) {
         let name = format!("{side}-tls");
         self.volumes.push(secret_volume(&name, secret));
-        self.mounts.push(json!({"name": name, "mountPath": directory, "readOnly": true}));
+        self.mounts
+            .push(json!({"name": name, "mountPath": directory, "readOnly": true}));
         let files = [("ca", "ca.crt"), ("cert", "tls.crt"), ("key", "tls.key")];
-        self.flags.extend(files.map(|(flag, file)| format!("--{side}-{flag}={directory}/{file}")));
+        self.flags
+            .extend(files.map(|(flag, file)| format!("--{side}-{flag}={directory}/{file}")));
     }
 }
 
 pub(super) fn pod_template(pass: &Pass, group: &str, region: Option<&Region>) -> Value {
     let settings = &pass.cluster.spec.pod;
     let parts = parts(pass);
-    let mut labels = json!({"app.kubernetes.io/name": "baxos", "app.kubernetes.io/instance": pass.name});
+    let mut labels =
+        json!({"app.kubernetes.io/name": "baxos", "app.kubernetes.io/instance": pass.name});
     extend(&mut labels, json!(settings.labels));
     extend(&mut labels, group_labels(pass, group, region));
     let mut annotations = json!({"kubectl.kubernetes.io/default-container": REPLICA_CONTAINER});
@@ -48,10 +51,16 @@ pub(super) fn pod_template(pass: &Pass, group: &str, region: Option<&Region>) ->
 
     let mut nodes: BTreeMap<_, _> = settings.node_selector.clone();
     if let Some(region) = region {
-        nodes.insert("topology.kubernetes.io/region".to_owned(), region.name.clone());
+        nodes.insert(
+            "topology.kubernetes.io/region".to_owned(),
+            region.name.clone(),
+        );
         nodes.extend(region.node_selector.clone());
     }
-    let tolerations = settings.tolerations.iter().chain(region.iter().flat_map(|region| &region.tolerations));
+    let tolerations = settings
+        .tolerations
+        .iter()
+        .chain(region.iter().flat_map(|region| &region.tolerations));
     let spread = |key| {
         let members = json!({"matchLabels": {CLUSTER_LABEL: pass.name}});
         json!({"topologyKey": key, "maxSkew": 1, "whenUnsatisfiable": "ScheduleAnyway", "labelSelector": members})
@@ -69,22 +78,38 @@ pub(super) fn pod_template(pass: &Pass, group: &str, region: Option<&Region>) ->
             "topologySpreadConstraints": [spread("kubernetes.io/hostname"), spread("topology.kubernetes.io/zone")],
         }),
     );
-    let mut template = without_nulls(json!({"metadata": {"labels": labels, "annotations": annotations}, "spec": spec}));
+    let mut template = without_nulls(
+        json!({"metadata": {"labels": labels, "annotations": annotations}, "spec": spec}),
+    );
     template["metadata"]["annotations"][TEMPLATE_HASH] = hash(&template).into();
     template
 }
 
 fn parts(pass: &Pass) -> Parts {
     let spec = &pass.cluster.spec;
-    let ports = [("client", CLIENT_PORT), ("peer", PEER_PORT), ("metrics", METRICS_PORT)];
+    let ports = [
+        ("client", CLIENT_PORT),
+        ("peer", PEER_PORT),
+        ("metrics", METRICS_PORT),
+    ];
     let mut parts = Parts {
         // The top of a volume is not ours alone: it may have a lost+found.
-        flags: ["--name=$(POD_NAME)", "--data-dir=/var/lib/baxos/data", "--drain-delay=2s"].map(String::from).into(),
+        flags: [
+            "--name=$(POD_NAME)",
+            "--data-dir=/var/lib/baxos/data",
+            "--drain-delay=2s",
+        ]
+        .map(String::from)
+        .into(),
         mounts: vec![json!({"name": "data", "mountPath": "/var/lib/baxos"})],
-        ports: ports.map(|(name, port)| json!({"name": name, "containerPort": port})).into(),
+        ports: ports
+            .map(|(name, port)| json!({"name": name, "containerPort": port}))
+            .into(),
         ..Parts::default()
     };
-    parts.flags.extend(ports.map(|(name, port)| format!("--listen-{name}=[::]:{port}")));
+    parts
+        .flags
+        .extend(ports.map(|(name, port)| format!("--listen-{name}=[::]:{port}")));
     parts.flags.extend(spec.replica_flags());
     parts.mount_certificates("peer", &peer_secret(pass.cluster), PEER_TLS);
     if spec.tls.clients {
@@ -101,10 +126,18 @@ fn parts(pass: &Pass) -> Parts {
 
 fn replica(pass: &Pass, parts: &Parts) -> Value {
     let spec = &pass.cluster.spec;
-    let mut env = vec![json!({"name": "POD_NAME", "valueFrom": {"fieldRef": {"fieldPath": "metadata.name"}}})];
+    let mut env = vec![
+        json!({"name": "POD_NAME", "valueFrom": {"fieldRef": {"fieldPath": "metadata.name"}}}),
+    ];
     if let Some(tracing) = &spec.tracing {
-        let identity = format!("k8s.namespace.name={},k8s.pod.name=$(POD_NAME)", pass.namespace);
-        let variables = tracing.variables().into_iter().chain([("OTEL_RESOURCE_ATTRIBUTES", identity)]);
+        let identity = format!(
+            "k8s.namespace.name={},k8s.pod.name=$(POD_NAME)",
+            pass.namespace
+        );
+        let variables = tracing
+            .variables()
+            .into_iter()
+            .chain([("OTEL_RESOURCE_ATTRIBUTES", identity)]);
         env.extend(variables.map(|(name, value)| json!({"name": name, "value": value})));
     }
     let probe = |path, period, failures| {
@@ -159,7 +192,11 @@ pub(super) fn small_requests() -> Value {
 }
 
 pub(super) fn image<'a>(pass: &'a Pass) -> &'a str {
-    pass.cluster.spec.image.as_ref().unwrap_or(&pass.context.image)
+    pass.cluster
+        .spec
+        .image
+        .as_ref()
+        .unwrap_or(&pass.context.image)
 }
 
 pub(super) fn secret_volume(name: &str, secret: &str) -> Value {

@@ -1,7 +1,8 @@
 //! One real `Synod` with a log, as a value, and the steps that it can take.
 
 use baxos_consensus::{
-    Checkpoint, Choice, Cut, Entry, MemberId, Message, Output, ReadRound, Record, Roster, Scope, Synod, Ticket, Version,
+    Checkpoint, Choice, Cut, Entry, MemberId, MembershipSchedule, Message, Output, ReadRound,
+    Record, Scope, SyncId, Synod, Version,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -24,7 +25,7 @@ struct Log {
     records: Vec<Record>,
     synced: usize,
     /// The newest sync that was asked for, and how many records it covers.
-    syncing: Option<(Ticket, usize)>,
+    syncing: Option<(SyncId, usize)>,
 }
 
 /// What the world sees of a step.
@@ -36,14 +37,18 @@ pub(super) struct Effects {
     pub(super) read_at: Option<Choice>,
 }
 
-fn founding(roster: &Roster) -> Checkpoint {
-    Checkpoint::first(roster.clone(), Version::NEWEST)
+fn founding(schedule: &MembershipSchedule) -> Checkpoint {
+    Checkpoint::first(schedule.clone(), Version::NEWEST)
 }
 
 impl Member {
-    pub(super) fn start(index: usize, roster: &Roster, may_crash: bool) -> Self {
-        let synod = Synod::recover(MemberId(index as u64), founding(roster), []);
-        let mut member = Self { synod, log: may_crash.then(Log::default), read: None };
+    pub(super) fn start(index: usize, schedule: &MembershipSchedule, may_crash: bool) -> Self {
+        let synod = Synod::recover(MemberId(index as u64), founding(schedule), []);
+        let mut member = Self {
+            synod,
+            log: may_crash.then(Log::default),
+            read: None,
+        };
         member.settle_on_disk(&mut Effects::default());
         member
     }
@@ -54,7 +59,12 @@ impl Member {
 
     /// Proposes its own batch, or what the promises demand.
     pub(super) fn propose(&mut self, open: bool) {
-        let scope = Scope { all_origins: false, pipelined: true, open, fill_through: Choice(0) };
+        let scope = Scope {
+            all_origins: false,
+            pipelined: true,
+            open,
+            fill_through: Choice(0),
+        };
         if let Some(proposal) = self.synod.next_proposal(scope) {
             self.synod.put_forward(proposal);
         }
@@ -67,17 +77,27 @@ impl Member {
 
     pub(super) fn sync(&mut self) {
         let Some(log) = &mut self.log else { return };
-        if let Some((ticket, covered)) = log.syncing.take() {
+        if let Some((sync_id, covered)) = log.syncing.take() {
             log.synced = covered;
-            self.synod.synced(ticket);
+            self.synod.synced(sync_id);
         }
     }
 
     /// Loses all that is not synced, and starts again. It crashes no more after that.
-    pub(super) fn crash(&mut self, roster: &Roster) {
-        let Some(Log { mut records, synced, .. }) = self.log.take() else { return };
+    pub(super) fn crash(&mut self, schedule: &MembershipSchedule) {
+        let Some(Log {
+            mut records,
+            synced,
+            ..
+        }) = self.log.take()
+        else {
+            return;
+        };
         records.truncate(synced);
-        (self.synod, self.read) = (Synod::recover(self.synod.me(), founding(roster), records), None);
+        (self.synod, self.read) = (
+            Synod::recover(self.synod.me(), founding(schedule), records),
+            None,
+        );
     }
 
     pub(super) fn settle_on_disk(&mut self, effects: &mut Effects) {
@@ -91,15 +111,32 @@ impl Member {
         let from = self.synod.me().0 as usize;
         while let Some(output) = self.synod.poll() {
             match (output, &mut self.log) {
-                (Output::Send(to, message), _) => effects.sent.push(Envelope { from, to: to.0 as usize, message }),
+                (Output::Send(to, message), _) => effects.sent.push(Envelope {
+                    from,
+                    to: to.0 as usize,
+                    message,
+                }),
                 (Output::Broadcast(message), _) => {
-                    let peers = self.synod.roster().everyone().map(|peer| peer.id.0 as usize).filter(|&to| to != from);
-                    effects.sent.extend(peers.map(|to| Envelope { from, to, message: message.clone() }));
+                    let peers = self
+                        .synod
+                        .schedule()
+                        .everyone()
+                        .map(|peer| peer.id.0 as usize)
+                        .filter(|&to| to != from);
+                    effects.sent.extend(peers.map(|to| Envelope {
+                        from,
+                        to,
+                        message: message.clone(),
+                    }));
                 }
                 (Output::Write(record), Some(log)) => log.records.push(record),
-                (Output::Sync(ticket), Some(log)) => log.syncing = Some((ticket, log.records.len())),
-                (Output::Sync(ticket), None) => self.synod.synced(ticket),
-                (Output::Deliver(decision), _) => effects.delivered.push((decision.choice, decision.cut.clone())),
+                (Output::Sync(sync_id), Some(log)) => {
+                    log.syncing = Some((sync_id, log.records.len()))
+                }
+                (Output::Sync(sync_id), None) => self.synod.synced(sync_id),
+                (Output::Deliver(decision), _) => effects
+                    .delivered
+                    .push((decision.choice, decision.cut.clone())),
                 (Output::Readable(round), _) if self.read.is_some_and(|read| read <= round) => {
                     effects.read_at = Some(self.synod.delivered());
                 }

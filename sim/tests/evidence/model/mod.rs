@@ -11,20 +11,37 @@ use world::{Bounds, World};
 const MAX_STEPS: usize = 2_000_000;
 
 fn check(what: &str, bounds: Bounds) {
-    let checker = World::new(bounds).checker().finish_when(HasDiscoveries::AnyFailures);
+    let checker = World::new(bounds)
+        .checker()
+        .finish_when(HasDiscoveries::AnyFailures);
     let checker = checker.target_state_count(MAX_STEPS).spawn_dfs().join();
-    println!("{what}: {} states, {} steps", checker.unique_state_count(), checker.state_count());
+    println!(
+        "{what}: {} states, {} steps",
+        checker.unique_state_count(),
+        checker.state_count()
+    );
     checker.assert_properties();
-    assert!(checker.state_count() < MAX_STEPS, "the search was cut short");
+    assert!(
+        checker.state_count() < MAX_STEPS,
+        "the search was cut short"
+    );
 }
 
 fn commands(origins: &[usize]) -> Vec<(usize, Entry)> {
-    origins.iter().map(|&origin| (origin, Entry::Command(vec![origin as u8].into()))).collect()
+    origins
+        .iter()
+        .map(|&origin| (origin, Entry::Command(vec![origin as u8].into())))
+        .collect()
 }
 
 /// Members 0 and 1 each want their own batch as the first choice.
 fn duel() -> Bounds {
-    Bounds { batches: commands(&[0, 1]), contenders: vec![0, 1], choices: 1, ..Bounds::default() }
+    Bounds {
+        batches: commands(&[0, 1]),
+        contenders: vec![0, 1],
+        choices: 1,
+        ..Bounds::default()
+    }
 }
 
 /// Members 0 and 1 only meet at member 2.
@@ -39,34 +56,97 @@ fn duelling_proposers_agree_when_votes_go_to_the_proposer() {
 
 #[test]
 fn duelling_proposers_agree_when_votes_go_to_all() {
-    check("an open duel", Bounds { open: true, cut: apart(), contenders: vec![0, 0, 1], ..duel() });
+    check(
+        "an open duel",
+        Bounds {
+            open: true,
+            cut: apart(),
+            contenders: vec![0, 0, 1],
+            ..duel()
+        },
+    );
 }
 
 /// Member 2 may deliver, and so forget its vote, while member 0 has not and can still be talked round.
 #[test]
 fn duelling_proposers_agree_when_an_acceptor_has_forgotten_its_vote() {
-    check("a forgotten vote", Bounds { open: true, cut: vec![(0, 1)], ..duel() });
+    check(
+        "a forgotten vote",
+        Bounds {
+            open: true,
+            cut: vec![(0, 1)],
+            ..duel()
+        },
+    );
 }
 
 #[test]
 fn duelling_proposers_agree_when_the_acceptor_between_them_crashes() {
-    check("an acceptor's crash", Bounds { crashes: vec![2], contenders: vec![0, 0, 1], cut: apart(), ..duel() });
+    check(
+        "an acceptor's crash",
+        Bounds {
+            crashes: vec![2],
+            contenders: vec![0, 0, 1],
+            cut: apart(),
+            ..duel()
+        },
+    );
 }
 
 #[test]
 fn duelling_proposers_agree_when_one_crashes_and_tries_again() {
-    check("a proposer's crash", Bounds { crashes: vec![0], contenders: vec![0, 0, 1], cut: apart(), ..duel() });
+    check(
+        "a proposer's crash",
+        Bounds {
+            crashes: vec![0],
+            contenders: vec![0, 0, 1],
+            cut: apart(),
+            ..duel()
+        },
+    );
 }
 
 #[test]
 fn a_read_sees_every_choice_that_anyone_had_delivered() {
-    let write = Bounds { batches: commands(&[0]), contenders: vec![0], ..duel() };
-    check("a read", Bounds { readers: vec![1], ..write.clone() });
-    check("a read and a crash", Bounds { readers: vec![1], crashes: vec![2], open: true, cut: apart(), ..write });
+    let write = Bounds {
+        batches: commands(&[0]),
+        contenders: vec![0],
+        ..duel()
+    };
+    check(
+        "a read",
+        Bounds {
+            readers: vec![1],
+            ..write.clone()
+        },
+    );
+    check(
+        "a read and a crash",
+        Bounds {
+            readers: vec![1],
+            crashes: vec![2],
+            open: true,
+            cut: apart(),
+            ..write
+        },
+    );
 }
 
 #[test]
 fn duelling_proposers_agree_across_a_membership_change() {
-    let batches = [vec![(0, Entry::Change(Box::new(Change::Promote(MemberId(2)))))], commands(&[1])].concat();
-    check("a promotion", Bounds { learners: vec![2], batches, choices: 2, cut: vec![(1, 2), (2, 1)], ..duel() });
+    let batches = [
+        vec![(0, Entry::Change(Box::new(Change::Promote(MemberId(2)))))],
+        commands(&[1]),
+    ]
+    .concat();
+    check(
+        "a promotion",
+        Bounds {
+            learners: vec![2],
+            batches,
+            choices: 2,
+            cut: vec![(1, 2), (2, 1)],
+            ..duel()
+        },
+    );
 }

@@ -5,7 +5,7 @@
 
 use std::{collections::HashMap, hash::Hash, sync::Arc};
 
-use baxos_consensus::{Choice, Cut, Entry, MemberId, Membership, Message, Roster};
+use baxos_consensus::{Choice, Cut, Entry, MemberId, Membership, MembershipSchedule, Message};
 use parking_lot::Mutex;
 use stateright::{Model, Property};
 
@@ -64,7 +64,10 @@ struct Numbered<T> {
 
 impl<T: Clone + Eq + Hash> Numbered<T> {
     fn new() -> Self {
-        Self { values: Vec::new(), numbers: HashMap::new() }
+        Self {
+            values: Vec::new(),
+            numbers: HashMap::new(),
+        }
     }
 
     fn number(&mut self, value: T) -> u16 {
@@ -92,7 +95,7 @@ struct Tables {
 
 pub(super) struct World {
     bounds: Bounds,
-    roster: Roster,
+    schedule: MembershipSchedule,
     once: Vec<(usize, Step)>,
     tables: Mutex<Tables>,
 }
@@ -101,15 +104,45 @@ impl World {
     pub(super) fn new(bounds: Bounds) -> Self {
         let member = |index: usize| {
             let name = index.to_string();
-            baxos_consensus::Member { id: MemberId(index as u64), address: name.clone(), name, learner: false }
+            baxos_consensus::Member {
+                id: MemberId(index as u64),
+                address: name.clone(),
+                name,
+                learner: false,
+            }
         };
-        let voters = Membership::found((0..3).filter(|index| !bounds.learners.contains(index)).map(member)).unwrap();
-        let add = |all: Membership, &index| all.after(&baxos_consensus::Change::AddLearner(member(index))).unwrap();
-        let roster = Roster::new(bounds.learners.iter().fold(voters, add), 1);
-        let once = [(&bounds.contenders, Step::Contend), (&bounds.crashes, Step::Crash), (&bounds.readers, Step::Read)];
-        let once = once.iter().flat_map(|(members, step)| members.iter().map(|&member| (member, *step))).collect();
+        let voters = Membership::found(
+            (0..3)
+                .filter(|index| !bounds.learners.contains(index))
+                .map(member),
+        )
+        .unwrap();
+        let add = |all: Membership, &index| {
+            all.after(&baxos_consensus::Change::AddLearner(member(index)))
+                .unwrap()
+        };
+        let schedule = MembershipSchedule::new(bounds.learners.iter().fold(voters, add), 1);
+        let once = [
+            (&bounds.contenders, Step::Contend),
+            (&bounds.crashes, Step::Crash),
+            (&bounds.readers, Step::Read),
+        ];
+        let once = once
+            .iter()
+            .flat_map(|(members, step)| members.iter().map(|&member| (member, *step)))
+            .collect();
         let (members, envelopes, cuts) = (Numbered::new(), Numbered::new(), Numbered::new());
-        Self { bounds, roster, once, tables: Mutex::new(Tables { members, envelopes, cuts, transitions: Vec::new() }) }
+        Self {
+            bounds,
+            schedule,
+            once,
+            tables: Mutex::new(Tables {
+                members,
+                envelopes,
+                cuts,
+                transitions: Vec::new(),
+            }),
+        }
     }
 
     fn transition(&self, tables: &mut Tables, number: u16, step: Step) -> Option<Arc<Transition>> {
@@ -121,7 +154,9 @@ impl World {
             Step::Sync => 4,
             Step::Receive(envelope) => 5 + usize::from(envelope),
         };
-        tables.transitions.resize_with(tables.members.values.len(), Vec::new);
+        tables
+            .transitions
+            .resize_with(tables.members.values.len(), Vec::new);
         let row = &mut tables.transitions[usize::from(number)];
         if row.len() <= column {
             row.resize(column + 1, None);
@@ -130,20 +165,28 @@ impl World {
             return known.clone();
         }
         let transition = self.run(tables, number, step).map(Arc::new);
-        tables.transitions[usize::from(number)][column].insert(transition).clone()
+        tables.transitions[usize::from(number)][column]
+            .insert(transition)
+            .clone()
     }
 
     fn run(&self, tables: &mut Tables, number: u16, step: Step) -> Option<Transition> {
-        let (mut member, mut effects) = (tables.members.values[usize::from(number)].clone(), Effects::default());
+        let (mut member, mut effects) = (
+            tables.members.values[usize::from(number)].clone(),
+            Effects::default(),
+        );
         match step {
             Step::Contend => member.synod.contend(),
-            Step::Crash => member.crash(&self.roster),
+            Step::Crash => member.crash(&self.schedule),
             Step::Read => member.read(),
-            Step::Propose if member.synod.delivered().0 < self.bounds.choices => member.propose(self.bounds.open),
+            Step::Propose if member.synod.delivered().0 < self.bounds.choices => {
+                member.propose(self.bounds.open)
+            }
             Step::Propose => {}
             Step::Sync => member.sync(),
             Step::Receive(envelope) => {
-                let Envelope { from, message, .. } = tables.envelopes.values[usize::from(envelope)].clone();
+                let Envelope { from, message, .. } =
+                    tables.envelopes.values[usize::from(envelope)].clone();
                 member.synod.receive(MemberId(from as u64), message);
             }
         }
@@ -153,12 +196,22 @@ impl World {
         }
         // A refusal only tells a proposer which round to try next, and many kinds of them would swell the model.
         let arrives = |sent: &Envelope| {
-            !matches!(sent.message, Message::Reject { .. }) && !self.bounds.cut.contains(&(sent.from, sent.to))
+            !matches!(sent.message, Message::Reject { .. })
+                && !self.bounds.cut.contains(&(sent.from, sent.to))
         };
         let transition = Transition {
             member: tables.members.number(member),
-            sent: effects.sent.into_iter().filter(arrives).map(|sent| tables.envelopes.number(sent)).collect(),
-            delivered: effects.delivered.into_iter().map(|(at, cut)| (at, tables.cuts.number(cut))).collect(),
+            sent: effects
+                .sent
+                .into_iter()
+                .filter(arrives)
+                .map(|sent| tables.envelopes.number(sent))
+                .collect(),
+            delivered: effects
+                .delivered
+                .into_iter()
+                .map(|(at, cut)| (at, tables.cuts.number(cut)))
+                .collect(),
             read_at: effects.read_at,
         };
         (transition.member != number || !transition.sent.is_empty()).then_some(transition)
@@ -166,8 +219,15 @@ impl World {
 
     /// Whether one of the batches, by its index, has been decided.
     fn has_ordered(&self, state: &State, batch: usize) -> bool {
-        let (tables, origin) = (self.tables.lock(), MemberId(self.bounds.batches[batch].0 as u64));
-        state.decided.iter().any(|&cut| tables.cuts.values[usize::from(cut)].tips().any(|tip| tip.origin == origin))
+        let (tables, origin) = (
+            self.tables.lock(),
+            MemberId(self.bounds.batches[batch].0 as u64),
+        );
+        state.decided.iter().any(|&cut| {
+            tables.cuts.values[usize::from(cut)]
+                .tips()
+                .any(|tip| tip.origin == origin)
+        })
     }
 }
 
@@ -176,29 +236,47 @@ impl Model for World {
     type Action = (usize, Step);
 
     fn init_states(&self) -> Vec<State> {
-        let mut members =
-            [0, 1, 2].map(|index| Member::start(index, &self.roster, self.bounds.crashes.contains(&index)));
+        let mut members = [0, 1, 2].map(|index| {
+            Member::start(index, &self.schedule, self.bounds.crashes.contains(&index))
+        });
         for (origin, entry) in &self.bounds.batches {
             let batch = members[*origin].seal(entry.clone());
             for member in &mut members {
-                member.synod.receive(MemberId(*origin as u64), batch.clone());
+                member
+                    .synod
+                    .receive(MemberId(*origin as u64), batch.clone());
                 member.settle_on_disk(&mut Effects::default());
             }
         }
-        vec![State { members: members.map(|member| self.tables.lock().members.number(member)), ..State::default() }]
+        vec![State {
+            members: members.map(|member| self.tables.lock().members.number(member)),
+            ..State::default()
+        }]
     }
 
     fn actions(&self, state: &State, actions: &mut Vec<(usize, Step)>) {
         let tables = &mut *self.tables.lock();
-        actions.extend(self.once.iter().enumerate().filter(|(bit, _)| state.spent >> bit & 1 == 0).map(|(_, &it)| it));
+        actions.extend(
+            self.once
+                .iter()
+                .enumerate()
+                .filter(|(bit, _)| state.spent >> bit & 1 == 0)
+                .map(|(_, &it)| it),
+        );
         actions.extend((0..3).flat_map(|member| [(member, Step::Propose), (member, Step::Sync)]));
         let receiver = |envelope: u16| tables.envelopes.values[usize::from(envelope)].to;
-        actions.extend(state.network.iter().map(|&envelope| (receiver(envelope), Step::Receive(envelope))));
+        actions.extend(
+            state
+                .network
+                .iter()
+                .map(|&envelope| (receiver(envelope), Step::Receive(envelope))),
+        );
         actions.retain(|&(member, step)| {
-            self.transition(tables, state.members[member], step).is_some_and(|transition| {
-                let is_new = |sent| state.network.binary_search(sent).is_err();
-                transition.member != state.members[member] || transition.sent.iter().any(is_new)
-            })
+            self.transition(tables, state.members[member], step)
+                .is_some_and(|transition| {
+                    let is_new = |sent| state.network.binary_search(sent).is_err();
+                    transition.member != state.members[member] || transition.sent.iter().any(is_new)
+                })
         });
     }
 
@@ -224,7 +302,10 @@ impl Model for World {
                 None => state.decided.push(cut),
             }
         }
-        if let Some((at, floor)) = transition.read_at.and_then(|at| Some((at, state.read_floor.take()?))) {
+        if let Some((at, floor)) = transition
+            .read_at
+            .and_then(|at| Some((at, state.read_floor.take()?)))
+        {
             state.read_stale |= at.0 < u64::from(floor);
             state.read_saw_a_write |= floor > 0;
         }
@@ -236,16 +317,21 @@ impl Model for World {
         vec![
             Property::always("agreement", |_, state: &State| !state.disagreed),
             Property::always("linearizability", |_, state: &State| !state.read_stale),
-            Property::sometimes("the first batch wins", |world: &Self, state| world.has_ordered(state, 0)),
+            Property::sometimes("the first batch wins", |world: &Self, state| {
+                world.has_ordered(state, 0)
+            }),
             Property::sometimes("the last batch wins", |world: &Self, state| {
                 world.has_ordered(state, world.bounds.batches.len() - 1)
             }),
             Property::sometimes("every choice is decided", |world: &Self, state: &State| {
                 state.decided.len() as u64 == world.bounds.choices
             }),
-            Property::sometimes("a read ends after a write", |world: &Self, state: &State| {
-                world.bounds.readers.is_empty() || state.read_saw_a_write
-            }),
+            Property::sometimes(
+                "a read ends after a write",
+                |world: &Self, state: &State| {
+                    world.bounds.readers.is_empty() || state.read_saw_a_write
+                },
+            ),
         ]
     }
 }

@@ -19,7 +19,13 @@ fn with_a_laggard(setup: Setup, load: &Load) -> Cluster {
 fn a_laggard_falls_back_to_a_snapshot_while_snapshots_keep_coming() {
     for mode in MODES {
         let load = Load::mixed([A, B], 30.0);
-        let mut cluster = with_a_laggard(Setup { mode, ..frequent_snapshots(3) }, &load);
+        let mut cluster = with_a_laggard(
+            Setup {
+                mode,
+                ..frequent_snapshots(3)
+            },
+            &load,
+        );
         cluster.start(C);
         cluster.run_under(&load, secs(2));
         assert!(cluster.hosts[C].is_ready(), "{mode:?} {cluster}");
@@ -35,13 +41,22 @@ fn history_that_was_kept_for_a_snapshots_reader_is_dropped_once_it_has_caught_up
     cluster.run_under(&load, secs(1));
     let caught_up_at = delivered(&cluster, C);
     cluster.run_under(&load, secs(4));
-    assert!(trimmed(&cluster, A).min(trimmed(&cluster, B)) > caught_up_at, "{cluster}");
+    assert!(
+        trimmed(&cluster, A).min(trimmed(&cluster, B)) > caught_up_at,
+        "{cluster}"
+    );
 }
 
 #[test]
 fn a_power_loss_at_any_moment_of_a_catch_up_loses_nothing() {
     for moment in (30..200).step_by(10) {
-        let mut cluster = with_a_laggard(Setup { seed: moment, ..frequent_snapshots(3) }, &Load::writes([A], 5.0));
+        let mut cluster = with_a_laggard(
+            Setup {
+                seed: moment,
+                ..frequent_snapshots(3)
+            },
+            &Load::writes([A], 5.0),
+        );
         cluster.hosts[C].sync_time = ms(15);
         cluster.start(C);
         cluster.run_under(&Load::mixed([A, C], 50.0), ms(moment));
@@ -54,8 +69,14 @@ fn a_power_loss_at_any_moment_of_a_catch_up_loses_nothing() {
 #[test]
 fn a_catch_up_over_a_slow_link_under_load_finishes_without_flooding_it() {
     for snapshot_after_bytes in [200_000, 1 << 30] {
-        let load = Load { value_bytes: 2000, ..Load::writes([A, B], 25.0) };
-        let mut cluster = Cluster::serving(Setup { snapshot_after_bytes, ..Setup::of(3) });
+        let load = Load {
+            value_bytes: 2000,
+            ..Load::writes([A, B], 25.0)
+        };
+        let mut cluster = Cluster::serving(Setup {
+            snapshot_after_bytes,
+            ..Setup::of(3)
+        });
         cluster.crash(C, Crash::Kill, FOREVER);
         cluster.run_under(&load, secs(20));
         for from in [A, B] {
@@ -64,7 +85,10 @@ fn a_catch_up_over_a_slow_link_under_load_finishes_without_flooding_it() {
         }
         cluster.start(C);
         let calls = cluster.run_under(&load, secs(10));
-        assert!(cluster.hosts[C].is_ready() && delivered(&cluster, C) + 20 > cluster.decided(), "{cluster}");
+        assert!(
+            cluster.hosts[C].is_ready() && delivered(&cluster, C) + 20 > cluster.decided(),
+            "{cluster}"
+        );
         let sent = cluster.network.link(A, C).sent_bytes + cluster.network.link(B, C).sent_bytes;
         // At worst the history is sent, and then a snapshot from a peer that has trimmed it.
         assert!(sent < 7_000_000, "{sent} bytes were sent");

@@ -4,15 +4,23 @@ use baxos_sim::{Cluster, Crash, FOREVER, Load, Setup, Tail, ms, secs};
 use super::*;
 
 fn is_stale(cluster: &Cluster, host: usize) -> bool {
-    matches!(cluster.hosts[host].exit, Some(StorageError::Stale { .. })) && cluster.hosts[host].node().is_none()
+    matches!(cluster.hosts[host].exit, Some(StorageError::Stale { .. }))
+        && cluster.hosts[host].node().is_none()
 }
 
 #[test]
 fn a_log_that_has_lost_its_synced_end_is_refused() {
-    for (lost_bytes, zeroed) in [1, 30, 700].into_iter().flat_map(|bytes| [(bytes, false), (bytes, true)]) {
+    for (lost_bytes, zeroed) in [1, 30, 700]
+        .into_iter()
+        .flat_map(|bytes| [(bytes, false), (bytes, true)])
+    {
         let mut cluster = Cluster::serving(Setup::of(3));
         cluster.run_under(&Load::writes([A], 50.0), secs(1));
-        cluster.lose_end_of_log(B, cluster.hosts[B].disk.synced_bytes("log") - lost_bytes, zeroed);
+        cluster.lose_end_of_log(
+            B,
+            cluster.hosts[B].disk.synced_bytes("log") - lost_bytes,
+            zeroed,
+        );
     }
 }
 
@@ -28,8 +36,14 @@ fn after_a_power_loss_the_witness_still_knows_what_was_synced_a_second_before() 
 
 #[test]
 fn a_member_put_back_from_an_older_copy_stops_before_it_votes_and_stays_stopped() {
-    for (mode, restarts) in MODES.into_iter().flat_map(|mode| [(mode, 0), (mode, 1), (mode, 3)]) {
-        let mut cluster = Cluster::serving(Setup { mode, ..Setup::of(3) });
+    for (mode, restarts) in MODES
+        .into_iter()
+        .flat_map(|mode| [(mode, 0), (mode, 1), (mode, 3)])
+    {
+        let mut cluster = Cluster::serving(Setup {
+            mode,
+            ..Setup::of(3)
+        });
         let copy = cluster.hosts[C].disk.copy();
         for _ in 0..restarts {
             cluster.crash(C, Crash::Kill, ms(10));
@@ -48,9 +62,14 @@ fn a_member_put_back_from_an_older_copy_stops_before_it_votes_and_stays_stopped(
         cluster.run_under(&Load::mixed([A, B], 500.0), secs(2));
         assert!(is_stale(&cluster, C), "forgetting: it runs on");
 
-        [A, B].into_iter().for_each(|host| cluster.crash(host, Crash::Kill, FOREVER));
+        [A, B]
+            .into_iter()
+            .for_each(|host| cluster.crash(host, Crash::Kill, FOREVER));
         cluster.start(C);
-        assert!(is_stale(&cluster, C), "forgetting: the verdict was not stored");
+        assert!(
+            is_stale(&cluster, C),
+            "forgetting: the verdict was not stored"
+        );
     }
 }
 
@@ -63,7 +82,9 @@ fn peers_remember_a_member_through_their_own_snapshots_and_power_losses() {
         cluster.crash(C, Crash::Kill, FOREVER);
         cluster.run_under(&Load::writes([A], 50.0), secs(1));
 
-        [A, B].into_iter().for_each(|host| cluster.crash(host, Crash::PowerLoss(Tail::Lost), ms(10)));
+        [A, B]
+            .into_iter()
+            .for_each(|host| cluster.crash(host, Crash::PowerLoss(Tail::Lost), ms(10)));
         cluster.run_for(ms(100));
         cluster.put_back(C, copy);
         cluster.run_for(secs(2));
@@ -78,13 +99,17 @@ fn a_second_copy_is_found_out_even_when_it_has_synced_more_than_the_first() {
     let original = cluster.hosts[C].disk.copy();
 
     // Both copies arrive at the same incarnation. The second syncs as it learns, and is never heard.
-    [A, B].into_iter().for_each(|host| cluster.cut_one_way(C, host, FOREVER));
+    [A, B]
+        .into_iter()
+        .for_each(|host| cluster.cut_one_way(C, host, FOREVER));
     cluster.start(C);
     cluster.run_under(&Load::writes([A], 50.0), secs(10));
     let second = std::mem::replace(&mut cluster.hosts[C].disk, original);
     cluster.start(C);
     cluster.heal();
-    cluster.run_until(secs(5), "the first is ready", |cluster| cluster.hosts[C].is_ready());
+    cluster.run_until(secs(5), "the first is ready", |cluster| {
+        cluster.hosts[C].is_ready()
+    });
 
     cluster.put_back(C, second);
     cluster.run_for(secs(2));
@@ -117,8 +142,14 @@ fn a_running_member_rewrites_a_damaged_file() {
         let mut cluster = Cluster::serving(Setup::of(3));
         cluster.rot(B, file, cluster.hosts[B].disk.synced_bytes(file) / 2);
         cluster.run_for(secs(11));
-        assert!(!cluster.hosts[B].disk.has_rot(), "repair: the {file} is still damaged");
-        assert_eq!(cluster.hosts[B].node().expect("it runs").files_repaired(), 1);
+        assert!(
+            !cluster.hosts[B].disk.has_rot(),
+            "repair: the {file} is still damaged"
+        );
+        assert_eq!(
+            cluster.hosts[B].node().expect("it runs").files_repaired(),
+            1
+        );
         cluster.crash(B, Crash::PowerLoss(Tail::Lost), ms(10));
         cluster.converge();
     }
@@ -128,15 +159,25 @@ fn a_running_member_rewrites_a_damaged_file() {
 fn a_member_that_needs_its_damaged_snapshot_gets_a_peers() {
     let mut cluster = Cluster::serving(frequent_snapshots(3));
     cluster.run_under(&Load::writes([A], 50.0), secs(1));
-    cluster.rot(B, "snapshot", cluster.hosts[B].disk.synced_bytes("snapshot") / 2);
+    cluster.rot(
+        B,
+        "snapshot",
+        cluster.hosts[B].disk.synced_bytes("snapshot") / 2,
+    );
     cluster.hosts[B].machine_fails_until = cluster.now() + secs(1);
     cluster.run_for(secs(12));
-    assert!(cluster.hosts[B].is_ready() && !cluster.hosts[B].disk.has_rot(), "repair: it has no snapshot to load");
+    assert!(
+        cluster.hosts[B].is_ready() && !cluster.hosts[B].disk.has_rot(),
+        "repair: it has no snapshot to load"
+    );
 }
 
 #[test]
 fn a_member_catches_up_soon_from_the_only_snapshot_though_that_is_damaged() {
-    let mut cluster = Cluster::serving(Setup { scrub_interval: secs(60), ..Setup::of(3) });
+    let mut cluster = Cluster::serving(Setup {
+        scrub_interval: secs(60),
+        ..Setup::of(3)
+    });
     cluster.crash(C, Crash::Kill, FOREVER);
     cluster.run_for(secs(6));
     cluster.must(|cluster| cluster.take_snapshot(A));
@@ -144,5 +185,7 @@ fn a_member_catches_up_soon_from_the_only_snapshot_though_that_is_damaged() {
     cluster.rot(A, "snapshot", 40);
     cluster.crash(B, Crash::Kill, FOREVER);
     cluster.start(C);
-    cluster.run_until(secs(5), "the third is ready", |cluster| cluster.hosts[C].is_ready());
+    cluster.run_until(secs(5), "the third is ready", |cluster| {
+        cluster.hosts[C].is_ready()
+    });
 }

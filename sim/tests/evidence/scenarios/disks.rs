@@ -23,12 +23,18 @@ fn a_hung_or_slow_disk_does_not_slow_the_others() {
 #[test]
 fn a_write_is_not_acknowledged_while_only_a_minority_can_sync_it() {
     for mode in MODES {
-        let (mut cluster, [proposer, hung, dead]) = trio(Setup { mode, ..Setup::of(3) });
+        let (mut cluster, [proposer, hung, dead]) = trio(Setup {
+            mode,
+            ..Setup::of(3)
+        });
         cluster.crash(dead, Crash::Kill, FOREVER);
         cluster.hosts[hung].disk_hangs_until = FOREVER;
         let call = cluster.put(proposer, "key");
         cluster.run_for(secs(10));
-        assert!(!cluster.calls()[call].is_done(), "durability: the write is on one disk of three");
+        assert!(
+            !cluster.calls()[call].is_done(),
+            "durability: the write is on one disk of three"
+        );
         cluster.heal();
         cluster.converge();
     }
@@ -36,18 +42,26 @@ fn a_write_is_not_acknowledged_while_only_a_minority_can_sync_it() {
 
 #[test]
 fn everything_acknowledged_or_read_outlives_a_power_loss_of_all_members() {
-    for (mode, tail) in MODES
-        .into_iter()
-        .flat_map(|mode| [Tail::Lost, Tail::CutShort, Tail::Zeroed, Tail::Garbled].map(|tail| (mode, tail)))
-    {
-        let mut cluster = Cluster::serving(Setup { mode, ..frequent_snapshots(3) });
-        cluster.hosts.iter_mut().for_each(|host| host.sync_time = ms(20));
+    for (mode, tail) in MODES.into_iter().flat_map(|mode| {
+        [Tail::Lost, Tail::CutShort, Tail::Zeroed, Tail::Garbled].map(|tail| (mode, tail))
+    }) {
+        let mut cluster = Cluster::serving(Setup {
+            mode,
+            ..frequent_snapshots(3)
+        });
+        cluster
+            .hosts
+            .iter_mut()
+            .for_each(|host| host.sync_time = ms(20));
         for _ in 0..3 {
             cluster.run_under(&Load::mixed(0..3, 50.0), ms(700));
             (0..3).for_each(|host| cluster.crash(host, Crash::PowerLoss(tail), ms(10)));
             cluster.converge();
         }
-        assert!(cluster.hosts.iter().all(|host| host.exit.is_none()), "a torn tail heals itself");
+        assert!(
+            cluster.hosts.iter().all(|host| host.exit.is_none()),
+            "a torn tail heals itself"
+        );
     }
 }
 
@@ -56,11 +70,18 @@ fn repeated_kills_under_load_skip_no_command_and_run_none_twice() {
     let mut cluster = Cluster::serving(frequent_snapshots(3));
     for round in 0..30 {
         cluster.run_under(&Load::mixed(0..3, 50.0), ms(300));
-        cluster.crash(cluster.proposer().unwrap_or(round % 3), Crash::Kill, ms(100));
+        cluster.crash(
+            cluster.proposer().unwrap_or(round % 3),
+            Crash::Kill,
+            ms(100),
+        );
     }
     cluster.converge();
     let served = cluster.calls().iter().filter(|call| call.is_done()).count();
-    assert!(served > cluster.calls().len() / 2, "only {served} calls were served");
+    assert!(
+        served > cluster.calls().len() / 2,
+        "only {served} calls were served"
+    );
 }
 
 #[test]
@@ -72,7 +93,10 @@ fn a_member_with_a_corrupt_record_names_it_and_does_not_vote() {
         cluster.crash(C, Crash::Kill, FOREVER);
         cluster.start(B);
         let call = cluster.put(A, "one of three");
-        assert_eq!(cluster.outcome(call), Outcome::Failed(RequestError::TimedOut));
+        assert_eq!(
+            cluster.outcome(call),
+            Outcome::Failed(RequestError::TimedOut)
+        );
     }
 }
 
@@ -83,14 +107,24 @@ fn damage_that_was_found_is_found_again_after_a_power_loss() {
     cluster.corrupt(A, "log", cluster.hosts[A].disk.synced_bytes("log") - 1);
     cluster.crash(A, Crash::PowerLoss(Tail::Lost), ms(10));
     cluster.run_for(secs(1));
-    assert!(cluster.hosts[A].node().is_none(), "it took the damage for a torn tail");
+    assert!(
+        cluster.hosts[A].node().is_none(),
+        "it took the damage for a torn tail"
+    );
 }
 
 #[test]
 fn a_value_whose_batch_was_lost_with_its_only_disk_does_not_block_the_log() {
     let mut heirs = 0;
-    for (mode, seed) in MODES.into_iter().flat_map(|mode| (0..8).map(move |seed| (mode, seed))) {
-        let (mut cluster, [lost, heir, other]) = trio(Setup { mode, seed, ..Setup::of(3) });
+    for (mode, seed) in MODES
+        .into_iter()
+        .flat_map(|mode| (0..8).map(move |seed| (mode, seed)))
+    {
+        let (mut cluster, [lost, heir, other]) = trio(Setup {
+            mode,
+            seed,
+            ..Setup::of(3)
+        });
         cluster.crash(other, Crash::Kill, FOREVER);
         cluster.cut_one_way(lost, heir, ms(100));
         cluster.put(lost, "accepted by one");
@@ -118,8 +152,12 @@ fn a_value_whose_batch_was_lost_with_its_only_disk_does_not_block_the_log() {
 fn a_leader_without_clients_gives_up_a_full_window_of_values_that_were_lost() {
     let mut heirs = 0;
     for seed in 0..16 {
-        let (mut cluster, [lost, heir, other]) =
-            trio(Setup { mode: Mode::MultiPaxos, seed, window: 4, ..Setup::of(3) });
+        let (mut cluster, [lost, heir, other]) = trio(Setup {
+            mode: Mode::MultiPaxos,
+            seed,
+            window: 4,
+            ..Setup::of(3)
+        });
         cluster.crash(other, Crash::Kill, FOREVER);
         cluster.cut_one_way(lost, heir, ms(200));
         cluster.run_under(&Load::writes([lost], 200.0), ms(150));
@@ -139,8 +177,15 @@ fn a_leader_without_clients_gives_up_a_full_window_of_values_that_were_lost() {
 
 #[test]
 fn the_log_goes_on_when_the_only_member_that_knew_a_decision_loses_its_disk() {
-    for (mode, gap) in MODES.into_iter().flat_map(|mode| (0..40).map(move |gap| (mode, gap))) {
-        let (mut cluster, [lost, one, _]) = trio(Setup { mode, seed: gap, ..Setup::of(3) });
+    for (mode, gap) in MODES
+        .into_iter()
+        .flat_map(|mode| (0..40).map(move |gap| (mode, gap)))
+    {
+        let (mut cluster, [lost, one, _]) = trio(Setup {
+            mode,
+            seed: gap,
+            ..Setup::of(3)
+        });
         // Some news of a decision is lost, and the next proposal is not.
         cluster.network.loss = 0.3;
         cluster.run_under(&Load::writes(lost..lost + 1, 200.0), ms(100 + gap));
@@ -157,7 +202,10 @@ fn a_failed_sync_ends_the_process_and_acknowledges_nothing() {
     cluster.hosts[A].disk.fail_next_sync();
     let call = cluster.put(A, "key");
     assert_eq!(cluster.outcome(call), Outcome::Unknown);
-    assert!(matches!(cluster.hosts[A].exit, Some(StorageError::Io { .. })));
+    assert!(matches!(
+        cluster.hosts[A].exit,
+        Some(StorageError::Io { .. })
+    ));
     // The pages that failed are in the cache still, and the next process must not build on them.
     cluster.converge();
     cluster.crash(A, Crash::PowerLoss(Tail::Lost), ms(10));
@@ -169,11 +217,17 @@ fn freeing_space_is_the_whole_repair_for_full_disks() {
     // The end comes in an append, in a snapshot or in the rewrite after it, and then again in each recovery.
     for free_bytes in (0..6000).step_by(250) {
         let mut cluster = Cluster::serving(frequent_snapshots(3));
-        cluster.hosts.iter().for_each(|host| host.disk.limit_space(Some(free_bytes)));
+        cluster
+            .hosts
+            .iter()
+            .for_each(|host| host.disk.limit_space(Some(free_bytes)));
         cluster.run_under(&Load::writes(0..3, 50.0), secs(2));
         let calls = cluster.run_under(&Load::writes(0..3, 50.0), ms(500));
         assert!(!cluster.calls()[calls].iter().any(|call| call.is_done()));
-        cluster.hosts.iter().for_each(|host| host.disk.limit_space(None));
+        cluster
+            .hosts
+            .iter()
+            .for_each(|host| host.disk.limit_space(None));
         cluster.converge();
     }
 }
@@ -187,7 +241,10 @@ fn a_member_whose_state_machine_has_failed_votes_on_and_recovers() {
     let calls = cluster.run_under(&Load::mixed([A], 50.0), secs(5));
     assert!(latencies(&mut cluster, calls, &[A]).max() < secs(1));
     assert!(!cluster.hosts[B].is_ready());
-    assert!(trimmed(&cluster, B).0 > 50, "its log is kept short by its peer's snapshots");
+    assert!(
+        trimmed(&cluster, B).0 > 50,
+        "its log is kept short by its peer's snapshots"
+    );
     cluster.heal();
     cluster.converge();
 }

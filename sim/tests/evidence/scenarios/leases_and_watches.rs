@@ -39,7 +39,10 @@ fn a_lease_expires_though_all_members_restart_more_often_than_its_ttl() {
             cluster.run_for(ms(100));
             cluster.tend_leases();
         }
-        assert!(cluster.now() < granted_by + secs(7), "the TTL is 2 s, and each restart stops its clock for a moment");
+        assert!(
+            cluster.now() < granted_by + secs(7),
+            "the TTL is 2 s, and each restart stops its clock for a moment"
+        );
     }
 }
 
@@ -71,7 +74,8 @@ fn a_member_that_restarts_an_hour_ahead_and_hears_only_one_peer_ends_no_lease() 
 }
 
 #[test]
-fn a_watch_on_a_member_that_catches_up_by_snapshot_continues_exactly_or_is_cancelled_as_compacted() {
+fn a_watch_on_a_member_that_catches_up_by_snapshot_continues_exactly_or_is_cancelled_as_compacted()
+{
     for compact in [false, true] {
         let (mut cluster, mut watcher) = (Cluster::serving(frequent_snapshots(3)), Watcher::new(C));
         watcher.read(&mut cluster);
@@ -97,7 +101,13 @@ fn a_watch_on_a_member_that_catches_up_by_snapshot_continues_exactly_or_is_cance
 fn a_slow_watcher_gets_every_event_before_any_progress_and_does_not_slow_writes() {
     let (mut cluster, mut watcher) = (Cluster::serving(Setup::of(3)), Watcher::new(A));
     watcher.read(&mut cluster);
-    let calls = cluster.run_under(&Load { value_bytes: 10_000, ..Load::writes([A], 1000.0) }, secs(1));
+    let calls = cluster.run_under(
+        &Load {
+            value_bytes: 10_000,
+            ..Load::writes([A], 1000.0)
+        },
+        secs(1),
+    );
     assert!(latencies(&mut cluster, calls, &[A]).max() < ms(100));
     let reports = watcher.reports;
     cluster.run_until(secs(5), "progress is reported", |cluster| {

@@ -22,7 +22,10 @@ fn a_wiped_member_does_not_vote_so_a_write_cannot_vanish() {
     cluster.wipe(B);
     cluster.start(C);
     let calls = cluster.run_under(&Load::mixed([B, C], 5.0), secs(10));
-    assert!(!cluster.calls()[calls].iter().any(|call| call.is_done()), "agreement: B voted");
+    assert!(
+        !cluster.calls()[calls].iter().any(|call| call.is_done()),
+        "agreement: B voted"
+    );
 
     cluster.start(A);
     resize_under_load(&mut cluster, 3);
@@ -32,7 +35,11 @@ fn a_wiped_member_does_not_vote_so_a_write_cannot_vanish() {
 #[test]
 fn a_cluster_grows_from_one_to_nine_and_back_under_load() {
     for mode in MODES {
-        let mut cluster = Cluster::serving(Setup { mode, window: 8, ..frequent_snapshots(1) });
+        let mut cluster = Cluster::serving(Setup {
+            mode,
+            window: 8,
+            ..frequent_snapshots(1)
+        });
         resize_under_load(&mut cluster, 9);
         resize_under_load(&mut cluster, 1);
         assert_eq!(cluster.membership().removed().len(), 8);
@@ -48,7 +55,10 @@ fn a_learner_makes_no_majority() {
     cluster.converge();
     cluster.crash(B, Crash::Kill, FOREVER);
     let calls = cluster.run_under(&Load::mixed([A, learner], 10.0), secs(6));
-    assert!(!cluster.calls()[calls].iter().any(|call| call.is_done()), "agreement: the learner voted");
+    assert!(
+        !cluster.calls()[calls].iter().any(|call| call.is_done()),
+        "agreement: the learner voted"
+    );
 }
 
 #[test]
@@ -57,7 +67,10 @@ fn of_two_changes_at_once_one_is_refused() {
     let calls = [B, C].map(|host| cluster.change(A, Change::Remove(cluster.describe(host).id)));
     let refusals = calls.map(|call| cluster.outcome(call));
     let busy = Refusal::Busy.to_string();
-    assert_eq!(refusals, ["".into(), busy.into()].map(baxos_sim::Outcome::Done));
+    assert_eq!(
+        refusals,
+        ["".into(), busy.into()].map(baxos_sim::Outcome::Done)
+    );
     assert_eq!(cluster.members(), [A, C]);
 }
 
@@ -65,11 +78,15 @@ fn of_two_changes_at_once_one_is_refused() {
 fn only_the_decided_membership_counts_after_an_interrupted_change_another_and_a_snapshot() {
     // The first change is lost, accepted by some, or decided, by when its proposer is cut down.
     for moment in (0..40).step_by(4) {
-        let mut cluster = Cluster::serving(Setup { window: 4, ..frequent_snapshots(5) });
+        let mut cluster = Cluster::serving(Setup {
+            window: 4,
+            ..frequent_snapshots(5)
+        });
         let proposer = cluster.proposer().unwrap();
         let [away, first, second, other] = [1, 2, 3, 4].map(|offset| (proposer + offset) % 5);
-        let (left_at, remove) =
-            (delivered(&cluster, away), |cluster: &Cluster, host| Change::Remove(cluster.describe(host).id));
+        let (left_at, remove) = (delivered(&cluster, away), |cluster: &Cluster, host| {
+            Change::Remove(cluster.describe(host).id)
+        });
         cluster.crash(away, Crash::Kill, FOREVER);
         cluster.change(proposer, remove(&cluster, first));
         cluster.run_for(ms(moment));
@@ -82,7 +99,16 @@ fn only_the_decided_membership_counts_after_an_interrupted_change_another_and_a_
         cluster.crash(second, Crash::Kill, FOREVER);
         cluster.start(away);
         cluster.converge();
-        assert_eq!(cluster.hosts[away].node().unwrap().core().synod().roster().current(), cluster.membership());
+        assert_eq!(
+            cluster.hosts[away]
+                .node()
+                .unwrap()
+                .core()
+                .synod()
+                .schedule()
+                .current(),
+            cluster.membership()
+        );
         assert!(!cluster.members().contains(&second));
     }
 }
@@ -108,11 +134,15 @@ fn a_member_may_be_switched_off_once_its_removal_has_settled() {
     let id = cluster.describe(A).id;
     cluster.must(|cluster| cluster.change(A, Change::Remove(id)));
     cluster.run_until(secs(30), "it has settled", |cluster| {
-        cluster.hosts[A].node().is_some_and(|node| node.core().is_membership_settled())
+        cluster.hosts[A]
+            .node()
+            .is_some_and(|node| node.core().is_membership_settled())
     });
 
     // What its links still hold is lost with its host.
-    [B, C].into_iter().for_each(|host| cluster.crash(host, Crash::Kill, secs(2)));
+    [B, C]
+        .into_iter()
+        .for_each(|host| cluster.crash(host, Crash::Kill, secs(2)));
     cluster.crash(A, Crash::Kill, FOREVER);
     cluster.run_for(secs(4));
     cluster.must(|cluster| cluster.put(B, "after"));

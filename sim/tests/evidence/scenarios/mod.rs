@@ -24,24 +24,43 @@ const MODES: [Mode; 3] = [Mode::Cooperative, Mode::Paper, Mode::MultiPaxos];
 /// Three serving members: the proposer, and the two others.
 fn trio(setup: Setup) -> (Cluster, [usize; 3]) {
     let cluster = Cluster::serving(setup);
-    let proposer = cluster.proposer().expect("somebody has ordered the first writes");
+    let proposer = cluster
+        .proposer()
+        .expect("somebody has ordered the first writes");
     (cluster, [proposer, (proposer + 1) % 3, (proposer + 2) % 3])
 }
 
 fn frequent_snapshots(members: usize) -> Setup {
-    Setup { snapshot_after_bytes: 4000, ..Setup::of(members) }
+    Setup {
+        snapshot_after_bytes: 4000,
+        ..Setup::of(members)
+    }
 }
 
 /// Gives the calls time to end, and measures those at some hosts.
 fn latencies(cluster: &mut Cluster, calls: Range<usize>, hosts: &[usize]) -> Latencies {
     cluster.run_for(secs(3));
-    Latencies::of(cluster.calls()[calls].iter().filter(|call| hosts.contains(&call.host)))
+    Latencies::of(
+        cluster.calls()[calls]
+            .iter()
+            .filter(|call| hosts.contains(&call.host)),
+    )
 }
 
 fn trimmed(cluster: &Cluster, host: usize) -> baxos_consensus::Choice {
-    cluster.hosts[host].node().expect("it runs").core().synod().trimmed()
+    cluster.hosts[host]
+        .node()
+        .expect("it runs")
+        .core()
+        .synod()
+        .trimmed()
 }
 
 fn delivered(cluster: &Cluster, host: usize) -> baxos_consensus::Choice {
-    cluster.hosts[host].node().expect("it runs").core().synod().delivered()
+    cluster.hosts[host]
+        .node()
+        .expect("it runs")
+        .core()
+        .synod()
+        .delivered()
 }

@@ -6,7 +6,10 @@ use super::*;
 fn all_are_served(mut cluster: Cluster, hosts: &[usize], what: &str) {
     let calls = cluster.run_under(&Load::mixed(hosts.iter().copied(), 30.0), secs(8));
     let latencies = latencies(&mut cluster, calls, hosts);
-    assert!(latencies.max() < secs(1) && latencies.percentile(50) < ms(200), "{what}: {latencies}");
+    assert!(
+        latencies.max() < secs(1) && latencies.percentile(50) < ms(200),
+        "{what}: {latencies}"
+    );
     cluster.heal();
     cluster.converge();
 }
@@ -20,7 +23,11 @@ fn all_three_are_served_when_any_one_link_is_cut_in_either_direction_or_both() {
             if both_ways {
                 cluster.cut_one_way(roles[to], roles[from], FOREVER);
             }
-            all_are_served(cluster, &[A, B, C], &format!("{from} to {to}, both ways: {both_ways}"));
+            all_are_served(
+                cluster,
+                &[A, B, C],
+                &format!("{from} to {to}, both ways: {both_ways}"),
+            );
         }
     }
 }
@@ -60,7 +67,10 @@ fn the_only_member_that_reaches_a_majority_takes_over() {
 #[test]
 fn in_every_mode_a_cut_link_starves_nobody_for_good() {
     for mode in MODES {
-        let (mut cluster, [proposer, far, _]) = trio(Setup { mode, ..Setup::of(3) });
+        let (mut cluster, [proposer, far, _]) = trio(Setup {
+            mode,
+            ..Setup::of(3)
+        });
         cluster.cut(proposer, far, FOREVER);
         cluster.run_under(&Load::mixed(0..3, 5.0), secs(6));
         cluster.converge();
@@ -70,14 +80,23 @@ fn in_every_mode_a_cut_link_starves_nobody_for_good() {
 #[test]
 fn an_isolated_proposer_serves_no_stale_read_and_tells_its_callers_why() {
     for mode in MODES {
-        let (mut cluster, [isolated, other, _]) = trio(Setup { mode, ..Setup::of(3) });
+        let (mut cluster, [isolated, other, _]) = trio(Setup {
+            mode,
+            ..Setup::of(3)
+        });
         cluster.isolate(isolated, FOREVER);
         let write = cluster.put(isolated, "key");
         cluster.put(other, "key");
         cluster.run_for(secs(1));
         let read = cluster.get(isolated, "key");
-        assert_eq!(cluster.outcome(read), Outcome::Failed(RequestError::NoMajority));
-        assert_eq!(cluster.outcome(write), Outcome::Failed(RequestError::TimedOut));
+        assert_eq!(
+            cluster.outcome(read),
+            Outcome::Failed(RequestError::NoMajority)
+        );
+        assert_eq!(
+            cluster.outcome(write),
+            Outcome::Failed(RequestError::TimedOut)
+        );
         assert!(cluster.calls()[write].ended_at - cluster.calls()[write].began_at < secs(5));
         cluster.heal();
         cluster.converge();

@@ -9,10 +9,17 @@ const MIB: usize = 1 << 20;
 fn fill(cluster: &mut Cluster, burst: usize) -> usize {
     let mut tried = 0;
     loop {
-        let calls: Vec<_> =
-            (tried..tried + burst).map(|key| cluster.put_with(key % 3, &format!("k{key}"), MIB, 0)).collect();
-        let outcomes: Vec<_> = calls.into_iter().map(|call| cluster.outcome(call)).collect();
-        assert!(cluster.hosts.iter().all(|host| host.exit.is_none()), "space: a full volume ended a member");
+        let calls: Vec<_> = (tried..tried + burst)
+            .map(|key| cluster.put_with(key % 3, &format!("k{key}"), MIB, 0))
+            .collect();
+        let outcomes: Vec<_> = calls
+            .into_iter()
+            .map(|call| cluster.outcome(call))
+            .collect();
+        assert!(
+            cluster.hosts.iter().all(|host| host.exit.is_none()),
+            "space: a full volume ended a member"
+        );
         tried += burst;
         if outcomes.contains(&Outcome::Failed(RequestError::NoSpace)) {
             return tried;
@@ -25,7 +32,10 @@ fn fill(cluster: &mut Cluster, burst: usize) -> usize {
 #[test]
 fn writes_are_refused_while_there_is_room_to_restart_delete_and_compact() {
     for (small, burst) in [(A..=C, 1), (A..=C, 30), (B..=B, 3)] {
-        let mut cluster = Cluster::serving(Setup { snapshot_after_bytes: 4 << 20, ..Setup::of(3) });
+        let mut cluster = Cluster::serving(Setup {
+            snapshot_after_bytes: 4 << 20,
+            ..Setup::of(3)
+        });
         small.for_each(|host| cluster.hosts[host].disk.set_capacity(40 * MIB));
         cluster.run_for(secs(1));
         let keys = fill(&mut cluster, burst);
@@ -33,10 +43,14 @@ fn writes_are_refused_while_there_is_room_to_restart_delete_and_compact() {
 
         (A..=C).for_each(|host| cluster.start(host));
         cluster.must(|cluster| cluster.get(A, "k0"));
-        (0..keys).for_each(|key| drop(cluster.must(|cluster| cluster.delete(A, &format!("k{key}")))));
+        (0..keys)
+            .for_each(|key| drop(cluster.must(|cluster| cluster.delete(A, &format!("k{key}")))));
         cluster.must(|cluster| cluster.compact(A));
         cluster.run_for(secs(5));
-        assert!(cluster.hosts.iter().all(|host| host.node().is_some_and(|node| node.low_on_space().count() == 0)));
+        assert!(cluster.hosts.iter().all(|host| {
+            host.node()
+                .is_some_and(|node| node.low_on_space().count() == 0)
+        }));
         cluster.must(|cluster| cluster.put_with(A, "again", MIB, 0));
     }
 }
@@ -59,14 +73,21 @@ fn largest_log(cluster: &mut Cluster, host: usize, seconds: usize) -> usize {
             cluster.compact(host);
         }
         cluster.run_for(ms(100));
-        largest = cluster.hosts.iter().map(|host| host.disk.synced_bytes("log")).fold(largest, usize::max);
+        largest = cluster
+            .hosts
+            .iter()
+            .map(|host| host.disk.synced_bytes("log"))
+            .fold(largest, usize::max);
     }
     largest
 }
 
 #[test]
 fn a_slow_state_machine_is_sent_ahead_by_a_peers_snapshot() {
-    let mut cluster = Cluster::serving(Setup { snapshot_after_bytes: 4 << 20, ..Setup::of(3) });
+    let mut cluster = Cluster::serving(Setup {
+        snapshot_after_bytes: 4 << 20,
+        ..Setup::of(3)
+    });
     cluster.hosts[C].task_time = secs(2);
     let largest = largest_log(&mut cluster, A, 12);
     assert!(largest < 50 * MIB, "space: a log grew to {largest} bytes");
@@ -76,8 +97,14 @@ fn a_slow_state_machine_is_sent_ahead_by_a_peers_snapshot() {
 
 #[test]
 fn state_machines_that_are_all_always_behind_still_take_snapshots() {
-    let mut cluster = Cluster::serving(Setup { snapshot_after_bytes: 4 << 20, ..Setup::of(3) });
-    cluster.hosts.iter_mut().for_each(|host| host.task_time = ms(500));
+    let mut cluster = Cluster::serving(Setup {
+        snapshot_after_bytes: 4 << 20,
+        ..Setup::of(3)
+    });
+    cluster
+        .hosts
+        .iter_mut()
+        .for_each(|host| host.task_time = ms(500));
     let largest = largest_log(&mut cluster, A, 10);
     assert!(largest < 70 * MIB, "space: a log grew to {largest} bytes");
 }

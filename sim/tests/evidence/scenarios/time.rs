@@ -16,7 +16,12 @@ fn tend_for(cluster: &mut Cluster, tenths: u64) {
 
 #[test]
 fn a_lease_lasts_its_ttl_with_one_member_away_and_another_with_a_wrong_date() {
-    for (error_ms, is_paused) in [(HOUR_MS, false), (-HOUR_MS, false), (HOUR_MS, true), (-HOUR_MS, true)] {
+    for (error_ms, is_paused) in [
+        (HOUR_MS, false),
+        (-HOUR_MS, false),
+        (HOUR_MS, true),
+        (-HOUR_MS, true),
+    ] {
         let mut cluster = Cluster::serving(Setup::of(3));
         match is_paused {
             true => cluster.hosts[C].paused_until = cluster.now() + secs(22),
@@ -30,7 +35,10 @@ fn a_lease_lasts_its_ttl_with_one_member_away_and_another_with_a_wrong_date() {
         let granted = cluster.time();
         tend_for(&mut cluster, 145);
         assert!(cluster.has_leases());
-        assert!(cluster.time().elapsed_ms - granted.elapsed_ms <= 14_600, "elapsed time: it has jumped");
+        assert!(
+            cluster.time().elapsed_ms - granted.elapsed_ms <= 14_600,
+            "elapsed time: it has jumped"
+        );
         tend_for(&mut cluster, 25);
         assert!(!cluster.has_leases());
     }
@@ -43,12 +51,17 @@ fn leases_end_on_time_through_a_jump_of_all_dates() {
         let mut cluster = Cluster::serving(Setup::of(3));
         cluster.run_for(secs(2));
         cluster.start(B);
-        cluster.run_until(secs(1), "it is ready", |cluster| cluster.hosts[B].is_ready());
+        cluster.run_until(secs(1), "it is ready", |cluster| {
+            cluster.hosts[B].is_ready()
+        });
         cluster.must(|cluster| cluster.grant(A, LEASE, 5));
         let granted = cluster.time();
 
         for error_ms in [error_ms, 0] {
-            cluster.hosts.iter_mut().for_each(|host| host.clock_error_ms = error_ms);
+            cluster
+                .hosts
+                .iter_mut()
+                .for_each(|host| host.clock_error_ms = error_ms);
             cluster.must(|cluster| cluster.put(B, "key"));
             tend_for(&mut cluster, 10);
         }
@@ -58,9 +71,15 @@ fn leases_end_on_time_through_a_jump_of_all_dates() {
         assert!(!cluster.has_leases());
 
         let now = cluster.time();
-        let passed =
-            [now.elapsed_ms - granted.elapsed_ms, now.date_ms - granted.date_ms, now.unix_ms - granted.unix_ms];
-        assert!(passed.iter().all(|passed| (6500..7500).contains(passed)), "elapsed time: {passed:?}");
+        let passed = [
+            now.elapsed_ms - granted.elapsed_ms,
+            now.date_ms - granted.date_ms,
+            now.unix_ms - granted.unix_ms,
+        ];
+        assert!(
+            passed.iter().all(|passed| (6500..7500).contains(passed)),
+            "elapsed time: {passed:?}"
+        );
     }
 }
 
@@ -81,7 +100,8 @@ fn a_monotonic_clock_that_runs_fast_ends_no_lease() {
             tend_for(&mut cluster, 10);
         }
         assert!(!cluster.has_leases());
-        let gained = ms(cluster.time().elapsed_ms - granted.elapsed_ms).saturating_sub(cluster.now() - granted_at);
+        let gained = ms(cluster.time().elapsed_ms - granted.elapsed_ms)
+            .saturating_sub(cluster.now() - granted_at);
         assert!(gained < ms(400), "elapsed time: it has gained {gained:?}");
     }
 }
@@ -99,8 +119,14 @@ fn members_that_only_follow_a_fast_clock_serve_reads() {
 
 #[test]
 fn reads_are_served_in_an_idle_cluster_with_one_hung_disk() {
-    for (mode, hung) in MODES.into_iter().flat_map(|mode| [A, B, C].map(|hung| (mode, hung))) {
-        let mut cluster = Cluster::serving(Setup { mode, ..Setup::of(3) });
+    for (mode, hung) in MODES
+        .into_iter()
+        .flat_map(|mode| [A, B, C].map(|hung| (mode, hung)))
+    {
+        let mut cluster = Cluster::serving(Setup {
+            mode,
+            ..Setup::of(3)
+        });
         cluster.hosts[hung].disk_hangs_until = FOREVER;
         cluster.run_for(secs(20));
         cluster.must(|cluster| cluster.get((hung + 1) % 3, "key"));
@@ -109,12 +135,21 @@ fn reads_are_served_in_an_idle_cluster_with_one_hung_disk() {
 
 #[test]
 fn a_jump_of_all_dates_is_no_outage_on_links_so_slow_that_uptime_keeps_stalling() {
-    let mut cluster = Cluster::serving(Setup { network: Network::new(|_, _| ms(700)), ..Setup::of(3) });
+    let mut cluster = Cluster::serving(Setup {
+        network: Network::new(|_, _| ms(700)),
+        ..Setup::of(3)
+    });
     cluster.run_under(&Load::writes(A..=C, 5.0), secs(20));
     let began = cluster.time();
-    cluster.hosts.iter_mut().for_each(|host| host.clock_error_ms = HOUR_MS);
+    cluster
+        .hosts
+        .iter_mut()
+        .for_each(|host| host.clock_error_ms = HOUR_MS);
     cluster.run_for(secs(10));
-    assert!(cluster.time().elapsed_ms - began.elapsed_ms < 13_000, "elapsed time: it has jumped");
+    assert!(
+        cluster.time().elapsed_ms - began.elapsed_ms < 13_000,
+        "elapsed time: it has jumped"
+    );
 }
 
 #[test]
@@ -125,7 +160,10 @@ fn time_without_a_working_majority_counts_as_elapsed_but_not_against_a_lease() {
         |cluster, host| cluster.hosts[host].paused_until = cluster.now() + secs(30),
         |cluster, host| cluster.hosts[host].disk_hangs_until = cluster.now() + secs(30),
     ];
-    for (outage, first) in outages.into_iter().flat_map(|outage| [(outage, A), (outage, B)]) {
+    for (outage, first) in outages
+        .into_iter()
+        .flat_map(|outage| [(outage, A), (outage, B)])
+    {
         let mut cluster = Cluster::serving(Setup::of(3));
         cluster.must(|cluster| cluster.grant(A, LEASE, 5));
         let (granted, granted_at) = (cluster.time(), cluster.now());
@@ -145,20 +183,33 @@ fn time_without_a_working_majority_counts_as_elapsed_but_not_against_a_lease() {
 
 #[test]
 fn a_write_that_timed_out_does_not_run_when_its_member_returns() {
-    for (mode, outage) in MODES.into_iter().flat_map(|mode| [(mode, secs(1)), (mode, secs(3600))]) {
-        let (mut cluster, [_, late, _]) = trio(Setup { mode, ..Setup::of(3) });
+    for (mode, outage) in MODES
+        .into_iter()
+        .flat_map(|mode| [(mode, secs(1)), (mode, secs(3600))])
+    {
+        let (mut cluster, [_, late, _]) = trio(Setup {
+            mode,
+            ..Setup::of(3)
+        });
         let others = [(late + 1) % 3, (late + 2) % 3];
-        others.into_iter().for_each(|host| cluster.crash(host, Crash::Kill, outage));
+        others
+            .into_iter()
+            .for_each(|host| cluster.crash(host, Crash::Kill, outage));
         let delete = cluster.delete(late, "key");
         cluster.run_for(ms(500));
         cluster.crash(late, Crash::Kill, FOREVER);
 
         cluster.run_for(outage.max(secs(17)) + ms(100));
-        cluster.run_until(secs(30), "two serve", |cluster| cluster.hosts[others[0]].is_ready());
+        cluster.run_until(secs(30), "two serve", |cluster| {
+            cluster.hosts[others[0]].is_ready()
+        });
         cluster.must(|cluster| cluster.put(others[0], "key"));
         cluster.start(late);
         cluster.converge();
-        assert!(!cluster.calls()[delete].has_run(), "late write: the delete ran");
+        assert!(
+            !cluster.calls()[delete].has_run(),
+            "late write: the delete ran"
+        );
     }
 }
 
@@ -170,34 +221,56 @@ fn a_write_that_is_the_first_to_be_ordered_after_an_outage_has_expired() {
         cluster.isolate((late + 1) % 3, secs(60));
         let delete = cluster.delete(late, "key");
         cluster.run_for(ms(200));
-        (A..=C).filter(|_| all_restart).for_each(|host| cluster.crash(host, Crash::Kill, secs(60)));
+        (A..=C)
+            .filter(|_| all_restart)
+            .for_each(|host| cluster.crash(host, Crash::Kill, secs(60)));
 
         cluster.run_for(secs(62));
         cluster.converge();
-        assert!(!cluster.calls()[delete].has_run(), "late write: the delete ran");
-        assert_eq!(cluster.hosts[late].node().expect("it runs").writes_expired(), 1);
+        assert!(
+            !cluster.calls()[delete].has_run(),
+            "late write: the delete ran"
+        );
+        assert_eq!(
+            cluster.hosts[late]
+                .node()
+                .expect("it runs")
+                .writes_expired(),
+            1
+        );
     }
 }
 
 #[test]
 fn a_write_that_only_its_proposer_accepted_does_not_run_after_a_read_that_missed_it() {
     for seed in 0..16 {
-        let (mut cluster, [proposer, one, other]) = trio(Setup { seed, ..Setup::of(3) });
+        let (mut cluster, [proposer, one, other]) = trio(Setup {
+            seed,
+            ..Setup::of(3)
+        });
         cluster.must(|cluster| cluster.put(proposer, "key"));
         cluster.run_for(ms(100));
-        [one, other].into_iter().for_each(|host| cluster.crash(host, Crash::Kill, secs(20)));
+        [one, other]
+            .into_iter()
+            .for_each(|host| cluster.crash(host, Crash::Kill, secs(20)));
         let delete = cluster.delete(proposer, "key");
         cluster.run_for(secs(19));
 
         // The two return first. A read needs no disk, so it is quicker than their try, which the proposer then joins.
-        [one, other].into_iter().for_each(|host| cluster.hosts[host].sync_time = ms(200));
+        [one, other]
+            .into_iter()
+            .for_each(|host| cluster.hosts[host].sync_time = ms(200));
         cluster.isolate(proposer, ms(1500 + 60 * seed));
         cluster.run_for(ms(1001));
 
         cluster.must(|cluster| cluster.get(one, "key"));
         let had_run = cluster.calls()[delete].has_run();
         cluster.converge();
-        assert_eq!(cluster.calls()[delete].has_run(), had_run, "late write: it ran after the read");
+        assert_eq!(
+            cluster.calls()[delete].has_run(),
+            had_run,
+            "late write: it ran after the read"
+        );
     }
 }
 
@@ -206,10 +279,14 @@ fn the_return_of_a_member_whose_uptime_is_ahead_ends_no_lease_early() {
     // The others restart from the time in the log, and do not hear it while it runs on as far as it may.
     let mut cluster = Cluster::serving(Setup::of(3));
     cluster.isolate(C, FOREVER);
-    [A, B].into_iter().for_each(|host| cluster.crash(host, Crash::Kill, secs(1)));
+    [A, B]
+        .into_iter()
+        .for_each(|host| cluster.crash(host, Crash::Kill, secs(1)));
     cluster.run_for(secs(1));
     cluster.heal();
-    [A, B].into_iter().for_each(|host| cluster.cut_one_way(C, host, FOREVER));
+    [A, B]
+        .into_iter()
+        .for_each(|host| cluster.cut_one_way(C, host, FOREVER));
     cluster.run_until(secs(5), "two serve", |cluster| cluster.hosts[A].is_ready());
 
     cluster.must(|cluster| cluster.grant(A, LEASE, 2));
@@ -225,7 +302,11 @@ fn a_write_that_waited_in_a_socket_through_a_long_pause_is_refused() {
     let mut cluster = Cluster::serving(Setup::of(3));
     cluster.hosts[C].paused_until = cluster.now() + secs(3);
     let delete = cluster.delete(C, "key");
-    assert_eq!(cluster.outcome(delete), Outcome::Failed(RequestError::NoMajority), "late write: it was taken");
+    assert_eq!(
+        cluster.outcome(delete),
+        Outcome::Failed(RequestError::NoMajority),
+        "late write: it was taken"
+    );
 }
 
 #[test]
@@ -233,10 +314,13 @@ fn a_member_that_writes_while_it_hears_nothing_adds_no_elapsed_time() {
     let (mut cluster, [proposer, deaf, other]) = trio(Setup::of(3));
     let (began, began_at) = (cluster.time(), cluster.now());
     for _ in 0..5 {
-        [proposer, other].into_iter().for_each(|host| cluster.cut_one_way(host, deaf, secs(4)));
+        [proposer, other]
+            .into_iter()
+            .for_each(|host| cluster.cut_one_way(host, deaf, secs(4)));
         cluster.run_under(&Load::writes([deaf], 5.0), secs(6));
     }
-    let gained = ms(cluster.time().elapsed_ms - began.elapsed_ms).saturating_sub(cluster.now() - began_at);
+    let gained =
+        ms(cluster.time().elapsed_ms - began.elapsed_ms).saturating_sub(cluster.now() - began_at);
     assert!(gained < ms(250), "elapsed time: it has gained {gained:?}");
 }
 

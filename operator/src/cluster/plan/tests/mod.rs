@@ -38,14 +38,17 @@ impl Model {
 
     /// The steps so far that changed the membership or took something away.
     fn story(&self) -> String {
-        let told = self.history.iter().filter_map(|step| match step.action.as_ref()? {
-            Action::AddLearner { seat, .. } => Some(format!("add {seat}")),
-            Action::Promote { .. } => Some("promote".to_owned()),
-            Action::Remove { .. } => Some("remove".to_owned()),
-            Action::DeleteClaim(seat) => Some(format!("discard {seat}")),
-            Action::DeletePod(seat) | Action::EvictPod(seat) => Some(format!("restart {seat}")),
-            _ => None,
-        });
+        let told = self
+            .history
+            .iter()
+            .filter_map(|step| match step.action.as_ref()? {
+                Action::AddLearner { seat, .. } => Some(format!("add {seat}")),
+                Action::Promote { .. } => Some("promote".to_owned()),
+                Action::Remove { .. } => Some("remove".to_owned()),
+                Action::DeleteClaim(seat) => Some(format!("discard {seat}")),
+                Action::DeletePod(seat) | Action::EvictPod(seat) => Some(format!("restart {seat}")),
+                _ => None,
+            });
         told.collect::<Vec<_>>().join(", ")
     }
 }
@@ -57,7 +60,10 @@ fn members_join_one_at_a_time_and_leave_before_their_volumes() {
     assert_eq!(model.settle(), None);
     model.spec.replicas = 3;
     assert_eq!(model.settle(), None);
-    assert_eq!(model.story(), "add c-3, promote, add c-4, promote, remove, remove, discard c-4, discard c-3");
+    assert_eq!(
+        model.story(),
+        "add c-3, promote, add c-4, promote, remove, remove, discard c-4, discard c-3"
+    );
 }
 
 #[test]
@@ -76,7 +82,10 @@ fn a_wiped_first_member_founds_nothing_while_it_is_alone_and_then_joins_under_a_
     let mut model = running(3, "");
     model.wipe(&seat("c-0"));
     model.cut_off.extend(["c-1", "c-2"].map(seat));
-    assert_eq!((model.settle(), model.history.len()), (Some("NoMajority"), 0));
+    assert_eq!(
+        (model.settle(), model.history.len()),
+        (Some("NoMajority"), 0)
+    );
     model.cut_off.clear();
     assert_eq!(model.settle(), None);
     assert_eq!(model.story(), "remove, add c-0, promote");
@@ -87,22 +96,36 @@ fn a_corrupt_member_leaves_the_membership_before_its_volume_is_deleted() {
     let mut model = running(3, "");
     model.volumes.get_mut(&seat("c-1")).unwrap().corrupt = true;
     assert_eq!(model.settle(), None);
-    assert_eq!(model.story(), "remove, discard c-1, restart c-1, add c-1, promote");
+    assert_eq!(
+        model.story(),
+        "remove, discard c-1, restart c-1, add c-1, promote"
+    );
 }
 
 #[test]
 fn deleting_every_claim_of_a_running_cluster_moves_its_data_to_new_ones() {
     let mut model = running(3, "");
-    model.volumes.values_mut().for_each(|volume| volume.claim.deleting = true);
+    model
+        .volumes
+        .values_mut()
+        .for_each(|volume| volume.claim.deleting = true);
     assert_eq!(model.settle(), None);
-    assert_eq!(model.story(), [0, 1, 2].map(|n| format!("remove, restart c-{n}, add c-{n}, promote")).join(", "));
+    assert_eq!(
+        model.story(),
+        [0, 1, 2]
+            .map(|n| format!("remove, restart c-{n}, add c-{n}, promote"))
+            .join(", ")
+    );
 }
 
 #[test]
 fn an_unreachable_region_is_not_taken_for_lost() {
     let mut model = running(3, "abc");
     model.cut_off.insert(seat("c-a-0"));
-    assert_eq!((model.settle(), model.history.len()), (Some("MemberNotReady"), 0));
+    assert_eq!(
+        (model.settle(), model.history.len()),
+        (Some("MemberNotReady"), 0)
+    );
 }
 
 #[test]
@@ -115,9 +138,17 @@ fn lost_data_is_reported_and_never_replaced_by_an_empty_cluster() {
     let mut without_claims = model.clone();
     without_claims.pods.clear();
     without_claims.volumes.clear();
-    assert_eq!(without_claims.settle(), Some("DataLost"), "the status alone forbids it");
+    assert_eq!(
+        without_claims.settle(),
+        Some("DataLost"),
+        "the status alone forbids it"
+    );
     model.reapply();
-    assert_eq!(model.settle(), Some("DataLost"), "the claims alone forbid it");
+    assert_eq!(
+        model.settle(),
+        Some("DataLost"),
+        "the claims alone forbid it"
+    );
 }
 
 #[test]
@@ -148,7 +179,10 @@ fn the_retained_disk_of_a_removed_member_never_votes_again() {
     assert_eq!((model.settle(), model.volumes.len()), (None, 4));
     model.spec.replicas = 4;
     assert_eq!(model.settle(), None);
-    assert_eq!(model.story(), "remove, discard c-3, restart c-3, add c-3, promote");
+    assert_eq!(
+        model.story(),
+        "remove, discard c-3, restart c-3, add c-3, promote"
+    );
 }
 
 #[test]
@@ -156,7 +190,10 @@ fn nothing_is_scaled_away_without_a_majority() {
     let mut model = running(5, "");
     model.cut_off.extend(["c-0", "c-1", "c-2"].map(seat));
     model.spec.replicas = 3;
-    assert_eq!((model.settle(), model.history.len()), (Some("NoMajority"), 0));
+    assert_eq!(
+        (model.settle(), model.history.len()),
+        (Some("NoMajority"), 0)
+    );
 }
 
 #[test]
@@ -164,7 +201,10 @@ fn a_healthy_member_stays_if_the_majority_needs_it() {
     let mut model = running(5, "");
     model.cut_off.extend(["c-0", "c-1"].map(seat));
     model.spec.replicas = 3;
-    assert_eq!((model.settle(), model.history.len()), (Some("RemovingMember"), 0));
+    assert_eq!(
+        (model.settle(), model.history.len()),
+        (Some("RemovingMember"), 0)
+    );
 }
 
 #[test]
@@ -176,7 +216,10 @@ fn another_cluster_s_volume_is_reported_and_kept() {
     model.spec.replicas = 4;
     assert_eq!(model.settle(), Some("MemberNotReady"));
     model.spec.replicas = 3;
-    assert_eq!((model.settle(), model.volumes.len(), model.story().as_str()), (None, 4, ""));
+    assert_eq!(
+        (model.settle(), model.volumes.len(), model.story().as_str()),
+        (None, 4, "")
+    );
 }
 
 #[test]
@@ -184,9 +227,15 @@ fn the_sick_member_restarts_first() {
     let mut model = running(3, "abc");
     model.cut_off.insert(seat("c-c-0"));
     model.spec.image = Some("next".into());
-    assert_eq!((model.settle(), model.story().as_str()), (Some("Updating"), "restart c-c-0"));
+    assert_eq!(
+        (model.settle(), model.story().as_str()),
+        (Some("Updating"), "restart c-c-0")
+    );
     model.cut_off.clear();
-    assert_eq!((model.settle(), model.story().as_str()), (None, "restart c-c-0, restart c-a-0, restart c-b-0"));
+    assert_eq!(
+        (model.settle(), model.story().as_str()),
+        (None, "restart c-c-0, restart c-a-0, restart c-b-0")
+    );
 }
 
 #[test]
@@ -194,9 +243,19 @@ fn a_missing_image_stops_at_one_member_and_the_revert_mends_it() {
     let mut model = running(5, "abc");
     model.spec.image = Some(MISSING_IMAGE.into());
     assert_eq!(model.settle(), Some("Updating"));
-    assert_eq!(model.pods.values().filter(|pod| pod.0 != State::Running).count(), 1);
+    assert_eq!(
+        model
+            .pods
+            .values()
+            .filter(|pod| pod.0 != State::Running)
+            .count(),
+        1
+    );
     model.spec.image = None;
-    assert_eq!((model.settle(), model.story().as_str()), (None, "restart c-a-0, restart c-a-0"));
+    assert_eq!(
+        (model.settle(), model.story().as_str()),
+        (None, "restart c-a-0, restart c-a-0")
+    );
 }
 
 #[test]
@@ -221,7 +280,10 @@ fn a_cluster_is_founded_from_a_backup_only_while_the_spec_asks_for_it() {
     let mut model = Model::new(json!({"restoreFrom": {"claimName": "backups", "path": "old"}}));
     model.run_until(|model| model.restore.is_some());
     let mut withdrawn = model.clone();
-    assert_eq!((model.settle(), model.from_backup, model.restore.is_none()), (None, true, true));
+    assert_eq!(
+        (model.settle(), model.from_backup, model.restore.is_none()),
+        (None, true, true)
+    );
     withdrawn.spec.restore_from = None;
     assert_eq!((withdrawn.settle(), withdrawn.from_backup), (None, false));
 }

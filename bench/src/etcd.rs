@@ -1,0 +1,149 @@
+//! Real etcd as the software of a testbed.
+
+use std::{collections::BTreeSet, ffi::OsString, fs, path::Path, time::Duration};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use baxos_crds::results::Replica;
+use baxos_lab::testbed::{Cluster, Member, Observation, Program, Software};
+use baxos_proto::{
+    channel, describe,
+    etcd::{HashKvRequest, StatusRequest, maintenance_client::MaintenanceClient},
+};
+use futures::{FutureExt, future::BoxFuture};
+use tokio::{process::Command, time::sleep};
+
+/// As etcd's tuning guide advises: a heartbeat of about a round trip, and an election timeout of ten or more.
+const WAN_TUNING: [&str; 2] = ["--heartbeat-interval=250", "--election-timeout=5000"];
+/// `/proc` counts CPU time in hundredths of a second.
+const TICK_MICROS: u64 = 10_000;
+const MOVE_ATTEMPTS: u32 = 20;
+
+pub(crate) struct Etcd {
+    pub(crate) name: String,
+    pub(crate) tuned_for_wan: bool,
+}
+
+impl Software for Etcd {
+    fn name(&self) -> String {
+        self.name.clone()
+    }
+
+    fn programs(
+        &self,
+        member: &Member,
+        members: &[Member],
+        directory: &Path,
+    ) -> Result<Vec<Program>> {
+        let Member {
+            identity,
+            client,
+            peer,
+            ..
+        } = member;
+        let founders: Vec<_> = members
+            .iter()
+            .map(|it| format!("{}=http://{}", it.identity.name, it.peer))
+            .collect();
+        let flags = format!(
+            "etcd --name={} --initial-cluster={} --log-level=warn \
+             --listen-client-urls=http://{client} --advertise-client-urls=http://{client} \
+             --listen-peer-urls=http://{peer} --initial-advertise-peer-urls=http://{peer} --data-dir",
+            identity.name,
+            founders.join(",")
+        );
+        let mut words: Vec<_> = flags.split(' ').map(OsString::from).collect();
+        words.push(directory.join(&identity.name).into());
+        words.extend(
+            WAN_TUNING
+                .iter()
+                .filter(|_| self.tuned_for_wan)
+                .map(OsString::from),
+        );
+        Ok(vec![Program {
+            name: identity.name.clone(),
+            words,
+            ..Program::default()
+        }])
+    }
+
+    fn observe<'a>(&'a self, member: &'a Member, pid: u32) -> BoxFuture<'a, Result<Observation>> {
+        async move {
+            let status = MaintenanceClient::new(channel(&member.client.to_string(), None)?)
+                .status(StatusRequest {})
+                .await;
+            let status = status
+                .map_err(|status| anyhow!(describe(&status)))?
+                .into_inner();
+            Ok(Observation {
+                id: status.header.unwrap_or_default().member_id,
+                proposer_id: status.leader,
+                unready: (status.leader == 0).then(|| "it has no leader".to_owned()),
+                counters: usage(pid).with_context(|| format!("cannot read /proc/{pid}"))?,
+            })
+        }
+        .boxed()
+    }
+
+    fn compare<'a>(&'a self, members: &'a [Member]) -> BoxFuture<'a, Result<bool>> {
+        async move {
+            let (mut revisions, mut hashes) = (BTreeSet::new(), BTreeSet::new());
+            for member in members {
+                let mut client = MaintenanceClient::new(channel(&member.client.to_string(), None)?);
+                let answer = client.hash_kv(HashKvRequest::default()).await?.into_inner();
+                revisions.insert(answer.header.unwrap_or_default().revision);
+                hashes.insert(answer.hash);
+            }
+            ensure!(revisions.len() == 1, "they are at different revisions");
+            Ok(hashes.len() == 1)
+        }
+        .boxed()
+    }
+}
+
+fn usage(pid: u32) -> Option<Replica> {
+    let read = |file| fs::read_to_string(format!("/proc/{pid}/{file}")).ok();
+    let (stat, status) = (read("stat")?, read("status")?);
+    let times = stat.rsplit_once(") ")?.1.split(' ').skip(11).take(2);
+    let ticks: u64 = times
+        .map(|time| time.parse::<u64>().ok())
+        .sum::<Option<_>>()?;
+    let resident_kib: u64 = status
+        .split_once("VmRSS:")?
+        .1
+        .split_whitespace()
+        .next()?
+        .parse()
+        .ok()?;
+    Some(Replica {
+        cpu_micros: ticks * TICK_MICROS,
+        memory_bytes: resident_kib << 10,
+        ..Replica::default()
+    })
+}
+
+/// Makes a member the leader.
+pub(crate) async fn move_leader(cluster: &Cluster, to: usize) -> Result<()> {
+    let mut complaint = String::new();
+    for _ in 0..MOVE_ATTEMPTS {
+        let id = cluster.observe().await.swap_remove(to)?.id;
+        match cluster.proposer().await {
+            Some(leader) if leader.client == cluster.members[to].client => return Ok(()),
+            Some(leader) => {
+                let words = [
+                    format!("--endpoints={}", leader.client),
+                    "move-leader".to_owned(),
+                    format!("{id:x}"),
+                ];
+                let output = Command::new("etcdctl")
+                    .args(words)
+                    .output()
+                    .await
+                    .context("cannot run etcdctl")?;
+                complaint = String::from_utf8_lossy(&output.stderr).into_owned();
+            }
+            None => {}
+        }
+        sleep(Duration::from_millis(300)).await;
+    }
+    bail!("etcd's leader did not move: {complaint}")
+}
