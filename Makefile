@@ -2,10 +2,10 @@ CARGO ?= cargo
 IMAGE ?= localhost/baxos:$(shell sed -n 's/^appVersion: //p' helm/baxos/Chart.yaml)
 export CARGO
 
-.PHONY: help demo test bench lint image dist manifests
+.PHONY: help demo test bench lint advisories image dist manifests
 
 help: ## List these targets
-	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "make %-10s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
+	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "make %-11s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
 
 demo: ## Attack a local cluster and show what happened; needs only Rust
 	lab/demo
@@ -19,6 +19,9 @@ bench: ## Measure Baxos beside etcd
 
 lint: ## Check formatting, lints and the licences of dependencies
 	.ci/lint
+
+advisories: ## Check the dependencies against the RustSec database; needs the internet
+	packaging/tool deny --locked check advisories
 
 image: ## Build the container image; IMAGE=NAME:TAG names it
 	docker build --tag $(IMAGE) .

@@ -32,4 +32,5 @@ jobs:
             --volume "$(which docker):/usr/local/bin/docker" --volume "$(which kind):/usr/local/bin/kind" \
             --volume "$(go env GOROOT):/usr/local/go" rust:1.95-bookworm \
             bash -c 'git config --global --add safe.directory "*" && PATH=$PATH:/usr/local/go/bin .ci/run'
+      - run: rustup toolchain install 1.95 --profile minimal && rustup default 1.95 && make advisories
       - run: make image IMAGE=localhost/baxos:check && docker run --rm localhost/baxos:check --version
