@@ -54,7 +54,10 @@ impl Namespace {
         let install = self
             .helm("upgrade --install baxos")
             .arg(chart())
-            .words(&confined);
+            .words(&confined)
+            // The nodes share a few cores, on which a pod's CPU request is its weight. With the chart's small one,
+            // the operator would wait behind the replicas of every other test.
+            .words("--set resources.requests.cpu=100m");
         install.words(flags).await?;
         self.kubectl("rollout status deployment/baxos-operator --timeout 180s")
             .await

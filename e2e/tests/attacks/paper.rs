@@ -10,8 +10,7 @@ use crate::lab::{Witness, inject, restarts, wait_measured, wait_status};
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs the test cluster: run `make test`"]
-async fn the_pulsed_delay_stalls_multi_paxos_but_not_cooperative_and_deleting_it_restores_the_round_trips()
--> Result<()> {
+async fn the_pulsed_delay_stalls_multi_paxos_but_not_cooperative() -> Result<()> {
     in_namespace("paper", async |ns| {
         ns.install_operator("").await?;
         let (leader, cooperative) = tokio::try_join!(
@@ -41,7 +40,8 @@ async fn the_pulsed_delay_stalls_multi_paxos_but_not_cooperative_and_deleting_it
     .await
 }
 
-/// Runs the paper's delay experiment, shortened and at a rate that suits a small machine. Gives its final status.
+/// Runs the paper's delay experiment, shortened and at a rate that suits a small machine, but with
+/// its expectation as shipped. Gives its final status.
 async fn run(ns: &Namespace, name: &str, mode: &str) -> Result<Value> {
     let example = ns
         .kubectl("create --dry-run=client -o json -f examples/experiments/delay.yaml")
@@ -59,7 +59,6 @@ async fn run(ns: &Namespace, name: &str, mode: &str) -> Result<Value> {
     experiment["workload"]["duration"] = "20s".into();
     experiment["attacks"][0]["at"] = "4s".into();
     experiment["attacks"][0]["duration"] = "14s".into();
-    experiment["expect"][0]["answered"]["percent"] = 75.into();
     ns.apply_cluster(name, cluster).await?;
     ns.apply_resource("BaxosExperiment", name, experiment)
         .await?;
@@ -72,7 +71,8 @@ async fn run(ns: &Namespace, name: &str, mode: &str) -> Result<Value> {
     Ok(status)
 }
 
-/// The percentage in a first check such as `NOT MET: other clients under attack: 75% within 1000 ms (4.00%)`.
+/// The percentage in a first check such as
+/// `NOT MET: other clients under attack: 90% within 1000 ms (4.00%)`.
 fn share_in_time(status: &Value) -> Result<f64> {
     let measured = status["checks"][0]
         .as_str()
