@@ -1,7 +1,8 @@
 //! Finds out whether a member has forgotten something.
 //!
-//! Each member tells its peers how far its log has got, and they remember it. One whose log does not reach what a
-//! peer remembers runs from an older copy of its data directory, or from a second one.
+//! Each member tells its peers how far its log has got, and they remember it. One whose log does
+//! not reach what a peer remembers runs from an older copy of its data directory, or from a second
+//! one.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -9,7 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{MemberId, Record, SyncId};
 
-/// How many of its own starts a member keeps. A peer that has missed more than these cannot contradict it.
+/// How many of its own starts a member keeps. A peer that has missed more than these cannot
+/// contradict it.
 const MAX_STARTS: usize = 1024;
 
 /// How far one start of a member has got.
@@ -18,21 +20,23 @@ pub struct Start {
     pub(crate) incarnation: u64,
     /// Random, since two copies of a data directory arrive at the same incarnation.
     nonce: u32,
+    /// How many fsyncs of the log it has done.
     syncs: u64,
 }
 
 impl Start {
     fn is_same_start(self, other: Self) -> bool {
-        (self.incarnation, self.nonce) == (other.incarnation, other.nonce)
+        self.incarnation == other.incarnation && self.nonce == other.nonce
     }
 }
 
 /// What one member tells another about both their pasts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(crate) struct Testimony {
+pub(crate) struct LineageReport {
     /// What the sender has synced. None before version 2.
     own: Option<Start>,
-    /// The sender votes. Until then it may be an older copy, which must not displace the memory of the real disk.
+    /// The sender votes. Until then it may be an older copy, which must not displace the memory of
+    /// the real disk.
     is_admitted: bool,
     /// What the sender remembers of the receiver.
     remembered: Option<Start>,
@@ -48,13 +52,16 @@ pub(crate) struct Lineage {
     earlier: VecDeque<Start>,
     /// As far as it is written, which it is not while `syncs` is zero.
     current: Start,
-    /// The first sync that recorded the current start, and the last one that has ended.
+    /// The first sync that recorded the current start.
     first_recorded: Option<SyncId>,
+    /// The last sync that has ended.
     synced: SyncId,
-    /// Removed members stay: an older copy of one could still make a quorum with a member that lags.
+    /// Removed members stay: an older copy of one could still make a quorum with a member that
+    /// lags.
     memories: BTreeMap<MemberId, Start>,
     /// The memories as the log has them.
     written: BTreeMap<MemberId, Start>,
+    /// The earlier start of ours that each peer remembers, which we have found in our log.
     confirmed: BTreeMap<MemberId, Start>,
     contradicted_by: Option<MemberId>,
 }
@@ -62,8 +69,9 @@ pub(crate) struct Lineage {
 impl Lineage {
     /// Reads the log, in which this start will have the next incarnation.
     pub(crate) fn recover(me: MemberId, log: &[Record], nonce: u32) -> Self {
-        let (mut earlier, mut memories, mut incarnation) =
-            (VecDeque::<Start>::new(), BTreeMap::new(), 0);
+        let mut earlier = VecDeque::<Start>::new();
+        let mut memories = BTreeMap::new();
+        let mut incarnation = 0;
         for record in log {
             match *record {
                 Record::Started {
@@ -96,13 +104,18 @@ impl Lineage {
         }
     }
 
-    /// The records that go with a sync: our own progress, and if asked for, what is new about the peers.
-    pub(crate) fn record(&mut self, sync: SyncId, with_memories: bool) -> Vec<Record> {
+    /// The record of our own progress that goes with a sync.
+    pub(crate) fn record_progress(&mut self, sync: SyncId) -> Record {
+        assert!(sync.0 >= self.current.syncs, "syncs are recorded in order");
         self.current.syncs = sync.0;
         self.first_recorded.get_or_insert(sync);
+        Record::Seen(self.me, self.current)
+    }
 
-        let mut records = vec![Record::Seen(self.me, self.current)];
-        for (&member, &start) in self.memories.iter().filter(|_| with_memories) {
+    /// The records of what is new about the peers since the last call.
+    pub(crate) fn record_memories(&mut self) -> Vec<Record> {
+        let mut records = Vec::new();
+        for (&member, &start) in &self.memories {
             if self.written.insert(member, start) != Some(start) {
                 records.push(Record::Seen(member, start));
             }
@@ -111,28 +124,29 @@ impl Lineage {
     }
 
     /// All that a new log must hold.
-    pub(crate) fn condensed(&self) -> impl Iterator<Item = Record> + '_ {
-        let own = self
-            .earlier
-            .iter()
-            .chain(self.first_recorded.map(|_| &self.current));
-        let memories = self
-            .memories
-            .iter()
-            .map(|(&member, &start)| Record::Seen(member, start));
-        own.map(|&start| Record::Seen(self.me, start))
-            .chain(memories)
+    pub(crate) fn condensed(&self) -> Vec<Record> {
+        let mut records = Vec::new();
+        for &start in &self.earlier {
+            records.push(Record::Seen(self.me, start));
+        }
+        if self.first_recorded.is_some() {
+            records.push(Record::Seen(self.me, self.current));
+        }
+        for (&member, &start) in &self.memories {
+            records.push(Record::Seen(member, start));
+        }
+        records
     }
 
     pub(crate) fn synced(&mut self, sync_id: SyncId) {
         self.synced = self.synced.max(sync_id);
     }
 
-    pub(crate) fn testimony_for(&self, peer: MemberId, is_admitted: bool) -> Testimony {
+    pub(crate) fn report_for(&self, peer: MemberId, is_admitted: bool) -> LineageReport {
         let is_durable = self
             .first_recorded
             .is_some_and(|first| first <= self.synced);
-        Testimony {
+        LineageReport {
             own: is_durable.then_some(Start {
                 syncs: self.synced.0,
                 ..self.current
@@ -144,8 +158,8 @@ impl Lineage {
     }
 
     /// Checks what a peer remembers of us against our log.
-    pub(crate) fn check(&mut self, peer: MemberId, testimony: &Testimony) {
-        let Some(remembered) = testimony.remembered else {
+    pub(crate) fn check(&mut self, peer: MemberId, report: &LineageReport) {
+        let Some(remembered) = report.remembered else {
             return;
         };
         let reaches = |own: &Start| own.is_same_start(remembered) && own.syncs >= remembered.syncs;
@@ -162,17 +176,19 @@ impl Lineage {
     }
 
     /// Whether a peer is the start that we remember, or has shown that it follows from that.
-    pub(crate) fn recognizes(&self, peer: MemberId, testimony: &Testimony) -> bool {
-        self.memories.get(&peer).is_none_or(|&memory| {
-            testimony
-                .own
-                .is_some_and(|own| own.is_same_start(memory) || testimony.confirmed == Some(memory))
-        })
+    pub(crate) fn recognizes(&self, peer: MemberId, report: &LineageReport) -> bool {
+        let Some(&memory) = self.memories.get(&peer) else {
+            return true;
+        };
+        let Some(own) = report.own else {
+            return false;
+        };
+        own.is_same_start(memory) || report.confirmed == Some(memory)
     }
 
     /// Notes the progress of a peer that we recognize.
-    pub(crate) fn remember(&mut self, peer: MemberId, testimony: &Testimony) {
-        let Some(own) = testimony.own.filter(|_| testimony.is_admitted) else {
+    pub(crate) fn remember(&mut self, peer: MemberId, report: &LineageReport) {
+        let Some(own) = report.own.filter(|_| report.is_admitted) else {
             return;
         };
         let memory = self.memories.entry(peer).or_insert(own);

@@ -1,4 +1,5 @@
-//! Who votes on which choice, and what a majority is.
+//! Who votes on which choice. The paper has a fixed set of replicas; here the set changes through
+//! the log, one member at a time.
 
 use serde::{Deserialize, Serialize};
 
@@ -7,23 +8,33 @@ use crate::{Choice, MemberId};
 /// Nine, and one more while a member is being moved.
 const MAX_MEMBERS: usize = 10;
 
+/// One disk's place in a cluster.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Member {
+    /// Belongs to the disk, and is never used again once it is removed.
     pub id: MemberId,
+    /// For people. No two members share one.
     pub name: String,
+    /// Where its peers dial it, as `host:port`.
     pub address: String,
-    /// Hears everything, and counts towards no majority.
+    /// Hears everything, and counts towards no quorum.
     pub learner: bool,
 }
 
+/// A change of the membership. This is a stored format.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Change {
+    /// Adds a member that does not vote, so that it can catch up before any quorum needs it.
     AddLearner(Member),
+    /// Makes a learner a voter.
     Promote(MemberId),
+    /// Removes a member for good.
     Remove(MemberId),
     /// Gives a member another address. Since version 2.
     Update {
+        /// The member that moves.
         id: MemberId,
+        /// No other member may have it.
         address: String,
     },
 }
@@ -31,20 +42,27 @@ pub enum Change {
 /// Why a change was not made.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, thiserror::Error)]
 pub enum Refusal {
+    /// An earlier change is decided, and does not govern yet.
     #[error("another membership change is under way")]
     Busy,
+    /// The change names no present member.
     #[error("there is no member {0}")]
     Unknown(MemberId),
+    /// The id was removed earlier.
     #[error("member {0} was removed, and its disk can never return: empty its data directory")]
     Removed(MemberId),
+    /// The member of this name has the same id, name or address.
     #[error("member {0} already has that id, name or address: remove it first")]
     Taken(String),
+    /// There is no room for another member.
     #[error("a cluster has at most nine members, and one more while a member is being moved")]
     Full,
+    /// No quorum could be formed afterwards.
     #[error("the last voter cannot be removed")]
     LastVoter,
 }
 
+/// The members at one point in the log. This is a stored format.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Membership {
     members: Vec<Member>,
@@ -52,7 +70,7 @@ pub struct Membership {
 }
 
 impl Membership {
-    /// The founders of a cluster, all voters.
+    /// The membership with which a cluster bootstraps: its founders, all voters.
     pub fn found(founders: impl IntoIterator<Item = Member>) -> Result<Self, Refusal> {
         let mut membership = Self::default();
         for founder in founders {
@@ -64,18 +82,22 @@ impl Membership {
         Ok(membership)
     }
 
+    /// Voters and learners, in the order in which they were added.
     pub fn members(&self) -> &[Member] {
         &self.members
     }
 
+    /// Every id that was ever removed.
     pub fn removed(&self) -> &[MemberId] {
         &self.removed
     }
 
+    /// The voter or learner with this id.
     pub fn get(&self, id: MemberId) -> Option<&Member> {
         self.members.iter().find(|member| member.id == id)
     }
 
+    /// The members that count towards a quorum.
     pub fn voters(&self) -> impl Iterator<Item = MemberId> + '_ {
         self.members
             .iter()
@@ -83,27 +105,9 @@ impl Membership {
             .map(|member| member.id)
     }
 
+    /// False for a learner, and for an id that is no member.
     pub fn is_voter(&self, id: MemberId) -> bool {
         self.voters().any(|voter| voter == id)
-    }
-
-    fn majority(&self) -> usize {
-        self.voters().count() / 2 + 1
-    }
-
-    /// Whether the voters that agree are a majority.
-    pub fn is_majority(&self, mut agrees: impl FnMut(MemberId) -> bool) -> bool {
-        self.voters().filter(|&voter| agrees(voter)).count() >= self.majority()
-    }
-
-    /// The least value that a majority of the voters stay at or under. A voter without a value is above all.
-    pub(crate) fn majority_within<T: Ord>(
-        &self,
-        value: impl FnMut(MemberId) -> Option<T>,
-    ) -> Option<T> {
-        let mut values: Vec<T> = self.voters().filter_map(value).collect();
-        values.sort_unstable();
-        values.into_iter().nth(self.majority() - 1)
     }
 
     fn add(&mut self, new: Member) -> Result<(), Refusal> {
@@ -125,60 +129,78 @@ impl Membership {
     /// The membership after a change. A change that has been made already changes nothing.
     pub fn after(&self, change: &Change) -> Result<Self, Refusal> {
         let mut next = self.clone();
-        let index_of = |id| {
-            self.members
-                .iter()
-                .position(|member| member.id == id)
-                .ok_or(Refusal::Unknown(id))
-        };
         match change {
-            Change::AddLearner(new) if self.get(new.id).is_some_and(|old| old.name == new.name) => {
+            Change::AddLearner(new) => {
+                let is_added = self.get(new.id).is_some_and(|old| old.name == new.name);
+                if !is_added {
+                    next.add(Member {
+                        learner: true,
+                        ..new.clone()
+                    })?;
+                }
             }
-            Change::AddLearner(new) => next.add(Member {
-                learner: true,
-                ..new.clone()
-            })?,
-            Change::Promote(id) => next.members[index_of(*id)?].learner = false,
+            Change::Promote(id) => next.members[self.index_of(*id)?].learner = false,
             Change::Remove(id) if self.removed.contains(id) => {}
             Change::Remove(id) => {
-                next.members.remove(index_of(*id)?);
+                next.members.remove(self.index_of(*id)?);
                 next.removed.push(*id);
             }
             Change::Update { id, address } => {
-                if let Some(other) = self
-                    .members
-                    .iter()
-                    .find(|other| other.id != *id && other.address == *address)
-                {
+                let clashes = |other: &&Member| other.id != *id && other.address == *address;
+                if let Some(other) = self.members.iter().find(clashes) {
                     return Err(Refusal::Taken(other.name.clone()));
                 }
-                next.members[index_of(*id)?].address = address.clone();
+                next.members[self.index_of(*id)?].address = address.clone();
             }
         }
+
         if next.voters().next().is_none() {
-            Err(Refusal::LastVoter)
-        } else {
-            Ok(next)
+            return Err(Refusal::LastVoter);
         }
+        Ok(next)
     }
+
+    fn index_of(&self, id: MemberId) -> Result<usize, Refusal> {
+        let index = self.members.iter().position(|member| member.id == id);
+        index.ok_or(Refusal::Unknown(id))
+    }
+}
+
+/// A membership, and where in the log it takes over. This is a stored format.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct ScheduledMembership {
+    /// The first choice that it governs; 0 for the founders.
+    pub since: Choice,
+    /// Who votes from then on.
+    pub membership: Membership,
 }
 
 /// The memberships that govern the choices after the last one delivered.
 ///
-/// A change delivered at choice `c` governs from `c + window`. So whoever has delivered `d` knows who votes on
-/// every choice up to `d + window`, and that many can be in flight.
+/// A change delivered at choice `c` governs from `c + window`. So whoever has delivered `d` knows
+/// who votes on every choice up to `d + window`, and that many can be in flight.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct MembershipSchedule {
     window: u64,
-    current: (Choice, Membership),
-    next: Option<(Choice, Membership)>,
+    current: ScheduledMembership,
+    /// Decided, and not yet governing. While there is one, other changes are refused.
+    next: Option<ScheduledMembership>,
 }
 
 impl MembershipSchedule {
+    /// The schedule of a new cluster, in which `window` choices may be in flight for all its life.
     pub fn new(founders: Membership, window: u64) -> Self {
+        assert!(
+            window > 0,
+            "a change cannot govern the choice that decides it"
+        );
+        let current = ScheduledMembership {
+            since: Choice(0),
+            membership: founders,
+        };
         Self {
             window,
-            current: (Choice(0), founders),
+            current,
             next: None,
         }
     }
@@ -189,55 +211,70 @@ impl MembershipSchedule {
 
     /// Governs the first choice that is not delivered.
     pub fn current(&self) -> &Membership {
-        &self.current.1
+        &self.current.membership
     }
 
-    /// The newest decided membership, and the choice from which it governs.
+    /// The newest decided membership, which may not govern yet.
+    pub fn latest(&self) -> &ScheduledMembership {
+        self.next.as_ref().unwrap_or(&self.current)
+    }
+
+    /// The same, as a pair.
     pub fn newest(&self) -> (Choice, &Membership) {
-        let (since, membership) = self.next.as_ref().unwrap_or(&self.current);
-        (*since, membership)
+        (self.latest().since, &self.latest().membership)
     }
 
-    /// For a choice within the window.
+    /// Who votes on a choice, which must be within the window.
     pub(crate) fn governing(&self, choice: Choice) -> &Membership {
-        self.next
-            .as_ref()
-            .filter(|(since, _)| choice >= *since)
-            .map_or(self.current(), |(_, next)| next)
-    }
-
-    /// The members of either membership.
-    pub fn everyone(&self) -> impl Iterator<Item = &Member> {
-        let joining = self.next.iter().flat_map(|(_, next)| next.members());
-        self.current()
-            .members()
-            .iter()
-            .chain(joining.filter(|member| self.current().get(member.id).is_none()))
-    }
-
-    pub(crate) fn change(&mut self, change: &Change, at: Choice) -> Result<(), Refusal> {
-        let changed = self.newest().1.after(change)?;
-        if changed != *self.newest().1 {
-            if self.next.is_some() {
-                return Err(Refusal::Busy);
-            }
-            self.next = Some((at + self.window, changed));
+        match &self.next {
+            Some(next) if choice >= next.since => &next.membership,
+            _ => self.current(),
         }
+    }
+
+    /// The members of the current and the next membership, each once.
+    pub fn everyone(&self) -> impl Iterator<Item = &Member> {
+        let current = self.current();
+        let next = self.next.iter().flat_map(|next| next.membership.members());
+        let joining = next.filter(|member| current.get(member.id).is_none());
+        current.members().iter().chain(joining)
+    }
+
+    /// Whether the current or the next membership has this member.
+    pub(crate) fn includes(&self, id: MemberId) -> bool {
+        self.everyone().any(|member| member.id == id)
+    }
+
+    /// Schedules a change that was delivered at choice `at`.
+    pub(crate) fn change(&mut self, change: &Change, at: Choice) -> Result<(), Refusal> {
+        let membership = self.latest().membership.after(change)?;
+        if membership == self.latest().membership {
+            return Ok(());
+        }
+        if self.next.is_some() {
+            return Err(Refusal::Busy);
+        }
+
+        let since = at + self.window;
+        self.next = Some(ScheduledMembership { since, membership });
         Ok(())
     }
 
     /// Moves past a delivered choice, and says whether another membership governs now.
     pub(crate) fn pass(&mut self, delivered: Choice) -> bool {
-        let due = self.next.take_if(|(since, _)| *since <= delivered + 1);
-        due.map(|next| self.current = next).is_some()
+        let Some(next) = self.next.take_if(|next| next.since <= delivered + 1) else {
+            return false;
+        };
+        self.current = next;
+        true
     }
 }
 
 #[cfg(test)]
-mod tests {
+pub(crate) mod tests {
     use super::*;
 
-    fn member(id: u64) -> Member {
+    pub(crate) fn member(id: u64) -> Member {
         Member {
             id: MemberId(id),
             name: format!("m{id}"),
@@ -246,31 +283,8 @@ mod tests {
         }
     }
 
-    fn voters(count: u64) -> Membership {
+    pub(crate) fn voters(count: u64) -> Membership {
         Membership::found((0..count).map(member)).unwrap()
-    }
-
-    #[test]
-    fn any_two_majorities_share_a_voter_and_a_learner_counts_for_nothing() {
-        for count in 1..=7 {
-            let membership = voters(count)
-                .after(&Change::AddLearner(member(count)))
-                .unwrap();
-            let sets = 0..1u32 << (count + 1);
-            let majorities: Vec<_> = sets
-                .filter(|set| membership.is_majority(|id| set >> id.0 & 1 == 1))
-                .collect();
-            let voter_bits = (1 << count) - 1;
-            assert!(
-                majorities
-                    .iter()
-                    .all(|a| majorities.iter().all(|b| a & b & voter_bits != 0))
-            );
-            assert_eq!(
-                majorities.iter().map(|set| set.count_ones()).min(),
-                Some(count as u32 / 2 + 1)
-            );
-        }
     }
 
     #[test]

@@ -1,7 +1,9 @@
-//! Time in the log. It is a function of the delivered batches, so it is the same on every member and on replay.
+//! Time in the log. It is a function of the delivered batches, so it is the same on every member
+//! and on replay.
 //!
-//! *Uptime* is measured by the members' monotonic clocks, and stands still without a quorum. The date serves only to
-//! measure such an outage, and to turn a date that a client names into a duration. All numbers are milliseconds.
+//! *Uptime* is measured by the members' monotonic clocks, and stands still without a quorum. The
+//! date serves only to measure such an outage, and to turn a date that a client names into a
+//! duration. All numbers are milliseconds.
 
 use std::time::Duration;
 
@@ -9,18 +11,23 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Batch, Version};
 
-/// No member's uptime is further than this ahead of the log's. So it is also the most by which uptime can overstate
-/// a duration, and the most of an outage that it can count.
+/// No member's uptime is further than this ahead of the log's. So it is also the most by which
+/// uptime can overstate a duration, and the most of an outage that it can count.
 pub const MAX_LEAD_MS: u64 = 1000;
 
 /// In version 1, members' dates were assumed to differ by no more than this.
 const V1_TOLERANCE_MS: u64 = 500;
-/// The timeout of a batch that was sealed in version 1 and is ordered after it: the default request timeout.
+/// The timeout of a batch that was sealed in version 1 and is ordered after it: the default request
+/// timeout.
 const V1_TIMEOUT_MS: u64 = 10_000;
-/// A date that differs by less than this from what the log expects is drift. More is a clock that was set.
+/// A date that differs by less than this from what the log expects is drift. More is a clock that
+/// was set.
 const MAX_DRIFT_MS: u64 = 250;
-/// `unix_ms` cannot come back, so it follows a jump of the date only once that has lasted this long.
+/// `unix_ms` cannot come back, so it follows a jump of the date only once that has lasted this
+/// long.
 const DATE_SETTLES_MS: u64 = 10_000;
+
+const _: () = assert!(MAX_DRIFT_MS < MAX_LEAD_MS && MAX_LEAD_MS < DATE_SETTLES_MS);
 
 /// One moment, on each of the log's clocks. In version 1 all of them are the date.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -45,20 +52,19 @@ impl Time {
 
     /// The time after all clocks have run for a while.
     pub fn later(self, by: Duration) -> Self {
-        let [uptime_ms, elapsed_ms, date_ms, unix_ms] =
-            [self.uptime_ms, self.elapsed_ms, self.date_ms, self.unix_ms]
-                .map(|time_ms| time_ms.saturating_add(by.as_millis() as u64));
+        let by_ms = by.as_millis() as u64;
         Self {
-            uptime_ms,
-            elapsed_ms,
-            date_ms,
-            unix_ms,
+            uptime_ms: self.uptime_ms.saturating_add(by_ms),
+            elapsed_ms: self.elapsed_ms.saturating_add(by_ms),
+            date_ms: self.date_ms.saturating_add(by_ms),
+            unix_ms: self.unix_ms.saturating_add(by_ms),
             ..self
         }
     }
 }
 
-/// What a batch's origin knew of the time when it sealed it. The batch's `sealed_ms` is then its uptime.
+/// What a batch's origin knew of the time when it sealed it. The batch's `sealed_ms` is then its
+/// uptime.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Stamp {
     pub(crate) dates: Dates,
@@ -73,7 +79,9 @@ pub struct Stamp {
 /// Bounds on the date, which hold whatever a minority's clocks say.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct Dates {
+    /// A quorum's clocks have reached this.
     pub(crate) earliest_ms: u64,
+    /// A quorum's clocks have not passed this.
     pub(crate) latest_ms: u64,
     /// The origin's own date, moved to within a round trip of the majority's.
     pub(crate) own_ms: u64,
@@ -86,18 +94,22 @@ pub struct LogClock {
     elapsed_ms: u64,
     /// Elapsed time that uptime did not count.
     downtime_ms: u64,
-    /// The part of it that uptime may yet count, since a member whose reading is ahead has not been heard.
+    /// The part of it that uptime may yet count, since a member whose reading is ahead has not been
+    /// heard.
     doubtful_ms: u64,
-    /// No batch so far was sealed after this date, and the uptime at which a batch last raised it.
+    /// No batch so far was sealed after this date.
     latest_ms: u64,
+    /// The uptime at which a batch last raised that.
     latest_raised_ms: u64,
-    /// The date less the elapsed time, and the uptime at which that last changed.
+    /// The date less the elapsed time.
     offset_ms: i64,
+    /// The uptime at which that last changed.
     offset_changed_ms: u64,
     /// The highest offset that has lasted.
     lasting_offset_ms: u64,
-    /// The date and the uptime when uptime last went on after standing still.
+    /// The date when uptime last went on after standing still.
     resumed_date_ms: u64,
+    /// The uptime at that moment.
     resumed_uptime_ms: u64,
     /// How often that has been noted.
     resumptions: u64,
@@ -147,20 +159,28 @@ impl LogClock {
 
     /// Takes in a delivered batch.
     pub(crate) fn observe(&mut self, batch: &Batch) {
-        // A batch of version 1 may be ordered after the version has risen. Its date counts until a stamp has come.
-        match batch.stamp() {
-            Some(stamp) => self.advance(batch.sealed_ms, stamp),
-            None if *self == Self::at(self.uptime_ms) => {
-                *self = Self::at(self.uptime_ms.max(batch.sealed_ms))
-            }
-            None => {}
+        let before = *self;
+        if let Some(stamp) = batch.stamp() {
+            self.advance(batch.sealed_ms, stamp);
+        } else if *self == Self::at(self.uptime_ms) {
+            // A batch of version 1 may be ordered after the version has risen. Its date counts
+            // until a stamp has come.
+            *self = Self::at(self.uptime_ms.max(batch.sealed_ms));
         }
+
+        assert!(
+            self.uptime_ms >= before.uptime_ms && self.elapsed_ms >= before.elapsed_ms,
+            "time in the log never falls"
+        );
     }
 
+    /// Takes in the stamp of a batch that was sealed at this uptime.
     pub(crate) fn advance(&mut self, uptime_ms: u64, stamp: &Stamp) {
         let step_ms = uptime_ms.saturating_sub(self.uptime_ms);
         self.uptime_ms += step_ms;
 
+        // A step that takes the expected date past the real one was already counted, as part of an
+        // outage.
         let excess_ms = self
             .expected_date_ms(uptime_ms)
             .saturating_sub(stamp.dates.latest_ms);
@@ -170,12 +190,10 @@ impl LogClock {
         self.latest_ms = self.latest_ms.saturating_add(step_ms - counted_twice_ms);
         self.measure_downtime(uptime_ms, stamp);
 
-        // Members' uptimes differ by the delay between them, and their dates usually by much less. So a date that is
-        // about what uptime expects is the finer measure.
-        let (own_ms, measured_ms) = (
-            stamp.dates.own_ms,
-            self.uptime_ms.saturating_add(self.downtime_ms),
-        );
+        // Members' uptimes differ by the delay between them, and their dates usually by much less.
+        // So a date that is about what uptime expects is the finer measure.
+        let own_ms = stamp.dates.own_ms;
+        let measured_ms = self.uptime_ms.saturating_add(self.downtime_ms);
         let agrees = own_ms.abs_diff(self.expected_date_ms(uptime_ms)) <= MAX_DRIFT_MS;
         let elapsed_ms = if agrees {
             own_ms.saturating_sub_signed(self.offset_ms)
@@ -202,8 +220,8 @@ impl LogClock {
             self.note_resumption(uptime_ms, earliest_ms);
         }
 
-        // A batch from before an outage may be ordered after it, and must not take the date back, or the outage would
-        // count twice. Its uptime gives it away.
+        // A batch from before an outage may be ordered after it, and must not take the date back,
+        // or the outage would count twice. Its uptime gives it away.
         if latest_ms > self.latest_ms {
             self.latest_raised_ms = self.uptime_ms;
         } else if uptime_ms <= self.latest_raised_ms.saturating_add(MAX_LEAD_MS)
@@ -223,52 +241,47 @@ impl LogClock {
         let is_newer = uptime_ms == self.uptime_ms
             && uptime_ms > self.resumed_uptime_ms.saturating_add(MAX_LEAD_MS);
         if date_ms > expected_ms || is_newer {
-            (self.resumed_date_ms, self.resumed_uptime_ms) = (date_ms, self.uptime_ms);
+            self.resumed_date_ms = date_ms;
+            self.resumed_uptime_ms = self.uptime_ms;
             self.resumptions += 1;
         }
     }
 
-    fn follow_date(
-        &mut self,
-        Dates {
+    /// Moves the offset if the clocks were set, and otherwise makes up for drift.
+    fn follow_date(&mut self, dates: Dates) {
+        let Dates {
             earliest_ms,
             latest_ms,
             ..
-        }: Dates,
-    ) {
+        } = dates;
         let expected_ms = self.expected_date_ms(self.uptime_ms);
-        if earliest_ms.saturating_sub(expected_ms) > MAX_DRIFT_MS
-            || latest_ms.saturating_add(MAX_DRIFT_MS) < expected_ms
-        {
-            self.offset_ms = earliest_ms
-                .wrapping_sub(self.uptime_ms.saturating_add(self.downtime_ms))
-                .cast_signed();
+        let jumped_ahead = earliest_ms.saturating_sub(expected_ms) > MAX_DRIFT_MS;
+        let jumped_back = latest_ms.saturating_add(MAX_DRIFT_MS) < expected_ms;
+
+        if jumped_ahead || jumped_back {
+            let measured_ms = self.uptime_ms.saturating_add(self.downtime_ms);
+            self.offset_ms = earliest_ms.wrapping_sub(measured_ms).cast_signed();
             self.offset_changed_ms = self.uptime_ms;
         } else if latest_ms.saturating_sub(earliest_ms) <= MAX_LEAD_MS {
             self.downtime_ms += earliest_ms.saturating_sub(expected_ms);
         }
 
         if self.uptime_ms >= self.offset_changed_ms.saturating_add(DATE_SETTLES_MS) {
-            self.lasting_offset_ms = self
-                .lasting_offset_ms
-                .max(self.offset_ms.try_into().unwrap_or(0));
+            let offset_ms = self.offset_ms.try_into().unwrap_or(0);
+            self.lasting_offset_ms = self.lasting_offset_ms.max(offset_ms);
         }
     }
 
     /// Whether a batch that is ordered now comes too late to run.
     pub(crate) fn has_expired(&self, batch: &Batch) -> bool {
-        let timeout_ms = batch
-            .stamp()
-            .map_or(V1_TIMEOUT_MS, |stamp| stamp.timeout_ms);
+        let stamp = batch.stamp();
+        let timeout_ms = stamp.map_or(V1_TIMEOUT_MS, |stamp| stamp.timeout_ms);
         let mut age_ms = self.uptime_ms.saturating_sub(batch.sealed_ms);
 
-        let sealed_date_ms = batch
-            .stamp()
-            .map_or(batch.sealed_ms, |stamp| stamp.dates.latest_ms);
-        let may_predate_outage = batch
-            .stamp()
-            .is_none_or(|stamp| stamp.resumptions < self.resumptions);
+        // Uptime stands still in an outage, so across one only the dates show a batch's age.
+        let may_predate_outage = stamp.is_none_or(|stamp| stamp.resumptions < self.resumptions);
         if may_predate_outage {
+            let sealed_date_ms = stamp.map_or(batch.sealed_ms, |stamp| stamp.dates.latest_ms);
             let date_ms = self
                 .resumed_date_ms
                 .saturating_add(self.uptime_ms - self.resumed_uptime_ms);
@@ -287,11 +300,11 @@ mod tests {
     const DATE: u64 = 1_800_000_000_000;
     const HOUR: u64 = 3_600_000;
 
-    fn batch(uptime_ms: u64, dates: (u64, u64), stalled_ms: u64) -> Batch {
+    fn batch(uptime_ms: u64, (earliest_ms, latest_ms): (u64, u64), stalled_ms: u64) -> Batch {
         let dates = Dates {
-            earliest_ms: dates.0,
-            latest_ms: dates.1,
-            own_ms: dates.0,
+            earliest_ms,
+            latest_ms,
+            own_ms: earliest_ms,
         };
         let entries = vec![Entry::Stamp(Box::new(Stamp {
             dates,

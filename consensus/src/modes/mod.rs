@@ -1,5 +1,5 @@
-//! When a member begins a try, and what it proposes. Nothing else differs between the modes, and none of it can break
-//! safety: all share one acceptor, one log and one transport.
+//! When a member begins a try, and what it proposes. Nothing else differs between the modes, and
+//! none of it can break safety: all share one acceptor, one log and one transport.
 
 mod cooperative;
 mod multi_paxos;
@@ -12,7 +12,8 @@ use crate::{Choice, Core, Cut, MemberId, Scope};
 /// How a member proposes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
-    /// Any winner orders everyone's batches, and members contend only when work has waited too long.
+    /// Any winner orders everyone's batches, and members contend only when work has waited too
+    /// long.
     Cooperative,
     /// The paper's design: each member proposes its own batches, one choice at a time.
     Paper,
@@ -33,15 +34,19 @@ impl Mode {
 /// It keeps the longest wait to a few seconds on a WAN.
 const MAX_BACKOFF_LEVEL: u32 = 4;
 
-/// What [`Core`] asks of its mode. The defaults suit a mode in which one winner proposes for everyone.
+/// What [`Core`] asks of its mode. The defaults suit a mode in which one winner proposes for
+/// everyone.
 pub(crate) trait Rules {
-    /// What a winner may propose. Choices up to `fill_through` are proposed even if there is nothing to order.
+    /// What a winner may propose. Choices up to `fill_through` are proposed even if there is
+    /// nothing to order.
     fn scope(&self, fill_through: Choice) -> Scope;
 
-    /// The batches that a working proposer should be ordering now. If they wait too long, there is none.
+    /// The batches that a working proposer should be ordering now. If they wait too long, there is
+    /// none.
     fn awaited_batches(&self, core: &Core) -> Cut;
 
-    /// Runs on every tick, and says whether to begin a try. `waited` is how long the oldest work has.
+    /// Runs on every tick, and says whether to begin a try. `waited` is the age of the oldest
+    /// pending work.
     fn review(&self, core: &mut Core, waited: Duration) -> bool;
 
     fn max_backoff_level(&self) -> u32 {
@@ -53,12 +58,13 @@ pub(crate) trait Rules {
         core.rtt
     }
 
-    /// Whether to reject a Prepare that the acceptor would promise. `delivered` is how far its sender has got.
+    /// Whether to reject a Prepare that the acceptor would promise. `delivered` is how far its
+    /// sender has got.
     fn rejects_prepare(&self, _core: &Core, _delivered: Choice) -> bool {
         false
     }
 
-    /// A majority has promised our try.
+    /// A quorum has promised our try.
     fn on_won(&self, core: &mut Core) {
         core.backoff.succeeded();
     }
@@ -86,12 +92,14 @@ pub(crate) trait Rules {
         None
     }
 
-    /// Whether the proposer sends every batch on to the acceptors, and not only those of an erratic origin.
+    /// Whether the proposer sends every batch on to the acceptors, and not only those of an erratic
+    /// origin.
     fn relays_every_batch(&self) -> bool {
         false
     }
 
-    /// Whether to fetch batches that a peer holds and no vote needs yet, because we may be the one to order them.
+    /// Whether to fetch batches that a peer holds and no vote needs yet, because we may be the one
+    /// to order them.
     fn pulls_ahead(&self, _core: &Core) -> bool {
         false
     }

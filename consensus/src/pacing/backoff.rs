@@ -1,4 +1,4 @@
-//! Random exponential backoff.
+//! Random exponential backoff, as in "REB in Baxos" in the paper.
 
 use std::time::Duration;
 
@@ -17,6 +17,7 @@ pub(crate) struct Backoff {
 
 impl Backoff {
     pub(super) fn new(seed: u64, max_level: u32) -> Self {
+        assert!(max_level < i32::BITS - 1, "2^l must fit an i32");
         let mut random = ChaCha8Rng::seed_from_u64(seed);
         Self {
             level: 0,
@@ -43,7 +44,7 @@ impl Backoff {
         self.level = self.level.saturating_sub(1);
     }
 
-    /// `k * 2^l * 2 * RTT`.
+    /// `k * 2^l * 2 * RTT`. The last factors are the two round trips that a rival needs to finish.
     pub(crate) fn pause(&self, rtt: Duration) -> Duration {
         (2 * rtt).mul_f64(self.draw * f64::from(1 << self.level))
     }

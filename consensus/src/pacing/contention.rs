@@ -1,4 +1,5 @@
-//! Follows tries, our own and the others', and notes how long work has waited. The mode decides what follows.
+//! Follows tries, our own and the others', and notes how long work has waited. The mode decides
+//! what follows.
 
 use std::{collections::VecDeque, time::Duration};
 
@@ -11,14 +12,21 @@ const FORGIVE_AFTER: Duration = Duration::from_secs(2);
 const STALE_ROUND_TRIPS: u32 = 4;
 /// A working proposer orders a batch within this many round trips.
 const ORDERING_ROUND_TRIPS: u32 = 2;
-/// Only the oldest demand matters, so later ones can go unnoted while this many wait.
-const MAX_DEMANDS: usize = 256;
 
-/// Work that any proposer with a majority could have finished by now.
-#[derive(Debug, PartialEq)]
-struct Demand {
+/// A peer's Status still says how far it has got for this many round trips.
+const FRESH_ROUND_TRIPS: u32 = 2;
+
+/// Only the oldest pending work matters, so later work can go unnoted while this many wait.
+const MAX_PENDING: usize = 256;
+
+/// Work that any proposer with a quorum could have finished by now.
+#[derive(Debug)]
+struct PendingWork {
+    /// To be delivered.
     batches: Cut,
+    /// To be reached.
     choice: Choice,
+    noticed_at: Duration,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -29,19 +37,21 @@ struct OwnTry {
 
 #[derive(Debug, Default)]
 pub(crate) struct Contention {
-    /// Unmet, oldest first, each with when it was noticed.
-    demands: VecDeque<(Duration, Demand)>,
+    /// Oldest first.
+    pending: VecDeque<PendingWork>,
     /// No wait counts from before this.
     pub(crate) restarted_at: Duration,
-    /// The highest tries seen in a Prepare, and in a proposal.
+    /// The highest try seen in a Prepare.
     preparing: Try,
+    /// The highest try seen in a proposal.
     proposing: Try,
     own: Option<OwnTry>,
     pub(crate) collided_at: Duration,
     pub(crate) better_placed_since: Option<Duration>,
+    /// Since when an acceptor has refused our try, although that has won.
     rejected_since: Option<Duration>,
-    /// The pause after the last collision, in the mode's backoff units. They are measured as it waits, since a pause
-    /// fixed during an outage would outlast it many times over.
+    /// The pause after the last collision, in the mode's backoff units. They are measured as it
+    /// waits, since a pause fixed during an outage would outlast it many times over.
     pub(crate) pause_units: f64,
     /// When a choice was last delivered, or a proposal last came.
     pub(crate) progress_at: Duration,
@@ -54,30 +64,23 @@ impl Contention {
 }
 
 impl Core {
-    /// Passes a Prepare to the acceptor, unless there is cause to turn it down, which is always safe.
+    /// Passes a Prepare to the acceptor, unless there is cause to turn it down, which is always
+    /// safe.
     pub(super) fn on_prepare(&mut self, by: Try, delivered: Choice) {
         let behind = delivered < self.synod.delivered();
-        self.synod.teach(by.member, delivered);
-        if !self
-            .synod
-            .schedule()
-            .everyone()
-            .any(|member| member.id == by.member)
-        {
+        self.synod.send_decisions(by.member, delivered);
+        if !self.synod.schedule().includes(by.member) {
             return;
         }
         if by > self.synod.promised() {
             if self.rules().rejects_prepare(self, delivered) {
                 return self.synod.reject(by);
             }
+
             // It was held up on the way, and the stall that caused it is over.
-            let round_trip = self
-                .peers
-                .get(by.member)
-                .and_then(|peer| peer.newest_round_trip(self.now));
-            if behind
-                && round_trip.is_some_and(|round_trip| round_trip > STALE_ROUND_TRIPS * self.rtt)
-            {
+            let peer = self.peers.get(by.member);
+            let round_trip = peer.and_then(|peer| peer.newest_round_trip(self.now));
+            if behind && round_trip > Some(STALE_ROUND_TRIPS * self.rtt) {
                 return;
             }
         }
@@ -108,18 +111,7 @@ impl Core {
 
     /// Follows our own try to its end. Runs after every input.
     pub(super) fn follow_attempt(&mut self) {
-        let voters = self.voters();
-        let alive = |id| id == self.synod.me() || self.peer(id).in_touch;
-        let hopeless = |rejected_by: &[MemberId]| {
-            !rejected_by.is_empty()
-                && !voters.is_majority(|id| alive(id) && !rejected_by.contains(&id))
-        };
-        if !self.may_propose()
-            || self
-                .synod
-                .attempt()
-                .is_some_and(|attempt| hopeless(&attempt.rejected_by))
-        {
+        if !self.may_propose() || self.is_try_hopeless() {
             self.synod.give_up();
         }
 
@@ -143,6 +135,17 @@ impl Core {
         self.contend_if(self.rules().contends_at_once(self));
     }
 
+    /// Whether so many have rejected our try that the rest, as far as they are in touch, are no
+    /// quorum.
+    fn is_try_hopeless(&self) -> bool {
+        let Some(attempt) = self.synod.attempt() else {
+            return false;
+        };
+        let is_alive = |id| id == self.synod.me() || self.peer(id).in_touch;
+        let may_agree = |id| is_alive(id) && !attempt.rejected_by.contains(&id);
+        !attempt.rejected_by.is_empty() && !self.voters().is_quorum(may_agree)
+    }
+
     fn collide(&mut self) {
         self.counters.collisions += 1;
         self.contention.collided_at = self.now;
@@ -154,7 +157,7 @@ impl Core {
         self.contention.pause_units = pause.div_duration_f64(unit);
     }
 
-    /// A member that cannot reach a majority never contends, so it disturbs nobody.
+    /// A member that cannot reach a quorum never contends, so it disturbs nobody.
     fn contend_if(&mut self, due: bool) {
         if !(due && self.may_propose() && self.has_majority()) {
             return;
@@ -162,6 +165,7 @@ impl Core {
         if self.contention.own.is_some_and(|own| !own.has_won) {
             self.collide();
         }
+
         self.synod.contend();
         self.contention.own = Some(OwnTry {
             began_at: self.now,
@@ -178,15 +182,17 @@ impl Core {
     /// Runs on every tick.
     pub(super) fn review_contention(&mut self) {
         let now = self.now;
-        let waited = self
-            .note_demands()
-            .map(|since| now - since.max(self.contention.restarted_at));
-        // A member that is behind has no stall to mend: it only has to catch up.
-        let fresh = |heard_at| now < heard_at + 2 * self.rtt;
-        let behind = self.peers.in_touch(now).any(|(_, peer)| {
-            fresh(peer.heard_at) && peer.status.delivered > self.synod.delivered()
+        let pending_since = self.note_pending_work();
+
+        // A member that is behind has no stall to fix: it only has to catch up.
+        let is_behind = self.peers.in_touch(now).any(|(_, peer)| {
+            let is_fresh = now < peer.heard_at + FRESH_ROUND_TRIPS * self.rtt;
+            is_fresh && peer.status.delivered > self.synod.delivered()
         });
-        let waited = waited.filter(|_| !behind).unwrap_or_default();
+        let waited = match pending_since {
+            Some(since) if !is_behind => now - since.max(self.contention.restarted_at),
+            _ => Duration::ZERO,
+        };
 
         let is_due = self.rules().review(self, waited);
         self.contend_if(is_due);
@@ -205,13 +211,11 @@ impl Core {
             self.backoff.succeeded();
         }
 
-        // A try that has got nowhere must not lie in wait, and unseat a working proposer when the network heals.
+        // A try that has got nowhere must not lie in wait, and unseat a working proposer when the
+        // network heals.
         let timeout = STALE_ROUND_TRIPS * (self.rtt + self.sync_time);
-        if self
-            .contention
-            .own
-            .is_some_and(|own| !own.has_won && self.now > own.began_at + timeout)
-        {
+        let is_stale = |own: OwnTry| !own.has_won && self.now > own.began_at + timeout;
+        if self.contention.own.is_some_and(is_stale) {
             self.synod.give_up();
         }
     }
@@ -225,54 +229,57 @@ impl Core {
     }
 
     /// Notes what is waiting now, and says since when the oldest such thing has.
-    fn note_demands(&mut self) -> Option<Duration> {
+    fn note_pending_work(&mut self) -> Option<Duration> {
         let batches = self.rules().awaited_batches(self);
-        // A winner that cannot vote for its own proposals has work waiting, even if it has no clients.
-        let parked = self
-            .synod
-            .parked()
-            .next()
-            .filter(|_| self.is_winning())
-            .map(|proposal| proposal.choice);
-        let demand = Demand {
-            batches,
-            choice: self.must_reach().max(parked.unwrap_or_default()),
-        };
-
-        let (synod, demands) = (&self.synod, &mut self.contention.demands);
-        let settled = |tip: BatchId| {
-            synod.store().frontier().covers(tip)
-                || synod.schedule().current().get(tip.origin).is_none()
-        };
-        let is_met = |demand: &Demand| {
-            demand.choice <= synod.delivered() && demand.batches.tips().all(settled)
-        };
-        if demands.len() < MAX_DEMANDS && demands.back().is_none_or(|(_, last)| *last != demand) {
-            demands.push_back((self.now, demand));
+        let mut choice = self.must_reach();
+        // A winner that cannot vote for its own proposals has work waiting, even if it has no
+        // clients.
+        if self.is_winning()
+            && let Some(parked) = self.synod.parked().next()
+        {
+            choice = choice.max(parked.choice);
         }
-        while demands.pop_front_if(|(_, demand)| is_met(demand)).is_some() {}
-        demands.front().map(|&(since, _)| since)
+
+        let pending = &mut self.contention.pending;
+        let is_same = |last: &PendingWork| last.batches == batches && last.choice == choice;
+        if pending.len() < MAX_PENDING && !pending.back().is_some_and(is_same) {
+            pending.push_back(PendingWork {
+                batches,
+                choice,
+                noticed_at: self.now,
+            });
+        }
+
+        let synod = &self.synod;
+        let is_settled = |tip: BatchId| {
+            synod.frontier().covers(tip) || synod.schedule().current().get(tip.origin).is_none()
+        };
+        let is_done = |work: &PendingWork| {
+            work.choice <= synod.delivered() && work.batches.tips().all(is_settled)
+        };
+        while pending.front().is_some_and(is_done) {
+            pending.pop_front();
+        }
+        pending.front().map(|work| work.noticed_at)
     }
 
-    /// The log must get this far: for a vote already cast, for a read, or for a membership change to govern.
+    /// The log must get this far: for a vote already cast, for a read, or for a membership change
+    /// to govern.
     pub(crate) fn must_reach(&self) -> Choice {
-        let (Choice(governs_from), _) = self.synod.schedule().newest();
-        let before_change = Choice(governs_from.saturating_sub(1));
-        self.synod
-            .highest()
-            .max(before_change)
-            .max(self.synod.reads_wait_for().unwrap_or_default())
+        let Choice(governs_from) = self.synod.schedule().latest().since;
+        let for_change = Choice(governs_from.saturating_sub(1));
+        let for_reads = self.synod.reads_wait_for().unwrap_or_default();
+        self.synod.highest().max(for_change).max(for_reads)
     }
 
     /// An acceptor that promised a try which then got nowhere refuses ours until we outbid that.
     pub(crate) fn renewal_is_due(&mut self) -> bool {
-        let rejected = self
-            .synod
-            .attempt()
-            .is_some_and(|attempt| attempt.won && !attempt.rejected_by.is_empty());
-        rejected
-            && self.now
-                >= *self.contention.rejected_since.get_or_insert(self.now)
-                    + STALE_ROUND_TRIPS * self.rtt
+        let attempt = self.synod.attempt();
+        if !attempt.is_some_and(|attempt| attempt.won && !attempt.rejected_by.is_empty()) {
+            return false;
+        }
+
+        let since = *self.contention.rejected_since.get_or_insert(self.now);
+        self.now >= since + STALE_ROUND_TRIPS * self.rtt
     }
 }

@@ -1,20 +1,40 @@
-//! Catching up: asking peers for missing decisions, batches and snapshots, and keeping history for them.
+//! Catching up: asking peers for missing decisions, batches and snapshots, and keeping history for
+//! them.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use super::Core;
-use super::peers::{CONTACT, Peer, Peers};
+use super::peers::{CONTACT_TIMEOUT, Peer, Peers};
 use crate::{Batch, BatchId, Choice, MemberId, Message, Output, ids::Stream};
 
+/// An answer to a Pull ends after this much, so that votes on the same link do not wait long behind
+/// it.
 const MAX_PULL_BYTES: usize = 4 << 20;
-/// A member that lacks a majority has a round trip that grows for ever, and it must still catch up.
+/// A member that lacks a quorum has a round trip that grows for ever, and it must still catch up.
 const MAX_RTT: Duration = Duration::from_millis(500);
-/// A peer that pulled an origin's batches is passed the next ones for this long: its own link to it is poor.
+/// A peer that pulled an origin's batches is passed the next ones for this long: its own link to it
+/// is poor.
 const PASS_ON_FOR: Duration = Duration::from_secs(3);
-/// History from before the newest snapshot is kept up to this size, and only while a live peer needs it.
+/// History from before the newest snapshot is kept up to this size, and only while a live peer
+/// needs it.
 const MAX_SPARE_HISTORY_BYTES: usize = 256 << 20;
 /// A peer that is sent a snapshot needs the history since. It has this long to install it and ask.
 const PIN_HISTORY_FOR: Duration = Duration::from_secs(20);
+
+/// Trimming walks the history, so it is not done on every tick.
+const TRIM_INTERVAL: Duration = Duration::from_secs(1);
+/// The wait for an answer doubles with each fruitless request, this many times at most.
+const MAX_DOUBLINGS: usize = 4;
+/// A batch that a vote needs was sent at about the same time as the proposal. So it is asked for
+/// after only one such part of a round trip.
+const NEEDED_GRACE_PARTS: u32 = 4;
+
+/// The batches of one stream that we know of and do not hold.
+struct Missing {
+    last: BatchId,
+    /// How long they may take to arrive unasked.
+    grace: Duration,
+}
 
 /// Something we lack, measured along a counter: choices, or the sequence of a stream.
 #[derive(Debug)]
@@ -22,9 +42,10 @@ struct Gap {
     target: u64,
     /// How far we had got when we last looked.
     reached: u64,
-    /// When it was noticed, last asked for, or last narrowed. Waits count from here in the round trips of the moment,
-    /// since one fixed during an outage would outlast it many times over.
+    /// When it was noticed, last asked for, or last narrowed. Waits count from here in the round
+    /// trips of the moment, since one fixed during an outage would outlast it many times over.
     since: Duration,
+    /// How often we have asked since it last narrowed.
     asked: usize,
     /// When each peer was last asked.
     asked_at: BTreeMap<MemberId, Duration>,
@@ -54,25 +75,31 @@ impl Gap {
             asked_at: BTreeMap::new(),
         });
         if gap.asked > 0 && reached > gap.reached {
-            (gap.asked, gap.since) = (1, now);
+            gap.asked = 1;
+            gap.since = now;
         }
         gap.reached = reached;
+
         let wait = match gap.asked {
             0 if closed.is_some_and(|gap| gap.asked > 0) => Duration::ZERO,
             0 => grace.min(MAX_RTT),
-            asked => rtt.min(MAX_RTT) * (1 << asked.min(4)),
+            asked => rtt.min(MAX_RTT) * (1 << asked.min(MAX_DOUBLINGS)),
         };
-        (now >= gap.since + wait).then(|| {
-            (gap.target, gap.since) = (target, now);
-            gap.asked += 1;
-            gap
-        })
+        if now < gap.since + wait {
+            return None;
+        }
+
+        gap.target = target;
+        gap.since = now;
+        gap.asked += 1;
+        Some(gap)
     }
 
     /// The nearest peer that passes a test, or after fruitless asking the next nearest.
     ///
-    /// A link keeps its order, so a peer's answer is still on its way until it has echoed a later ping. Asking
-    /// it again before that would only put a second copy on a link that is slow already.
+    /// A link keeps its order, so a peer's answer is still on its way until it has echoed a later
+    /// ping. Asking it again before that would only put a second copy on a link that is slow
+    /// already.
     fn source(
         &mut self,
         peers: &Peers,
@@ -82,11 +109,13 @@ impl Gap {
         let mut sources: Vec<_> = peers.in_touch(now).filter(|(_, peer)| test(peer)).collect();
         sources.sort_by_key(|(_, peer)| (peer.is_distrusted(now), peer.round_trip(now)));
         let (id, peer) = sources[(self.asked - 1).checked_rem(sources.len())?];
-        let answered = self
-            .asked_at
-            .get(&id)
-            .is_none_or(|&at| peer.has_echoed_since(at));
-        answered.then(|| self.asked_at.insert(id, now)).map(|_| id)
+
+        let asked_at = self.asked_at.get(&id);
+        if asked_at.is_some_and(|&at| !peer.has_echoed_since(at)) {
+            return None;
+        }
+        self.asked_at.insert(id, now);
+        Some(id)
     }
 }
 
@@ -119,149 +148,152 @@ impl Core {
     }
 
     pub(super) fn repair(&mut self) {
-        self.repair
-            .pass_on_until
-            .retain(|_, until| self.now < *until);
-        self.repair
-            .pinned_until
-            .retain(|_, until| self.now < *until);
+        let now = self.now;
+        self.repair.pass_on_until.retain(|_, until| now < *until);
+        self.repair.pinned_until.retain(|_, until| now < *until);
+
         self.ask_for_decisions();
         self.ask_for_batches();
         if self.now >= self.repair.trim_at && self.synod.trimmed() < self.repair.snapshot {
-            self.repair.trim_at = self.now + Duration::from_secs(1);
+            self.repair.trim_at = self.now + TRIM_INTERVAL;
             self.trim_history();
         }
     }
 
+    /// Drops what the snapshot covers, as far as no peer needs it or there is too much of it.
     fn trim_history(&mut self) {
-        let (trimmed, snapshot) = (self.synod.trimmed(), self.repair.snapshot);
-        // A peer on a choked link may be too far behind on our pings to be in touch, and it needs the history most.
-        let following =
-            |peer: &&Peer| self.now < peer.heard_at + CONTACT && peer.status.delivered >= trimmed;
-        let lagging = self
-            .peers
-            .iter()
-            .map(|(_, peer)| peer)
-            .filter(following)
-            .map(|peer| peer.status.delivered);
-        let pinned = self
-            .repair
-            .pinned_until
-            .keys()
-            .any(|&id| self.peers.get(id).filter(following).is_none());
-        let needed_after = if pinned {
-            trimmed
-        } else {
-            lagging.min().unwrap_or(snapshot)
-        };
+        let needed_after = self.history_needed_after();
         let spare = || {
-            self.synod
-                .history_after(trimmed)
-                .take_while(|decision| decision.choice <= snapshot)
+            let history = self.synod.history_after(self.synod.trimmed());
+            history.take_while(|decision| decision.choice <= self.repair.snapshot)
         };
-        let mut bytes: usize = spare().map(|decision| decision.weight()).sum();
-        let doomed = spare().take_while(|decision| {
-            let too_much = bytes > MAX_SPARE_HISTORY_BYTES;
-            bytes -= decision.weight();
-            too_much || decision.choice <= needed_after
-        });
-        if let Some(choice) = doomed.last().map(|decision| decision.choice) {
-            self.synod.trim_through(choice);
+
+        let mut spare_bytes: usize = spare().map(|decision| decision.weight()).sum();
+        let mut trim_through = self.synod.trimmed();
+        for decision in spare() {
+            if decision.choice > needed_after && spare_bytes <= MAX_SPARE_HISTORY_BYTES {
+                break;
+            }
+            spare_bytes -= decision.weight();
+            trim_through = decision.choice;
         }
+        self.synod.trim_through(trim_through);
     }
 
+    /// The choice after which some peer still needs our history.
+    fn history_needed_after(&self) -> Choice {
+        let trimmed = self.synod.trimmed();
+        // A peer on a choked link may be too far behind on our pings to be in touch, and it needs
+        // the history most.
+        let is_following = |peer: &Peer| {
+            self.now < peer.heard_at + CONTACT_TIMEOUT && peer.status.delivered >= trimmed
+        };
+
+        let mut readers = self.repair.pinned_until.keys();
+        if readers.any(|&id| !self.peers.get(id).is_some_and(is_following)) {
+            return trimmed;
+        }
+
+        let followers = self.peers.iter().filter(|(_, peer)| is_following(peer));
+        let slowest = followers.map(|(_, peer)| peer.status.delivered).min();
+        slowest.unwrap_or(self.repair.snapshot)
+    }
+
+    /// Asks a peer that is ahead for its decisions, or for its snapshot if all have trimmed them.
     fn ask_for_decisions(&mut self) {
+        let now = self.now;
         let delivered = self.synod.delivered();
-        let ahead = self
-            .peers
-            .in_touch(self.now)
-            .map(|(_, peer)| peer.status.delivered)
-            .max()
-            .unwrap_or_default();
+        let statuses = self.peers.in_touch(now).map(|(_, peer)| &peer.status);
+        let ahead = statuses.map(|it| it.delivered).max().unwrap_or_default();
         let gap = &mut self.repair.decisions;
-        let Some(gap) = Gap::review(gap, self.now, delivered.0, ahead.0, self.rtt, self.rtt) else {
+        let Some(gap) = Gap::review(gap, now, delivered.0, ahead.0, self.rtt, self.rtt) else {
             return;
         };
-        let known = delivered + self.synod.undelivered_cuts().count() as u64;
-        let can_teach =
+
+        let has_next =
             |peer: &Peer| (peer.status.trimmed..peer.status.delivered).contains(&delivered);
-        if self
-            .peers
-            .in_touch(self.now)
-            .any(|(_, peer)| can_teach(peer))
-        {
-            let knows_more = |peer: &Peer| can_teach(peer) && peer.status.delivered > known;
-            if let Some(teacher) = gap.source(&self.peers, self.now, knows_more) {
-                self.synod.send(teacher, Message::Fetch { after: known });
+        if !self.peers.in_touch(now).any(|(_, peer)| has_next(peer)) {
+            let has_trimmed = |peer: &Peer| peer.status.trimmed > delivered;
+            if let Some(source) = gap.source(&self.peers, now, has_trimmed) {
+                self.synod.emit(Output::FetchSnapshot(source));
             }
-        } else if let Some(holder) = gap.source(&self.peers, self.now, |peer| {
-            peer.status.trimmed > delivered
-        }) {
-            self.synod.emit(Output::FetchSnapshot(holder));
+            return;
+        }
+
+        let known = delivered + self.synod.undelivered_cuts().count() as u64;
+        let knows_more = |peer: &Peer| has_next(peer) && peer.status.delivered > known;
+        if let Some(source) = gap.source(&self.peers, now, knows_more) {
+            self.synod.send(source, Message::Fetch { after: known });
         }
     }
 
     /// A long Learn was probably cut short, so the rest is asked for without delay.
     pub(super) fn learned(&mut self, count: usize) {
-        if let Some(gap) = self
-            .repair
-            .decisions
-            .as_mut()
-            .filter(|gap| gap.asked > 0 && count > 1)
+        if let Some(gap) = &mut self.repair.decisions
+            && gap.asked > 0
+            && count > 1
         {
             gap.target = gap.target.min((self.synod.delivered() + count as u64).0);
         }
     }
 
-    fn ask_for_batches(&mut self) {
-        // Votes and deliveries wait on some of them. The others a peer holds, and we may be the one to order.
-        let cuts = self
-            .synod
-            .undelivered_cuts()
-            .chain(self.synod.parked().map(|proposal| &proposal.cut));
-        let needed = cuts
-            .flat_map(|cut| cut.tips())
-            .map(|tip| (tip, self.rtt / 4));
-        let orders_all = self.rules().pulls_ahead(self);
-        let holders = self.peers.in_touch(self.now).filter(|_| orders_all);
-        let rumoured = holders
-            .flat_map(|(_, peer)| &peer.status.holds)
-            .map(|&tip| (tip, self.rtt));
-        let mut lacking: BTreeMap<Stream, (BatchId, Duration)> = BTreeMap::new();
-        for (tip, grace) in needed
-            .chain(rumoured)
-            .filter(|&(tip, _)| !self.synod.holds(tip))
-        {
-            let (last, least_grace) = lacking.entry(tip.stream()).or_insert((tip, grace));
-            (*last, *least_grace) = (tip.max(*last), grace.min(*least_grace));
+    fn missing_batches(&self) -> BTreeMap<Stream, Missing> {
+        let mut missing = BTreeMap::new();
+        let mut note = |last: BatchId, grace: Duration| {
+            if !self.synod.holds(last) {
+                let known = missing
+                    .entry(last.stream())
+                    .or_insert(Missing { last, grace });
+                known.last = known.last.max(last);
+                known.grace = known.grace.min(grace);
+            }
+        };
+
+        // Votes and deliveries wait on these.
+        let parked = self.synod.parked().map(|proposal| &proposal.cut);
+        for cut in self.synod.undelivered_cuts().chain(parked) {
+            for tip in cut.tips() {
+                note(tip, self.rtt / NEEDED_GRACE_PARTS);
+            }
         }
 
-        self.repair
-            .batches
-            .retain(|stream, _| lacking.contains_key(stream));
-        for (stream, (last, grace)) in lacking {
-            let (held, gap) = (
-                self.synod.store().held(last),
-                self.repair.batches.entry(stream).or_default(),
-            );
+        // A peer holds these, and we may be the one to order them.
+        if self.rules().pulls_ahead(self) {
+            for (_, peer) in self.peers.in_touch(self.now) {
+                for &tip in &peer.status.holds {
+                    note(tip, self.rtt);
+                }
+            }
+        }
+        missing
+    }
+
+    fn ask_for_batches(&mut self) {
+        let missing = self.missing_batches();
+        let gaps = &mut self.repair.batches;
+        gaps.retain(|stream, _| missing.contains_key(stream));
+
+        let delivered = self.synod.delivered();
+        for (stream, Missing { last, grace }) in missing {
+            let held = self.synod.store().held(last);
+            let gap = gaps.entry(stream).or_default();
             let Some(gap) = Gap::review(gap, self.now, held, last.sequence, grace, self.rtt) else {
                 continue;
             };
-            let (first, delivered, again) =
-                (last.at(held + 1), self.synod.delivered(), gap.asked > 1);
-            // A peer that is ahead may have delivered it, and left its stream behind.
-            let has_it =
-                |peer: &Peer| peer.holds(first) || again && peer.status.delivered > delivered;
-            if let Some(source) = gap.source(&self.peers, self.now, |peer| {
-                peer.status.trimmed <= delivered && has_it(peer)
-            }) {
-                self.synod.send(
-                    source,
-                    Message::Pull {
-                        first,
-                        last_sequence: last.sequence,
-                    },
-                );
+
+            let first = last.at(held + 1);
+            let is_retry = gap.asked > 1;
+            let may_have_it = |peer: &Peer| {
+                // A peer that is ahead may have delivered it, and left its stream behind.
+                let is_ahead = is_retry && peer.status.delivered > delivered;
+                peer.status.trimmed <= delivered && (peer.holds(first) || is_ahead)
+            };
+            if let Some(source) = gap.source(&self.peers, self.now, may_have_it) {
+                let pull = Message::Pull {
+                    first,
+                    last_sequence: last.sequence,
+                };
+                self.synod.send(source, pull);
             }
         }
     }
@@ -272,13 +304,11 @@ impl Core {
         {
             let first = last_sent.at(self.synod.store().held(last_sent) + 1);
             gap.asked_at.insert(from, self.now);
-            self.synod.send(
-                from,
-                Message::Pull {
-                    first,
-                    last_sequence: gap.target,
-                },
-            );
+            let pull = Message::Pull {
+                first,
+                last_sequence: gap.target,
+            };
+            self.synod.send(from, pull);
         }
     }
 
@@ -291,6 +321,7 @@ impl Core {
                 .pass_on_until
                 .insert((first.origin, from), self.now + PASS_ON_FOR);
         }
+
         let mut bytes = 0;
         for id in (first.sequence..=last_sequence).map(|sequence| first.at(sequence)) {
             let Some(batch) = self.synod.store().get(id).cloned() else {
@@ -304,14 +335,12 @@ impl Core {
         }
     }
 
+    /// Sends a new batch to the peers that have lately pulled from its origin.
     pub(super) fn pass_on(&mut self, from: MemberId, batch: &Arc<Batch>) {
-        let origin = batch.id.origin;
-        let subscribers = self
-            .repair
-            .pass_on_until
-            .range((origin, MemberId(0))..=(origin, MemberId(u64::MAX)));
-        for (&(_, peer), _) in subscribers.filter(|&(&(_, peer), _)| peer != from) {
-            self.synod.send(peer, Message::Batch(batch.clone()));
+        for &(origin, peer) in self.repair.pass_on_until.keys() {
+            if origin == batch.id.origin && peer != from {
+                self.synod.send(peer, Message::Batch(batch.clone()));
+            }
         }
     }
 }

@@ -8,24 +8,18 @@ use crate::{Entry, Version};
 impl Core {
     /// Runs on every tick. Any voter may do it: a second `Upgrade` in the log changes nothing.
     pub(super) fn review_version(&mut self) {
-        let Some(version) = self
-            .version_known_to_all()
-            .filter(|&version| version > self.synod.version())
-        else {
+        let known = self.version_known_to_all();
+        let Some(version) = known.filter(|&version| version > self.synod.version()) else {
             self.all_upgraded_at = None;
             return;
         };
 
-        // A member that was new a moment ago may be on its way back to the old release, so each must answer again.
+        // A member that was new a moment ago may be on its way back to the old release, so each
+        // must answer again.
         let since = *self.all_upgraded_at.get_or_insert(self.now);
-        let (me, schedule) = (self.synod.me(), self.synod.schedule());
-        let has_answered = |id| {
-            id == me
-                || self
-                    .peers
-                    .get(id)
-                    .is_some_and(|peer| peer.has_echoed_since(since))
-        };
+        let has_answered =
+            |id| id == self.synod.me() || self.peer(id).answered_since >= Some(since);
+        let schedule = self.synod.schedule();
         let all_answered = schedule.everyone().all(|member| has_answered(member.id));
 
         // A member that is behind may not know of a member that runs the old release.
@@ -33,7 +27,7 @@ impl Core {
             .peers
             .iter()
             .all(|(_, peer)| peer.status.delivered <= self.synod.delivered());
-        let may_seal = self.may_propose() && self.seal_at(true).is_some();
+        let may_seal = self.may_propose() && self.can_seal();
         let is_in_flight = self
             .upgrade
             .is_some_and(|id| !self.synod.frontier().covers(id));
@@ -42,15 +36,16 @@ impl Core {
         }
     }
 
+    /// `None` while any member is out of touch, or too old to announce a version.
     fn version_known_to_all(&self) -> Option<Version> {
-        let known_to = |id| match self.peers.get(id).filter(|peer| peer.is_in_touch(self.now)) {
-            _ if id == self.synod.me() => Some(self.config.newest_version),
-            peer => Some(peer?.status.extension?.newest_version),
+        let known_to = |id| {
+            if id == self.synod.me() {
+                return Some(self.config.newest_version);
+            }
+            let peer = self.peers.get(id).filter(|it| it.is_in_touch(self.now))?;
+            Some(peer.status.extension?.newest_version)
         };
-        self.synod
-            .schedule()
-            .everyone()
-            .map(|member| known_to(member.id))
-            .min()?
+        let everyone = self.synod.schedule().everyone();
+        everyone.map(|member| known_to(member.id)).min()?
     }
 }

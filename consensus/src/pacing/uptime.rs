@@ -1,20 +1,27 @@
 //! This member's reading of the cluster's uptime, which it puts on the batches that it seals.
 //!
-//! It runs on the monotonic clock, and catches up with any peer that is ahead. Two ceilings hold it back. It stays
-//! within `MAX_LEAD_MS` of the log, so it stops when nothing is decided, and no batch can move the log's time far.
-//! And it stays within what a quorum's monotonic clocks have measured, so one that runs fast drags nobody along.
+//! It runs on the monotonic clock, and catches up with any peer that is ahead. Two ceilings hold it
+//! back. It stays within `MAX_LEAD_MS` of the log, so it stops when nothing is decided, and no
+//! batch can move the log's time far. And it stays within what a quorum's monotonic clocks have
+//! measured, so one that runs fast drags nobody along.
 
-use std::{cmp::Reverse, collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, time::Duration};
 
+use super::IDLE_INTERVAL;
 use crate::message::Ping;
 use crate::{BatchId, Cut, MAX_LEAD_MS, MemberId, Membership};
 
-/// How far uptime may run on after a peer's last Status: several intervals, so that jitter does not stop it.
+/// How far uptime may run on after a peer's last Status: several intervals, so that jitter does not
+/// stop it.
 const MAX_CREDIT: Duration = Duration::from_millis(400);
 /// Good clocks differ in rate by less than one part in this.
 const DRIFT_PARTS: u32 = 1024;
 /// A stall is forgotten after uptime has run for this long. By then a batch has told the log of it.
 const STALL_MEMORY: Duration = Duration::from_millis(2 * MAX_LEAD_MS);
+
+// Uptime must not stop between two Statuses of an idle peer.
+const _: () = assert!(MAX_CREDIT.as_millis() > 2 * IDLE_INTERVAL.as_millis());
+const _: () = assert!(MAX_CREDIT.as_millis() < MAX_LEAD_MS as u128);
 
 /// How far one peer's monotonic clock lets uptime run.
 #[derive(Debug)]
@@ -48,16 +55,14 @@ pub(super) struct Uptime {
 
 impl Uptime {
     pub(super) fn new() -> Self {
-        let zero = Duration::ZERO;
-        let credits = BTreeMap::new();
         Self {
-            reading: zero,
+            reading: Duration::ZERO,
             logged_ms: 0,
-            credits,
-            ceiling: zero,
+            credits: BTreeMap::new(),
+            ceiling: Duration::ZERO,
             stalled: Duration::MAX,
-            standing_for: zero,
-            stalled_at: zero,
+            standing_for: Duration::ZERO,
+            stalled_at: Duration::ZERO,
             report: None,
         }
     }
@@ -109,15 +114,16 @@ impl Uptime {
         if counted < passed {
             self.stalled = self.stalled.saturating_add(passed - counted);
             self.stalled_at = now;
-            self.report
-                .iter_mut()
-                .for_each(|report| report.stalled_since += passed - counted);
+            if let Some(report) = &mut self.report {
+                report.stalled_since += passed - counted;
+            }
         } else if now >= self.stalled_at + STALL_MEMORY {
             self.stalled = Duration::ZERO;
         }
     }
 
-    /// Catches up with a reading that a peer has had, and with the log as we or that peer have delivered it.
+    /// Catches up with a reading that a peer has had, and with the log as we or that peer have
+    /// delivered it.
     pub(super) fn catch_up(&mut self, reading_ms: u64, logged_ms: u64) {
         if logged_ms > self.logged_ms {
             self.logged_ms = logged_ms;
@@ -130,22 +136,27 @@ impl Uptime {
 
     /// Credits the time that a peer's clock has measured since its last Status.
     pub(super) fn credit(&mut self, peer: MemberId, ping: Ping) {
-        let most = self.reading + MAX_CREDIT;
+        let limit = self.reading + MAX_CREDIT;
         let credit = self
             .credits
             .entry(peer)
-            .or_insert(Credit { until: most, ping });
+            .or_insert(Credit { until: limit, ping });
         let measured = ping.sent_at.saturating_sub(credit.ping.sent_at);
         let until = credit
             .until
             .saturating_add(measured)
             .saturating_add(measured / DRIFT_PARTS);
 
-        // A new process has a new clock. And if we have just caught up from far behind, our own clock was not fast.
+        // A new process has a new clock. And if we have just caught up from far behind, our own
+        // clock was not fast.
         let starts_afresh =
             ping.incarnation != credit.ping.incarnation || until + MAX_CREDIT < self.reading;
         *credit = Credit {
-            until: if starts_afresh { most } else { until.min(most) },
+            until: if starts_afresh {
+                limit
+            } else {
+                until.min(limit)
+            },
             ping,
         };
     }
@@ -160,11 +171,9 @@ impl Uptime {
                 Some(self.credits.get(&id)?.until)
             }
         };
-        let by_quorum = voters
-            .majority_within(|id| until(id).map(Reverse))
-            .map_or(Duration::ZERO, |until| until.0);
-        self.ceiling = by_quorum.min(Duration::from_millis(
-            self.logged_ms.saturating_add(MAX_LEAD_MS),
-        ));
+
+        let by_quorum = voters.quorum_at_least(until).unwrap_or_default();
+        let by_log = Duration::from_millis(self.logged_ms.saturating_add(MAX_LEAD_MS));
+        self.ceiling = by_quorum.min(by_log);
     }
 }

@@ -1,7 +1,22 @@
-//! Everything that safety rests on. Any step may be taken at any moment, and any message may be lost,
-//! repeated or late.
+//! Everything that safety rests on. Any step may be taken at any moment, and any message may be
+//! lost, repeated or late.
+//!
+//! This is Synod, single-decree Paxos, run for each choice as in "The Baxos Algorithm" in the
+//! paper. Every member plays all three roles:
+//!
+//! | Step | Message | Sent by | Handled in |
+//! |---|---|---|---|
+//! | 1a | Prepare | [`Synod::contend`] | `acceptor.rs` |
+//! | 1b | Promise | `on_prepare`, after an fsync | `proposer.rs` |
+//! | 2a | Propose | [`Synod::propose`] | `acceptor.rs` |
+//! | 2b | Accept | `consider`, after an fsync | `learner.rs` |
+//!
+//! Synod alone may never end, since contenders can outbid each other for ever. The backoff that
+//! prevents this is a matter of timing, and so lives in `pacing/` and `modes/`. Each departure from
+//! the paper has a row in docs/protocol.md, under "Where this differs from the paper".
 
 mod acceptor;
+mod decision;
 mod learner;
 mod outbox;
 mod proposer;
@@ -10,14 +25,17 @@ mod store;
 
 use std::sync::Arc;
 
-pub use learner::{Checkpoint, Decision};
+pub use decision::{Checkpoint, Decision};
 pub use proposer::Scope;
+pub(crate) use store::MAX_WAITING_BYTES;
 
 use crate::{Batch, BatchId, Choice, Entry, MemberId, Message, Output, Record, SyncId};
-use {
-    acceptor::Acceptor, learner::Learner, outbox::Outbox, proposer::Attempt, reads::Reads,
-    store::Store,
-};
+use acceptor::Acceptor;
+use learner::Learner;
+use outbox::Outbox;
+use proposer::Attempt;
+use reads::Reads;
+use store::Store;
 
 /// One member's part in agreeing on every choice.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -33,6 +51,7 @@ pub struct Synod {
     acceptor: Acceptor,
     /// If not, it only learns.
     voting: bool,
+    /// Our own try, from `contend` until it is outbid or given up.
     attempt: Option<Attempt>,
     learner: Learner,
     store: Store,
@@ -44,18 +63,17 @@ pub struct Synod {
 }
 
 impl Synod {
-    /// Starts a new incarnation from a snapshot and the log, which may reach back before the snapshot.
-    /// The choices after the snapshot are delivered again.
+    /// Starts a new incarnation from a snapshot and the log, which may reach back before the
+    /// snapshot. The choices after the snapshot are delivered again.
     pub fn recover(
         me: MemberId,
         checkpoint: Checkpoint,
         log: impl IntoIterator<Item = Record>,
     ) -> Self {
         let mut store = Store::default();
-        checkpoint
-            .frontier
-            .tips()
-            .for_each(|tip| store.skip_to(tip));
+        for tip in checkpoint.frontier.tips() {
+            store.skip_to(tip);
+        }
         let mut synod = Self {
             me,
             incarnation: 0,
@@ -72,11 +90,14 @@ impl Synod {
             unsettled: true,
             choices_won: 0,
         };
-        log.into_iter().for_each(|record| synod.replay(record));
+
+        for record in log {
+            synod.replay(record);
+        }
         synod.acceptor.forget_through(synod.delivered());
-        synod
-            .store
-            .drop_origins(synod.learner.schedule.current().removed());
+        let removed = synod.learner.schedule.current().removed();
+        synod.store.drop_origins(removed);
+
         synod.incarnation += 1;
         synod.outbox.write(Record::Started {
             incarnation: synod.incarnation,
@@ -118,26 +139,26 @@ impl Synod {
             log.extend(decision.batches.iter().cloned().map(Record::Batch));
             log.push(Record::Delivered(decision.choice, decision.cut.clone()));
         }
+
+        // As in any log, a vote comes after the batches under it.
         log.extend(self.store.undelivered().cloned().map(Record::Batch));
-        log.extend(
-            self.acceptor
-                .accepted
-                .values()
-                .cloned()
-                .map(Record::Accepted),
-        );
+        let votes = self.acceptor.accepted.values().cloned();
+        log.extend(votes.map(Record::Accepted));
         log
     }
 
+    /// The id of this member's disk.
     pub fn me(&self) -> MemberId {
         self.me
     }
 
+    /// Whether this incarnation is synced. Until then it may seal nothing, and begin no read.
     pub fn has_started(&self) -> bool {
         self.outbox.is_synced(self.start)
     }
 
-    /// While it does not vote, a member makes no promise, accepts nothing, and counts towards no read.
+    /// While it does not vote, a member makes no promise, accepts nothing, and counts towards no
+    /// read.
     pub(crate) fn set_voting(&mut self, voting: bool) {
         self.voting = voting;
     }
@@ -188,6 +209,7 @@ impl Synod {
         new
     }
 
+    /// Takes in a message, however old, and however often it has come before.
     pub fn receive(&mut self, from: MemberId, message: Message) {
         self.unsettled = true;
         match message {
@@ -202,16 +224,21 @@ impl Synod {
             Message::Propose(proposal) => self.on_propose(proposal),
             Message::Accept(proposal) => self.on_accept(from, proposal),
             Message::Reject { refused, promised } => self.on_reject(from, refused, promised),
-            Message::Learn { first, cuts } => (0..)
-                .zip(cuts)
-                .for_each(|(at, cut)| self.on_decided(first + at, cut)),
+            Message::Learn { first, cuts } => {
+                for (offset, cut) in (0..).zip(cuts) {
+                    self.on_decided(first + offset, cut);
+                }
+            }
             Message::Probe(round) => self.send(from, Message::Highest(round, self.highest())),
             Message::Highest(round, highest) => self.on_highest(from, round, highest),
-            Message::Fetch { after } => self.teach(from, after),
+            Message::Fetch { after } => self.send_decisions(from, after),
+            // These only affect timing, and `Core` handles them.
             Message::Status(_) | Message::Pull { .. } | Message::More(_) => {}
         }
     }
 
+    /// Reports that an [`Output::Sync`] has ended, which releases the promises and votes that it
+    /// covers.
     pub fn synced(&mut self, sync_id: SyncId) {
         self.outbox.synced(sync_id);
     }
@@ -228,6 +255,7 @@ impl Synod {
         }
     }
 
+    /// Draws the consequences of all input so far.
     fn settle(&mut self) {
         self.deliver_decided();
         self.reconsider_parked();

@@ -1,13 +1,23 @@
 //! Holds back what rests on a write until that write is synced.
+//!
+//! The paper's replicas stop for good when they crash. Ours return, and must then know every
+//! promise and vote that a peer has seen. So only the end of an fsync releases those.
 
 use std::collections::VecDeque;
 
 use crate::{Output, Record, SyncId};
 
+/// An output that waits for an fsync.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct Held {
+    until: SyncId,
+    output: Output,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Outbox {
     ready: VecDeque<Output>,
-    held: VecDeque<(SyncId, Output)>,
+    held: VecDeque<Held>,
     issued: SyncId,
     synced: SyncId,
     /// Something was written after the last sync id was issued.
@@ -26,7 +36,10 @@ impl Outbox {
         if self.is_synced(sync_id) {
             self.now(output)
         } else {
-            self.held.push_back((sync_id, output))
+            self.held.push_back(Held {
+                until: sync_id,
+                output,
+            })
         }
     }
 
@@ -47,11 +60,12 @@ impl Outbox {
     pub(super) fn synced(&mut self, sync_id: SyncId) {
         assert!(
             sync_id <= self.issued,
-            "a sync_id came back that was never issued"
+            "a sync id came back that was never issued"
         );
         self.synced = self.synced.max(sync_id);
-        while let Some((_, output)) = self.held.pop_front_if(|(needed, _)| *needed <= sync_id) {
-            self.now(output);
+
+        while let Some(held) = self.held.pop_front_if(|held| held.until <= sync_id) {
+            self.now(held.output);
         }
     }
 

@@ -1,8 +1,9 @@
 //! Linearizable reads: one round trip, no disk, no clock.
 //!
-//! Say this member has delivered choice `d`, and a majority of those who vote on `d + 1` have each said, after a
-//! read arrived, that they have accepted nothing beyond `d`. Then `d + 1` was not decided when the read arrived,
-//! and since choices are delivered in order, no write beyond `d` had been answered.
+//! Say this member has delivered choice `d`, and a quorum of those who vote on `d + 1` have each
+//! said, after a read arrived, that they have accepted nothing beyond `d`. Then `d + 1` was not
+//! decided when the read arrived, and since choices are delivered in order, no write beyond `d` had
+//! been answered.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -12,11 +13,20 @@ use crate::{Choice, MemberId, Message, Output, ReadRound};
 /// Beyond this, the oldest round is dropped, and its reads end with the next.
 const MAX_ROUNDS: usize = 1024;
 
+/// A round that waits for a quorum, or for delivery to reach what that has answered.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct OpenRound {
+    round: ReadRound,
+    /// The lowest `Highest` that each member has sent since the round began.
+    answers: BTreeMap<MemberId, Choice>,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Reads {
+    /// How many rounds this incarnation has begun.
     begun: u64,
-    /// Oldest first, with each member's answer.
-    open: VecDeque<(ReadRound, BTreeMap<MemberId, Choice>)>,
+    /// Oldest first.
+    open: VecDeque<OpenRound>,
 }
 
 impl Synod {
@@ -28,6 +38,8 @@ impl Synod {
         }
     }
 
+    /// Probes the peers. An [`Output::Readable`] follows once this member is known to be up to
+    /// date.
     pub fn begin_read_round(&mut self) {
         assert!(
             self.has_started(),
@@ -38,9 +50,9 @@ impl Synod {
         if self.reads.open.len() == MAX_ROUNDS {
             self.reads.open.pop_front();
         }
-        self.reads
-            .open
-            .push_back((round, BTreeMap::from([(self.me, self.highest())])));
+
+        let answers = BTreeMap::from([(self.me, self.highest())]);
+        self.reads.open.push_back(OpenRound { round, answers });
         self.outbox.now(Output::Broadcast(Message::Probe(round)));
         self.unsettled = true;
     }
@@ -49,47 +61,41 @@ impl Synod {
         !self.reads.open.is_empty()
     }
 
-    /// The choice that must be delivered before the oldest round ends, once a majority has answered it.
+    /// The choice that must be delivered before the oldest round ends, once a quorum has answered
+    /// it.
     pub(crate) fn reads_wait_for(&self) -> Option<Choice> {
-        let (_, answers) = self.reads.open.front()?;
-        self.schedule()
-            .current()
-            .majority_within(|id| answers.get(&id).copied())
+        let oldest = self.reads.open.front()?;
+        let voters = self.schedule().current();
+        voters.quorum_at_most(|id| oldest.answers.get(&id).copied())
     }
 
     /// An answer was given after its round began, so it serves every earlier round too.
     pub(super) fn on_highest(&mut self, from: MemberId, answered: ReadRound, highest: Choice) {
-        if answered.incarnation == self.incarnation {
-            for (_, answers) in self
-                .reads
-                .open
-                .iter_mut()
-                .take_while(|(round, _)| *round <= answered)
-            {
-                answers
-                    .entry(from)
-                    .and_modify(|known| *known = highest.min(*known))
-                    .or_insert(highest);
-            }
+        if answered.incarnation != self.incarnation {
+            return;
+        }
+
+        let rounds = self.reads.open.iter_mut();
+        for open in rounds.take_while(|open| open.round <= answered) {
+            let known = open.answers.entry(from).or_insert(highest);
+            *known = highest.min(*known);
         }
     }
 
+    /// Ends the newest round in which a quorum has nothing beyond what we have delivered, and all
+    /// before it.
     pub(super) fn end_read_rounds(&mut self) {
-        let (voters, delivered) = (self.learner.schedule.current(), self.learner.delivered);
-        let caught_up = |answers: &BTreeMap<_, _>| {
-            voters.is_majority(|id| {
-                answers
-                    .get(&id)
-                    .is_some_and(|&highest| highest <= delivered)
+        let voters = self.learner.schedule.current();
+        let delivered = self.learner.delivered;
+        let is_caught_up = |open: &OpenRound| {
+            voters.is_quorum(|id| {
+                let answer = open.answers.get(&id);
+                answer.is_some_and(|&highest| highest <= delivered)
             })
         };
-        if let Some(newest) = self
-            .reads
-            .open
-            .iter()
-            .rposition(|(_, answers)| caught_up(answers))
-        {
-            self.outbox.now(Output::Readable(self.reads.open[newest].0));
+
+        if let Some(newest) = self.reads.open.iter().rposition(is_caught_up) {
+            self.emit(Output::Readable(self.reads.open[newest].round));
             self.reads.open.drain(..=newest);
         }
     }

@@ -1,19 +1,24 @@
-//! The batches that a member holds.
+//! The batches that a member holds. A cut names batches without carrying them, so votes and
+//! deliveries wait on this store.
 
 use std::{collections::BTreeMap, sync::Arc};
 
 use crate::{Batch, BatchId, Cut, MemberId, ids::Stream};
 
 /// Undelivered batches of one stream: twice what an origin may have in flight.
-const MAX_WAITING_BYTES: usize = 64 << 20;
+pub(crate) const MAX_WAITING_BYTES: usize = 64 << 20;
 /// Those beyond a gap get less room, so that they cannot crowd out the ones that would close it.
 const MAX_WAITING_BYTES_BEYOND_GAP: usize = 16 << 20;
 
+const _: () = assert!(MAX_WAITING_BYTES_BEYOND_GAP < MAX_WAITING_BYTES);
+
+/// The undelivered batches of one stream.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 struct Waiting {
     /// Every batch up to this sequence is delivered or here.
     held: u64,
     batches: BTreeMap<u64, Arc<Batch>>,
+    /// The weight of `batches`.
     bytes: usize,
 }
 
@@ -46,11 +51,7 @@ impl Store {
     /// The highest batch of each stream that has no gap below it.
     pub(crate) fn tips(&self) -> impl Iterator<Item = BatchId> + '_ {
         let streams = self.waiting.iter().filter(|(_, waiting)| waiting.held > 0);
-        streams.map(|(&(origin, incarnation), waiting)| BatchId {
-            origin,
-            incarnation,
-            sequence: waiting.held,
-        })
+        streams.map(|(stream, waiting)| stream.batch(waiting.held))
     }
 
     pub(crate) fn get(&self, id: BatchId) -> Option<&Arc<Batch>> {
@@ -75,13 +76,13 @@ impl Store {
     }
 
     pub(super) fn has_room_for(&self, id: BatchId) -> bool {
-        let next_in_line = id.sequence == self.held(id) + 1;
-        self.waiting_bytes(id.stream())
-            < if next_in_line {
-                MAX_WAITING_BYTES
-            } else {
-                MAX_WAITING_BYTES_BEYOND_GAP
-            }
+        let is_next_in_line = id.sequence == self.held(id) + 1;
+        let limit = if is_next_in_line {
+            MAX_WAITING_BYTES
+        } else {
+            MAX_WAITING_BYTES_BEYOND_GAP
+        };
+        self.waiting_bytes(id.stream()) < limit
     }
 
     /// Says whether the batch is new.
@@ -89,14 +90,10 @@ impl Store {
         if self.holds(batch.id) || self.get(batch.id).is_some() {
             return false;
         }
+
         let held = self.held(batch.id);
-        let waiting = self
-            .waiting
-            .entry(batch.id.stream())
-            .or_insert_with(|| Waiting {
-                held,
-                ..Waiting::default()
-            });
+        let waiting = self.waiting.entry(batch.id.stream()).or_default();
+        waiting.held = held;
         waiting.bytes += batch.weight();
         waiting.batches.insert(batch.id.sequence, batch.clone());
         waiting.close_gaps();
@@ -121,17 +118,22 @@ impl Store {
     /// Moves the frontier, and drops what it passes.
     pub(super) fn skip_to(&mut self, tip: BatchId) {
         self.frontier.raise(tip);
-        self.waiting.retain(|&(origin, incarnation), _| {
-            origin != tip.origin || incarnation >= tip.incarnation
-        });
+        let is_left_behind =
+            |stream: &Stream| stream.origin == tip.origin && stream.incarnation < tip.incarnation;
+        self.waiting.retain(|stream, _| !is_left_behind(stream));
+
         let waiting = self.waiting.entry(tip.stream()).or_default();
-        while let Some(passed) = waiting
-            .batches
-            .first_entry()
-            .filter(|first| *first.key() <= tip.sequence)
+        while let Some(first) = waiting.batches.first_entry()
+            && *first.key() <= tip.sequence
         {
-            waiting.bytes -= passed.remove().weight();
+            waiting.bytes -= first.remove().weight();
         }
+        assert_eq!(
+            waiting.batches.is_empty(),
+            waiting.bytes == 0,
+            "the waiting batches are miscounted"
+        );
+
         waiting.held = waiting.held.max(tip.sequence);
         waiting.close_gaps();
     }
@@ -142,7 +144,7 @@ impl Store {
 
     pub(super) fn drop_origins(&mut self, removed: &[MemberId]) {
         self.waiting
-            .retain(|(origin, _), _| !removed.contains(origin));
+            .retain(|stream, _| !removed.contains(&stream.origin));
     }
 }
 

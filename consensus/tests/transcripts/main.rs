@@ -1,12 +1,15 @@
-//! Scenarios that teach the protocol. In each `.txt` file here, a line that begins with `>` is a step, one that begins
-//! with `#` explains it, and the indented lines are what real [`baxos_consensus::Synod`]s then do. The test plays the
-//! steps and compares. After a change that is meant, `BAXOS_REGENERATE=1` writes the files anew; review the difference.
+//! Scenarios that send_decisions the protocol. In each `.txt` file here, a line that begins with
+//! `>` is a step, one that begins with `#` explains it, and the indented lines are what real
+//! [`baxos_consensus::Synod`]s then do. The test plays the steps and compares. After a change that
+//! is meant, `BAXOS_REGENERATE=1` writes the files anew; review the difference.
 //!
 //! | Step | Effect |
 //! |---|---|
 //! | `start a b c` | Founds a cluster with a window of two choices |
-//! | `a seals x`, `a removes b` | Makes a batch of one command or membership change, and sends it to all |
-//! | `a contends`, `a proposes`, `a reads` | Begins a try; proposes all that it may; begins a linearizable read |
+//! | `a seals x`, `a removes b` | Sends all a batch of one command or membership change |
+//! | `a contends` | Begins a try |
+//! | `a proposes` | Proposes all that it may |
+//! | `a reads` | Begins a linearizable read |
 //! | `a -> b c` | Delivers what `a` has sent to these members |
 //! | `a -x b c` | Loses it |
 //! | `settle a b` | Delivers messages among these members until there are none |

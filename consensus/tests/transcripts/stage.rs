@@ -60,6 +60,7 @@ impl Stage {
         };
         let schedule =
             MembershipSchedule::new(Membership::found(names.iter().map(member)).unwrap(), WINDOW);
+
         for member in names.iter().map(|name| id(name)) {
             let founding = Checkpoint::first(schedule.clone(), Version::NEWEST);
             let synod = Synod::recover(member, founding.clone(), []);
@@ -97,21 +98,23 @@ impl Stage {
                     self.events
                         .push(format!("{} may propose nothing", name(member)));
                 }
-                proposals
-                    .into_iter()
-                    .for_each(|proposal| actor.synod.put_forward(proposal));
+                for proposal in proposals {
+                    actor.synod.propose(proposal);
+                }
             }
             ["reads"] => actor.synod.begin_read_round(),
             ["hangs"] => actor.is_hung = true,
             ["syncs"] => {
-                (actor.is_hung, actor.synced_records) = (false, actor.log.len());
+                actor.is_hung = false;
+                actor.synced_records = actor.log.len();
                 actor
                     .synod
                     .synced(actor.owed.take().expect("a sync is owed"));
             }
             ["crashes"] => {
                 actor.log.truncate(actor.synced_records);
-                (actor.is_hung, actor.owed) = (false, None);
+                actor.is_hung = false;
+                actor.owed = None;
                 actor.synod = Synod::recover(member, actor.founding.clone(), actor.log.clone());
             }
             _ => panic!("there is no step {action:?}"),
@@ -120,12 +123,8 @@ impl Stage {
     }
 
     fn seal(&mut self, member: MemberId, entry: Entry) {
-        let batch = self
-            .actors
-            .get_mut(&member)
-            .unwrap()
-            .synod
-            .seal(vec![entry], 0);
+        let actor = self.actors.get_mut(&member).unwrap();
+        let batch = actor.synod.seal(vec![entry], 0);
         self.broadcast(member, &Message::Batch(batch));
     }
 
@@ -153,11 +152,9 @@ impl Stage {
         else {
             return false;
         };
-        self.actors
-            .get_mut(&to)
-            .unwrap()
-            .synod
-            .receive(from, message);
+
+        let actor = self.actors.get_mut(&to).unwrap();
+        actor.synod.receive(from, message);
         self.drain(to);
         true
     }
@@ -169,6 +166,7 @@ impl Stage {
             let Some(output) = actor.synod.poll() else {
                 return;
             };
+
             match output {
                 Output::Write(record) => actor.log.push(record),
                 Output::Sync(sync_id) if actor.is_hung => actor.owed = Some(sync_id),

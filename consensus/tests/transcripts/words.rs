@@ -1,4 +1,5 @@
-//! The protocol's values as a transcript shows them. A try is `round.member`, and a batch `origin/incarnation/sequence`.
+//! The protocol's values as a transcript shows them. A try is `round.member`, and a batch
+//! `origin/incarnation/sequence`.
 
 use baxos_consensus::{BatchId, Change, Cut, Decision, Entry, MemberId, Message, Proposal, Try};
 
@@ -65,17 +66,14 @@ pub(crate) fn message(message: &Message) -> String {
 }
 
 pub(crate) fn decision(decision: &Decision) -> String {
-    let entries = decision
-        .batches
-        .iter()
-        .flat_map(|batch| &batch.entries)
-        .map(|entry| match entry {
-            Entry::Command(command) => command.escape_ascii().to_string(),
-            Entry::Change(change) => match **change {
-                Change::Remove(member) => format!("remove {}", name(member)),
-                ref other => panic!("no transcript shows {other:?}"),
-            },
-            other => panic!("no transcript shows {other:?}"),
-        });
+    let entries = decision.batches.iter().flat_map(|batch| &batch.entries);
+    let entries = entries.map(|entry| match entry {
+        Entry::Command(command) => command.escape_ascii().to_string(),
+        Entry::Change(change) => match **change {
+            Change::Remove(member) => format!("remove {}", name(member)),
+            ref other => panic!("no transcript shows {other:?}"),
+        },
+        other => panic!("no transcript shows {other:?}"),
+    });
     format!("delivers choice {}: {}", decision.choice.0, list(entries))
 }
