@@ -1,18 +1,21 @@
-//! Runs the state machine: commands, reads, snapshots and restores, in the order that the node gives them.
+//! Runs the state machine: commands, reads, snapshots and restores, in the order that the node
+//! gives them.
 
-use std::{io::Read, sync::Arc};
+use std::{io::Read, slice, sync::Arc};
 
-use baxos_consensus::{BatchId, Choice, Decision, Entry, Time};
+use baxos_consensus::{Batch, BatchId, Choice, Decision, Entry, Refusal, Time};
 use bytes::Bytes;
 
-use crate::storage::{snapshot::Reader, stage_own};
+use crate::storage::{FileError, snapshot::Reader, stage_own};
 use crate::{
     Command, Disk, Event, Header, MachineError, Reply, RequestError, SNAPSHOT, Source, StateMachine,
 };
 
-/// One call to the state machine ends with the batch that takes it past either of these.
-const CALL_COMMANDS: usize = 1024;
-const CALL_BYTES: usize = 1 << 20;
+/// One call to the state machine ends with the batch that takes it past this, so that the first
+/// replies do not wait for a long backlog.
+const MAX_CALL_COMMANDS: usize = 1024;
+/// The same for large commands, which may have to cross a socket to reach the machine.
+const MAX_CALL_BYTES: usize = 1 << 20;
 
 /// Slow work that must not hold up the state machine. It ends in an event for the node.
 pub type Background = Box<dyn FnOnce() -> Event + Send>;
@@ -23,13 +26,42 @@ pub struct Task(pub(crate) Work);
 pub(crate) enum Work {
     /// Load the snapshot. Nothing else is done between a failure and this.
     Restore,
-    /// The next decisions, and who waits for this member's batches among them.
-    Apply(Vec<Arc<Decision>>, Vec<(BatchId, Vec<Reply>)>),
-    Read(Vec<(Option<Bytes>, Reply)>, Time),
+    Apply {
+        /// Consecutive, from the one after the last that was queued.
+        decisions: Vec<Arc<Decision>>,
+        /// Who waits for this member's batches among them, in the same order.
+        waiting: Vec<BatchReplies>,
+    },
+    Read(Vec<PendingRead>, Time),
     Snapshot(Box<Header>),
+    /// See [`StateMachine::check`].
     Check,
 }
 
+/// The callers of one of this member's batches.
+pub(crate) struct BatchReplies {
+    pub(crate) batch: BatchId,
+    /// One for each entry but the stamp.
+    pub(crate) replies: Vec<Reply>,
+}
+
+/// A linearizable read on its way to the state machine.
+pub(crate) struct PendingRead {
+    /// Without one, the caller only wants to know that the machine is up to date.
+    pub(crate) query: Option<Bytes>,
+    pub(crate) reply: Reply,
+}
+
+impl BatchReplies {
+    /// For a batch that has expired, or whose results this member will never see.
+    pub(crate) fn time_out(self) {
+        for reply in self.replies {
+            reply.send(Err(RequestError::TimedOut));
+        }
+    }
+}
+
+/// Owns the state machine. It may block for as long as that does, so it runs apart from the node.
 pub struct Applier {
     machine: Box<dyn StateMachine>,
     disk: Arc<dyn Disk>,
@@ -45,7 +77,64 @@ struct Call {
     bytes: usize,
 }
 
+/// How far the applier has got within one decision.
+struct Cursor<'a> {
+    time: Time,
+    /// Of the last command.
+    position: u64,
+    /// What became of the membership changes that are yet to come.
+    changes: slice::Iter<'a, Result<(), Refusal>>,
+    markers: Vec<u64>,
+}
+
+impl<'a> Cursor<'a> {
+    fn new(decision: &'a Decision) -> Self {
+        Self {
+            time: decision.time,
+            position: decision.position,
+            changes: decision.changes.iter(),
+            markers: Vec::new(),
+        }
+    }
+
+    /// Adds a batch's commands to the call, and answers its other entries at once.
+    fn take_in(&mut self, batch: &Batch, replies: Vec<Reply>, call: &mut Call) {
+        let mut replies = replies.into_iter();
+        for entry in &batch.entries {
+            let reply = replies.next();
+            let mut answer = Bytes::new();
+            match entry {
+                Entry::Command(bytes) => {
+                    self.position += 1;
+                    call.commands.push(Command {
+                        bytes: bytes.clone(),
+                        position: self.position,
+                        time: self.time,
+                        wanted: reply.is_some(),
+                    });
+                    call.replies.push(reply);
+                    call.bytes += bytes.len();
+                    continue;
+                }
+                Entry::Change(_) => {
+                    if let Some(Err(refusal)) = self.changes.next() {
+                        answer = refusal.to_string().into();
+                    }
+                }
+                Entry::Marker(marker) => self.markers.push(*marker),
+                Entry::Upgrade(_) | Entry::Stamp(_) => {}
+            }
+
+            if let Some(reply) = reply {
+                reply.send(Ok(answer));
+            }
+        }
+    }
+}
+
 impl Applier {
+    /// The machine is not used until the node's first task has restored it from the snapshot on
+    /// `disk`.
     pub fn new(machine: Box<dyn StateMachine>, disk: Arc<dyn Disk>) -> Self {
         Self {
             machine,
@@ -56,88 +145,65 @@ impl Applier {
 
     /// Does one task, and returns the event that tells the node so.
     pub fn run(&mut self, task: Task, spawn: &mut dyn FnMut(Background)) -> Event {
-        let outcome = match task.0 {
+        let Task(work) = task;
+        let outcome = match work {
             Work::Restore => self.restore(),
             Work::Snapshot(header) => self.snapshot(*header, spawn),
             _ if self.applied.is_none() => Ok(()),
-            Work::Apply(decisions, waiting) => self.apply(&decisions, waiting, spawn),
+            Work::Apply { decisions, waiting } => self.apply(&decisions, waiting, spawn),
             Work::Read(reads, time) => self.read(reads, time),
             Work::Check => self.machine.check(),
         };
         if outcome.is_err() {
             self.applied = None;
         }
-        Event::Worked(outcome.map(|()| self.applied))
+        Event::TaskDone(outcome.map(|()| self.applied))
     }
 
     fn restore(&mut self) -> Result<(), MachineError> {
-        let file = self
-            .disk
-            .read(SNAPSHOT)?
-            .ok_or_else(|| MachineError("the snapshot is gone".into()))?;
-        self.applied = Some(restore_from(file, &mut *self.machine)?.checkpoint.choice);
+        let Some(file) = self.disk.read(SNAPSHOT)? else {
+            return Err(MachineError("the snapshot is gone".into()));
+        };
+        let header = restore_from(file, &mut *self.machine)?;
+        self.applied = Some(header.checkpoint.choice);
         Ok(())
     }
 
     fn apply(
         &mut self,
         decisions: &[Arc<Decision>],
-        waiting: Vec<(BatchId, Vec<Reply>)>,
+        waiting: Vec<BatchReplies>,
         spawn: &mut dyn FnMut(Background),
     ) -> Result<(), MachineError> {
-        let (mut waiting, mut call) = (waiting.into_iter().peekable(), Call::default());
+        let mut waiting = waiting.into_iter().peekable();
+        let mut call = Call::default();
         for decision in decisions {
+            let expected = self.applied.map(|applied| applied + 1);
             assert_eq!(
-                self.applied.map(|applied| applied + 1),
+                expected,
                 Some(decision.choice),
                 "choices must come in order"
             );
-            let (mut position, mut changes, mut markers) =
-                (decision.position, decision.changes.iter(), Vec::new());
+
+            let mut cursor = Cursor::new(decision);
             for batch in &decision.batches {
-                let mut replies = waiting
-                    .next_if(|(id, _)| *id == batch.id)
-                    .into_iter()
-                    .flat_map(|(_, replies)| replies);
+                let callers = waiting.next_if(|waiting| waiting.batch == batch.id);
                 if decision.expired.contains(&batch.id) {
-                    replies.for_each(|reply| reply.send(Err(RequestError::TimedOut)));
+                    if let Some(callers) = callers {
+                        callers.time_out();
+                    }
                     continue;
                 }
-                for entry in &batch.entries {
-                    let reply = replies.next();
-                    let answer = match entry {
-                        Entry::Command(bytes) => {
-                            position += 1;
-                            let wanted = reply.is_some();
-                            call.commands.push(Command {
-                                bytes: bytes.clone(),
-                                position,
-                                time: decision.time,
-                                wanted,
-                            });
-                            call.replies.push(reply);
-                            call.bytes += bytes.len();
-                            continue;
-                        }
-                        Entry::Change(_) => changes
-                            .next()
-                            .cloned()
-                            .and_then(Result::err)
-                            .map(|refusal| refusal.to_string()),
-                        Entry::Marker(marker) => {
-                            markers.push(*marker);
-                            None
-                        }
-                        Entry::Upgrade(_) | Entry::Stamp(_) => None,
-                    };
-                    reply.into_iter().for_each(|reply| {
-                        reply.send(Ok(answer.clone().unwrap_or_default().into()))
-                    });
-                }
-                if call.commands.len() >= CALL_COMMANDS || call.bytes >= CALL_BYTES {
+
+                let replies = callers.map(|it| it.replies).unwrap_or_default();
+                cursor.take_in(batch, replies, &mut call);
+                if call.commands.len() >= MAX_CALL_COMMANDS || call.bytes >= MAX_CALL_BYTES {
                     self.call(std::mem::take(&mut call))?;
                 }
             }
+
+            // Every member hashes at the end of the decision, so all hash the same state.
+            let markers = cursor.markers;
             if !markers.is_empty() {
                 self.call(std::mem::take(&mut call))?;
                 let digest = self.machine.digest()?;
@@ -147,44 +213,49 @@ impl Applier {
             }
             self.applied = Some(decision.choice);
         }
+
+        assert!(
+            waiting.next().is_none(),
+            "callers wait for a batch that is not in their task"
+        );
         self.call(call)
     }
 
+    /// Runs the commands, and answers their callers.
     fn call(&mut self, call: Call) -> Result<(), MachineError> {
-        if !call.commands.is_empty() {
-            let results = self.machine.apply(&call.commands)?;
-            assert_eq!(
-                results.len(),
-                call.commands.len(),
-                "a state machine answers every command"
-            );
-            call.replies
-                .into_iter()
-                .zip(results)
-                .for_each(|(reply, result)| {
-                    reply
-                        .into_iter()
-                        .for_each(|reply| reply.send(Ok(result.clone())))
-                });
+        if call.commands.is_empty() {
+            return Ok(());
+        }
+
+        let results = self.machine.apply(&call.commands)?;
+        assert_eq!(
+            results.len(),
+            call.commands.len(),
+            "a state machine answers every command"
+        );
+        for (reply, result) in call.replies.into_iter().zip(results) {
+            if let Some(reply) = reply {
+                reply.send(Ok(result));
+            }
         }
         Ok(())
     }
 
-    fn read(&mut self, reads: Vec<(Option<Bytes>, Reply)>, time: Time) -> Result<(), MachineError> {
-        let queries: Vec<_> = reads
-            .iter()
-            .filter_map(|(query, _)| query.clone())
-            .collect();
-        let mut results = if queries.is_empty() {
+    fn read(&mut self, reads: Vec<PendingRead>, time: Time) -> Result<(), MachineError> {
+        let queries: Vec<_> = reads.iter().filter_map(|read| read.query.clone()).collect();
+        let results = if queries.is_empty() {
             Vec::new()
         } else {
             self.machine.query(&queries, time)?
-        }
-        .into_iter();
-        for (query, reply) in reads {
-            reply.send(Ok(query
-                .map(|_| results.next().expect("a state machine answers every query"))
-                .unwrap_or_default()));
+        };
+
+        let mut results = results.into_iter();
+        for read in reads {
+            let result = match read.query {
+                Some(_) => results.next().expect("a state machine answers every query"),
+                None => Bytes::new(),
+            };
+            read.reply.send(Ok(result));
         }
         Ok(())
     }
@@ -199,18 +270,19 @@ impl Applier {
             Some(applied) if applied == header.checkpoint.choice => self.machine.snapshot(),
             _ => Err(MachineError("the state machine is not up to date".into())),
         };
-        let failure = image
-            .as_ref()
-            .err()
-            .filter(|_| self.applied.is_some())
-            .map(|error| MachineError(error.0.clone()));
+        // A machine that had failed before has not failed anew.
+        let outcome = match &image {
+            Err(MachineError(cause)) if self.applied.is_some() => Err(MachineError(cause.clone())),
+            _ => Ok(()),
+        };
+
         let disk = self.disk.clone();
         spawn(Box::new(move || {
-            let staged =
-                image.and_then(|image| Ok(Box::new(stage_own(&*disk, header, Some(image))?)));
-            Event::Staged(Source::Own, staged.map_err(|error| error.0))
+            let staged = image.and_then(|image| Ok(stage_own(&*disk, header, Some(image))?));
+            let staged = staged.map(Box::new).map_err(|MachineError(cause)| cause);
+            Event::Staged(Source::Own, staged)
         }));
-        failure.map_or(Ok(()), Err)
+        outcome
     }
 }
 
@@ -219,12 +291,12 @@ pub(crate) fn restore_from(
     file: impl Read,
     machine: &mut dyn StateMachine,
 ) -> Result<Header, MachineError> {
-    let flawed = |flaw: crate::storage::Flaw| flaw.at(SNAPSHOT.into());
-    let (header, mut reader) = Reader::open(file).map_err(flawed)?;
+    let named = |error: FileError| error.at(SNAPSHOT.into());
+    let (header, mut reader) = Reader::open(file).map_err(named)?;
     machine.restore(
         header.has_image.then_some(&mut reader),
         header.checkpoint.position,
     )?;
-    reader.finish().map_err(flawed)?;
+    reader.finish().map_err(named)?;
     Ok(header)
 }

@@ -1,4 +1,4 @@
-//! The first snapshot of a cluster.
+//! Bootstrap, which Baxos calls founding: the first snapshot of a cluster.
 
 use std::time::Duration;
 
@@ -8,8 +8,9 @@ use crate::applier::restore_from;
 use crate::storage::{BACKUP, stage_own};
 use crate::{Disk, Header, MachineError, StateMachine};
 
-/// Makes a blank member the founder of a cluster, starting from its backup if it has one. The other members join
-/// by fetching this snapshot. The caller has made sure that all of them are blank, and know `version`.
+/// Makes a blank member the founder of a cluster, starting from its backup if it has one. The other
+/// members join by fetching this snapshot. The caller has made sure that all of them are blank, and
+/// know `version`.
 pub fn found(
     disk: &dyn Disk,
     machine: &mut dyn StateMachine,
@@ -28,17 +29,17 @@ pub fn found(
                 "the backup has format {needed}, which not every member knows: upgrade them"
             )));
         }
-        machine.restored_from_backup(Duration::from_millis(
-            now_ms.saturating_sub(backup.taken_ms),
-        ))?;
-        (checkpoint.position, checkpoint.clock) =
-            (backup.checkpoint.position, backup.checkpoint.clock);
+
+        let age = Duration::from_millis(now_ms.saturating_sub(backup.taken_ms));
+        machine.restored_from_backup(age)?;
+        checkpoint.position = backup.checkpoint.position;
+        checkpoint.clock = backup.checkpoint.clock;
         image = Some(machine.snapshot()?);
     }
-    let kind = machine.kind().to_owned();
+
     let header = Header {
         cluster_id,
-        kind,
+        kind: machine.kind().to_owned(),
         taken_ms: now_ms,
         has_image: image.is_some(),
         checkpoint,

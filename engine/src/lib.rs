@@ -1,8 +1,12 @@
-//! One replica without sockets, threads or a clock.
+//! One member around the protocol. It owns requests, the log, snapshots and the [`StateMachine`]
+//! trait, and must know nothing of sockets, threads or clocks.
 //!
-//! A [`Node`] takes [`Event`]s and hands out [`Action`]s. The slow ones go to a [`Log`] and an [`Applier`], whose
-//! results come back as events. The real replica gives each of the three a thread; the simulator runs the same
-//! three on a fake network, clock and [`Disk`].
+//! A [`Node`] takes [`Event`]s and hands out [`Action`]s. The slow ones go to a [`Log`] and an
+//! [`Applier`], whose results come back as events. The real replica gives each of the three a
+//! thread; the simulator runs the same three on a fake network, clock and [`Disk`].
+//!
+//! A write is batched in `node/clients.rs`, fsynced in [`Log::run`], queued for the state machine
+//! in `node/apply_queue.rs`, and answered in `applier.rs`.
 
 mod applier;
 mod founding;

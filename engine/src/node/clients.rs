@@ -2,29 +2,36 @@
 
 use std::{collections::VecDeque, time::Duration};
 
-use baxos_consensus::{BatchId, Choice, Entry, ReadRound};
-use bytes::Bytes;
-use tracing::debug_span;
+use baxos_consensus::{Choice, Entry, ReadRound};
+use tracing::{Span, debug_span};
 
-use super::Node;
-use crate::{Reply, Request, RequestError};
+use super::{Action, Node};
+use crate::applier::{BatchReplies, PendingRead};
+use crate::{Growth, Reply, Request, RequestError};
 
-/// A batch is sealed once it passes this size.
-const BATCH_BYTES: usize = 512 << 10;
+/// A batch is sealed once it passes this size, so that votes on the same link do not wait long
+/// behind it.
+const MAX_BATCH_BYTES: usize = 512 << 10;
 /// The requests of a batch share a timeout, so they must have arrived within this of each other.
 const MAX_BATCH_SPAN: Duration = Duration::from_secs(1);
-/// After the process has been stopped for this long, it refuses writes for a moment. They have waited in its sockets
-/// for an unknown time, and their clients may have given up long ago.
+/// After the process has been stopped for this long, it refuses writes for a moment. They have
+/// waited in its sockets for an unknown time, and their clients may have given up long ago.
 const LONG_PAUSE: Duration = Duration::from_secs(2);
+/// Long enough to read what the sockets held.
 const REFUSE_AFTER_PAUSE: Duration = Duration::from_millis(250);
 
+/// A write that is in no batch yet.
 struct Unsealed {
     entry: Entry,
     reply: Reply,
     arrived_at: Duration,
 }
 
-pub(super) type Read = (Option<Bytes>, Reply);
+/// A read, and the round or the choice that it waits for.
+pub(super) struct WaitingRead<T> {
+    pub(super) until: T,
+    pub(super) read: PendingRead,
+}
 
 /// The caller limits how many requests are under way, and so the size of these queues.
 #[derive(Default)]
@@ -32,10 +39,12 @@ pub(super) struct Clients {
     unsealed: VecDeque<Unsealed>,
     pub(super) unsealed_bytes: usize,
     refusing_until: Duration,
-    pub(super) sealed: VecDeque<(BatchId, Vec<Reply>)>,
-    polling: VecDeque<(ReadRound, Read)>,
-    /// Each may be served once this choice is applied.
-    pub(super) readable: VecDeque<(Choice, Read)>,
+    /// In the order of their batches, until those are queued for the state machine.
+    pub(super) sealed: VecDeque<BatchReplies>,
+    /// Each waits for a quorum to answer its round.
+    polling: VecDeque<WaitingRead<ReadRound>>,
+    /// Each may be served once its choice is applied.
+    pub(super) readable: VecDeque<WaitingRead<Choice>>,
 }
 
 impl Clients {
@@ -57,47 +66,49 @@ impl Node {
             Request::Submit(..) if self.now < self.clients.refusing_until => {
                 reply.send(Err(RequestError::NoMajority))
             }
-            Request::Submit(entry, growth) => {
-                assert!(
-                    entry.version() <= self.core.synod().version(),
-                    "the caller checks the cluster version"
-                );
-                if let Err(refusal) = self.check_space(growth) {
-                    return reply.send(Err(refusal));
-                }
-                reply.enter_stage(|request| debug_span!(parent: request, "batch"));
-                self.clients.unsealed_bytes += entry.weight();
-                self.clients.unsealed.push_back(Unsealed {
-                    entry,
-                    reply,
-                    arrived_at: self.now,
-                });
-            }
+            Request::Submit(entry, growth) => self.submit(entry, growth, reply),
             Request::Read(query) => {
                 reply.enter_stage(|request| debug_span!(parent: request, "poll majority"));
-                self.clients
-                    .polling
-                    .push_back((self.core.read(), (query, reply)));
+                let until = self.core.read();
+                let read = PendingRead { query, reply };
+                self.clients.polling.push_back(WaitingRead { until, read });
             }
         }
     }
 
+    fn submit(&mut self, entry: Entry, growth: Growth, mut reply: Reply) {
+        assert!(
+            entry.version() <= self.core.synod().version(),
+            "the caller checks the cluster version"
+        );
+        if let Err(refusal) = self.check_space(growth) {
+            return reply.send(Err(refusal));
+        }
+
+        reply.enter_stage(|request| debug_span!(parent: request, "batch"));
+        self.clients.unsealed_bytes += entry.weight();
+        self.clients.unsealed.push_back(Unsealed {
+            entry,
+            reply,
+            arrived_at: self.now,
+        });
+    }
+
     pub(super) fn expire_unsealed(&mut self) {
-        let has_timed_out =
-            |request: &mut Unsealed| self.now > request.arrived_at + self.settings.request_timeout;
-        while let Some(Unsealed { entry, reply, .. }) =
-            self.clients.unsealed.pop_front_if(has_timed_out)
-        {
-            self.clients.unsealed_bytes -= entry.weight();
-            reply.send(Err(RequestError::TimedOut));
+        let timeout = self.settings.request_timeout;
+        let has_timed_out = |request: &mut Unsealed| self.now > request.arrived_at + timeout;
+        while let Some(request) = self.clients.unsealed.pop_front_if(has_timed_out) {
+            self.clients.unsealed_bytes -= request.entry.weight();
+            request.reply.send(Err(RequestError::TimedOut));
         }
     }
 
     pub(super) fn seal_at(&self) -> Option<Duration> {
-        self.clients.unsealed.front().and_then(|_| {
-            self.core
-                .seal_at(self.clients.unsealed_bytes >= BATCH_BYTES)
-        })
+        if self.clients.unsealed.is_empty() {
+            return None;
+        }
+        let batch_is_full = self.clients.unsealed_bytes >= MAX_BATCH_BYTES;
+        self.core.seal_at(batch_is_full)
     }
 
     /// Seals what is due, and says whether there was anything.
@@ -105,74 +116,74 @@ impl Node {
         if self.seal_at().is_none_or(|at| at > self.now) {
             return false;
         }
-        let (mut entries, mut replies, mut bytes) = (Vec::new(), Vec::new(), 0);
-        let first_at = self.clients.unsealed[0].arrived_at;
+
+        let clients = &mut self.clients;
+        let first_at = clients.unsealed[0].arrived_at;
         let mut last_at = first_at;
-        while let Some(Unsealed {
-            entry,
-            mut reply,
-            arrived_at,
-        }) = self.clients.unsealed.pop_front_if(|next| {
-            bytes < BATCH_BYTES && next.arrived_at <= first_at + MAX_BATCH_SPAN
-        }) {
-            last_at = arrived_at;
-            reply.enter_stage(|request| debug_span!(parent: request, "decide"));
-            bytes += entry.weight();
-            entries.push(entry);
-            replies.push(reply);
+        let mut entries = Vec::new();
+        let mut replies = Vec::new();
+        let mut bytes = 0;
+        let is_in_span = |next: &mut Unsealed| next.arrived_at <= first_at + MAX_BATCH_SPAN;
+        while bytes < MAX_BATCH_BYTES
+            && let Some(mut request) = clients.unsealed.pop_front_if(is_in_span)
+        {
+            last_at = request.arrived_at;
+            bytes += request.entry.weight();
+            entries.push(request.entry);
+            let stage = |request: &Span| debug_span!(parent: request, "decide");
+            request.reply.enter_stage(stage);
+            replies.push(request.reply);
         }
-        self.clients.unsealed_bytes -= bytes;
-        self.actions.push_back(super::Action::Sealed {
+        clients.unsealed_bytes -= bytes;
+        assert_eq!(
+            clients.unsealed.is_empty(),
+            clients.unsealed_bytes == 0,
+            "the unsealed requests are miscounted"
+        );
+        self.actions.push_back(Action::Sealed {
             entries: entries.len(),
         });
+
+        // The batch must not expire while its newest caller still waits.
         let timeout = (last_at + self.settings.request_timeout).saturating_sub(self.now);
-        self.clients
-            .sealed
-            .push_back((self.core.seal(entries, timeout), replies));
+        let batch = self.core.seal(entries, timeout);
+        clients.sealed.push_back(BatchReplies { batch, replies });
         true
     }
 
     pub(super) fn on_readable(&mut self, round: ReadRound) {
-        while let Some((_, read)) = self
-            .clients
-            .polling
-            .pop_front_if(|(awaited, _)| *awaited <= round)
-        {
-            self.clients
-                .readable
-                .push_back((self.core.synod().delivered(), read));
+        let until = self.core.synod().delivered();
+        let Clients {
+            polling, readable, ..
+        } = &mut self.clients;
+        while let Some(WaitingRead { read, .. }) = polling.pop_front_if(|it| it.until <= round) {
+            readable.push_back(WaitingRead { until, read });
         }
     }
 
     /// Batches that reached the state machine inside a snapshot have no replies to give.
     pub(super) fn abandon_skipped_batches(&mut self) {
-        let skipped = |(id, _): &mut (BatchId, _)| self.snapshots.covers(*id);
-        while let Some((_, replies)) = self.clients.sealed.pop_front_if(skipped) {
-            replies
-                .into_iter()
-                .for_each(|reply| reply.send(Err(RequestError::TimedOut)));
+        let is_skipped = |callers: &mut BatchReplies| self.snapshots.covers(callers.batch);
+        while let Some(callers) = self.clients.sealed.pop_front_if(is_skipped) {
+            callers.time_out();
         }
     }
 
-    /// Without a majority, callers are told at once rather than left to their timeouts.
-    pub(super) fn turn_clients_away(&mut self) {
-        let Clients {
-            unsealed,
-            sealed,
-            polling,
-            ..
-        } = &mut self.clients;
-        let unsent = unsealed
-            .drain(..)
-            .map(|request| request.reply)
-            .chain(polling.drain(..).map(|(_, (_, reply))| reply));
-        unsent.for_each(|reply| reply.send(Err(RequestError::NoMajority)));
-        let frontier = self.core.synod().frontier();
-        while let Some((_, replies)) = sealed.pop_back_if(|(id, _)| !frontier.covers(*id)) {
-            replies
-                .into_iter()
-                .for_each(|reply| reply.send(Err(RequestError::TimedOut)));
+    /// Without a quorum, callers are told at once rather than left to their timeouts.
+    pub(super) fn fail_pending_requests(&mut self) {
+        let clients = &mut self.clients;
+        for request in clients.unsealed.drain(..) {
+            request.reply.send(Err(RequestError::NoMajority));
         }
-        self.clients.unsealed_bytes = 0;
+        clients.unsealed_bytes = 0;
+        for waiting in clients.polling.drain(..) {
+            waiting.read.reply.send(Err(RequestError::NoMajority));
+        }
+
+        // A sealed batch has left, and may yet be ordered. A delivered one will be answered.
+        let frontier = self.core.synod().frontier();
+        while let Some(callers) = clients.sealed.pop_back_if(|it| !frontier.covers(it.batch)) {
+            callers.time_out();
+        }
     }
 }

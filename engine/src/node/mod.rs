@@ -1,7 +1,7 @@
 //! The protocol, joined to its clients, its log and its state machine.
 
+mod apply_queue;
 mod clients;
-mod feeding;
 mod scrubbing;
 mod snapshots;
 mod space;
@@ -17,16 +17,29 @@ use crate::{
     Chore, Damage, DiskJob, Log, MachineError, Reply, Request, Source, Staged, StorageError,
     Stored, Task,
 };
-use {clients::Clients, feeding::Feeding, scrubbing::Scrubbing, snapshots::Snapshots, space::Room};
+use apply_queue::ApplyQueue;
+use clients::Clients;
+use scrubbing::Scrubbing;
+use snapshots::Snapshots;
+use space::SpaceMonitor;
 
-/// With more than either of these waiting for the disk, a node stops listening until the disk has caught up.
+/// With more than this waiting for the disk, a node stops listening until the disk has caught up.
+/// So a hung disk cannot use up the memory.
 const MAX_UNSYNCED_BYTES: usize = 128 << 20;
+/// The same for promises and votes that wait for an fsync.
 const MAX_HELD_MESSAGES: usize = 1 << 16;
 /// A member is unready if a sync has taken this long, or it is this far behind its peers.
-const PATIENCE: Duration = Duration::from_secs(5);
+const UNREADY_AFTER: Duration = Duration::from_secs(5);
 
+/// An estimate of what any record but a batch takes in memory.
+const SMALL_RECORD_BYTES: usize = 256;
+/// Most messages but batches fit in this, so that encoding them allocates once.
+const SMALL_FRAME_BYTES: usize = 128;
+
+/// What a [`Node`] is started with.
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
+    /// For the protocol.
     pub consensus: Config,
     /// A snapshot is taken when the log passes this size, and half that of the last snapshot.
     pub snapshot_after_bytes: u64,
@@ -36,18 +49,25 @@ pub struct Settings {
     pub scrub_interval: Duration,
 }
 
+/// What a [`Node`] is told.
 pub enum Event {
+    /// A peer's [`Action::Send`].
     Frame(MemberId, Bytes),
+    /// From a client.
     Request(Request, Reply),
-    /// From the log.
+    /// From the log: this [`DiskJob::Commit`] and all earlier ones are fsynced.
     Synced(SyncId),
+    /// From the log: a [`DiskJob::Rewrite`] is done.
     Rewritten,
+    /// From the log: this is now the snapshot.
     Adopted(Box<Staged>),
-    /// From chores: how much of the volume this member can use, and what is wrong with its files.
-    Tended(Result<u64, StorageError>),
+    /// From a chore: how many bytes of the volume this member can use.
+    Maintained(Result<u64, StorageError>),
+    /// From a chore: what is wrong with the files.
     Scrubbed(Damage),
     /// From the applier, once for each task: how far the state machine has got.
-    Worked(Result<Option<Choice>, MachineError>),
+    TaskDone(Result<Option<Choice>, MachineError>),
+    /// From the applier: the hash of the state at these markers.
     Hashed(Vec<u64>, Result<Vec<u8>, MachineError>),
     /// From the applier, or in answer to `FetchSnapshot`.
     Staged(Source, Result<Box<Staged>, String>),
@@ -57,6 +77,7 @@ pub enum Event {
     Retire,
 }
 
+/// What a [`Node`] asks of its driver.
 pub enum Action {
     /// May be lost, but is best kept in order.
     Send(MemberId, Bytes),
@@ -69,10 +90,21 @@ pub enum Action {
     /// To be run on a thread that may block. One of each kind is under way at most.
     Chore(Chore),
     /// Only for the metrics.
-    Sealed { entries: usize },
+    Sealed {
+        /// How many requests share the batch.
+        entries: usize,
+    },
 }
 
-/// One member of a cluster. Call `advance`, hand in events, `poll` until there is nothing, and come back by `deadline`.
+/// A commit that the log has been given, and has not fsynced.
+struct PendingSync {
+    id: SyncId,
+    asked_at: Duration,
+    bytes: usize,
+}
+
+/// One member of a cluster. Call `advance`, hand in events, `poll` until there is nothing, and come
+/// back by `deadline`.
 pub struct Node {
     core: Core,
     settings: Settings,
@@ -80,20 +112,23 @@ pub struct Node {
     actions: VecDeque<Action>,
     /// Records that no sync has been asked for.
     unwritten: Vec<Record>,
-    /// It rises before the first record that needs it, so that an older release refuses the log and misreads nothing.
+    /// It rises before the first record that needs it, so that an older release refuses the log and
+    /// misreads nothing.
     log_format: Version,
-    is_condemned: bool,
-    /// Syncs under way, when each was asked for, and its size.
-    syncs: VecDeque<(SyncId, Duration, usize)>,
+    is_stale: bool,
+    /// Oldest first.
+    syncs: VecDeque<PendingSync>,
+    /// The sum over `syncs`.
     unsynced_bytes: usize,
     clients: Clients,
-    feeding: Feeding,
+    apply_queue: ApplyQueue,
     snapshots: Snapshots,
     scrubbing: Scrubbing,
-    room: Room,
+    space: SpaceMonitor,
     writes_expired: u64,
-    /// What the peers had delivered when we last drew level with them, and when that was.
+    /// What the peers had delivered when we last drew level with them.
     goal: Option<Choice>,
+    /// When that was.
     caught_up_at: Option<Duration>,
 }
 
@@ -109,50 +144,59 @@ pub fn decode_frame(frame: &[u8]) -> Result<Message, postcard::Error> {
 }
 
 fn encode_frame(message: &Message) -> Bytes {
-    let size = if let Message::Batch(batch) = message {
-        batch.weight()
-    } else {
-        128
+    let capacity = match message {
+        Message::Batch(batch) => batch.weight(),
+        _ => SMALL_FRAME_BYTES,
     };
-    postcard::to_extend(message, Vec::with_capacity(size))
-        .expect("messages always encode")
-        .into()
+    let frame = postcard::to_extend(message, Vec::with_capacity(capacity));
+    frame.expect("messages always encode").into()
+}
+
+fn record_weight(record: &Record) -> usize {
+    match record {
+        Record::Batch(batch) => batch.weight(),
+        _ => SMALL_RECORD_BYTES,
+    }
 }
 
 impl Node {
     /// Starts a member that has a snapshot.
     pub fn start(stored: Stored, settings: Settings) -> (Self, Log) {
         let (header, bytes) = stored.snapshot.expect("a blank member cannot start");
+        let checkpoint = header.checkpoint.clone();
+        let core = Core::recover(
+            stored.member,
+            checkpoint,
+            stored.records,
+            settings.consensus,
+        );
         let mut node = Self {
-            core: Core::recover(
-                stored.member,
-                header.checkpoint.clone(),
-                stored.records,
-                settings.consensus,
-            ),
+            core,
             settings,
             now: Duration::ZERO,
             actions: VecDeque::new(),
             unwritten: Vec::new(),
             log_format: stored.log_format,
-            is_condemned: false,
+            is_stale: false,
             syncs: VecDeque::new(),
             unsynced_bytes: 0,
             clients: Clients::default(),
-            feeding: Feeding::default(),
+            apply_queue: ApplyQueue::default(),
             snapshots: Snapshots::new(header, bytes),
             scrubbing: Scrubbing::default(),
-            room: Room::default(),
+            space: SpaceMonitor::default(),
             writes_expired: 0,
             goal: None,
             caught_up_at: None,
         };
+
         node.rewrite_log();
         // The deliveries that recovery repeats are about to be counted as they come out.
         node.snapshots.log_bytes = 0;
         (node, stored.log)
     }
 
+    /// The protocol's state, for status reports and metrics.
     pub fn core(&self) -> &Core {
         &self.core
     }
@@ -164,6 +208,8 @@ impl Node {
         self.core.advance(now, wall_ms);
     }
 
+    /// Takes in one event. Most of what follows from it is left to `poll`, so that events share the
+    /// work.
     pub fn handle(&mut self, event: Event) {
         match event {
             Event::Frame(..) if self.is_congested() => {}
@@ -174,19 +220,12 @@ impl Node {
                 }
             },
             Event::Request(request, reply) => self.on_request(request, reply),
-            Event::Synced(sync_id) => {
-                self.core.synced(sync_id);
-                while let Some((_, _, bytes)) =
-                    self.syncs.pop_front_if(|(done, ..)| *done <= sync_id)
-                {
-                    self.unsynced_bytes -= bytes;
-                }
-            }
+            Event::Synced(sync_id) => self.on_synced(sync_id),
             Event::Rewritten => self.on_rewritten(),
-            Event::Tended(capacity_bytes) => self.on_tended(capacity_bytes),
+            Event::Maintained(capacity_bytes) => self.on_maintained(capacity_bytes),
             Event::Scrubbed(damage) => self.on_scrubbed(damage),
             Event::Adopted(staged) => self.on_adopted(*staged),
-            Event::Worked(outcome) => self.on_worked(outcome),
+            Event::TaskDone(outcome) => self.on_task_done(outcome),
             Event::Hashed(markers, hash) => self.on_hashed(markers, hash),
             Event::Staged(source, staged) => self.on_staged(source, staged),
             Event::SnapshotRead(reader) => {
@@ -197,6 +236,17 @@ impl Node {
         }
     }
 
+    fn on_synced(&mut self, sync_id: SyncId) {
+        self.core.synced(sync_id);
+        while let Some(sync) = self.syncs.pop_front_if(|sync| sync.id <= sync_id) {
+            self.unsynced_bytes -= sync.bytes;
+        }
+        assert!(
+            !self.syncs.is_empty() || self.unsynced_bytes == 0,
+            "the unsynced records are miscounted"
+        );
+    }
+
     /// Draws the consequences of the events so far.
     pub fn poll(&mut self) -> impl Iterator<Item = Action> + '_ {
         self.drain_core();
@@ -205,42 +255,38 @@ impl Node {
             self.drain_core();
         }
         if self.core.is_cut_off() || self.is_removed() {
-            self.turn_clients_away();
+            self.fail_pending_requests();
         }
-        self.feed();
+
+        self.fill_apply_queue();
         self.review_snapshots();
         self.review_scrub();
         self.review_space();
         self.report_storage();
-        self.condemn_if_contradicted();
+        self.mark_stale_if_contradicted();
         self.note_progress();
         self.actions.drain(..)
     }
 
+    /// When to call `poll` again, if no event comes first.
     pub fn deadline(&self) -> Duration {
         self.seal_at()
             .into_iter()
             .fold(self.core.deadline(), Duration::min)
     }
 
+    /// Turns all that the protocol hands out into actions.
     fn drain_core(&mut self) {
         // Only the last sync id matters: it covers the others.
         let mut sync = None;
         let mut needs_newer_log = false;
         while let Some(output) = self.core.poll() {
             match output {
-                Output::Send(to, message) => self
-                    .actions
-                    .push_back(Action::Send(to, encode_frame(&message))),
-                Output::Broadcast(message) => {
-                    let (frame, synod) = (encode_frame(&message), self.core.synod());
-                    let peers = synod
-                        .schedule()
-                        .everyone()
-                        .filter(|member| member.id != synod.me());
-                    self.actions
-                        .extend(peers.map(|member| Action::Send(member.id, frame.clone())));
+                Output::Send(to, message) => {
+                    let frame = encode_frame(&message);
+                    self.actions.push_back(Action::Send(to, frame));
                 }
+                Output::Broadcast(message) => self.broadcast(&message),
                 Output::Write(record) => {
                     needs_newer_log |=
                         self.log_format < Version::NEWEST && record.version() > self.log_format;
@@ -252,37 +298,54 @@ impl Node {
                 Output::FetchSnapshot(from) => self.fetch_snapshot(from),
             }
         }
+
         if self.core.synod().version() > self.log_format || needs_newer_log {
             self.rewrite_log();
         }
         if let Some(sync_id) = sync {
-            let mut records = std::mem::take(&mut self.unwritten);
-            records.extend(self.core.records_for_sync(sync_id));
-            let weight = |record: &Record| {
-                if let Record::Batch(batch) = record {
-                    batch.weight()
-                } else {
-                    256
-                }
-            };
-            let bytes = records.iter().map(weight).sum();
-            self.unsynced_bytes += bytes;
-            self.syncs.push_back((sync_id, self.now, bytes));
-            self.actions
-                .push_back(Action::Disk(DiskJob::Commit(records, sync_id)));
+            self.commit(sync_id);
         }
+    }
+
+    fn broadcast(&mut self, message: &Message) {
+        let frame = encode_frame(message);
+        let synod = self.core.synod();
+        for member in synod.schedule().everyone() {
+            if member.id != synod.me() {
+                let send = Action::Send(member.id, frame.clone());
+                self.actions.push_back(send);
+            }
+        }
+    }
+
+    /// Hands the log all records so far, to be appended and fsynced.
+    fn commit(&mut self, id: SyncId) {
+        let is_newest = self.syncs.back().is_none_or(|last| last.id < id);
+        assert!(is_newest, "syncs are asked for in order");
+
+        let mut records = std::mem::take(&mut self.unwritten);
+        records.extend(self.core.records_for_sync(id));
+
+        let bytes = records.iter().map(record_weight).sum();
+        self.unsynced_bytes += bytes;
+        self.syncs.push_back(PendingSync {
+            id,
+            asked_at: self.now,
+            bytes,
+        });
+        let job = DiskJob::Commit(records, id);
+        self.actions.push_back(Action::Disk(job));
     }
 
     fn count(&mut self, decision: &Decision) {
         self.snapshots.log_bytes += decision.weight() as u64;
-        let expired = decision
-            .batches
-            .iter()
-            .filter(|batch| decision.expired.contains(&batch.id));
-        let commands = expired
-            .flat_map(|batch| &batch.entries)
-            .filter(|entry| matches!(entry, Entry::Command(_)));
-        self.writes_expired += commands.count() as u64;
+
+        let is_command = |entry: &&Entry| matches!(entry, Entry::Command(_));
+        for batch in &decision.batches {
+            if decision.expired.contains(&batch.id) {
+                self.writes_expired += batch.entries.iter().filter(is_command).count() as u64;
+            }
+        }
     }
 
     /// How many commands this process has seen ordered too late to run.
@@ -290,20 +353,20 @@ impl Node {
         self.writes_expired
     }
 
-    fn condemn_if_contradicted(&mut self) {
-        if let Some(peer) = self.core.contradicted_by()
-            && !std::mem::replace(&mut self.is_condemned, true)
-        {
-            let member = self
-                .core
-                .synod()
-                .schedule()
-                .everyone()
-                .find(|member| member.id == peer);
-            let name =
-                member.map_or_else(|| format!("member {peer}"), |member| member.name.clone());
-            self.actions.push_back(Action::Disk(DiskJob::Condemn(name)));
-        }
+    /// A peer has seen more of us than our log holds, so this directory must never vote again.
+    fn mark_stale_if_contradicted(&mut self) {
+        let Some(peer) = self.core.contradicted_by().filter(|_| !self.is_stale) else {
+            return;
+        };
+        self.is_stale = true;
+
+        let mut everyone = self.core.synod().schedule().everyone();
+        let name = match everyone.find(|member| member.id == peer) {
+            Some(member) => member.name.clone(),
+            None => format!("member {peer}"),
+        };
+        self.actions
+            .push_back(Action::Disk(DiskJob::MarkStale(name)));
     }
 
     fn is_congested(&self) -> bool {
@@ -311,18 +374,18 @@ impl Node {
             || self.core.synod().held_back() > MAX_HELD_MESSAGES
     }
 
+    /// Whether a membership that has removed this member governs. It then serves no client again.
     pub fn is_removed(&self) -> bool {
-        self.core
-            .synod()
-            .schedule()
-            .current()
-            .removed()
-            .contains(&self.core.synod().me())
+        let synod = self.core.synod();
+        synod.schedule().current().removed().contains(&synod.me())
     }
 
+    /// Under load a member is never exactly level. It counts as caught up while it keeps reaching
+    /// what its peers had delivered a moment before.
     fn note_progress(&mut self) {
         if !self.core.has_majority() {
-            (self.goal, self.caught_up_at) = (None, None);
+            self.goal = None;
+            self.caught_up_at = None;
         } else if self.goal.is_none_or(|goal| goal <= self.applied()) {
             let synod = self.core.synod();
             let peers = synod
@@ -337,19 +400,18 @@ impl Node {
     /// Why clients should go elsewhere, if they should.
     pub fn unready_reason(&self) -> Option<String> {
         let synod = self.core.synod();
+        let is_overdue = |since: Duration| self.now > since + UNREADY_AFTER;
+        let oldest_sync = self.syncs.front();
+
         let reason = if self.is_removed() {
             "it was removed from the cluster"
-        } else if self
-            .syncs
-            .front()
-            .is_some_and(|&(_, asked_at, _)| self.now > asked_at + PATIENCE)
-        {
+        } else if oldest_sync.is_some_and(|sync| is_overdue(sync.asked_at)) {
             "its disk is not answering"
         } else if !self.core.has_majority() {
             "it cannot reach a majority"
-        } else if let Some(trouble) = self.machine_trouble() {
-            return Some(trouble);
-        } else if self.caught_up_at.is_none_or(|at| self.now > at + PATIENCE) {
+        } else if let Some(reason) = self.machine_unready_reason() {
+            return Some(reason);
+        } else if self.caught_up_at.is_none_or(is_overdue) {
             "it is catching up"
         } else if !synod.schedule().current().is_voter(synod.me()) {
             "it is a learner"
@@ -375,14 +437,16 @@ mod tests {
             commands: Vec<Vec<u8>>, at: prop::sample::Index, junk: Vec<u8>,
         ) {
             let id = BatchId { origin: MemberId(1), incarnation: 2, sequence: 3 };
-            let entries = commands.into_iter().map(|command| Entry::Command(command.into())).collect();
+            let entries = commands.into_iter().map(|it| Entry::Command(it.into())).collect();
             let message = Message::Batch(Arc::new(Batch { id, sealed_ms: 4, entries }));
             let frame = encode_frame(&message);
             prop_assert_eq!(decode_frame(&frame), Ok(message));
             let at = at.index(frame.len());
             prop_assert!(decode_frame(&frame[..at]).is_err());
             for damaged in [[&frame[..at], &junk].concat(), junk] {
-                prop_assert!(decode_frame(&damaged).map_or(true, |message| encode_frame(&message).len() <= damaged.len() + 64));
+                if let Ok(message) = decode_frame(&damaged) {
+                    prop_assert!(encode_frame(&message).len() <= damaged.len() + 64);
+                }
             }
         }
     }

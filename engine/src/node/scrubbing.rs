@@ -1,4 +1,5 @@
-//! Has the files checked in the background, and rewrites a damaged one from what the member holds in memory.
+//! Has the files checked in the background, and rewrites a damaged one from what the member holds
+//! in memory.
 
 use std::time::Duration;
 
@@ -7,8 +8,9 @@ use crate::{Chore, Damage, StorageError};
 
 /// Large files are checked less often, so that on average a scrub reads no more than this.
 const SCRUB_BYTES_PER_SECOND: u64 = 1 << 20;
-/// While a peer reads our snapshot, scrubs come this many times as often: it may be failing on the damage.
-const URGENCY: u32 = 8;
+/// While a peer reads our snapshot, scrubs come this many times as often: it may be failing on the
+/// damage.
+const URGENCY_FACTOR: u32 = 8;
 
 #[derive(Default)]
 pub(super) struct Scrubbing {
@@ -23,25 +25,25 @@ pub(super) struct Scrubbing {
 impl Node {
     pub(super) fn review_scrub(&mut self) {
         let bytes = self.snapshots.bytes + self.snapshots.log_bytes;
-        let interval =
+        let mut interval =
             self.settings.scrub_interval + Duration::from_secs(bytes / SCRUB_BYTES_PER_SECOND);
-        let interval = if self.scrubbing.is_urgent {
-            interval / URGENCY
-        } else {
-            interval
-        };
+        if self.scrubbing.is_urgent {
+            interval /= URGENCY_FACTOR;
+        }
 
         // Until the first sync, the log is still the last process's.
         let is_due =
             self.now >= self.scrubbing.ended_at + interval && self.core.synod().has_started();
-        if is_due && !std::mem::replace(&mut self.scrubbing.under_way, true) {
+        if is_due && !self.scrubbing.under_way {
+            self.scrubbing.under_way = true;
             self.scrubbing.is_urgent = false;
             self.actions.push_back(Action::Chore(Chore::Scrub));
         }
     }
 
     pub(super) fn on_scrubbed(&mut self, damage: Damage) {
-        (self.scrubbing.under_way, self.scrubbing.ended_at) = (false, self.now);
+        self.scrubbing.under_way = false;
+        self.scrubbing.ended_at = self.now;
         let report = |error: StorageError| {
             tracing::error!(cause = error.with_cause(), "found a damaged file")
         };

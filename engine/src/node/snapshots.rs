@@ -1,8 +1,8 @@
 //! When to take a snapshot or fetch one, and the order in which it replaces the log.
 //!
-//! A snapshot is staged in a file of its own, then adopted by a rename. Only then does the protocol rely on it,
-//! and only then is the log rewritten without what it covers. A crash at any point leaves a log that continues
-//! the snapshot.
+//! A snapshot is staged in a file of its own, then adopted by a rename. Only then does the protocol
+//! rely on it, and only then is the log rewritten without what it covers. A crash at any point
+//! leaves a log that continues the snapshot.
 
 use std::time::Duration;
 
@@ -12,21 +12,42 @@ use bytes::Bytes;
 use super::{Action, Node};
 use crate::{DiskJob, Header, Reply, Source, Staged, applier::Work};
 
+/// The pause after a snapshot that failed or was of no use, so that a full disk is not written to
+/// without end.
 const RETRY_AFTER: Duration = Duration::from_secs(1);
-/// If the log grows to this many times its limit, our state machine is not keeping up, and a peer's snapshot
-/// must stand in for our own.
-const OVERGROWN: u64 = 4;
-/// A state machine that works is only sent ahead by a peer's snapshot if that spares it this much, and twice the limit.
+/// If the log grows to this many times its limit, our state machine is not keeping up, and a peer's
+/// snapshot must stand in for our own.
+const OVERGROWN_FACTOR: u64 = 4;
+/// A state machine that works is only sent ahead by a peer's snapshot if that spares it this much,
+/// and twice the limit.
 const MIN_SKIPPED_BYTES: u64 = 16 << 20;
+/// Weighing the peers' snapshots walks the history, so it is not done on every poll.
 const PEER_REVIEW_INTERVAL: Duration = Duration::from_millis(100);
-/// Only a snapshot gives back the space of what was deleted. A member that is low on space takes one after any command,
-/// but rests for a second between them, and longer so as to write no more than this.
+/// Only a snapshot gives back the space of what was deleted. A member that is low on space takes
+/// one after any command, but rests for a second between them, and longer so as to write no more
+/// than this.
 const RECLAIM_BYTES_PER_SECOND: u64 = 16 << 20;
 /// Ticks grow the log too, so it also takes one to free this much.
 const MIN_RECLAIMED_BYTES: u64 = 1 << 20;
 
+/// Members' log limits differ by up to this many steps, by their ids.
+const STAGGER_STEPS: u64 = 16;
+/// Each step is one part in this many of the limit.
+const STAGGER_PARTS: u64 = 64;
+
+// Staggering must stay a small part of the limit.
+const _: () = assert!(4 * STAGGER_STEPS <= STAGGER_PARTS);
+
+/// A caller of [`crate::Request::Snapshot`].
+struct Waiter {
+    /// The snapshot must cover this choice.
+    needs: Choice,
+    reply: Reply,
+}
+
+/// The state of the snapshots from one [`Source`].
 #[derive(Default)]
-struct Supply {
+struct Staging {
     under_way: bool,
     not_before: Duration,
 }
@@ -45,9 +66,11 @@ pub(super) struct Snapshots {
     /// Of our next snapshot, which is taken when the state machine gets that far.
     planned: Option<Header>,
     peers_reviewed_at: Duration,
-    own: Supply,
-    peer: Supply,
-    waiting: Vec<(Choice, Reply)>,
+    own: Staging,
+    peer: Staging,
+    /// Those who asked for a snapshot.
+    waiting: Vec<Waiter>,
+    /// How many were begun, so that each goes to the next peer.
     fetches: usize,
 }
 
@@ -62,8 +85,8 @@ impl Snapshots {
             adopted_at: Duration::ZERO,
             planned: None,
             peers_reviewed_at: Duration::ZERO,
-            own: Supply::default(),
-            peer: Supply::default(),
+            own: Staging::default(),
+            peer: Staging::default(),
             waiting: Vec::new(),
             fetches: 0,
         }
@@ -74,7 +97,7 @@ impl Snapshots {
     }
 
     fn is_worth_adopting(&self, choice: Choice) -> bool {
-        choice > self.adopting || self.is_damaged && choice == self.adopting
+        choice > self.adopting || (self.is_damaged && choice == self.adopting)
     }
 
     pub(super) fn choice(&self) -> Choice {
@@ -85,74 +108,76 @@ impl Snapshots {
         self.header.checkpoint.frontier.covers(batch)
     }
 
-    fn supply(&mut self, source: Source) -> &mut Supply {
-        if source == Source::Own {
-            &mut self.own
-        } else {
-            &mut self.peer
+    fn staging(&mut self, source: Source) -> &mut Staging {
+        match source {
+            Source::Own => &mut self.own,
+            Source::Peer => &mut self.peer,
         }
     }
 
     /// Says whether a snapshot from this source may be begun, and if so notes that it is.
     fn begin(&mut self, source: Source, now: Duration) -> bool {
-        let supply = self.supply(source);
-        now >= supply.not_before && !std::mem::replace(&mut supply.under_way, true)
+        let staging = self.staging(source);
+        let may_begin = now >= staging.not_before && !staging.under_way;
+        staging.under_way |= may_begin;
+        may_begin
     }
 }
 
 impl Node {
+    /// Drawn when the cluster was founded. Peers refuse calls that name another.
     pub fn cluster_id(&self) -> u64 {
         self.snapshots.header.cluster_id
     }
 
     pub(super) fn await_snapshot(&mut self, reply: Reply) {
-        self.snapshots
-            .waiting
-            .push((self.core.synod().delivered(), reply));
+        let needs = self.core.synod().delivered();
+        self.snapshots.waiting.push(Waiter { needs, reply });
     }
 
     pub(super) fn review_snapshots(&mut self) {
-        let (covered, is_sound) = (self.snapshots.choice(), !self.snapshots.is_damaged);
-        let answered = self
-            .snapshots
-            .waiting
-            .extract_if(.., |(needed, _)| is_sound && *needed <= covered);
-        answered.for_each(|(_, reply)| reply.send(Ok(Bytes::new())));
+        if !self.snapshots.is_damaged {
+            let covered = self.snapshots.choice();
+            let waiting = &mut self.snapshots.waiting;
+            for waiter in waiting.extract_if(.., |waiter| waiter.needs <= covered) {
+                waiter.reply.send(Ok(Bytes::new()));
+            }
+        }
 
         if self.is_snapshot_due()
-            && let Some(fed) = self.feeding.fed
+            && let Some(queued) = self.apply_queue.queued
             && self.snapshots.begin(Source::Own, self.now)
         {
-            let (taken_ms, checkpoint) = (self.core.time().date_ms, self.core.synod().checkpoint());
             self.snapshots.planned = Some(Header {
-                taken_ms,
+                taken_ms: self.core.time().date_ms,
                 has_image: true,
-                checkpoint,
+                checkpoint: self.core.synod().checkpoint(),
                 ..self.snapshots.header.clone()
             });
-            self.take_planned_snapshot(fed);
+            self.take_planned_snapshot(queued);
         }
 
         if self.now >= self.snapshots.peers_reviewed_at + PEER_REVIEW_INTERVAL {
             self.snapshots.peers_reviewed_at = self.now;
-            let peers = self.peers_to_stand_in();
+            let peers = self.peers_with_useful_snapshots();
             if let Some(index) = self.snapshots.fetches.checked_rem(peers.len()) {
                 self.fetch_snapshot(peers[index]);
             }
         }
     }
 
-    /// Writing a large state out costs in proportion to it. Members differ a little, so as not to do it together.
+    /// Writing a large state out costs in proportion to it. Members differ a little, so as not to
+    /// do it together.
     fn log_limit(&self) -> u64 {
-        let limit = self
-            .settings
-            .snapshot_after_bytes
-            .max(self.snapshots.bytes / 2);
-        limit.saturating_add(limit / 64 * (self.core.synod().me().0 % 16))
+        let by_size = self.snapshots.bytes / 2;
+        let limit = self.settings.snapshot_after_bytes.max(by_size);
+        let MemberId(me) = self.core.synod().me();
+        limit.saturating_add(limit / STAGGER_PARTS * (me % STAGGER_STEPS))
     }
 
     fn is_snapshot_due(&self) -> bool {
-        let (synod, snapshots) = (self.core.synod(), &self.snapshots);
+        let synod = self.core.synod();
+        let snapshots = &self.snapshots;
         let rest = Duration::from_secs(1 + snapshots.bytes / RECLAIM_BYTES_PER_SECOND);
         let has_run_commands = synod.position() > snapshots.header.checkpoint.position;
         let may_free_space = (has_run_commands || snapshots.log_bytes > MIN_RECLAIMED_BYTES)
@@ -161,11 +186,7 @@ impl Node {
 
         let is_asked_for = synod.schedule().everyone().any(|member| {
             let peer = self.core.peer(member.id);
-            peer.in_touch
-                && peer
-                    .storage
-                    .wanted_snapshot
-                    .is_some_and(|wanted| wanted > snapshots.adopting)
+            peer.in_touch && peer.storage.wanted_snapshot > Some(snapshots.adopting)
         });
 
         let is_wanted =
@@ -175,62 +196,60 @@ impl Node {
     }
 
     /// Call it whenever the state machine has been given more.
-    pub(super) fn take_planned_snapshot(&mut self, fed: Choice) {
-        match self
-            .snapshots
-            .planned
-            .take_if(|header| header.checkpoint.choice <= fed)
-        {
-            Some(header) if header.checkpoint.choice == fed => {
-                self.assign(Work::Snapshot(Box::new(header)))
-            }
+    pub(super) fn take_planned_snapshot(&mut self, queued: Choice) {
+        let is_reached = |header: &mut Header| header.checkpoint.choice <= queued;
+        let Some(header) = self.snapshots.planned.take_if(is_reached) else {
+            return;
+        };
+
+        if header.checkpoint.choice == queued {
+            self.enqueue(Work::Snapshot(Box::new(header)));
+        } else {
             // A peer's snapshot has taken the state machine past it.
-            Some(_) => self.snapshots.own.under_way = false,
-            None => {}
+            self.snapshots.own.under_way = false;
         }
     }
 
     /// The peers whose snapshot we need because our state machine cannot make one in time.
-    fn peers_to_stand_in(&self) -> Vec<MemberId> {
-        let (synod, snapshots, limit) = (self.core.synod(), &self.snapshots, self.log_limit());
-        let is_broken = self.machine_trouble().is_some();
-        if snapshots.log_bytes <= limit.saturating_mul(OVERGROWN)
-            && !(is_broken && snapshots.is_damaged)
-        {
+    fn peers_with_useful_snapshots(&self) -> Vec<MemberId> {
+        let snapshots = &self.snapshots;
+        let is_broken = self.machine_unready_reason().is_some();
+        let is_overgrown = snapshots.log_bytes > self.log_limit().saturating_mul(OVERGROWN_FACTOR);
+        if !(is_overgrown || (is_broken && snapshots.is_damaged)) {
             return Vec::new();
         }
 
-        let skips_enough = |snapshot: Choice| {
-            let fed = self.feeding.fed.unwrap_or_default().max(synod.trimmed());
-            let skipped = synod
-                .history_after(fed)
-                .take_while(|decision| decision.choice <= snapshot);
-            skipped
-                .map(|decision| decision.weight() as u64)
-                .sum::<u64>()
-                > MIN_SKIPPED_BYTES.max(limit.saturating_mul(2))
-        };
-        let helps = |&id: &MemberId| {
-            let peer = self.core.peer(id);
-            let snapshot = peer
-                .storage
-                .snapshot
-                .filter(|&choice| peer.in_touch && snapshots.is_worth_adopting(choice));
-            snapshot.is_some_and(|choice| is_broken || skips_enough(choice))
-        };
-        synod
-            .schedule()
-            .everyone()
-            .map(|member| member.id)
-            .filter(helps)
-            .collect()
+        let mut useful = Vec::new();
+        for member in self.core.synod().schedule().everyone() {
+            let peer = self.core.peer(member.id);
+            if let Some(choice) = peer.storage.snapshot
+                && peer.in_touch
+                && snapshots.is_worth_adopting(choice)
+                && (is_broken || self.skips_enough(choice))
+            {
+                useful.push(member.id);
+            }
+        }
+        useful
+    }
+
+    /// Whether a snapshot at this choice would spare the state machine more than it costs to load.
+    fn skips_enough(&self, snapshot: Choice) -> bool {
+        let synod = self.core.synod();
+        let queued = self.apply_queue.queued.unwrap_or_default();
+        let backlog = synod.history_after(queued.max(synod.trimmed()));
+        let skipped = backlog.take_while(|decision| decision.choice <= snapshot);
+        let skipped_bytes: u64 = skipped.map(|decision| decision.weight() as u64).sum();
+        skipped_bytes > MIN_SKIPPED_BYTES.max(self.log_limit().saturating_mul(2))
     }
 
     pub(super) fn report_storage(&mut self) {
-        let (choice, is_damaged) = (self.snapshots.choice(), self.snapshots.is_damaged);
+        let choice = self.snapshots.choice();
+        let is_damaged = self.snapshots.is_damaged;
         self.core.report_storage(Storage {
             snapshot: (!is_damaged).then_some(choice),
-            wanted_snapshot: (is_damaged && self.machine_trouble().is_some()).then_some(choice),
+            wanted_snapshot: (is_damaged && self.machine_unready_reason().is_some())
+                .then_some(choice),
             space: self.own_space(),
         });
     }
@@ -247,18 +266,17 @@ impl Node {
             Ok(staged) if staged.header.cluster_id != self.cluster_id() => {
                 tracing::warn!("got another cluster's snapshot")
             }
-            Ok(staged)
-                if self
-                    .snapshots
-                    .is_worth_adopting(staged.header.checkpoint.choice) =>
-            {
-                self.snapshots.adopting = staged.header.checkpoint.choice;
-                return self.actions.push_back(Action::Disk(DiskJob::Adopt(staged)));
+            Ok(staged) => {
+                let choice = staged.header.checkpoint.choice;
+                if self.snapshots.is_worth_adopting(choice) {
+                    self.snapshots.adopting = choice;
+                    return self.actions.push_back(Action::Disk(DiskJob::Adopt(staged)));
+                }
             }
-            Ok(_) => {}
             Err(cause) => tracing::warn!(cause, ?source, "a snapshot failed"),
         }
-        *self.snapshots.supply(source) = Supply {
+
+        *self.snapshots.staging(source) = Staging {
             under_way: false,
             not_before: self.now + RETRY_AFTER,
         };
@@ -266,6 +284,9 @@ impl Node {
 
     pub(super) fn on_adopted(&mut self, staged: Staged) {
         let choice = staged.header.checkpoint.choice;
+        let expected = self.snapshots.choice()..=self.snapshots.adopting;
+        assert!(expected.contains(&choice), "snapshots are adopted in order");
+
         if choice > self.core.synod().delivered() {
             tracing::info!(
                 choice = choice.0,
@@ -283,31 +304,35 @@ impl Node {
             }
             self.core.snapshot_taken(choice);
         }
+
         if std::mem::take(&mut self.snapshots.is_damaged) {
             self.note_repair("snapshot");
         }
-        self.snapshots.supply(staged.source).under_way = false;
+        self.snapshots.staging(staged.source).under_way = false;
         self.snapshots.adopted_at = self.now;
-        (self.snapshots.header, self.snapshots.bytes) = (staged.header, staged.bytes);
-        // What the protocol has yet to hand over is covered by the rewrite, and must not be counted twice.
+        self.snapshots.header = staged.header;
+        self.snapshots.bytes = staged.bytes;
+
+        // What the protocol has yet to hand over is covered by the rewrite, and must not be counted
+        // twice.
         self.drain_core();
         self.rewrite_log();
     }
 
+    /// Replaces the log with the shortest one that continues the snapshot.
     pub(super) fn rewrite_log(&mut self) {
-        let (synod, choice) = (self.core.synod(), self.snapshots.choice());
-        self.snapshots.log_bytes = synod
-            .history_after(choice)
-            .map(|decision| decision.weight() as u64)
-            .sum();
-        self.unwritten.clear();
+        let synod = self.core.synod();
+        let choice = self.snapshots.choice();
+        let history = synod.history_after(choice);
+        self.snapshots.log_bytes = history.map(|decision| decision.weight() as u64).sum();
 
+        // The new log says all that these would have.
+        self.unwritten.clear();
         let records = self.core.condensed_log(choice);
-        self.log_format = records
-            .iter()
-            .map(Record::version)
-            .fold(self.log_format.max(synod.version()), Ord::max);
-        self.actions
-            .push_back(Action::Disk(DiskJob::Rewrite(self.log_format, records)));
+
+        let needed = records.iter().map(Record::version);
+        self.log_format = needed.fold(self.log_format.max(synod.version()), Ord::max);
+        let job = DiskJob::Rewrite(self.log_format, records);
+        self.actions.push_back(Action::Disk(job));
     }
 }

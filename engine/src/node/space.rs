@@ -1,7 +1,9 @@
-//! Refuses writes that add data while every member still has room to take a snapshot, which is how space is freed.
+//! Refuses writes that add data while every member still has room to take a snapshot, which is how
+//! space is freed.
 //!
-//! A member's *headroom* is what its volume would have left with the next snapshot written beside the present files.
-//! That snapshot is taken to be as large as the present one and the log together.
+//! A member's *headroom* is what its volume would have left with the next snapshot written beside
+//! the present files. That snapshot is taken to be as large as the present one and the log
+//! together.
 
 use std::time::Duration;
 
@@ -10,22 +12,37 @@ use baxos_consensus::{MemberId, Space};
 use super::{Action, Node};
 use crate::{Chore, Growth, RequestError, StorageError};
 
-const TEND_INTERVAL: Duration = Duration::from_millis(250);
-/// The margin is this part of the volume, within these bounds. It takes the writes that are under way when the alarm
-/// rises, and the deletes after.
+/// How far the witness and the measure of the volume may lag. docs/protocol.md promises this
+/// figure.
+const MAINTENANCE_INTERVAL: Duration = Duration::from_millis(250);
+/// The margin is one part in this many of the volume. It takes the writes that are under way when
+/// the alarm rises, and the deletes after.
 const MARGIN_PARTS: i64 = 8;
+/// A few of the largest commands.
 const MIN_MARGIN_BYTES: i64 = 8 << 20;
+/// More would only waste a large volume.
 const MAX_MARGIN_BYTES: i64 = 1 << 30;
 
+/// Each byte is on the volume twice while the next snapshot is written.
+const COPIES: i64 = 2;
+
+const _: () = assert!(MIN_MARGIN_BYTES <= MAX_MARGIN_BYTES);
+
+struct Volume {
+    member: MemberId,
+    space: Space,
+}
+
 #[derive(Default)]
-pub(super) struct Room {
-    tending: bool,
-    tend_at: Duration,
-    /// The last failure to tend, so that it is logged once.
+pub(super) struct SpaceMonitor {
+    /// A [`Chore::Maintain`] has not ended.
+    under_way: bool,
+    due_at: Duration,
+    /// Why the last one failed, so that it is logged once.
     failure: Option<String>,
     capacity_bytes: Option<u64>,
     /// Of the members whose volumes count.
-    spaces: Vec<(MemberId, Space)>,
+    volumes: Vec<Volume>,
 }
 
 fn is_low(space: Space) -> bool {
@@ -34,64 +51,63 @@ fn is_low(space: Space) -> bool {
 
 impl Node {
     pub(super) fn review_space(&mut self) {
-        if self.now >= self.room.tend_at && !std::mem::replace(&mut self.room.tending, true) {
-            self.actions.push_back(Action::Chore(Chore::Tend));
+        if self.now >= self.space.due_at && !self.space.under_way {
+            self.space.under_way = true;
+            self.actions.push_back(Action::Chore(Chore::Maintain));
         }
-        let own = self.own_space();
 
-        let (me, schedule) = (self.core.synod().me(), self.core.synod().schedule());
-        let space_of = |id| {
-            if id == me {
+        let me = self.core.synod().me();
+        let schedule = self.core.synod().schedule();
+        let is_live = |id| id == me || self.core.peer(id).in_touch;
+        let own = self.own_space();
+        let volumes = &mut self.space.volumes;
+        volumes.clear();
+        for member in schedule.everyone().map(|member| member.id) {
+            let space = if member == me {
                 own
             } else {
-                Some(self.core.peer(id))
-                    .filter(|peer| peer.in_touch)?
-                    .storage
-                    .space
+                self.core.peer(member).storage.space
+            };
+            if let Some(space) = space
+                && is_live(member)
+            {
+                volumes.push(Volume { member, space });
             }
-        };
-        let spaces = &mut self.room.spaces;
-        spaces.clear();
-        spaces.extend(
-            schedule
-                .everyone()
-                .filter_map(|member| Some((member.id, space_of(member.id)?))),
-        );
+        }
 
-        // Our own writes stop well before a headroom is gone. So something else has filled such a volume, and it counts
-        // as a failed disk if the others can go on without it.
-        let is_full = |id| {
-            spaces
-                .iter()
-                .any(|(member, space)| *member == id && space.headroom_bytes < 0)
-        };
-        if schedule
-            .current()
-            .is_majority(|id| !is_full(id) && (id == me || self.core.peer(id).in_touch))
-        {
-            spaces.retain(|(_, space)| space.headroom_bytes >= 0);
+        // Our own writes stop well before a headroom is gone. So something else has filled such a
+        // volume, and it counts as a failed disk if the others can go on without it.
+        let is_full = |volume: &Volume| volume.space.headroom_bytes < 0;
+        let has_room = |id| !volumes.iter().any(|it| it.member == id && is_full(it));
+        let voters = schedule.current();
+        if voters.is_quorum(|id| has_room(id) && is_live(id)) {
+            volumes.retain(|volume| !is_full(volume));
         }
     }
 
-    pub(super) fn on_tended(&mut self, capacity_bytes: Result<u64, StorageError>) {
-        (self.room.tending, self.room.tend_at) = (false, self.now + TEND_INTERVAL);
+    pub(super) fn on_maintained(&mut self, capacity_bytes: Result<u64, StorageError>) {
+        self.space.under_way = false;
+        self.space.due_at = self.now + MAINTENANCE_INTERVAL;
         match capacity_bytes.map_err(|error| error.with_cause()) {
-            Ok(bytes) => (self.room.capacity_bytes, self.room.failure) = (Some(bytes), None),
-            Err(cause) if self.room.failure.as_ref() == Some(&cause) => {}
+            Ok(bytes) => {
+                self.space.capacity_bytes = Some(bytes);
+                self.space.failure = None;
+            }
+            Err(cause) if self.space.failure.as_ref() == Some(&cause) => {}
             Err(cause) => {
                 tracing::warn!(cause, "cannot sync or measure the data directory");
-                self.room.failure = Some(cause);
+                self.space.failure = Some(cause);
             }
         }
     }
 
     pub(super) fn own_space(&self) -> Option<Space> {
-        let capacity_bytes = i64::try_from(self.room.capacity_bytes?).unwrap_or(i64::MAX);
+        let capacity_bytes = i64::try_from(self.space.capacity_bytes?).unwrap_or(i64::MAX);
         let used_bytes = (self.snapshots.bytes + self.snapshots.log_bytes).cast_signed();
         let margin_bytes =
             (capacity_bytes / MARGIN_PARTS).clamp(MIN_MARGIN_BYTES, MAX_MARGIN_BYTES);
         Some(Space {
-            headroom_bytes: capacity_bytes - 2 * used_bytes,
+            headroom_bytes: capacity_bytes - COPIES * used_bytes,
             margin_bytes,
         })
     }
@@ -102,22 +118,20 @@ impl Node {
 
     /// The members for whose sake writes that add data are refused.
     pub fn low_on_space(&self) -> impl Iterator<Item = MemberId> + '_ {
-        self.room
-            .spaces
-            .iter()
-            .filter(|(_, space)| is_low(*space))
-            .map(|&(id, _)| id)
+        let low = self.space.volumes.iter().filter(|it| is_low(it.space));
+        low.map(|volume| volume.member)
     }
 
     /// Whether a write may go to the log. Those that are under way will also take room.
     pub(super) fn check_space(&self, growth: Growth) -> Result<(), RequestError> {
-        let any =
-            |test: &dyn Fn(Space) -> bool| self.room.spaces.iter().any(|&(_, space)| test(space));
+        let volumes = &self.space.volumes;
+        let any = |test: &dyn Fn(Space) -> bool| volumes.iter().any(|volume| test(volume.space));
         let is_critical = |space: Space| space.headroom_bytes < space.margin_bytes / 2;
 
-        // Every member may be admitting as much as we are at this moment, and each byte also goes into a snapshot.
+        // Every member may be admitting as much as we are at this moment, and each byte also goes
+        // into a snapshot.
         let waiting_bytes = self.core.synod().undelivered_bytes() + self.clients.unsealed_bytes;
-        let pending_bytes = (2 * self.room.spaces.len() * waiting_bytes) as i64;
+        let pending_bytes = COPIES * (volumes.len() * waiting_bytes) as i64;
         let would_be_critical =
             |space: Space| space.headroom_bytes - pending_bytes < space.margin_bytes / 2;
 

@@ -4,13 +4,14 @@ use std::io::{self, BufReader};
 
 use super::disk::unless_missing;
 use super::witness::{WITNESS, Witness};
-use super::{Disk, Flaw, LOG, NEW_LOG, SNAPSHOT, Source, StorageError, frames, verify_snapshot};
+use super::{Disk, LOG, NEW_LOG, SNAPSHOT, Source, StorageError, frames, verify_snapshot};
 use crate::Event;
 
+/// Work on the data directory that may block, and that no commit waits for.
 #[derive(Clone, Copy, Debug)]
 pub enum Chore {
-    /// Sync the witness, and measure the volume.
-    Tend,
+    /// Fsync the witness, and measure the volume.
+    Maintain,
     /// Read the log and the snapshot back from the disk, and check them.
     Scrub,
 }
@@ -26,7 +27,7 @@ impl Chore {
     /// Blocks for as long as the disk takes, and returns the event that tells the node the result.
     pub fn run(self, disk: &dyn Disk) -> Event {
         match self {
-            Self::Tend => Event::Tended(tend(disk).map_err(StorageError::io(disk, ""))),
+            Self::Maintain => Event::Maintained(maintain(disk).map_err(StorageError::io(disk, ""))),
             Self::Scrub => Event::Scrubbed(Damage {
                 log: scrub_log(disk).err(),
                 snapshot: scrub_snapshot(disk).err(),
@@ -36,11 +37,12 @@ impl Chore {
 }
 
 /// Returns how much of the volume this member can use: what is free, and what its files take.
-fn tend(disk: &dyn Disk) -> io::Result<u64> {
+fn maintain(disk: &dyn Disk) -> io::Result<u64> {
     // There is none before the first commit.
     unless_missing(disk.sync(WITNESS))?;
 
-    // Files grow and go while they are measured. The larger sum never makes the volume look smaller than it is.
+    // Files grow and go while they are measured. The larger sum never makes the volume look smaller
+    // than it is.
     let files = [
         NEW_LOG,
         Source::Own.file(),
@@ -48,33 +50,26 @@ fn tend(disk: &dyn Disk) -> io::Result<u64> {
         LOG,
         SNAPSHOT,
     ];
-    let used_bytes = || {
-        files
-            .iter()
-            .map(|name| disk.size(name))
-            .sum::<io::Result<u64>>()
-    };
-    let (before, free_bytes, after) = (used_bytes()?, disk.free_bytes()?, used_bytes()?);
+    let used_bytes = || -> io::Result<u64> { files.iter().map(|name| disk.size(name)).sum() };
+    let before = used_bytes()?;
+    let free_bytes = disk.free_bytes()?;
+    let after = used_bytes()?;
     Ok(free_bytes.saturating_add(before.max(after)))
 }
 
 fn open(disk: &dyn Disk, name: &str) -> Result<impl io::Read, StorageError> {
-    let file = disk
-        .read_uncached(name)
-        .map_err(StorageError::io(disk, name))?;
-    file.map(BufReader::new).ok_or_else(|| {
-        Flaw::Damaged {
-            offset: 0,
-            what: "it is missing",
-        }
-        .at(disk.path(name))
-    })
+    match disk.read_uncached(name) {
+        Ok(Some(file)) => Ok(BufReader::new(file)),
+        Ok(None) => Err(StorageError::corrupt(disk, name, "it is missing")),
+        Err(error) => Err(StorageError::io(disk, name)(error)),
+    }
 }
 
-/// The witness is read first, so the log reaches at least as far, unless it has been replaced since.
+/// The witness is read first, so the log reaches at least as far, unless it has been replaced
+/// since.
 fn scrub_log(disk: &dyn Disk) -> Result<(), StorageError> {
     let witness = Witness::read(disk).map_err(StorageError::io(disk, WITNESS))?;
-    frames::verify(open(disk, LOG)?, witness).map_err(|flaw| flaw.at(disk.path(LOG)))
+    frames::verify(open(disk, LOG)?, witness).map_err(|error| error.at(disk.path(LOG)))
 }
 
 fn scrub_snapshot(disk: &dyn Disk) -> Result<(), StorageError> {

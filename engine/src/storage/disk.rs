@@ -7,8 +7,10 @@ use std::path::{Path, PathBuf};
 
 use super::StorageError;
 
-/// A flat directory. Nothing is durable before it is synced: neither a file's contents, nor its name.
+/// A flat directory. Nothing is durable before it is synced: neither a file's contents, nor its
+/// name.
 pub trait Disk: Send + Sync {
+    /// Opens a file from its start; `None` if there is no such file.
     fn read(&self, name: &str) -> io::Result<Option<Box<dyn Read + Send>>>;
     /// As `read`, but from the device: the page cache would hide damage there.
     fn read_uncached(&self, name: &str) -> io::Result<Option<Box<dyn Read + Send>>>;
@@ -16,14 +18,17 @@ pub trait Disk: Send + Sync {
     fn overwrite(&self, name: &str, bytes: &[u8]) -> io::Result<()>;
     /// Zero if there is no such file.
     fn size(&self, name: &str) -> io::Result<u64>;
+    /// What this process could still write to the volume.
     fn free_bytes(&self) -> io::Result<u64>;
     /// Makes an empty file, in place of any old one.
     fn create(&self, name: &str) -> io::Result<Box<dyn DiskFile>>;
+    /// Replaces `to` atomically: a crash leaves the old file or the new one.
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     /// Succeeds if there is no such file.
     fn remove(&self, name: &str) -> io::Result<()>;
-    /// Syncs what any process has written to a file.
+    /// Fsyncs what any process has written to a file.
     fn sync(&self, name: &str) -> io::Result<()>;
+    /// Fsyncs the directory, which makes earlier creations, renames and removals durable.
     fn sync_names(&self) -> io::Result<()>;
     /// For error messages.
     fn path(&self, name: &str) -> PathBuf;
@@ -31,6 +36,8 @@ pub trait Disk: Send + Sync {
 
 /// A file that is only appended to.
 pub trait DiskFile: Write + Send {
+    /// Fsyncs all that was written. After a failure the data may be lost, even if a later call
+    /// succeeds.
     fn sync(&mut self) -> io::Result<()>;
 }
 
@@ -53,6 +60,7 @@ impl Directory {
             path: path.to_owned(),
             source,
         };
+
         let absolute = std::path::absolute(path).map_err(failed)?;
         let missing = absolute
             .ancestors()
@@ -66,11 +74,14 @@ impl Directory {
             .mode(0o700)
             .create(path)
             .map_err(failed)?;
+
+        // A new directory only outlives a power loss once its parent is synced.
         for parent in absolute.ancestors().skip(1).take(missing) {
             File::open(parent)
                 .and_then(|parent| parent.sync_all())
                 .map_err(failed)?;
         }
+
         let lock = File::options()
             .create(true)
             .append(true)
@@ -129,15 +140,13 @@ impl Disk for Directory {
 
     fn free_bytes(&self) -> io::Result<u64> {
         let volume = nix::sys::statvfs::statvfs(&self.path)?;
-        Ok(
-            (u128::from(volume.blocks_available()) * u128::from(volume.fragment_size()))
-                .try_into()
-                .unwrap_or(u64::MAX),
-        )
+        let bytes = u128::from(volume.blocks_available()) * u128::from(volume.fragment_size());
+        Ok(bytes.try_into().unwrap_or(u64::MAX))
     }
 
     fn create(&self, name: &str) -> io::Result<Box<dyn DiskFile>> {
-        // A writer that was given up on may still hold the old file, and must not reach into the new one.
+        // A writer that was given up on may still hold the old file, and must not reach into the
+        // new one.
         self.remove(name)?;
         Ok(Box::new(File::create_new(self.path(name))?))
     }

@@ -5,21 +5,31 @@ use std::io::{self, Read, Write};
 use baxos_consensus::{Checkpoint, Choice, Cut, LogClock, MembershipSchedule, Version};
 use serde::{Deserialize, Serialize};
 
-use super::Flaw;
+use super::{FileError, frames::field};
 use crate::Image;
 
 const MAGIC: &[u8; 8] = b"BAXOSSNP";
+/// The magic and the format, which a checksum follows.
+const PREAMBLE_FIELD_BYTES: usize = MAGIC.len() + size_of::<u32>();
+const PREAMBLE_BYTES: usize = PREAMBLE_FIELD_BYTES + size_of::<u32>();
+/// A chunk's length and its checksum.
+const CHUNK_HEADER_BYTES: u64 = 8;
+/// No chunk is larger, so a damaged length cannot make a reader allocate more. It is part of the
+/// format.
 const CHUNK_BYTES: usize = 256 << 10;
 
+/// What a snapshot says about itself, ahead of the state machine's image. This is a stored format.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Header {
+    /// Drawn when the cluster was founded. A restore from a backup draws another.
     pub cluster_id: u64,
-    /// The state machine's.
+    /// See [`crate::StateMachine::kind`].
     pub kind: String,
     /// Milliseconds since the Unix epoch.
     pub(crate) taken_ms: u64,
     /// Without an image, the state is empty.
     pub(crate) has_image: bool,
+    /// The protocol's state at the choice that the image shows.
     pub checkpoint: Checkpoint,
 }
 
@@ -38,37 +48,24 @@ struct HeaderV1 {
 }
 
 impl Header {
-    /// The format is the cluster's version, so that a member can go back to its old release until that rises.
+    /// The format is the cluster's version, so that a member can go back to its old release until
+    /// that rises.
     fn encode(&self) -> postcard::Result<Vec<u8>> {
         if self.checkpoint.version > Version::V1 {
             return postcard::to_stdvec(self);
         }
-        let Self {
-            cluster_id,
-            kind,
-            taken_ms,
-            has_image,
-            checkpoint,
-        } = self.clone();
-        let Checkpoint {
-            choice,
-            frontier,
-            schedule,
-            position,
-            clock,
-            ..
-        } = checkpoint;
-        let time_ms = clock.uptime_ms();
+
+        let checkpoint = &self.checkpoint;
         postcard::to_stdvec(&HeaderV1 {
-            cluster_id,
-            kind,
-            taken_ms,
-            has_image,
-            choice,
-            frontier,
-            schedule,
-            position,
-            time_ms,
+            cluster_id: self.cluster_id,
+            kind: self.kind.clone(),
+            taken_ms: self.taken_ms,
+            has_image: self.has_image,
+            choice: checkpoint.choice,
+            frontier: checkpoint.frontier.clone(),
+            schedule: checkpoint.schedule.clone(),
+            position: checkpoint.position,
+            time_ms: checkpoint.clock.uptime_ms(),
         })
     }
 
@@ -76,30 +73,21 @@ impl Header {
         if format > Version::V1 {
             return postcard::from_bytes(bytes);
         }
-        let HeaderV1 {
-            cluster_id,
-            kind,
-            taken_ms,
-            has_image,
-            choice,
-            frontier,
-            schedule,
-            position,
-            time_ms,
-        } = postcard::from_bytes(bytes)?;
+
+        let old: HeaderV1 = postcard::from_bytes(bytes)?;
         let checkpoint = Checkpoint {
-            choice,
-            frontier,
-            schedule,
-            position,
-            clock: LogClock::at(time_ms),
+            choice: old.choice,
+            frontier: old.frontier,
+            schedule: old.schedule,
+            position: old.position,
+            clock: LogClock::at(old.time_ms),
             version: format,
         };
         Ok(Self {
-            cluster_id,
-            kind,
-            taken_ms,
-            has_image,
+            cluster_id: old.cluster_id,
+            kind: old.kind,
+            taken_ms: old.taken_ms,
+            has_image: old.has_image,
             checkpoint,
         })
     }
@@ -108,10 +96,13 @@ impl Header {
 /// Each checksum continues the one before, so that no chunk can be lost, repeated or moved.
 fn chain(previous: u32, parts: [&[u8]; 2]) -> u32 {
     let mut hasher = crc32fast::Hasher::new_with_initial(previous);
-    parts.iter().for_each(|part| hasher.update(part));
+    for part in parts.iter() {
+        hasher.update(part);
+    }
     hasher.finalize()
 }
 
+/// Cuts what is written into checksummed chunks.
 struct Writer<'a> {
     file: &'a mut dyn Write,
     chunk: Vec<u8>,
@@ -126,7 +117,7 @@ impl Writer<'_> {
         self.file
             .write_all(&[length, self.checksum.to_le_bytes()].concat())?;
         self.file.write_all(&self.chunk)?;
-        self.bytes += 8 + self.chunk.len() as u64;
+        self.bytes += CHUNK_HEADER_BYTES + self.chunk.len() as u64;
         self.chunk.clear();
         Ok(())
     }
@@ -153,11 +144,16 @@ pub(super) fn write(
     header: &Header,
     image: Option<Image>,
 ) -> io::Result<u64> {
-    assert_eq!(header.has_image, image.is_some());
+    assert_eq!(
+        header.has_image,
+        image.is_some(),
+        "the header must say whether an image follows"
+    );
     let mut preamble = [MAGIC, &header.checkpoint.version.0.to_le_bytes()[..]].concat();
     let checksum = crc32fast::hash(&preamble);
     preamble.extend(checksum.to_le_bytes());
     file.write_all(&preamble)?;
+
     let chunk = header.encode().map_err(io::Error::other)?;
     if chunk.len() > CHUNK_BYTES {
         return Err(io::Error::other(
@@ -171,17 +167,21 @@ pub(super) fn write(
         bytes: preamble.len() as u64,
     };
     writer.end_chunk()?;
+
     if let Some(image) = image {
         image(&mut writer)?;
     }
     if !writer.chunk.is_empty() {
         writer.end_chunk()?;
     }
+
+    // An empty chunk marks the end.
     writer.end_chunk()?;
     Ok(writer.bytes)
 }
 
-/// Yields the image, a checked chunk at a time. Whatever follows the snapshot in the file is left unread.
+/// Yields the image, a checked chunk at a time. Whatever follows the snapshot in the file is left
+/// unread.
 pub(crate) struct Reader<R> {
     file: R,
     chunk: io::Cursor<Vec<u8>>,
@@ -191,7 +191,7 @@ pub(crate) struct Reader<R> {
 }
 
 impl<R: Read> Reader<R> {
-    pub(crate) fn open(file: R) -> Result<(Header, Self), Flaw> {
+    pub(crate) fn open(file: R) -> Result<(Header, Self), FileError> {
         let mut reader = Self {
             file,
             chunk: io::Cursor::default(),
@@ -199,57 +199,56 @@ impl<R: Read> Reader<R> {
             offset: 0,
             ended: false,
         };
-        let preamble: [u8; 16] = reader.take_array()?;
-        reader.checksum = crc32fast::hash(&preamble[..12]);
-        if !preamble.starts_with(MAGIC) || preamble[12..] != reader.checksum.to_le_bytes() {
+
+        let preamble: [u8; PREAMBLE_BYTES] = reader.take_array()?;
+        let (fields, checksum) = preamble.split_at(PREAMBLE_FIELD_BYTES);
+        reader.checksum = crc32fast::hash(fields);
+        if !fields.starts_with(MAGIC) || checksum != reader.checksum.to_le_bytes() {
             return Err(reader.damaged("it does not begin as a snapshot does"));
         }
-        let format = Flaw::check_format(u32::from_le_bytes([
-            preamble[8],
-            preamble[9],
-            preamble[10],
-            preamble[11],
-        ]))?;
-        reader.offset = preamble.len() as u64;
+        let format = FileError::check_format(u32::from_le_bytes(field(fields, MAGIC.len())))?;
+        reader.offset = PREAMBLE_BYTES as u64;
+
         reader.next_chunk()?;
-        let header = Header::decode(&std::mem::take(&mut reader.chunk).into_inner(), format);
-        Ok((
-            header.map_err(|_| reader.damaged("its header cannot be decoded"))?,
-            reader,
-        ))
+        let chunk = std::mem::take(&mut reader.chunk).into_inner();
+        match Header::decode(&chunk, format) {
+            Ok(header) => Ok((header, reader)),
+            Err(_) => Err(reader.damaged("its header cannot be decoded")),
+        }
     }
 
     /// Checks the rest, and returns the snapshot's size.
-    pub(crate) fn finish(mut self) -> Result<u64, Flaw> {
+    pub(crate) fn finish(mut self) -> Result<u64, FileError> {
         while !self.ended {
             self.next_chunk()?;
         }
         Ok(self.offset)
     }
 
-    fn damaged(&self, what: &'static str) -> Flaw {
-        Flaw::Damaged {
+    fn damaged(&self, what: &'static str) -> FileError {
+        FileError::Damaged {
             offset: self.offset,
             what,
         }
     }
 
-    fn fill(&mut self, buffer: &mut [u8]) -> Result<(), Flaw> {
+    fn fill(&mut self, buffer: &mut [u8]) -> Result<(), FileError> {
         self.file
             .read_exact(buffer)
             .map_err(|error| match error.kind() {
                 io::ErrorKind::UnexpectedEof => self.damaged("it is cut short"),
-                _ => Flaw::Unreadable(error),
+                _ => FileError::Unreadable(error),
             })
     }
 
-    fn take_array<const N: usize>(&mut self) -> Result<[u8; N], Flaw> {
+    fn take_array<const N: usize>(&mut self) -> Result<[u8; N], FileError> {
         let mut array = [0; N];
         self.fill(&mut array).map(|()| array)
     }
 
-    fn next_chunk(&mut self) -> Result<(), Flaw> {
-        let (length, checksum) = (self.take_array()?, self.take_array()?);
+    fn next_chunk(&mut self) -> Result<(), FileError> {
+        let length = self.take_array()?;
+        let checksum = self.take_array()?;
         let mut chunk = std::mem::take(&mut self.chunk).into_inner();
         chunk.resize((u32::from_le_bytes(length) as usize).min(CHUNK_BYTES), 0);
         self.fill(&mut chunk)?;
@@ -257,7 +256,8 @@ impl<R: Read> Reader<R> {
         if self.checksum.to_le_bytes() != checksum {
             return Err(self.damaged("a chunk fails its checksum"));
         }
-        self.offset += 8 + chunk.len() as u64;
+
+        self.offset += CHUNK_HEADER_BYTES + chunk.len() as u64;
         self.ended = chunk.is_empty();
         self.chunk = io::Cursor::new(chunk);
         Ok(())
@@ -303,10 +303,8 @@ mod tests {
 
     fn image(file: &[u8]) -> io::Result<Vec<u8>> {
         let mut image = Vec::new();
-        Reader::open(file)
-            .map_err(io::Error::other)?
-            .1
-            .read_to_end(&mut image)?;
+        let (_, mut reader) = Reader::open(file).map_err(io::Error::other)?;
+        reader.read_to_end(&mut image)?;
         Ok(image)
     }
 
@@ -321,7 +319,9 @@ mod tests {
 
     proptest! {
         #[test]
-        fn any_changed_byte_or_lost_tail_is_an_error(original: Vec<u8>, at: prop::sample::Index, flip in 1u8..) {
+        fn any_changed_byte_or_lost_tail_is_an_error(
+            original: Vec<u8>, at: prop::sample::Index, flip in 1u8..,
+        ) {
             let mut file = snapshot(original);
             let at = at.index(file.len());
             prop_assert!(image(&file[..at]).is_err());
@@ -331,7 +331,8 @@ mod tests {
 
         #[test]
         fn junk_after_a_good_preamble_is_an_error(junk: Vec<u8>) {
-            prop_assert!(image(&[&snapshot(Vec::new())[..16], &junk].concat()).is_err());
+            let preamble = &snapshot(Vec::new())[..PREAMBLE_BYTES];
+            prop_assert!(image(&[preamble, &junk].concat()).is_err());
         }
     }
 }
