@@ -1,7 +1,8 @@
 //! Calls to the cluster, and the checks on their answers.
 //!
-//! A write is linearizable if it enters the ledger between its call and its answer, and gets the ledger's reply.
-//! A read is if it shows the ledger's state at a revision no older than any that a client had seen when it began.
+//! A write is linearizable if it enters the ledger between its call and its answer, and gets the
+//! ledger's reply. A read is if it shows the ledger's state at a revision no older than any that a
+//! client had seen when it began.
 
 use std::{collections::HashMap, sync::mpsc, time::Duration};
 
@@ -15,17 +16,25 @@ use baxos_proto::etcd::{
 use bytes::Bytes;
 use prost::Message;
 
-use crate::{Cluster, runtime::Happening, secs};
+use crate::{Cluster, runtime::SimEvent, secs};
 
 /// A quota that nothing reaches. Each command adds its number, which makes it unique.
 const QUOTA: u64 = 1 << 50;
 
+/// Far beyond any request timeout that a scenario waits out.
+const MAX_CALL_TIME: Duration = secs(60);
+
+/// An index into [`Cluster::calls`].
 pub type CallId = usize;
 
+/// What the caller has been told.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Outcome {
+    /// Nothing yet.
     Pending,
+    /// The reply.
     Done(Bytes),
+    /// Whether a write may still run depends on the error.
     Failed(RequestError),
     /// The call was dropped, as by a crash. A write may still take effect.
     Unknown,
@@ -33,33 +42,43 @@ pub enum Outcome {
 
 enum Kind {
     Write(Box<Write>),
-    /// Of this key, and no older than this revision.
-    Read(Bytes, i64),
+    Read {
+        key: Bytes,
+        /// The highest revision that any client had seen when it began.
+        min_revision: i64,
+    },
     Other,
 }
 
+/// One request of one client.
 pub struct Call {
+    /// Where it was sent.
     pub host: usize,
+    /// In true time, as is `ended_at`.
     pub began_at: Duration,
+    /// Equal to `began_at` while it is pending.
     pub ended_at: Duration,
+    /// As the caller sees it.
     pub outcome: Outcome,
     kind: Kind,
-    /// For a write in the ledger: its reply, and the revision after it.
-    pub(crate) due: Option<(Bytes, i64)>,
+    /// For a write that is in the ledger.
+    pub(crate) expected: Option<Expected>,
 }
 
 impl Call {
+    /// Whether it has succeeded.
     pub fn is_done(&self) -> bool {
         matches!(self.outcome, Outcome::Done(_))
     }
 
+    /// Whether it is a [`Cluster::get`].
     pub fn is_read(&self) -> bool {
-        matches!(self.kind, Kind::Read(..))
+        matches!(self.kind, Kind::Read { .. })
     }
 
     /// For a write: it has run, whatever its caller was told.
     pub fn has_run(&self) -> bool {
-        self.due.is_some()
+        self.expected.is_some()
     }
 
     pub(crate) fn write(&self) -> Option<&Write> {
@@ -80,19 +99,39 @@ impl Call {
     }
 }
 
-/// Reports `Unknown` if it is dropped unused.
-struct Answer(CallId, Outcome, mpsc::Sender<(CallId, Outcome)>);
+/// What the ledger's store made of a write.
+pub(crate) struct Expected {
+    pub(crate) reply: Bytes,
+    /// The store's revision after it.
+    pub(crate) revision: i64,
+}
 
-impl Answer {
-    fn give(mut self, result: Result<Bytes, RequestError>) {
-        self.1 = result.map_or_else(Outcome::Failed, Outcome::Done);
+struct Answer {
+    call: CallId,
+    outcome: Outcome,
+}
+
+/// Sends its answer when it is dropped, which is `Unknown` unless another was given.
+struct Responder {
+    call: CallId,
+    outcome: Outcome,
+    sender: mpsc::Sender<Answer>,
+}
+
+impl Responder {
+    fn respond(mut self, result: Result<Bytes, RequestError>) {
+        self.outcome = result.map_or_else(Outcome::Failed, Outcome::Done);
     }
 }
 
-impl Drop for Answer {
+impl Drop for Responder {
     fn drop(&mut self) {
+        let answer = Answer {
+            call: self.call,
+            outcome: self.outcome.clone(),
+        };
         // Nobody listens once the run is over.
-        let _ = self.2.send((self.0, self.1.clone()));
+        let _ = self.sender.send(answer);
     }
 }
 
@@ -101,8 +140,8 @@ pub(crate) struct Clients {
     commands: HashMap<Bytes, CallId>,
     /// The highest revision that any client has been shown.
     pub(crate) seen: i64,
-    sender: mpsc::Sender<(CallId, Outcome)>,
-    answers: mpsc::Receiver<(CallId, Outcome)>,
+    sender: mpsc::Sender<Answer>,
+    answers: mpsc::Receiver<Answer>,
 }
 
 impl Clients {
@@ -125,7 +164,7 @@ impl Clients {
             .expect("validity: a command was delivered that nobody submitted");
         let call = &mut self.calls[id];
         assert!(
-            call.due.is_none(),
+            call.expected.is_none(),
             "exactly once: call {id} is in the log twice"
         );
         assert!(
@@ -137,23 +176,30 @@ impl Clients {
 }
 
 impl Cluster {
+    /// Every call so far, in the order in which they began.
     pub fn calls(&self) -> &[Call] {
         &self.clients.calls
     }
 
     fn call(&mut self, host: usize, kind: Kind, request: Request) -> CallId {
-        let (id, now) = (self.calls().len(), self.now);
+        let id = self.calls().len();
+        let now = self.now;
         self.clients.calls.push(Call {
             host,
             began_at: now,
             ended_at: now,
             outcome: Outcome::Pending,
             kind,
-            due: None,
+            expected: None,
         });
-        let answer = Answer(id, Outcome::Unknown, self.clients.sender.clone());
-        let reply = Reply::new(move |result| answer.give(result));
-        self.schedule(now, host, Happening::Event(Event::Request(request, reply)));
+
+        let responder = Responder {
+            call: id,
+            outcome: Outcome::Unknown,
+            sender: self.clients.sender.clone(),
+        };
+        let reply = Reply::new(move |result| responder.respond(result));
+        self.schedule(now, host, SimEvent::Node(Event::Request(request, reply)));
         id
     }
 
@@ -177,106 +223,103 @@ impl Cluster {
     pub fn put_with(&mut self, host: usize, key: &str, bytes: usize, lease: i64) -> CallId {
         let mut value = self.calls().len().to_string().into_bytes();
         value.resize(bytes.max(value.len()), b' ');
-        let (key, value) = (key.to_owned().into(), value.into());
-        self.write(
-            host,
-            Write::Put(PutRequest {
-                key,
-                value,
-                lease,
-                ..PutRequest::default()
-            }),
-        )
+        let put = PutRequest {
+            key: key.to_owned().into(),
+            value: value.into(),
+            lease,
+            ..PutRequest::default()
+        };
+        self.write(host, Write::Put(put))
     }
 
+    /// Deletes one key, which need not exist.
     pub fn delete(&mut self, host: usize, key: &str) -> CallId {
-        self.write(
-            host,
-            Write::DeleteRange(DeleteRangeRequest {
-                key: key.to_owned().into(),
-                ..Default::default()
-            }),
-        )
+        let delete = DeleteRangeRequest {
+            key: key.to_owned().into(),
+            ..Default::default()
+        };
+        self.write(host, Write::DeleteRange(delete))
     }
 
     /// Drops all history but the newest revision.
     pub fn compact(&mut self, host: usize) -> CallId {
-        self.write(
-            host,
-            Write::Compact(CompactionRequest {
-                revision: self.ledger.revision(),
-                physical: false,
-            }),
-        )
+        let compaction = CompactionRequest {
+            revision: self.ledger.revision(),
+            physical: false,
+        };
+        self.write(host, Write::Compact(compaction))
     }
 
+    /// Grants a lease of `ttl` seconds. The ledger checks that it does not end early.
     pub fn grant(&mut self, host: usize, id: i64, ttl: i64) -> CallId {
         self.write(host, Write::Grant(LeaseGrantRequest { id, ttl }))
     }
 
+    /// Starts a lease's TTL again.
     pub fn renew(&mut self, host: usize, id: i64) -> CallId {
         self.write(host, Write::Renew(LeaseKeepAliveRequest { id }))
     }
 
+    /// Asks for the end of every lease that is overdue when the command runs.
     pub fn expire(&mut self, host: usize) -> CallId {
         self.write(host, Write::Expire(Expire {}))
     }
 
+    /// Whether any lease lives at the end of the ledger.
     pub fn has_leases(&self) -> bool {
         self.ledger.has_leases()
     }
 
-    /// Has each ready member that sees an overdue lease propose its end, as the etcd server does on a timer.
-    pub fn tend_leases(&mut self) {
+    /// Has each ready member that sees an overdue lease propose its end, as the etcd server does on
+    /// a timer.
+    pub fn expire_overdue_leases(&mut self) {
         for index in 0..self.hosts.len() {
             let host = &self.hosts[index];
             let Some(replica) = host.replica().filter(|_| host.is_ready()) else {
                 continue;
             };
-            if replica
-                .reader
-                .view()
-                .has_overdue_lease(replica.node.core().time())
-            {
+            let time = replica.node.core().time();
+            if replica.reader.view().has_overdue_lease(time) {
                 self.expire(index);
             }
         }
     }
 
+    /// A linearizable read of one key.
     pub fn get(&mut self, host: usize, key: &str) -> CallId {
         let range = RangeRequest {
             key: key.to_owned().into(),
             ..RangeRequest::default()
         };
         let request = Request::Read(Some(range.encode_to_vec().into()));
-        self.call(host, Kind::Read(range.key, self.clients.seen), request)
+        let kind = Kind::Read {
+            key: range.key,
+            min_revision: self.clients.seen,
+        };
+        self.call(host, kind, request)
     }
 
+    /// Asks for a membership change. The reply is the text of its refusal, or empty.
     pub fn change(&mut self, host: usize, change: Change) -> CallId {
         self.trace(host, format_args!("is asked for {change:?}"));
-        self.call(
-            host,
-            Kind::Other,
-            Request::Submit(Entry::Change(Box::new(change)), Growth::None),
-        )
+        let entry = Entry::Change(Box::new(change));
+        self.call(host, Kind::Other, Request::Submit(entry, Growth::None))
     }
 
     /// Has every member hash its state. The marker is the id of the call.
     pub(crate) fn mark(&mut self, host: usize) -> CallId {
-        self.call(
-            host,
-            Kind::Other,
-            Request::Submit(Entry::Marker(self.calls().len() as u64), Growth::None),
-        )
+        let entry = Entry::Marker(self.calls().len() as u64);
+        self.call(host, Kind::Other, Request::Submit(entry, Growth::None))
     }
 
+    /// Ends once the host's snapshot covers all that it has delivered.
     pub fn take_snapshot(&mut self, host: usize) -> CallId {
         self.call(host, Kind::Other, Request::Snapshot)
     }
 
     /// Runs until a call has ended.
     pub fn outcome(&mut self, call: CallId) -> Outcome {
-        self.run_until(secs(60), "a call ends", |cluster| {
+        self.run_until(MAX_CALL_TIME, "a call ends", |cluster| {
             cluster.calls()[call].outcome != Outcome::Pending
         });
         self.calls()[call].outcome.clone()
@@ -291,49 +334,62 @@ impl Cluster {
         }
     }
 
+    /// Ends the calls that have been answered, and checks each answer.
     pub(crate) fn collect_answers(&mut self) {
-        while let Ok((id, outcome)) = self.clients.answers.try_recv() {
-            self.trace(
-                self.calls()[id].host,
-                format_args!("ends call {id}: {outcome:?}"),
-            );
+        while let Ok(Answer { call: id, outcome }) = self.clients.answers.try_recv() {
+            let host = self.calls()[id].host;
+            self.trace(host, format_args!("ends call {id}: {outcome:?}"));
+
             let call = &mut self.clients.calls[id];
-            (call.outcome, call.ended_at) = (outcome, self.now);
+            call.outcome = outcome;
+            call.ended_at = self.now;
             assert!(
-                !call.was_refused() || call.due.is_none(),
+                !call.was_refused() || !call.has_run(),
                 "validity: call {id} was refused after it ran"
             );
-            let shown = match (&call.outcome, &call.kind) {
-                (Outcome::Done(reply), Kind::Write(_)) => {
-                    let (due, revision) = call
-                        .due
-                        .as_ref()
-                        .expect("validity: a write was answered before it was decided");
-                    assert_eq!(
-                        reply, due,
-                        "linearizability: write {id} got the wrong reply"
-                    );
-                    *revision
-                }
-                (Outcome::Done(reply), Kind::Read(key, oldest)) => {
-                    let response: RangeResponse =
-                        decode_reply(reply.clone()).expect("a read of one key succeeds");
-                    let revision = response.header.expect("a response has a header").revision;
-                    assert!(
-                        revision >= *oldest,
-                        "linearizability: read {id} is at {revision}, after {oldest} was seen"
-                    );
-                    let due = self.ledger.value_at(key, revision);
-                    assert_eq!(
-                        response.kvs.first(),
-                        due,
-                        "linearizability: read {id} got the wrong value"
-                    );
-                    revision
-                }
-                _ => 0,
-            };
-            self.clients.seen = self.clients.seen.max(shown);
+
+            if let Some(shown) = self.check_reply(id) {
+                self.clients.seen = self.clients.seen.max(shown);
+            }
+        }
+    }
+
+    /// Returns the revision that the caller has been shown, if any.
+    fn check_reply(&self, id: CallId) -> Option<i64> {
+        let call = &self.calls()[id];
+        let Outcome::Done(reply) = &call.outcome else {
+            return None;
+        };
+
+        match &call.kind {
+            Kind::Write(_) => {
+                let Some(expected) = &call.expected else {
+                    panic!("validity: a write was answered before it was decided");
+                };
+                assert_eq!(
+                    *reply, expected.reply,
+                    "linearizability: write {id} got the wrong reply"
+                );
+                Some(expected.revision)
+            }
+            Kind::Read { key, min_revision } => {
+                let response: RangeResponse =
+                    decode_reply(reply.clone()).expect("a read of one key succeeds");
+                let revision = response.header.expect("a response has a header").revision;
+                assert!(
+                    revision >= *min_revision,
+                    "linearizability: read {id} is at {revision}, after {min_revision} was seen"
+                );
+
+                let expected = self.ledger.value_at(key, revision);
+                assert_eq!(
+                    response.kvs.first(),
+                    expected,
+                    "linearizability: read {id} got the wrong value"
+                );
+                Some(revision)
+            }
+            Kind::Other => None,
         }
     }
 }

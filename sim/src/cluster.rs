@@ -1,31 +1,46 @@
 //! The hosts, and the passing of time.
 
-use std::{cmp::Ordering, collections::BinaryHeap, fmt, time::Duration};
+use std::collections::{BTreeMap, BinaryHeap};
+use std::{cmp::Ordering, fmt, time::Duration};
 
 use baxos_consensus::{
     Choice, Member, MemberId, Membership, MembershipSchedule, Mode, Time, Version,
 };
 use baxos_engine::found;
 use baxos_kv::Store;
-use rand::SeedableRng;
+use rand::{RngExt, SeedableRng};
 
-use crate::{
-    Host, Network, Random, clients::Clients, ledger::Ledger, ms, runtime::Happening, secs,
-};
+use crate::{Host, Network, Random, clients::Clients, ledger::Ledger, ms, runtime::SimEvent, secs};
 
+/// A run has only one cluster, so any id will do.
+const CLUSTER_ID: u64 = 1;
+/// How often [`Cluster::run_until`] looks at its condition.
+const CHECK_INTERVAL: Duration = ms(20);
+
+/// All that is fixed before a run begins.
 #[derive(Clone, Debug)]
 pub struct Setup {
+    /// The source of all chance in the run.
     pub seed: u64,
+    /// How many found the cluster.
     pub members: usize,
+    /// Of every member.
     pub mode: Mode,
+    /// How many choices may be in flight. With a small one, membership changes govern soon.
     pub window: u64,
-    /// The newest cluster version that the founders know. Hosts that are added later know the newest of all.
+    /// The newest cluster version that the founders know. Hosts that are added later know the
+    /// newest of all.
     pub version: Version,
+    /// A member takes a snapshot when its log passes this size.
     pub snapshot_after_bytes: u64,
+    /// A write that has not been ordered by then expires.
     pub request_timeout: Duration,
+    /// How often small files are checked for damage.
     pub scrub_interval: Duration,
-    /// A process may take this long to get round to its input, so that it meets several events at once.
+    /// A process may take this long to get round to its input, so that it meets several events at
+    /// once.
     pub lag: Duration,
+    /// The links as they are at the start.
     pub network: Network,
     /// Prints all that happens.
     pub trace: bool,
@@ -50,18 +65,27 @@ impl Setup {
     }
 }
 
+/// Differs, almost surely, between runs that differ at all.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Fingerprint {
+    events: u64,
+    next_random: u64,
+}
+
+/// An event in the queue. The earliest is the greatest.
 struct Scheduled {
-    /// When, and then in which order.
-    key: (Duration, u64),
+    at: Duration,
+    /// Orders the events of one instant.
+    sequence: u64,
     host: usize,
     /// The process that it is for; `None` for whichever runs then.
-    life: Option<u64>,
-    what: Box<Happening>,
+    process_id: Option<u64>,
+    event: Box<SimEvent>,
 }
 
 impl Ord for Scheduled {
     fn cmp(&self, other: &Self) -> Ordering {
-        other.key.cmp(&self.key)
+        (other.at, other.sequence).cmp(&(self.at, self.sequence))
     }
 }
 
@@ -73,23 +97,28 @@ impl PartialOrd for Scheduled {
 
 impl PartialEq for Scheduled {
     fn eq(&self, other: &Self) -> bool {
-        self.key == other.key
+        self.cmp(other).is_eq()
     }
 }
 
 impl Eq for Scheduled {}
 
+/// Hosts, the network between them, their clients, and the checks on all of it.
 pub struct Cluster {
+    /// Scenarios name a host by its index here.
     pub hosts: Vec<Host>,
+    /// May be changed at any moment.
     pub network: Network,
     pub(crate) setup: Setup,
+    /// The true time, which no member can see.
     pub(crate) now: Duration,
     pub(crate) random: Random,
     pub(crate) ledger: Ledger,
     pub(crate) clients: Clients,
     /// Where each id is called, also after its disk has gone.
-    pub(crate) addresses: Vec<(MemberId, usize)>,
-    agenda: BinaryHeap<Scheduled>,
+    pub(crate) addresses: BTreeMap<MemberId, usize>,
+    queue: BinaryHeap<Scheduled>,
+    /// How many events have been queued.
     scheduled: u64,
 }
 
@@ -103,30 +132,28 @@ impl Cluster {
             random: Random::seed_from_u64(setup.seed),
             ledger: Ledger::new(&setup),
             clients: Clients::new(),
-            addresses: Vec::new(),
-            agenda: BinaryHeap::new(),
+            addresses: BTreeMap::new(),
+            queue: BinaryHeap::new(),
             scheduled: 0,
             setup,
         };
-        let hosts: Vec<_> = (0..cluster.setup.members)
-            .map(|_| cluster.add_host())
-            .collect();
-        cluster
-            .hosts
-            .iter_mut()
-            .for_each(|host| host.release = cluster.setup.version);
-        let founders = Membership::found(hosts.into_iter().map(|host| cluster.describe(host)))
-            .expect("they differ");
-        let (schedule, founder) = (
-            MembershipSchedule::new(founders, cluster.setup.window),
-            &cluster.hosts[0],
-        );
+
+        let version = cluster.setup.version;
+        for _ in 0..cluster.setup.members {
+            let host = cluster.add_host();
+            cluster.hosts[host].release = version;
+        }
+        let members = (0..cluster.setup.members).map(|host| cluster.describe(host));
+        let founders = Membership::found(members).expect("they differ");
+        let schedule = MembershipSchedule::new(founders, cluster.setup.window);
+
+        let founder = &cluster.hosts[0];
         found(
             &founder.disk,
             &mut Store::default(),
-            1,
+            CLUSTER_ID,
             schedule.clone(),
-            cluster.setup.version,
+            version,
             founder.wall_ms(cluster.now),
         )
         .expect("it is new");
@@ -170,30 +197,21 @@ impl Cluster {
 
     /// The newest membership that any member has delivered.
     pub fn membership(&self) -> &Membership {
-        self.ledger.schedule.newest().1
+        &self.ledger.schedule.latest().membership
     }
 
     /// The hosts of its members.
     pub fn members(&self) -> Vec<usize> {
-        self.membership()
-            .members()
-            .iter()
-            .filter_map(|member| self.host_of(member.id))
-            .collect()
+        let ids = self.membership().members().iter().map(|member| member.id);
+        ids.filter_map(|id| self.host_of(id)).collect()
     }
 
     /// The host that most running members take for the proposer.
     pub fn proposer(&self) -> Option<usize> {
-        let named: Vec<_> = self
-            .hosts
-            .iter()
-            .filter_map(|host| host.node()?.core().proposer())
-            .collect();
-        self.host_of(
-            *named
-                .iter()
-                .max_by_key(|id| named.iter().filter(|other| other == id).count())?,
-        )
+        let nodes = self.hosts.iter().filter_map(Host::node);
+        let named: Vec<_> = nodes.filter_map(|node| node.core().proposer()).collect();
+        let mentions = |id: &&MemberId| named.iter().filter(|other| other == id).count();
+        self.host_of(*named.iter().max_by_key(mentions)?)
     }
 
     /// The last choice that any member has delivered.
@@ -211,13 +229,17 @@ impl Cluster {
         self.ledger.time()
     }
 
+    /// The true time since the run began.
     pub fn now(&self) -> Duration {
         self.now
     }
 
-    /// Differs, almost surely, between runs that differ at all.
-    pub fn fingerprint(&mut self) -> (u64, u64) {
-        (self.scheduled, rand::RngExt::random(&mut self.random))
+    /// For comparing runs. It draws a random number, so take it at the end.
+    pub fn fingerprint(&mut self) -> Fingerprint {
+        Fingerprint {
+            events: self.scheduled,
+            next_random: self.random.random(),
+        }
     }
 
     pub(crate) fn trace(&self, host: usize, what: fmt::Arguments<'_>) {
@@ -227,55 +249,61 @@ impl Cluster {
     }
 
     /// For the process that runs on the host now.
-    pub(crate) fn schedule(&mut self, at: Duration, host: usize, what: Happening) {
-        self.push(at, host, Some(self.hosts[host].life), Box::new(what));
+    pub(crate) fn schedule(&mut self, at: Duration, host: usize, event: SimEvent) {
+        self.push(at, host, Some(self.hosts[host].process_id), event);
     }
 
     pub(crate) fn push(
         &mut self,
         at: Duration,
         host: usize,
-        life: Option<u64>,
-        what: Box<Happening>,
+        process_id: Option<u64>,
+        event: SimEvent,
     ) {
         self.scheduled += 1;
-        self.agenda.push(Scheduled {
-            key: (at, self.scheduled),
+        self.queue.push(Scheduled {
+            at,
+            sequence: self.scheduled,
             host,
-            life,
-            what,
+            process_id,
+            event: Box::new(event),
         });
     }
 
+    /// Lets true time pass, taking the hosts' deadlines and the queued events in order.
     pub fn run_for(&mut self, duration: Duration) {
         let end = self.now + duration;
         loop {
-            let (mut wake_at, mut sleeper) = (Duration::MAX, 0);
-            for (index, host) in self.hosts.iter().enumerate() {
-                let at = host.wake_at.max(host.paused_until);
-                if at < wake_at {
-                    (wake_at, sleeper) = (at, index);
-                }
-            }
-            let next_at = self.agenda.peek().map_or(Duration::MAX, |next| next.key.0);
-            if wake_at.min(next_at) > end {
+            let due_at = |host: &Host| host.wake_at.max(host.paused_until);
+            let deadlines = self.hosts.iter().map(due_at).zip(0..);
+            let (wake_at, sleeper) = deadlines.min().expect("a cluster has a host");
+            let event_at = self.queue.peek().map_or(Duration::MAX, |next| next.at);
+            if wake_at.min(event_at) > end {
                 self.now = end;
                 return;
             }
-            self.now = self.now.max(wake_at.min(next_at));
-            if wake_at < next_at {
+
+            self.now = self.now.max(wake_at.min(event_at));
+            if wake_at < event_at {
                 self.wake(sleeper);
-            } else if let Some(Scheduled {
-                host, life, what, ..
-            }) = self.agenda.pop()
-            {
-                match self.hosts[host].paused_until {
-                    _ if life.is_some_and(|life| life != self.hosts[host].life) => {}
-                    until if self.now < until => self.push(until, host, life, what),
-                    _ => self.happen(host, *what),
-                }
+            } else if let Some(next) = self.queue.pop() {
+                self.run_event(next);
             }
             self.collect_answers();
+        }
+    }
+
+    /// An event dies with the process that it was for, and waits while that is paused.
+    fn run_event(&mut self, next: Scheduled) {
+        let host = &self.hosts[next.host];
+        if next.process_id.is_some_and(|id| id != host.process_id) {
+            return;
+        }
+
+        if self.now < host.paused_until {
+            self.push(host.paused_until, next.host, next.process_id, *next.event);
+        } else {
+            self.dispatch(next.host, *next.event);
         }
     }
 
@@ -292,7 +320,7 @@ impl Cluster {
                 self.now < deadline,
                 "progress: waited {limit:?} in vain until {what}\n{self}"
             );
-            self.run_for(ms(20));
+            self.run_for(CHECK_INTERVAL);
         }
     }
 }
@@ -305,6 +333,7 @@ impl fmt::Display for Cluster {
             self.now,
             self.decided()
         )?;
+
         for (index, host) in self.hosts.iter().enumerate() {
             write!(formatter, "  m{index} {:?}: ", host.member)?;
             match host.node() {

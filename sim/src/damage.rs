@@ -3,20 +3,23 @@
 use baxos_consensus::{Message, Version};
 use baxos_engine::{StorageError, decode_frame};
 
-use crate::{Cluster, FakeDisk};
+use crate::{Cluster, FakeDisk, LostEnd};
 
 impl Cluster {
     /// Starts a host again with an empty disk.
     pub fn wipe(&mut self, index: usize) {
         self.trace(index, format_args!("is wiped"));
         let host = &mut self.hosts[index];
-        (host.disk, host.member, host.has_forgotten) = (FakeDisk::new(index), None, false);
+        host.disk = FakeDisk::new(index);
+        host.member = None;
+        host.has_forgotten = false;
         host.release = Version::NEWEST;
         self.ledger.corrupted.retain(|&host| host != index);
         self.start(index);
     }
 
-    /// Flips a synced bit under a running member, and starts it again. It must refuse, naming file and place.
+    /// Flips a synced bit under a running member, and starts it again. It must refuse, naming file
+    /// and place.
     pub fn corrupt(&mut self, index: usize, file: &str, at: usize) {
         self.trace(index, format_args!("has byte {at} of its {file} corrupted"));
         self.hosts[index].disk.flip_bit(file, at);
@@ -24,25 +27,28 @@ impl Cluster {
     }
 
     /// The same, but all of the log from a synced byte on is gone, or reads as zeroes.
-    pub fn lose_end_of_log(&mut self, index: usize, at: usize, zeroed: bool) {
+    pub fn lose_end_of_log(&mut self, index: usize, at: usize, how: LostEnd) {
         self.trace(index, format_args!("loses its log from byte {at} on"));
-        self.hosts[index].disk.lose_end("log", at, zeroed);
+        self.hosts[index].disk.lose_end("log", at, how);
         self.require_refusal(index, "log", at);
     }
 
     fn require_refusal(&mut self, index: usize, file: &str, at: usize) {
-        self.hosts[index].disk.mend();
+        self.hosts[index].disk.clear_faults();
         self.ledger.corrupted.push(index);
         self.hosts[index].exit = None;
         self.start(index);
-        let named = matches!(
-            &self.hosts[index].exit,
-            Some(StorageError::Corrupt { path, offset, .. }) if path.ends_with(file) && *offset <= at as u64
-        );
+
+        let exit = &self.hosts[index].exit;
+        let is_named = match exit {
+            Some(StorageError::Corrupt { path, offset, .. }) => {
+                path.ends_with(file) && *offset <= at as u64
+            }
+            _ => false,
+        };
         assert!(
-            named,
-            "corruption: m{index} missed byte {at} of its {file}: {:?}",
-            self.hosts[index].exit
+            is_named,
+            "corruption: m{index} missed byte {at} of its {file}: {exit:?}"
         );
     }
 
@@ -59,23 +65,26 @@ impl Cluster {
             .any(|host| self.hosts[host].disk.has_rot())
     }
 
-    /// Starts a host again from a copy of its disk, since which its peers have seen it go on. It must never vote.
+    /// Starts a host again from a copy of its disk, since which its peers have seen it go on. It
+    /// must never vote.
     pub fn put_back(&mut self, index: usize, copy: FakeDisk) {
         self.trace(index, format_args!("is put back from an older copy"));
-        (self.hosts[index].disk, self.hosts[index].has_forgotten) = (copy, true);
+        self.hosts[index].disk = copy;
+        self.hosts[index].has_forgotten = true;
         self.ledger.corrupted.push(index);
         self.start(index);
     }
 
     /// Starts such a host on its real disk again.
     pub fn bring_back(&mut self, index: usize, real: FakeDisk) {
-        (self.hosts[index].disk, self.hosts[index].has_forgotten) = (real, false);
+        self.hosts[index].disk = real;
+        self.hosts[index].has_forgotten = false;
         self.ledger.corrupted.retain(|&host| host != index);
         self.start(index);
     }
 
-    /// Checks a frame that a host sends.
-    pub(crate) fn check_abstention(&self, index: usize, frame: &[u8]) {
+    /// Checks a frame that a host sends: an older copy must take no part in any quorum.
+    pub(crate) fn check_does_not_vote(&self, index: usize, frame: &[u8]) {
         use Message::{Accept, Highest, Prepare, Probe, Promise, Propose};
         if self.hosts[index].has_forgotten {
             let message = decode_frame(frame).expect("a member reads its own frames");

@@ -11,13 +11,32 @@ use rand::RngExt;
 
 use crate::Random;
 
+/// The room on a disk without a limit: more than any run writes.
+const UNLIMITED_BYTES: usize = 1 << 40;
+/// Where a log and a snapshot state their format, after the magic.
+const FORMAT_AT: usize = 8;
+/// The witness's file.
+const WITNESS: &str = "synced";
+
+/// How a file has lost an end that was synced.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LostEnd {
+    /// The file is shorter.
+    Truncated,
+    /// The file keeps its length.
+    Zeroed,
+}
+
 /// What a power loss makes of the bytes that were not synced.
 #[derive(Clone, Copy, Debug)]
 pub enum Tail {
+    /// None of them is left.
     Lost,
+    /// Only their beginning is.
     CutShort,
     /// The file keeps its length, with zeroes in some or all of the tail.
     Zeroed,
+    /// The file keeps its length, with random bytes in some of the tail.
     Garbled,
 }
 
@@ -32,15 +51,51 @@ struct Contents {
     is_rotten: bool,
 }
 
+impl Contents {
+    fn lose_power(&mut self, tail: Tail, random: &mut Random) {
+        let bytes = &mut self.bytes;
+
+        // An overwrite may be torn: new bytes up to some point, and old ones after it.
+        if let Some(old) = self.overwritten.take() {
+            let kept = match tail {
+                Tail::Lost => 0,
+                _ => random.random_range(0..=bytes.len()),
+            };
+            *bytes = [&bytes[..kept], old.get(kept..).unwrap_or_default()].concat();
+            self.synced = bytes.len();
+        }
+        for range in self.abandoned.drain(..) {
+            bytes[range].fill(0);
+        }
+
+        let start = random.random_range(self.synced..=bytes.len());
+        let end = random.random_range(start..=bytes.len());
+        match tail {
+            Tail::Lost => bytes.truncate(self.synced),
+            Tail::CutShort => bytes.truncate(start),
+            Tail::Zeroed if random.random() => bytes[self.synced..].fill(0),
+            Tail::Zeroed => bytes[start..end].fill(0),
+            Tail::Garbled => bytes[start..end].fill_with(|| random.random()),
+        }
+        self.synced = bytes.len();
+    }
+}
+
 type Inode = Arc<Mutex<Contents>>;
+
+struct NameChange {
+    name: String,
+    /// `None` removes the name.
+    inode: Option<Inode>,
+}
 
 #[derive(Default)]
 struct State {
     names: BTreeMap<String, Inode>,
     durable_names: BTreeMap<String, Inode>,
-    unsynced_names: Vec<(String, Option<Inode>)>,
+    unsynced_names: Vec<NameChange>,
     /// Every change fails once this many more have been made.
-    fuse: Option<u32>,
+    changes_left: Option<u32>,
     next_sync_fails: bool,
     /// How much more can be written, whatever is removed meanwhile.
     free_bytes: Option<usize>,
@@ -50,23 +105,19 @@ struct State {
 
 impl State {
     fn room(&self) -> usize {
-        let used = || {
-            self.names
-                .values()
-                .map(|inode| inode.lock().bytes.len())
-                .sum()
-        };
-        let left = self
-            .capacity
-            .map(|capacity| capacity.saturating_sub(used()));
-        left.into_iter()
-            .chain(self.free_bytes)
+        let sizes = self.names.values().map(|inode| inode.lock().bytes.len());
+        let by_capacity = self.capacity.map(|all| all.saturating_sub(sizes.sum()));
+        let limits = [by_capacity, self.free_bytes];
+        limits
+            .into_iter()
+            .flatten()
             .min()
-            .unwrap_or(1 << 40)
+            .unwrap_or(UNLIMITED_BYTES)
     }
 
+    /// Counts one change towards the disk's death.
     fn change(&mut self) -> io::Result<()> {
-        if let Some(left) = &mut self.fuse {
+        if let Some(left) = &mut self.changes_left {
             *left = left
                 .checked_sub(1)
                 .ok_or_else(|| io::Error::other("the disk has gone"))?;
@@ -85,7 +136,8 @@ impl State {
 
     fn link(&mut self, name: &str, inode: Option<Inode>) {
         set(&mut self.names, name, inode.clone());
-        self.unsynced_names.push((name.to_owned(), inode));
+        let name = name.to_owned();
+        self.unsynced_names.push(NameChange { name, inode });
     }
 }
 
@@ -96,6 +148,7 @@ fn set(names: &mut BTreeMap<String, Inode>, name: &str, inode: Option<Inode>) {
     };
 }
 
+/// A host's disk. Clones share its files.
 #[derive(Clone)]
 pub struct FakeDisk {
     path: PathBuf,
@@ -112,9 +165,10 @@ impl FakeDisk {
 
     /// Lets this many more changes through, and fails all others until the process has ended.
     pub(crate) fn fail_after(&self, changes: u32) {
-        self.state.lock().fuse = Some(changes);
+        self.state.lock().changes_left = Some(changes);
     }
 
+    /// The bytes that this sync was for stay readable, and are lost with the power.
     pub fn fail_next_sync(&self) {
         self.state.lock().next_sync_fails = true;
     }
@@ -124,20 +178,17 @@ impl FakeDisk {
         self.state.lock().free_bytes = free_bytes;
     }
 
+    /// Limits the files' total size. Unlike with `limit_space`, removing a file makes room.
     pub fn set_capacity(&self, bytes: usize) {
         self.state.lock().capacity = Some(bytes);
     }
 
     /// The files as they are at this instant, as a volume snapshot would have them.
     pub fn copy(&self) -> Self {
-        let copy = |inode: &Inode| Arc::new(Mutex::new(inode.lock().clone()));
-        let names: BTreeMap<_, _> = self
-            .state
-            .lock()
-            .names
-            .iter()
-            .map(|(name, inode)| (name.clone(), copy(inode)))
-            .collect();
+        let mut names = BTreeMap::new();
+        for (name, inode) in &self.state.lock().names {
+            names.insert(name.clone(), Arc::new(Mutex::new(inode.lock().clone())));
+        }
         let state = State {
             durable_names: names.clone(),
             names,
@@ -151,43 +202,43 @@ impl FakeDisk {
 
     /// The format that a log or a snapshot states.
     pub fn format(&self, name: &str) -> Version {
-        Version(self.state.lock().names[name].lock().bytes[8].into())
+        Version(self.state.lock().names[name].lock().bytes[FORMAT_AT].into())
     }
 
     /// Whether a file with a flipped bit could still be read, now or after a power loss.
     pub fn has_rot(&self) -> bool {
         let state = self.state.lock();
-        state
-            .names
-            .values()
-            .chain(state.durable_names.values())
-            .any(|inode| inode.lock().is_rotten)
+        let mut inodes = state.names.values().chain(state.durable_names.values());
+        inodes.any(|inode| inode.lock().is_rotten)
     }
 
-    pub(crate) fn mend(&self) {
+    pub(crate) fn clear_faults(&self) {
         let mut state = self.state.lock();
-        (state.fuse, state.next_sync_fails, state.free_bytes) = (None, false, None);
+        state.changes_left = None;
+        state.next_sync_fails = false;
+        state.free_bytes = None;
     }
 
-    /// Says whether the fuse had blown.
-    pub(crate) fn replace_fuse(&self) -> bool {
-        self.state.lock().fuse.take_if(|left| *left == 0).is_some()
+    /// Makes a disk that has died work again, and says whether it had.
+    pub(crate) fn revive(&self) -> bool {
+        self.state
+            .lock()
+            .changes_left
+            .take_if(|left| *left == 0)
+            .is_some()
+    }
+
+    fn inode(&self, name: &str) -> Option<Inode> {
+        self.state.lock().names.get(name).cloned()
     }
 
     pub(crate) fn contents(&self, name: &str) -> Option<Vec<u8>> {
-        self.state
-            .lock()
-            .names
-            .get(name)
-            .map(|inode| inode.lock().bytes.clone())
+        self.inode(name).map(|inode| inode.lock().bytes.clone())
     }
 
+    /// How much of a file would outlive a power loss; 0 if it is missing.
     pub fn synced_bytes(&self, name: &str) -> usize {
-        self.state
-            .lock()
-            .names
-            .get(name)
-            .map_or(0, |inode| inode.lock().synced)
+        self.inode(name).map_or(0, |inode| inode.lock().synced)
     }
 
     pub(crate) fn flip_bit(&self, name: &str, offset: usize) {
@@ -197,10 +248,13 @@ impl FakeDisk {
         contents.is_rotten = true;
     }
 
-    pub(crate) fn lose_end(&self, name: &str, offset: usize, zeroed: bool) {
+    pub(crate) fn lose_end(&self, name: &str, offset: usize, how: LostEnd) {
         let inode = self.state.lock().names[name].clone();
         let mut contents = inode.lock();
-        let length = if zeroed { contents.bytes.len() } else { offset };
+        let length = match how {
+            LostEnd::Truncated => offset,
+            LostEnd::Zeroed => contents.bytes.len(),
+        };
         // The first lost byte may have been a zero.
         let first = !contents.bytes[offset];
         contents.bytes.truncate(offset);
@@ -213,47 +267,23 @@ impl FakeDisk {
     /// Each unsynced change of a name is kept or lost by itself.
     pub(crate) fn lose_power(&self, tail: Tail, random: &mut Random) {
         let state = &mut *self.state.lock();
-        for (name, inode) in state.unsynced_names.drain(..).filter(|_| random.random()) {
-            set(&mut state.durable_names, &name, inode);
+        for change in state.unsynced_names.drain(..) {
+            if random.random() {
+                set(&mut state.durable_names, &change.name, change.inode);
+            }
         }
+
         state.names = state.durable_names.clone();
         for inode in state.names.values() {
-            let Contents {
-                bytes,
-                synced,
-                abandoned,
-                overwritten,
-                ..
-            } = &mut *inode.lock();
-            if let Some(old) = overwritten.take() {
-                let kept = if matches!(tail, Tail::Lost) {
-                    0
-                } else {
-                    random.random_range(0..=bytes.len())
-                };
-                *bytes = [&bytes[..kept], old.get(kept..).unwrap_or_default()].concat();
-                *synced = bytes.len();
-            }
-            abandoned.drain(..).for_each(|range| bytes[range].fill(0));
-            let start = random.random_range(*synced..=bytes.len());
-            let end = random.random_range(start..=bytes.len());
-            match tail {
-                Tail::Lost => bytes.truncate(*synced),
-                Tail::CutShort => bytes.truncate(start),
-                Tail::Zeroed if random.random() => bytes[*synced..].fill(0),
-                Tail::Zeroed => bytes[start..end].fill(0),
-                Tail::Garbled => bytes[start..end].fill_with(|| random.random()),
-            }
-            *synced = bytes.len();
+            inode.lock().lose_power(tail, random);
         }
     }
 }
 
 impl Disk for FakeDisk {
     fn read(&self, name: &str) -> io::Result<Option<Box<dyn Read + Send>>> {
-        Ok(self
-            .contents(name)
-            .map(|bytes| Box::new(Cursor::new(bytes)) as _))
+        let bytes = self.contents(name);
+        Ok(bytes.map(|bytes| Box::new(Cursor::new(bytes)) as _))
     }
 
     fn read_uncached(&self, name: &str) -> io::Result<Option<Box<dyn Read + Send>>> {
@@ -273,12 +303,8 @@ impl Disk for FakeDisk {
     }
 
     fn size(&self, name: &str) -> io::Result<u64> {
-        Ok(self
-            .state
-            .lock()
-            .names
-            .get(name)
-            .map_or(0, |inode| inode.lock().bytes.len() as u64))
+        let inode = self.inode(name);
+        Ok(inode.map_or(0, |inode| inode.lock().bytes.len() as u64))
     }
 
     fn free_bytes(&self) -> io::Result<u64> {
@@ -286,7 +312,8 @@ impl Disk for FakeDisk {
     }
 
     fn create(&self, name: &str) -> io::Result<Box<dyn DiskFile>> {
-        let (mut state, inode) = (self.state.lock(), Inode::default());
+        let mut state = self.state.lock();
+        let inode = Inode::default();
         state.change()?;
         state.link(name, Some(inode.clone()));
         Ok(Box::new(FakeFile {
@@ -312,21 +339,17 @@ impl Disk for FakeDisk {
     }
 
     fn sync(&self, name: &str) -> io::Result<()> {
-        let inode = self
-            .state
-            .lock()
-            .names
-            .get(name)
-            .cloned()
-            .ok_or(ErrorKind::NotFound)?;
-        // Only the witness is overwritten. It is synced so often that it would use up the faults meant for the log.
-        if name == "synced" {
+        let inode = self.inode(name).ok_or(ErrorKind::NotFound)?;
+        // Only the witness is overwritten. It is synced so often that it would use up the faults
+        // meant for the log.
+        if name == WITNESS {
             let state = self.state.lock();
-            if state.next_sync_fails || state.fuse == Some(0) {
+            if state.next_sync_fails || state.changes_left == Some(0) {
                 return Err(io::Error::other("the sync failed"));
             }
             let mut contents = inode.lock();
-            (contents.overwritten, contents.synced) = (None, contents.bytes.len());
+            contents.overwritten = None;
+            contents.synced = contents.bytes.len();
             return Ok(());
         }
         FakeFile {
@@ -374,7 +397,8 @@ impl Write for FakeFile {
 
 impl DiskFile for FakeFile {
     fn sync(&mut self) -> io::Result<()> {
-        let (outcome, mut contents) = (self.disk.lock().sync(), self.inode.lock());
+        let outcome = self.disk.lock().sync();
+        let mut contents = self.inode.lock();
         let unsynced = contents.synced..contents.bytes.len();
         match outcome {
             Ok(()) => contents.synced = unsynced.end,

@@ -13,23 +13,31 @@ use crate::{FakeDisk, Tail, ms};
 /// What a true wall clock reads when a run begins.
 const EPOCH_MS: u64 = 1_800_000_000_000;
 
+/// How a process is ended from outside.
 #[derive(Clone, Copy, Debug)]
 pub enum Crash {
     /// The page cache survives.
     Kill,
+    /// Only what was fsynced is sure to survive.
     PowerLoss(Tail),
 }
 
+/// One machine. Its public fields are faults, which a scenario may set at any moment.
 pub struct Host {
+    /// Outlives the processes.
     pub disk: FakeDisk,
+    /// How long a group of disk jobs takes, with its fsync.
     pub sync_time: Duration,
+    /// No disk job ends before this.
     pub disk_hangs_until: Duration,
     pub(crate) machine_stalls_until: Duration,
     /// How long the state machine takes for each task, one after the other.
     pub task_time: Duration,
+    /// Every call of the state machine fails before this.
     pub machine_fails_until: Duration,
     /// The process does nothing before this, though its clocks run.
     pub paused_until: Duration,
+    /// How far its date is ahead of the true one.
     pub clock_error_ms: i64,
     /// The monotonic clock of the next process runs this many times too fast.
     pub clock_speed: u32,
@@ -42,7 +50,7 @@ pub struct Host {
     /// The id on its disk.
     pub(crate) member: Option<MemberId>,
     /// Counts the processes, so that nothing meant for one reaches the next.
-    pub(crate) life: u64,
+    pub(crate) process_id: u64,
     pub(crate) process: Process,
     /// When the process must be polled, or the next one started.
     pub(crate) wake_at: Duration,
@@ -50,10 +58,14 @@ pub struct Host {
 
 pub(crate) enum Process {
     Down,
-    Blank { joining: bool },
+    /// It has no cluster yet. `joining` is set while it fetches a snapshot.
+    Blank {
+        joining: bool,
+    },
     Running(Box<Replica>),
 }
 
+/// What the real replica spreads over its threads.
 pub(crate) struct Replica {
     pub(crate) node: Node,
     pub(crate) log: Log,
@@ -63,8 +75,9 @@ pub(crate) struct Replica {
     pub(crate) started_at: Duration,
     pub(crate) clock_speed: u32,
     pub(crate) machine_busy_until: Duration,
-    /// The jobs that the disk is at, and those that came since.
+    /// The jobs that the disk is at.
     pub(crate) writing: Vec<DiskJob>,
+    /// Those that came since, which will share the next fsync.
     pub(crate) jobs: Vec<DiskJob>,
     pub(crate) tasks: VecDeque<Task>,
     /// Its decisions up to here have been compared with the ledger.
@@ -87,12 +100,13 @@ impl Host {
             has_forgotten: false,
             exit: None,
             member: None,
-            life: 0,
+            process_id: 0,
             process: Process::Down,
             wake_at: crate::FOREVER,
         }
     }
 
+    /// The id on its disk, once a process has started there.
     pub fn member(&self) -> Option<MemberId> {
         self.member
     }
@@ -102,6 +116,7 @@ impl Host {
         self.replica().map(|replica| &replica.node)
     }
 
+    /// Whether its readiness probe would pass.
     pub fn is_ready(&self) -> bool {
         self.node()
             .is_some_and(|node| node.unready_reason().is_none())
@@ -121,9 +136,8 @@ impl Host {
         let Process::Running(replica) = &mut self.process else {
             return None;
         };
-        replica
-            .node
-            .advance((now - replica.started_at) * replica.clock_speed, wall_ms);
+        let monotonic = (now - replica.started_at) * replica.clock_speed;
+        replica.node.advance(monotonic, wall_ms);
         Some(replica)
     }
 

@@ -1,9 +1,10 @@
-//! The one true log: what any member delivered first, and what a store that never fails makes of it.
+//! The one true log: what any member delivered first, and what a store that never fails makes of
+//! it.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use baxos_consensus::{
-    Choice, Decision, Entry, Membership, MembershipSchedule, Synod, Time, Version,
+    Batch, Choice, Decision, Entry, Membership, MembershipSchedule, Synod, Time, Version,
 };
 use baxos_engine::{Command, StateMachine};
 use baxos_kv::{Store, View, WatchStream, Write, decode_reply};
@@ -12,9 +13,9 @@ use baxos_proto::etcd::{
 };
 use bytes::Bytes;
 
-use crate::{
-    Call, Setup, clients::Clients, secs, timeliness::Timeliness, watcher::watch_everything,
-};
+use crate::clients::{Clients, Expected};
+use crate::watcher::{FIRST_REVISION, watch_everything};
+use crate::{Call, Setup, secs, timeliness::Timeliness};
 
 pub(crate) struct Ledger {
     decisions: Vec<Arc<Decision>>,
@@ -27,7 +28,8 @@ pub(crate) struct Ledger {
     hashes: BTreeMap<u64, Vec<u8>>,
     /// For each lease, the true time before which it must not end.
     leases: BTreeMap<i64, Duration>,
-    /// Leases are promised their TTL whatever the dates, but not in version 1, nor on a lone monotonic clock that is fast.
+    /// Leases are promised their TTL whatever the dates, but not in version 1, nor on a lone
+    /// monotonic clock that is fast.
     pub(crate) trusts_leases: bool,
     pub(crate) timeliness: Timeliness,
     pub(crate) version: Version,
@@ -38,13 +40,14 @@ pub(crate) struct Ledger {
 impl Ledger {
     pub(crate) fn new(setup: &Setup) -> Self {
         let store = Store::default();
+        let (watch, _) = watch_everything(&store.reader(), FIRST_REVISION);
         Self {
             decisions: Vec::new(),
             schedule: MembershipSchedule::new(Membership::default(), 1),
-            watch: watch_everything(&store.reader(), 2).0,
+            watch,
             store,
             position: 0,
-            revisions: vec![Vec::new(); 2],
+            revisions: vec![Vec::new(); FIRST_REVISION as usize],
             hashes: BTreeMap::new(),
             leases: BTreeMap::new(),
             trusts_leases: true,
@@ -88,6 +91,8 @@ impl Ledger {
         last.kv.as_ref().filter(|_| last.r#type() == EventType::Put)
     }
 
+    /// Takes a decision that a member has delivered. The first for its choice is run, and every
+    /// later one must equal it.
     pub(crate) fn record(
         &mut self,
         host: usize,
@@ -101,6 +106,7 @@ impl Ledger {
                 "agreement: m{host} delivered something else"
             );
         }
+
         assert_eq!(
             decision.choice,
             self.end() + 1,
@@ -110,41 +116,55 @@ impl Ledger {
             decision.position, self.position,
             "exactly once: m{host} miscounts the commands"
         );
-        let clocks = |time: Time| [time.uptime_ms, time.elapsed_ms, time.unix_ms];
-        let has_fallen = clocks(decision.time)
-            .into_iter()
-            .zip(clocks(self.time()))
-            .any(|(now, before)| now < before);
+        let before = self.time();
+        let time = decision.time;
+        let has_fallen = time.uptime_ms < before.uptime_ms
+            || time.elapsed_ms < before.elapsed_ms
+            || time.unix_ms < before.unix_ms;
         assert!(!has_fallen, "time in the log fell");
         self.decisions.push(decision.clone());
+
         let mut markers = Vec::new();
-        let batches = decision
-            .batches
-            .iter()
-            .filter(|batch| !decision.expired.contains(&batch.id));
-        for (batch, entry) in
-            batches.flat_map(|batch| batch.entries.iter().map(move |entry| (batch, entry)))
-        {
+        for batch in &decision.batches {
+            if !decision.expired.contains(&batch.id) {
+                markers.extend(self.run_batch(batch, time, clients, now));
+            }
+        }
+        for marker in markers {
+            let digest = self.store.digest().expect("the store never fails");
+            self.hashes
+                .insert(marker, digest().expect("the store never fails"));
+        }
+    }
+
+    /// Returns its markers.
+    fn run_batch(
+        &mut self,
+        batch: &Batch,
+        time: Time,
+        clients: &mut Clients,
+        now: Duration,
+    ) -> Vec<u64> {
+        let is_stamped = matches!(batch.entries.last(), Some(Entry::Stamp(_)));
+        let mut markers = Vec::new();
+        for entry in &batch.entries {
             match entry {
                 Entry::Command(bytes) => {
                     let call = clients.ordered(bytes);
-                    if matches!(batch.entries.last(), Some(Entry::Stamp(_))) {
-                        self.timeliness.check(call.began_at, decision.time, now);
+                    if is_stamped {
+                        self.timeliness.check(call.began_at, time, now);
                     }
-                    self.run(bytes, decision.time, call, now);
+                    self.run(bytes, time, call, now);
                 }
                 Entry::Upgrade(next) => self.version = self.version.max(*next),
                 Entry::Marker(marker) => markers.push(*marker),
                 Entry::Change(_) | Entry::Stamp(_) => {}
             }
         }
-        for marker in markers {
-            let hash = self.store.digest().expect("the store never fails")()
-                .expect("the store never fails");
-            self.hashes.insert(marker, hash);
-        }
+        markers
     }
 
+    /// Runs a command on the ledger's store, and notes what its caller must be told.
     fn run(&mut self, bytes: &Bytes, time: Time, call: &mut Call, now: Duration) {
         self.position += 1;
         let command = Command {
@@ -153,17 +173,11 @@ impl Ledger {
             time,
             wanted: true,
         };
-        let reply = self
-            .store
-            .apply(&[command])
-            .expect("the store never fails")
-            .remove(0);
-        for event in self
-            .watch
-            .poll()
-            .into_iter()
-            .flat_map(|response| response.events)
-        {
+        let mut replies = self.store.apply(&[command]).expect("the store never fails");
+        let reply = replies.remove(0);
+
+        let responses = self.watch.poll();
+        for event in responses.into_iter().flat_map(|response| response.events) {
             let revision = event.kv.as_ref().expect("an event has a key").mod_revision;
             if revision > self.revision() {
                 self.revisions.push(Vec::new());
@@ -171,39 +185,50 @@ impl Ledger {
             assert_eq!(revision, self.revision(), "watch: the revisions have a gap");
             self.revisions[revision as usize].push(event);
         }
+
         self.follow_leases(call, &reply, now);
-        call.due = Some((reply, self.revision()));
+        call.expected = Some(Expected {
+            reply,
+            revision: self.revision(),
+        });
     }
 
+    /// Notes how long each lease was promised, and checks those that end.
     fn follow_leases(&mut self, call: &Call, reply: &Bytes, now: Duration) {
-        let granted = match call.write() {
-            Some(Write::Grant(_)) => decode_reply(reply.clone())
-                .ok()
-                .map(|it: LeaseGrantResponse| (it.id, it.ttl)),
-            Some(Write::Renew(_)) => decode_reply(reply.clone())
-                .ok()
-                .map(|it: LeaseKeepAliveResponse| (it.id, it.ttl)),
+        match call.write() {
+            Some(Write::Grant(_)) => {
+                if let Ok(LeaseGrantResponse { id, ttl, .. }) = decode_reply(reply.clone()) {
+                    self.promise_lease(id, ttl, call.began_at);
+                }
+            }
+            Some(Write::Renew(_)) => {
+                if let Ok(LeaseKeepAliveResponse { id, ttl, .. }) = decode_reply(reply.clone()) {
+                    self.promise_lease(id, ttl, call.began_at);
+                }
+            }
             Some(Write::Expire(_)) => {
                 let living = self.view().leases().leases;
-                for (id, end) in self
-                    .leases
-                    .extract_if(.., |id, _| living.iter().all(|lease| lease.id != *id))
-                {
+                let has_ended = |id: &i64, _: &mut _| living.iter().all(|lease| lease.id != *id);
+                for (id, end) in self.leases.extract_if(.., has_ended) {
                     assert!(
                         now >= end || !self.trusts_leases,
                         "lease: {id} ended at {now:?}, before {end:?}"
                     );
                 }
-                None
             }
-            _ => None,
-        };
-        if let Some((id, ttl)) = granted.filter(|&(_, ttl)| ttl > 0) {
-            let end = self.leases.entry(id).or_default();
-            *end = (call.began_at + secs(ttl.unsigned_abs())).max(*end);
+            _ => {}
         }
     }
 
+    /// A client may count on its TTL from when it asked. A TTL of 0 says that the lease is gone.
+    fn promise_lease(&mut self, id: i64, ttl: i64, asked_at: Duration) {
+        if ttl > 0 {
+            let end = self.leases.entry(id).or_default();
+            *end = (asked_at + secs(ttl.unsigned_abs())).max(*end);
+        }
+    }
+
+    /// Takes over the schedule of a member that is level with the ledger.
     pub(crate) fn compare_schedule(&mut self, host: usize, synod: &Synod) {
         assert!(
             synod.delivered() <= self.end(),
@@ -211,7 +236,7 @@ impl Ledger {
         );
         if synod.delivered() == self.end() && self.schedule != *synod.schedule() {
             assert!(
-                synod.schedule().newest().0 >= self.schedule.newest().0,
+                synod.schedule().latest().since >= self.schedule.latest().since,
                 "agreement: m{host} has an old membership"
             );
             self.schedule = synod.schedule().clone();

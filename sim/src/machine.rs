@@ -9,6 +9,7 @@ use baxos_engine::{Command, Digest, Image, MachineError, StateMachine};
 use baxos_kv::Store;
 use bytes::Bytes;
 
+/// It also checks that the engine runs each command once, and restores it after a failure.
 pub(crate) struct Fallible {
     store: Store,
     broken: Arc<AtomicBool>,
@@ -25,7 +26,7 @@ impl Fallible {
         }
     }
 
-    fn work(&mut self) -> Result<&mut Store, MachineError> {
+    fn use_store(&mut self) -> Result<&mut Store, MachineError> {
         assert!(
             self.position.is_some(),
             "exactly once: a state machine was used before it was restored"
@@ -55,27 +56,27 @@ impl StateMachine for Fallible {
             self.position = expected;
         }
         let replies = self.store.apply(commands);
-        self.work().and(replies)
+        self.use_store().and(replies)
     }
 
     fn query(&mut self, queries: &[Bytes], time: Time) -> Result<Vec<Bytes>, MachineError> {
-        self.work()?.query(queries, time)
+        self.use_store()?.query(queries, time)
     }
 
     fn snapshot(&mut self) -> Result<Image, MachineError> {
-        self.work()?.snapshot()
+        self.use_store()?.snapshot()
     }
 
     fn restore(&mut self, image: Option<&mut dyn Read>, position: u64) -> Result<(), MachineError> {
         self.position = Some(position);
-        self.work()?.restore(image, position)
+        self.use_store()?.restore(image, position)
     }
 
     fn digest(&mut self) -> Result<Digest, MachineError> {
-        self.work()?.digest()
+        self.use_store()?.digest()
     }
 
     fn check(&mut self) -> Result<(), MachineError> {
-        self.work().map(drop)
+        self.use_store().map(drop)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{process::ExitCode, time::Instant};
 
-use baxos_sim::chaos;
+use baxos_sim::chaos::{self, OnFailure};
 use clap::Parser;
 
 /// Runs Baxos under simulated faults, and checks all that it does.
@@ -29,9 +29,15 @@ fn main() -> ExitCode {
         keep_going,
     } = Options::parse();
     if trace {
-        print!("{}", chaos::run(first, true));
+        print!("{}", chaos::trace(first));
         return ExitCode::SUCCESS;
     }
+
+    let on_failure = if keep_going {
+        OnFailure::KeepGoing
+    } else {
+        OnFailure::Stop
+    };
     let began = Instant::now();
     let chaos::Tally {
         passed,
@@ -39,9 +45,10 @@ fn main() -> ExitCode {
         choices,
         answers,
         simulated,
-    } = chaos::run_all(first..first.saturating_add(count), keep_going);
+    } = chaos::run_all(first..first.saturating_add(count), on_failure);
     println!(
-        "{passed} seeds passed in {:.0?}: {choices} choices and {answers} answers in {simulated:.0?} of simulated time",
+        "{passed} seeds passed in {:.0?}: {choices} choices and {answers} answers in \
+         {simulated:.0?} of simulated time",
         began.elapsed()
     );
     if failed.is_empty() {

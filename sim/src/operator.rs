@@ -1,15 +1,17 @@
-//! Changes the membership as a careful administrator would: never at the cost of the majority.
+//! Changes the membership as a careful administrator would: never at the cost of the quorum.
 
 use std::time::Duration;
 
 use baxos_consensus::{Change, Member, MemberId, Version};
 
-use crate::{Cluster, FOREVER, ms, pick};
+use crate::{Cluster, FOREVER, Host, ms, pick};
 
+/// Often sooner than a change is decided, so that duplicates get into the log.
 const RETRY_AFTER: Duration = ms(300);
 
 /// Works towards a number of voters, and replaces members whose disks are lost.
 pub struct Operator {
+    /// How many it works towards. It may be changed at any moment.
     pub voters: usize,
     /// It is asked for again, at any member, until the log has it. Late copies change nothing.
     pending: Option<Change>,
@@ -17,6 +19,7 @@ pub struct Operator {
 }
 
 impl Operator {
+    /// It does nothing until `step` is called.
     pub fn new(voters: usize) -> Self {
         Self {
             voters,
@@ -25,25 +28,23 @@ impl Operator {
         }
     }
 
+    /// Whether the membership is as wanted, and settled.
     pub fn is_done(&self, cluster: &Cluster) -> bool {
         let members = cluster.membership().members();
-        let whole = members.len() == self.voters
-            && members
-                .iter()
-                .all(|it| !it.learner && !is_lost(cluster, it.id));
+        let is_sound = |member: &Member| !member.learner && !is_lost(cluster, member.id);
+        let whole = members.len() == self.voters && members.iter().all(is_sound);
         whole && self.pending.is_none() && is_settled(cluster)
     }
 
     /// Whether the cluster would outlive the loss of any one disk.
     pub(crate) fn can_spare_a_disk(&self, cluster: &Cluster) -> bool {
-        let joined = cluster
-            .members()
-            .iter()
-            .all(|&host| cluster.hosts[host].disk.synced_bytes("snapshot") > 0);
+        let has_joined = |&host: &usize| cluster.hosts[host].disk.synced_bytes("snapshot") > 0;
+        let joined = cluster.members().iter().all(has_joined);
         self.is_done(cluster) && self.voters >= 3 && joined && !cluster.has_rot()
     }
 
-    /// Gives a member another address, if nothing else is under way. Frames find their host by id, so they still arrive.
+    /// Gives a member another address, if nothing else is under way. Frames find their host by id,
+    /// so they still arrive.
     pub(crate) fn readdress(&mut self, cluster: &Cluster, host: usize) {
         let is_upgraded = |host: usize| {
             cluster.hosts[host]
@@ -61,6 +62,7 @@ impl Operator {
         }
     }
 
+    /// Plans the next change if the last is in the log, and asks for it. Call it often.
     pub fn step(&mut self, cluster: &mut Cluster) {
         let membership = cluster.membership();
         self.pending
@@ -78,7 +80,8 @@ impl Operator {
         }
     }
 
-    /// The next change is asked for as soon as the last is decided, so it often meets that one still under way.
+    /// The next change is asked for as soon as the last is decided, so it often meets that one
+    /// still under way.
     fn plan(&self, cluster: &mut Cluster) -> Option<Change> {
         let members = cluster.membership().members();
         if let Some(lost) = members.iter().find(|member| is_lost(cluster, member.id)) {
@@ -107,13 +110,10 @@ fn is_lost(cluster: &Cluster, id: MemberId) -> bool {
 }
 
 fn is_settled(cluster: &Cluster) -> bool {
-    let mut cores = cluster
-        .hosts
-        .iter()
-        .filter_map(|host| host.node())
-        .map(|node| node.core());
+    let nodes = cluster.hosts.iter().filter_map(|host| host.node());
+    let mut cores = nodes.map(|node| node.core());
     cores.any(|core| {
-        core.synod().schedule().newest() == cluster.ledger.schedule.newest()
+        core.synod().schedule().latest() == cluster.ledger.schedule.latest()
             && core.is_membership_settled()
     })
 }
@@ -138,15 +138,15 @@ fn stop_removed(cluster: &mut Cluster) {
 /// A removed member's host is used again, once nothing needs its disk.
 fn blank_host(cluster: &mut Cluster) -> Option<usize> {
     let listed = |id| cluster.membership().get(id).is_some();
-    let Some(host) = cluster
-        .hosts
-        .iter()
-        .position(|host| !host.member.is_some_and(listed))
-    else {
+    let is_free = |host: &Host| !host.member.is_some_and(listed);
+    let Some(host) = cluster.hosts.iter().position(is_free) else {
         return Some(cluster.add_host());
     };
     if is_removed(cluster, host) {
-        is_settled(cluster).then(|| cluster.wipe(host))?;
+        if !is_settled(cluster) {
+            return None;
+        }
+        cluster.wipe(host);
     }
     cluster.hosts[host].member.map(|_| host)
 }

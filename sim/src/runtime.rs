@@ -1,37 +1,52 @@
-//! Does for a node what the real replica does with threads and sockets.
+//! Starts and polls a node, and carries out its actions, as the real replica does with threads and
+//! sockets. What comes of them arrives in `dispatch.rs`.
 
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::{collections::VecDeque, mem, sync::Arc, time::Duration};
+use std::sync::{Arc, atomic::AtomicBool};
+use std::{collections::VecDeque, mem, time::Duration};
 
-use baxos_consensus::{Config, Entry, MemberId, Message, Version};
+use baxos_consensus::{Choice, Config, Entry, MemberId, Message, Version};
 use baxos_engine::{
-    Action, Applier, Background, Disk, Event, Node, SNAPSHOT, Settings, Source, StateMachine,
-    StorageError, decode_frame, open, stage,
+    Action, Applier, Background, Disk, Event, Node, SNAPSHOT, Settings, StateMachine, StorageError,
+    Stored, decode_frame, open,
 };
 use baxos_kv::Store;
 use bytes::Bytes;
 use rand::RngExt;
 
 use crate::host::{Host, Process, Replica};
-use crate::{Cluster, FOREVER, Setup, machine::Fallible, ms, up_to};
+use crate::{Cluster, FOREVER, machine::Fallible, ms, up_to};
 
 /// A process that has ended by itself is started again after this long.
 const RESTART_AFTER: Duration = ms(300);
-const TASK_TIME: Duration = Duration::from_micros(50);
+/// Even a quick task ends later than it began, as it would on another thread.
+const MIN_TASK_TIME: Duration = Duration::from_micros(50);
+/// How long it takes to find out that a peer's snapshot cannot be fetched.
 const CONNECT_TIMEOUT: Duration = ms(500);
+/// The real replica's default.
+const MAX_BATCH_DELAY: Duration = ms(5);
 
-pub(crate) enum Happening {
+/// Something that happens on a host at a set time.
+pub(crate) enum SimEvent {
     Frame {
         from: MemberId,
         to: MemberId,
         frame: Bytes,
     },
-    Event(Event),
+    /// Goes straight to the node.
+    Node(Event),
+    /// The disk has had the time for the jobs that it is at.
     DiskDone,
+    /// The state machine has had the time for its next task.
     TaskDone,
     Background(Background),
     /// What came of asking for a peer's snapshot.
     Download(Vec<u8>),
+}
+
+/// A snapshot on its way to another host.
+struct Transfer {
+    ends_at: Duration,
+    bytes: Vec<u8>,
 }
 
 impl Cluster {
@@ -41,63 +56,68 @@ impl Cluster {
         // A fast monotonic clock gains a little with each start of any member.
         self.ledger.trusts_leases &=
             !self.ledger.has_leases() || self.hosts.iter().all(|host| host.clock_speed == 1);
-        let (host, store) = (&mut self.hosts[index], Store::default());
+
+        let host = &mut self.hosts[index];
         let disk: Arc<dyn Disk> = Arc::new(host.disk.clone());
+        let store = Store::default();
         let stored = match open(&disk, store.kind(), self.random.random()) {
             Ok(stored) => stored,
             Err(error) => return self.exit(index, error),
         };
-        // A power loss can tear the witness and hide a flipped bit in the log's last sync. Only the peers can then tell.
+
+        // A power loss can tear the witness and hide a flipped bit in the log's last sync. Only the
+        // peers can then tell.
         if host.disk.has_rot() {
             self.ledger.corrupted.push(index);
         }
         if host.member.replace(stored.member).is_none() {
-            self.addresses.push((stored.member, index));
+            self.addresses.entry(stored.member).or_insert(index);
         }
+
         let Some((header, _)) = &stored.snapshot else {
             host.process = Process::Blank { joining: false };
             return self.trace(index, format_args!("starts blank as {:?}", stored.member));
         };
-        let formats = ["log", SNAPSHOT].map(|file| host.disk.format(file));
-        let is_removed = self
-            .ledger
-            .schedule
-            .newest()
-            .1
-            .removed()
-            .contains(&stored.member);
+        let snapshot = header.checkpoint.choice;
+        self.check_formats(index, stored.member);
+        self.start_replica(index, stored, store, snapshot);
+    }
+
+    /// No member may have written a file that its release cannot read.
+    fn check_formats(&self, index: usize, member: MemberId) {
+        let host = &self.hosts[index];
+        let is_readable = |file| host.disk.format(file) <= host.release;
+        let is_removed = self.membership().removed().contains(&member);
         assert!(
-            is_removed || formats.iter().all(|&format| format <= host.release),
+            is_removed || (is_readable("log") && is_readable(SNAPSHOT)),
             "upgrade: m{index} cannot go back"
         );
-        let audited = header.checkpoint.choice;
-        let consensus = Config {
-            mode: self.setup.mode,
-            max_batch_delay: ms(5),
-            newest_version: host.release,
-            seed: self.random.random(),
-        };
-        let Setup {
-            snapshot_after_bytes,
-            request_timeout,
-            scrub_interval,
-            ..
-        } = self.setup;
+    }
+
+    fn start_replica(&mut self, index: usize, stored: Stored, store: Store, snapshot: Choice) {
+        let host = &mut self.hosts[index];
         let settings = Settings {
-            consensus,
-            snapshot_after_bytes,
-            request_timeout,
-            scrub_interval,
+            consensus: Config {
+                mode: self.setup.mode,
+                max_batch_delay: MAX_BATCH_DELAY,
+                newest_version: host.release,
+                seed: self.random.random(),
+            },
+            snapshot_after_bytes: self.setup.snapshot_after_bytes,
+            request_timeout: self.setup.request_timeout,
+            scrub_interval: self.setup.scrub_interval,
         };
         let (node, log) = Node::start(stored, settings);
-        let (reader, machine_is_broken) = (store.reader(), Arc::new(AtomicBool::new(false)));
+
+        let reader = store.reader();
+        let machine_is_broken = Arc::new(AtomicBool::new(false));
+        let machine = Fallible::new(store, machine_is_broken.clone());
+        let applier = Applier::new(Box::new(machine), Arc::new(host.disk.clone()));
+
         host.process = Process::Running(Box::new(Replica {
             node,
             log,
-            applier: Applier::new(
-                Box::new(Fallible::new(store, machine_is_broken.clone())),
-                disk,
-            ),
+            applier,
             reader,
             machine_is_broken,
             started_at: self.now,
@@ -106,22 +126,28 @@ impl Cluster {
             writing: Vec::new(),
             jobs: Vec::new(),
             tasks: VecDeque::new(),
-            audited,
+            audited: snapshot,
         }));
         host.wake_at = self.now;
+
+        let member = host.member;
         self.trace(
             index,
-            format_args!("starts as {:?} from {audited:?}", self.hosts[index].member),
+            format_args!("starts as {member:?} from {snapshot:?}"),
         );
     }
 
     pub(crate) fn end_process(&mut self, index: usize, down_for: Duration) {
         let host = &mut self.hosts[index];
-        (host.process, host.life) = (Process::Down, host.life + 1);
-        (host.wake_at, host.paused_until) = (self.now + down_for, Duration::ZERO);
+        host.process = Process::Down;
+        host.process_id += 1;
+        host.wake_at = self.now + down_for;
+        host.paused_until = Duration::ZERO;
     }
 
-    fn exit(&mut self, index: usize, error: StorageError) {
+    /// Ends a process that has met an error. Only a disk that was damaged on purpose may be
+    /// refused.
+    pub(crate) fn exit(&mut self, index: usize, error: StorageError) {
         self.trace(index, format_args!("exits: {error:?}"));
         let damaged = !matches!(error, StorageError::Io { .. });
         if damaged && self.hosts[index].disk.has_rot() {
@@ -131,32 +157,37 @@ impl Cluster {
             !damaged || self.ledger.corrupted.contains(&index),
             "recovery: m{index} cannot start: {error}"
         );
+
         self.hosts[index].exit = Some(error);
         self.end_process(index, if damaged { FOREVER } else { RESTART_AFTER });
-        if self.hosts[index].disk.replace_fuse() {
+        if self.hosts[index].disk.revive() {
             let crash = self.any_crash();
             self.crash(index, crash, RESTART_AFTER);
         }
     }
 
+    /// Polls a host's node, or starts a process if there is none.
     pub(crate) fn wake(&mut self, index: usize) {
         let now = self.now;
         let Some(replica) = self.hosts[index].replica_at(now) else {
             return self.start(index);
         };
         let actions: Vec<_> = replica.node.poll().collect();
-        let deadline = replica.started_at
-            + (replica.node.deadline() + Duration::from_nanos(u64::from(replica.clock_speed) - 1))
-                / replica.clock_speed;
+
+        // From the node's clock to true time, rounded up so that the deadline has come by then.
+        let rounding = Duration::from_nanos(u64::from(replica.clock_speed) - 1);
+        let deadline =
+            replica.started_at + (replica.node.deadline() + rounding) / replica.clock_speed;
         assert!(
             deadline > now,
             "progress: m{index} asks to be polled again at once, and would spin"
         );
         self.hosts[index].wake_at = deadline;
+
         self.audit(index);
-        actions
-            .into_iter()
-            .for_each(|action| self.act(index, action));
+        for action in actions {
+            self.act(index, action);
+        }
         self.begin_writing(index);
     }
 
@@ -166,53 +197,43 @@ impl Cluster {
             return;
         };
         match action {
-            Action::Send(to, frame) => {
-                self.check_abstention(index, &frame);
-                self.check_readable(index, &frame);
-                let address = self.address(to);
-                for at in
-                    self.network
-                        .send((index, address), frame.len(), self.now, &mut self.random)
-                {
-                    let Some(at) = at else { continue };
-                    self.push(
-                        at,
-                        address,
-                        None,
-                        Box::new(Happening::Frame {
-                            from,
-                            to,
-                            frame: frame.clone(),
-                        }),
-                    );
-                }
-            }
+            Action::Send(to, frame) => self.send(index, from, to, &frame),
             Action::Disk(job) => replica.jobs.push(job),
             Action::Apply(task) => {
                 replica.tasks.push_back(task);
                 replica.machine_busy_until =
                     replica.machine_busy_until.max(self.now) + host.task_time;
-                let at = replica.machine_busy_until
-                    + TASK_TIME
-                    + up_to(&mut self.random, self.setup.lag);
-                self.schedule(at, index, Happening::TaskDone);
+                let lag = up_to(&mut self.random, self.setup.lag);
+                let at = replica.machine_busy_until + MIN_TASK_TIME + lag;
+                self.schedule(at, index, SimEvent::TaskDone);
             }
             Action::Chore(chore) => {
-                let (at, disk) = (self.now + host.sync_time, host.disk.clone());
-                self.schedule(
-                    at,
-                    index,
-                    Happening::Background(Box::new(move || chore.run(&disk))),
-                );
+                let at = self.now + host.sync_time;
+                let disk = host.disk.clone();
+                let work = Box::new(move || chore.run(&disk));
+                self.schedule(at, index, SimEvent::Background(work));
             }
             Action::FetchSnapshot(peer) => self.download(index, peer),
             Action::Sealed { .. } => {}
         }
     }
 
+    fn send(&mut self, index: usize, from: MemberId, to: MemberId, frame: &Bytes) {
+        self.check_does_not_vote(index, frame);
+        self.check_readable(index, frame);
+
+        let address = self.address(to);
+        let network = &mut self.network;
+        let arrivals = network.send(index, address, frame.len(), self.now, &mut self.random);
+        for at in arrivals.into_iter().flatten() {
+            let frame = frame.clone();
+            self.push(at, address, None, SimEvent::Frame { from, to, frame });
+        }
+    }
+
     /// No member may be sent a batch that its release cannot read.
     fn check_readable(&self, index: usize, frame: &[u8]) {
-        let is_member = |id| self.ledger.schedule.newest().1.get(id).is_some();
+        let is_member = |id| self.membership().get(id).is_some();
         let is_old =
             |host: &Host| host.release < Version::NEWEST && host.member.is_some_and(is_member);
         if let Some(old) = self.hosts.iter().position(is_old)
@@ -226,15 +247,13 @@ impl Cluster {
         }
     }
 
-    fn address(&self, member: MemberId) -> usize {
-        self.addresses
-            .iter()
-            .find(|(id, _)| *id == member)
-            .expect("validity: no disk ever had this id")
-            .1
+    pub(crate) fn address(&self, member: MemberId) -> usize {
+        let host = self.addresses.get(&member);
+        *host.expect("validity: no disk ever had this id")
     }
 
-    fn begin_writing(&mut self, index: usize) {
+    /// Gives an idle disk all jobs that wait, as group commit does.
+    pub(crate) fn begin_writing(&mut self, index: usize) {
         let host = &mut self.hosts[index];
         if let Process::Running(replica) = &mut host.process
             && replica.writing.is_empty()
@@ -242,138 +261,38 @@ impl Cluster {
         {
             replica.writing = mem::take(&mut replica.jobs);
             let at = self.now + host.sync_time;
-            self.schedule(at, index, Happening::DiskDone);
+            self.schedule(at, index, SimEvent::DiskDone);
         }
     }
 
-    fn download(&mut self, index: usize, peer: MemberId) {
+    /// Fetches a peer's snapshot. Whatever goes wrong, something arrives: nothing, or a part of it.
+    pub(crate) fn download(&mut self, index: usize, peer: MemberId) {
         self.trace(index, format_args!("fetches the snapshot of {peer:?}"));
-        let source = self
-            .host_of(peer)
-            .filter(|&source| self.hosts[source].node().is_some());
-        let transfer = source.and_then(|source| {
-            let bytes = self.hosts[source].disk.contents(SNAPSHOT)?;
-            let asked_at = self.network.carry(index, source, 0, self.now)?;
-            let at =
-                self.network.carry(source, index, bytes.len(), self.now)? + (asked_at - self.now);
-            self.schedule(
-                asked_at,
-                source,
-                Happening::Event(Event::SnapshotRead(self.hosts[index].member?)),
-            );
-            Some((at, bytes))
+        let mut transfer = self.transfer(index, peer).unwrap_or(Transfer {
+            ends_at: self.now + CONNECT_TIMEOUT,
+            bytes: Vec::new(),
         });
-        let (at, mut bytes) = transfer.unwrap_or((self.now + CONNECT_TIMEOUT, Vec::new()));
+
         if self.random.random_bool(self.network.loss) {
-            bytes.truncate(self.random.random_range(0..=bytes.len()));
+            let length = self.random.random_range(0..=transfer.bytes.len());
+            transfer.bytes.truncate(length);
         }
-        self.schedule(at, index, Happening::Download(bytes));
+        self.schedule(transfer.ends_at, index, SimEvent::Download(transfer.bytes));
     }
 
-    pub(crate) fn happen(&mut self, index: usize, what: Happening) {
-        let (now, host) = (self.now, &mut self.hosts[index]);
-        let (disk_ready_at, machine_ready_at) = (host.disk_hangs_until, host.machine_stalls_until);
-        match (what, &mut host.process) {
-            (_, Process::Down) => {}
-            (Happening::Frame { to, .. }, _) if host.member != Some(to) => {}
-            (Happening::Frame { from, .. }, Process::Blank { joining }) => {
-                if !mem::replace(joining, true) {
-                    self.download(index, from);
-                }
-            }
-            (Happening::Download(bytes), Process::Blank { joining }) => {
-                *joining = false;
-                match stage(&host.disk, &bytes[..]).map(|staged| staged.join(&host.disk)) {
-                    Ok(Ok(())) => self.start(index),
-                    Ok(Err(error)) | Err(error @ StorageError::Io { .. }) => {
-                        self.exit(index, error)
-                    }
-                    Err(_) => {}
-                }
-            }
-            (_, Process::Blank { .. }) => {}
-            (Happening::Frame { from, frame, .. }, _) => {
-                if self.setup.trace {
-                    let message = decode_frame(&frame)
-                        .ok()
-                        .filter(|message| !matches!(message, Message::Status(_)));
-                    message.inspect(|message| {
-                        self.trace(index, format_args!("< m{} {message:?}", self.address(from)))
-                    });
-                }
-                self.hand(index, Event::Frame(from, frame));
-            }
-            (Happening::Event(event), _) => self.hand(index, event),
-            (
-                what @ (Happening::DiskDone | Happening::Background(_) | Happening::Download(_)),
-                _,
-            ) if now < disk_ready_at => {
-                self.schedule(disk_ready_at.min(now + ms(100)), index, what);
-            }
-            (Happening::DiskDone, Process::Running(replica)) => {
-                match replica.log.run(mem::take(&mut replica.writing)) {
-                    Ok(events) => {
-                        let witnessed = replica.log.tell_witness();
-                        events.into_iter().for_each(|event| self.hand(index, event));
-                        match witnessed {
-                            Ok(()) => self.begin_writing(index),
-                            Err(error) => self.exit(index, error),
-                        }
-                    }
-                    Err(error) => self.exit(index, error),
-                }
-            }
-            (what @ Happening::TaskDone, _) if now < machine_ready_at => {
-                self.schedule(machine_ready_at.min(now + ms(100)), index, what);
-            }
-            (Happening::TaskDone, Process::Running(replica)) => {
-                replica
-                    .machine_is_broken
-                    .store(now < host.machine_fails_until, Ordering::Relaxed);
-                let (task, mut spawned) = (
-                    replica
-                        .tasks
-                        .pop_front()
-                        .expect("one is scheduled for each"),
-                    Vec::new(),
-                );
-                let event = replica
-                    .applier
-                    .run(task, &mut |background| spawned.push(background));
-                for background in spawned {
-                    let at = now + self.hosts[index].sync_time + up_to(&mut self.random, ms(50));
-                    self.schedule(at, index, Happening::Background(background));
-                }
-                self.hand(index, event);
-            }
-            (Happening::Background(work), _) => self.hand(index, work()),
-            (Happening::Download(bytes), _) => {
-                let staged = stage(&host.disk, &bytes[..])
-                    .map(Box::new)
-                    .map_err(|error| error.to_string());
-                self.hand(index, Event::Staged(Source::Peer, staged));
-            }
-        }
-    }
+    /// `None` if the peer is down or cannot be reached.
+    fn transfer(&mut self, index: usize, peer: MemberId) -> Option<Transfer> {
+        let source = self.host_of(peer)?;
+        self.hosts[source].node()?;
+        let bytes = self.hosts[source].disk.contents(SNAPSHOT)?;
 
-    fn hand(&mut self, index: usize, event: Event) {
-        match &event {
-            Event::Hashed(markers, Ok(hash)) => self.ledger.check_hash(index, markers, hash),
-            Event::Adopted(staged) => {
-                self.trace(
-                    index,
-                    format_args!("adopts a snapshot at {:?}", staged.header.checkpoint.choice),
-                );
-            }
-            _ => {}
-        }
-        let host = &mut self.hosts[index];
-        if let Some(replica) = host.replica_at(self.now) {
-            replica.node.handle(event);
-            host.wake_at = host
-                .wake_at
-                .min(self.now + up_to(&mut self.random, self.setup.lag));
-        }
+        let asked_at = self.network.carry(index, source, 0, self.now)?;
+        let sent_at = self.network.carry(source, index, bytes.len(), self.now)?;
+        let read = Event::SnapshotRead(self.hosts[index].member?);
+        self.schedule(asked_at, source, SimEvent::Node(read));
+
+        let ends_at = sent_at + (asked_at - self.now);
+        Some(Transfer { ends_at, bytes })
     }
 
     /// Shows the ledger what a member has delivered since the last look.

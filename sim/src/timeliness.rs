@@ -8,7 +8,8 @@ use crate::{ms, secs};
 
 /// Right clocks differ by less than this.
 pub(crate) const MAX_SKEW_MS: u64 = 500;
-/// A write is ordered within this of its timeout, after a pause of its member that was too short to be noticed.
+/// A write is ordered within this of its timeout: the 3 s that docs/protocol.md promises, after a
+/// pause of up to 2 s that its member did not notice.
 const MAX_LATENESS: Duration = secs(3 + 2);
 
 pub(crate) struct Timeliness {
@@ -20,18 +21,17 @@ pub(crate) struct Timeliness {
     /// When the newest write in the log was submitted.
     newest_write_at: Duration,
     /// The least that elapsed time has been ahead of the true time at which a write was submitted.
-    least_ahead_ms: Option<i64>,
+    min_ahead_ms: Option<i64>,
 }
 
 impl Timeliness {
     pub(crate) fn new(request_timeout: Duration) -> Self {
-        let newest_write_at = Duration::ZERO;
         Self {
             request_timeout,
             trusts_clocks: true,
             trusts_outages: true,
-            newest_write_at,
-            least_ahead_ms: None,
+            newest_write_at: Duration::ZERO,
+            min_ahead_ms: None,
         }
     }
 
@@ -47,15 +47,15 @@ impl Timeliness {
 
         let ahead_of =
             |true_time: Duration| time.elapsed_ms.cast_signed() - true_time.as_millis() as i64;
-        let least_ahead_ms = self
-            .least_ahead_ms
+        let min_ahead_ms = self
+            .min_ahead_ms
             .map_or(ahead_of(began_at), |least| least.min(ahead_of(began_at)));
-        let gained_ms = ahead_of(now) - least_ahead_ms;
+        let gained_ms = ahead_of(now) - min_ahead_ms;
         let is_sound = gained_ms <= (MAX_LEAD_MS + MAX_SKEW_MS).cast_signed();
         assert!(
             is_sound || !self.trusts_clocks,
             "elapsed time: it has gained {gained_ms} ms on the true time"
         );
-        self.least_ahead_ms = Some(least_ahead_ms);
+        self.min_ahead_ms = Some(min_ahead_ms);
     }
 }

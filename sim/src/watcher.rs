@@ -9,11 +9,23 @@ use bytes::Bytes;
 
 use crate::Cluster;
 
+/// That of the first write. As in etcd, an empty store is at revision 1.
+pub(crate) const FIRST_REVISION: i64 = 2;
+
+/// A watch on one process, which ends with it.
+struct Connection {
+    host: usize,
+    process_id: u64,
+    stream: WatchStream,
+}
+
+/// A stream that watches every key, and its first responses.
 pub(crate) fn watch_everything(
     reader: &Reader,
     start_revision: i64,
 ) -> (WatchStream, Vec<WatchResponse>) {
-    let (mut stream, zero) = (reader.watch(|| {}), Bytes::from_static(&[0]));
+    let mut stream = reader.watch(|| {});
+    let zero = Bytes::from_static(&[0]);
     let create = WatchCreateRequest {
         key: zero.clone(),
         range_end: zero,
@@ -26,6 +38,7 @@ pub(crate) fn watch_everything(
     (stream, responses)
 }
 
+/// Checks that a watch shows every revision once, in order.
 pub struct Watcher {
     /// Where it connects next.
     pub host: usize,
@@ -35,51 +48,59 @@ pub struct Watcher {
     pub reports: usize,
     /// The revision that must come next.
     next: i64,
-    /// With the host and the process that serve it.
-    stream: Option<(usize, u64, WatchStream)>,
+    connection: Option<Connection>,
 }
 
 impl Watcher {
+    /// It connects on the first `read`, and starts from the first revision.
     pub fn new(host: usize) -> Self {
         Self {
             host,
             compactions: 0,
             reports: 0,
-            next: 2,
-            stream: None,
+            next: FIRST_REVISION,
+            connection: None,
         }
     }
 
+    /// Whether it has got to the end of the ledger.
     pub fn has_seen_everything(&self, cluster: &Cluster) -> bool {
         self.next > cluster.ledger.revision()
     }
 
     /// Asks for progress, reads what has come, and checks it against the ledger.
     pub fn read(&mut self, cluster: &mut Cluster) {
-        self.stream
-            .take_if(|(host, life, _)| cluster.hosts[*host].life != *life);
+        let has_ended = |it: &mut Connection| cluster.hosts[it.host].process_id != it.process_id;
+        self.connection.take_if(has_ended);
+
         let mut responses = Vec::new();
-        if let (None, Some(replica)) = (&self.stream, cluster.hosts[self.host].replica()) {
+        let host = &cluster.hosts[self.host];
+        if self.connection.is_none()
+            && let Some(replica) = host.replica()
+        {
             let (stream, first) = watch_everything(&replica.reader, self.next);
-            (self.stream, responses) = (
-                Some((self.host, cluster.hosts[self.host].life, stream)),
-                first,
-            );
+            self.connection = Some(Connection {
+                host: self.host,
+                process_id: host.process_id,
+                stream,
+            });
+            responses = first;
         }
-        if let Some((.., stream)) = &mut self.stream {
+
+        if let Some(Connection { stream, .. }) = &mut self.connection {
             let progress = RequestUnion::ProgressRequest(WatchProgressRequest {});
             responses.extend(stream.handle(&WatchRequest {
                 request_union: Some(progress),
             }));
             responses.extend(stream.poll());
         }
-        responses
-            .iter()
-            .for_each(|response| self.check(response, cluster));
+        for response in responses.iter() {
+            self.check(response, cluster);
+        }
     }
 
     pub(crate) fn disconnect(&mut self) {
-        self.stream = None;
+        self.connection = None;
     }
 
     fn check(&mut self, response: &WatchResponse, cluster: &mut Cluster) {
@@ -90,7 +111,8 @@ impl Watcher {
                 lost.contains(&response.compact_revision),
                 "watch: cancelled without cause: {response:?}"
             );
-            (self.next, self.stream) = (response.compact_revision, None);
+            self.next = response.compact_revision;
+            self.disconnect();
             self.compactions += 1;
         } else if response.events.is_empty() && !response.created {
             let reported = response.header.as_ref().map(|header| header.revision);
@@ -101,10 +123,9 @@ impl Watcher {
             );
             self.reports += 1;
         }
-        for events in response
-            .events
-            .chunk_by(|one, other| revision_of(one) == revision_of(other))
-        {
+
+        let is_same_revision = |one: &Event, other: &Event| revision_of(one) == revision_of(other);
+        for events in response.events.chunk_by(is_same_revision) {
             assert_eq!(
                 events,
                 cluster.ledger.events_at(self.next),

@@ -4,7 +4,9 @@ use rand::RngExt;
 
 use crate::{Cluster, Watcher, pick, secs};
 
+/// Few, so that calls conflict.
 const KEYS: [&str; 3] = ["a", "b", "c"];
+/// Short enough for a lease to end within a run.
 const TTL_SECONDS: i64 = 2;
 
 pub(super) struct Workload {
@@ -31,19 +33,18 @@ impl Workload {
             self.watcher.read(cluster);
         }
         if self.leases && cluster.random.random_ratio(1, 5) {
-            cluster.tend_leases();
+            cluster.expire_overdue_leases();
         }
         if !cluster.random.random_bool(self.intensity) {
             return;
         }
-        let (key, lease) = (
-            pick(&mut cluster.random, &KEYS),
-            cluster.random.random_range(1..=3),
-        );
-        match cluster
-            .random
-            .random_range(0..if self.leases { 120 } else { 100 })
-        {
+
+        let key = pick(&mut cluster.random, &KEYS);
+        let lease = cluster.random.random_range(1..=3);
+
+        // The width of each range is the call's weight.
+        let weights = if self.leases { 120 } else { 100 };
+        match cluster.random.random_range(0..weights) {
             0..45 => cluster.put(host, key),
             45..50 => cluster.delete(host, key),
             50..94 => cluster.get(host, key),
@@ -57,11 +58,12 @@ impl Workload {
         };
     }
 
-    /// Requires that the leases, which nobody renews now, end, and that the watch gets to the end of the log.
+    /// Requires that the leases, which nobody renews now, end, and that the watch gets to the end
+    /// of the log.
     pub(super) fn finish(mut self, cluster: &mut Cluster) {
         cluster.eventually("the leases have expired", |cluster| {
             if cluster.has_leases() {
-                cluster.tend_leases();
+                cluster.expire_overdue_leases();
                 cluster.run_for(secs(1) / 4);
             }
             !cluster.has_leases()

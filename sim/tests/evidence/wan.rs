@@ -1,5 +1,5 @@
-//! Pacing on five AWS regions, with syncs of 1 ms. Simulated time has no noise, so latencies can be asserted. They
-//! leave out processor time and most of TCP. `--nocapture` prints them.
+//! Pacing on five AWS regions, with syncs of 1 ms. Simulated time has no noise, so latencies can be
+//! asserted. They leave out processor time and most of TCP. `--nocapture` prints them.
 
 use std::time::Duration;
 
@@ -11,13 +11,9 @@ const ROUND_TRIPS: &str = include_str!("../../../crds/data/aws-rtt.csv");
 
 fn wan(mode: Mode, seed: u64) -> Setup {
     let cell = |from, to| {
-        ROUND_TRIPS
-            .lines()
-            .nth(from % REGIONS + 1)?
-            .split(',')
-            .nth(to % REGIONS + 1)?
-            .parse()
-            .ok()
+        // The first row and the first column hold the names.
+        let row = ROUND_TRIPS.lines().nth(from % REGIONS + 1)?;
+        row.split(',').nth(to % REGIONS + 1)?.parse().ok()
     };
     let mut network = Network::new(|from, to| ms(cell(from, to).expect("the table is square")) / 2);
     network.jitter = ms(1) / 2;
@@ -45,14 +41,19 @@ fn warm(setup: Setup) -> Cluster {
     cluster
 }
 
-/// A cluster whose proposer is where the test wants it: for a moment, nobody else reaches a majority.
+/// A cluster whose proposer is where the test wants it: for a moment, nobody else reaches a
+/// majority.
 fn won_by(winner: usize, mode: Mode) -> Cluster {
     let mut cluster = Cluster::found(wan(mode, 1));
     cluster.run_until(secs(5), "all have joined", |cluster| {
         cluster.hosts.iter().all(|host| host.node().is_some())
     });
     let others = || (0..REGIONS).filter(|&host| host != winner);
-    others().for_each(|one| others().for_each(|other| cluster.cut(one, other, FOREVER)));
+    for one in others() {
+        for other in others() {
+            cluster.cut(one, other, FOREVER);
+        }
+    }
     cluster.must(|cluster| cluster.put(winner, "first"));
     assert_eq!(cluster.proposer(), Some(winner));
     cluster.heal();
@@ -73,11 +74,18 @@ enum Attack {
     Two,
 }
 
-/// Delays the proposer for 4 s of every 5 under a lighter load, which is cheaper to simulate, and measures the
-/// calls that were made at other members.
+/// One period of an attack.
+struct Pulse {
+    began_at: Duration,
+    victims: Vec<usize>,
+}
+
+/// Delays the proposer for 4 s of every 5 under a lighter load, which is cheaper to simulate, and
+/// measures the calls that were made at other members.
 fn attacked(mode: Mode, seed: u64, attack: Attack, delay: Duration) -> Latencies {
     let load = Load::writes(0..REGIONS, 40.0);
-    let (mut cluster, mut pulses) = (warm(wan(mode, seed)), Vec::new());
+    let mut cluster = warm(wan(mode, seed));
+    let mut pulses = Vec::new();
     for _ in 0..4 {
         let mut victims = vec![cluster.proposer().expect("a loaded cluster has a proposer")];
         if let Attack::Two = attack {
@@ -91,21 +99,26 @@ fn attacked(mode: Mode, seed: u64, attack: Attack, delay: Duration) -> Latencies
                 Attack::Egress | Attack::Two => cluster.delay_egress(victim, delay, secs(4)),
             }
         }
-        pulses.push((cluster.now(), victims));
+        pulses.push(Pulse {
+            began_at: cluster.now(),
+            victims,
+        });
         cluster.run_under(&load, secs(5));
     }
+
     let count = cluster.calls().len();
     cluster.run_under(&load, secs(1));
+
     // A victim's own calls are those that were under way at any time before the next pulse.
     let is_victims = |call: &Call| {
         let during = |began: Duration| call.ended_at > began && call.began_at < began + secs(5);
         pulses
             .iter()
-            .any(|(began, victims)| victims.contains(&call.host) && during(*began))
+            .any(|pulse| pulse.victims.contains(&call.host) && during(pulse.began_at))
     };
     let calls = cluster.calls()[..count]
         .iter()
-        .filter(|call| call.began_at >= pulses[0].0 && !is_victims(call));
+        .filter(|call| call.began_at >= pulses[0].began_at && !is_victims(call));
     let latencies = Latencies::of(calls);
     println!("{mode:?}, seed {seed}, {attack:?} {delay:?}: {latencies}");
     latencies
@@ -143,8 +156,8 @@ fn a_delay_of_4_s_that_follows_the_proposer_leaves_99_percent_within_1_s() {
     let runs = [1, 2, 3].map(|seed| attacked(Mode::Cooperative, seed, Attack::Egress, secs(4)));
     for puts in runs {
         assert!(puts.share_within(secs(1)) >= 0.99, "{puts}");
-        // While us-west-1 is the victim, half of the others are 200 ms from any majority. So the median is either side
-        // of that step, by chance: 1.2 or 1.46 times the quiet one.
+        // While us-west-1 is the victim, half of the others are 200 ms from any majority. So the
+        // median is either side of that step, by chance: 1.2 or 1.46 times the quiet one.
         assert!(
             puts.percentile(50) <= quiet.percentile(50).mul_f64(1.5),
             "{puts} against {quiet}"
@@ -167,8 +180,9 @@ fn no_smaller_delay_takes_the_p99_past_850_ms() {
     ];
     let runs =
         cases.map(|(seed, delay)| attacked(Mode::Cooperative, seed, Attack::Egress, ms(delay)));
-    runs.iter()
-        .for_each(|puts| assert!(puts.percentile(99) < ms(850), "{puts}"));
+    for puts in runs.iter() {
+        assert!(puts.percentile(99) < ms(850), "{puts}");
+    }
 }
 
 #[test]
@@ -177,30 +191,33 @@ fn delayed_ingress_or_two_victims_leave_99_percent_within_1_s() {
         .map(|attack| [150, 500, 4000].map(|delay| (attack, ms(delay))));
     let runs = cases
         .map(|cases| cases.map(|(attack, delay)| attacked(Mode::Cooperative, 1, attack, delay)));
-    runs.iter()
-        .flatten()
-        .for_each(|puts| assert!(puts.share_within(secs(1)) >= 0.99, "{puts}"));
+    for puts in runs.iter().flatten() {
+        assert!(puts.share_within(secs(1)) >= 0.99, "{puts}");
+    }
 }
 
 #[test]
 fn after_a_spike_on_every_link_the_proposer_does_not_carry_a_leaders_load() {
     let mut cluster = warm(wan(Mode::Cooperative, 1));
-    (0..REGIONS).for_each(|host| cluster.delay_egress(host, ms(300), ms(300)));
+    for host in 0..REGIONS {
+        cluster.delay_egress(host, ms(300), ms(300));
+    }
     cluster.run_under(&load(0.0), secs(2));
+
     let links = || (0..REGIONS).flat_map(|from| (0..REGIONS).map(move |to| (from, to)));
-    links().for_each(|(from, to)| cluster.network.link(from, to).sent_bytes = 0);
-    cluster.run_under(
-        &Load {
-            value_bytes: 5000,
-            ..load(0.0)
-        },
-        secs(3),
-    );
+    for (from, to) in links() {
+        cluster.network.link(from, to).sent_bytes = 0;
+    }
+    let heavy = Load {
+        value_bytes: 5000,
+        ..load(0.0)
+    };
+    cluster.run_under(&heavy, secs(3));
     let mut carried = [0; REGIONS];
     for (from, to) in links() {
-        [from, to]
-            .into_iter()
-            .for_each(|end| carried[end] += cluster.network.link(from, to).sent_bytes);
+        for end in [from, to] {
+            carried[end] += cluster.network.link(from, to).sent_bytes;
+        }
     }
     let mean = carried.iter().sum::<u64>() / REGIONS as u64;
     assert!(
@@ -230,41 +247,37 @@ fn when_the_proposer_dies_no_call_elsewhere_fails_or_takes_over_1_s() {
 
 #[test]
 fn an_idle_or_steadily_loaded_cluster_keeps_its_proposer() {
-    let (near, far) = (
-        |mode| Setup {
-            mode,
-            ..Setup::of(3)
-        },
-        |mode| wan(mode, 1),
-    );
+    let near = |mode| Setup {
+        mode,
+        ..Setup::of(3)
+    };
+    let far = |mode| wan(mode, 1);
     for setup in [
         near(Mode::Cooperative),
         near(Mode::MultiPaxos),
         far(Mode::Cooperative),
         far(Mode::MultiPaxos),
     ] {
-        let (members, mut cluster) = (
-            setup.members,
-            Cluster::found(Setup {
-                lag: ms(2),
-                ..setup
-            }),
-        );
+        let members = setup.members;
+        let mut cluster = Cluster::found(Setup {
+            lag: ms(2),
+            ..setup
+        });
         cluster.run_for(secs(5));
         let proposer = cluster
             .proposer()
             .expect("a cluster has a proposer before its first call");
+
         for second in 0..30 {
-            cluster.run_under(
-                &Load::mixed(0..members, if second < 20 { 0.1 } else { 20.0 }),
-                secs(1),
-            );
+            let per_second = if second < 20 { 0.1 } else { 20.0 };
+            cluster.run_under(&Load::mixed(0..members, per_second), secs(1));
             assert_eq!(cluster.proposer(), Some(proposer));
         }
     }
 }
 
-/// With its leader at the best site and at the worst, forwarding and one round trip take 166 and 285 ms.
+/// With its leader at the best site and at the worst, forwarding and one round trip take 166 and
+/// 285 ms.
 #[test]
 fn the_baseline_is_as_quick_as_a_leader_can_be_and_stalls_as_one_does() {
     let mut means: Vec<_> = (0..REGIONS)
@@ -301,10 +314,6 @@ fn the_papers_design_takes_one_round_trip_alone_and_backs_off_in_company() {
         .hosts
         .iter()
         .map(|host| host.node().unwrap().core().counters());
-    assert!(
-        counters
-            .filter(|counters| counters.collisions > 0 && !counters.backoff_time.is_zero())
-            .count()
-            >= 3
-    );
+    let backed_off = counters.filter(|it| it.collisions > 0 && !it.backoff_time.is_zero());
+    assert!(backed_off.count() >= 3);
 }

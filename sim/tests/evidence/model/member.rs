@@ -24,8 +24,15 @@ pub(super) struct Member {
 struct Log {
     records: Vec<Record>,
     synced: usize,
-    /// The newest sync that was asked for, and how many records it covers.
-    syncing: Option<(SyncId, usize)>,
+    /// The newest sync that was asked for.
+    syncing: Option<PendingSync>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct PendingSync {
+    id: SyncId,
+    /// How many records it covers.
+    records: usize,
 }
 
 /// What the world sees of a step.
@@ -66,7 +73,7 @@ impl Member {
             fill_through: Choice(0),
         };
         if let Some(proposal) = self.synod.next_proposal(scope) {
-            self.synod.put_forward(proposal);
+            self.synod.propose(proposal);
         }
     }
 
@@ -77,27 +84,20 @@ impl Member {
 
     pub(super) fn sync(&mut self) {
         let Some(log) = &mut self.log else { return };
-        if let Some((sync_id, covered)) = log.syncing.take() {
-            log.synced = covered;
-            self.synod.synced(sync_id);
+        if let Some(sync) = log.syncing.take() {
+            log.synced = sync.records;
+            self.synod.synced(sync.id);
         }
     }
 
     /// Loses all that is not synced, and starts again. It crashes no more after that.
     pub(super) fn crash(&mut self, schedule: &MembershipSchedule) {
-        let Some(Log {
-            mut records,
-            synced,
-            ..
-        }) = self.log.take()
-        else {
+        let Some(mut log) = self.log.take() else {
             return;
         };
-        records.truncate(synced);
-        (self.synod, self.read) = (
-            Synod::recover(self.synod.me(), founding(schedule), records),
-            None,
-        );
+        log.records.truncate(log.synced);
+        self.synod = Synod::recover(self.synod.me(), founding(schedule), log.records);
+        self.read = None;
     }
 
     pub(super) fn settle_on_disk(&mut self, effects: &mut Effects) {
@@ -117,10 +117,8 @@ impl Member {
                     message,
                 }),
                 (Output::Broadcast(message), _) => {
-                    let peers = self
-                        .synod
-                        .schedule()
-                        .everyone()
+                    let everyone = self.synod.schedule().everyone();
+                    let peers = everyone
                         .map(|peer| peer.id.0 as usize)
                         .filter(|&to| to != from);
                     effects.sent.extend(peers.map(|to| Envelope {
@@ -131,7 +129,10 @@ impl Member {
                 }
                 (Output::Write(record), Some(log)) => log.records.push(record),
                 (Output::Sync(sync_id), Some(log)) => {
-                    log.syncing = Some((sync_id, log.records.len()))
+                    log.syncing = Some(PendingSync {
+                        id: sync_id,
+                        records: log.records.len(),
+                    })
                 }
                 (Output::Sync(sync_id), None) => self.synod.synced(sync_id),
                 (Output::Deliver(decision), _) => effects

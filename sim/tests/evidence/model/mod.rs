@@ -1,11 +1,12 @@
-//! Every order of the steps of three real `Synod`s, within small bounds. `--nocapture` prints the number of states.
+//! Every order of the steps of three real `Synod`s, within small bounds. `--nocapture` prints the
+//! number of states.
 
 mod member;
 mod world;
 
 use baxos_consensus::{Change, Entry, MemberId};
 use stateright::{Checker, HasDiscoveries, Model};
-use world::{Bounds, World};
+use world::{Bounds, Sealed, World};
 
 /// A search is ended after this many steps, and then fails as not exhaustive.
 const MAX_STEPS: usize = 2_000_000;
@@ -27,11 +28,12 @@ fn check(what: &str, bounds: Bounds) {
     );
 }
 
-fn commands(origins: &[usize]) -> Vec<(usize, Entry)> {
-    origins
-        .iter()
-        .map(|&origin| (origin, Entry::Command(vec![origin as u8].into())))
-        .collect()
+fn commands(origins: &[usize]) -> Vec<Sealed> {
+    let command = |&origin: &usize| Sealed {
+        origin,
+        entry: Entry::Command(vec![origin as u8].into()),
+    };
+    origins.iter().map(command).collect()
 }
 
 /// Members 0 and 1 each want their own batch as the first choice.
@@ -56,54 +58,47 @@ fn duelling_proposers_agree_when_votes_go_to_the_proposer() {
 
 #[test]
 fn duelling_proposers_agree_when_votes_go_to_all() {
-    check(
-        "an open duel",
-        Bounds {
-            open: true,
-            cut: apart(),
-            contenders: vec![0, 0, 1],
-            ..duel()
-        },
-    );
+    let bounds = Bounds {
+        open: true,
+        cut: apart(),
+        contenders: vec![0, 0, 1],
+        ..duel()
+    };
+    check("an open duel", bounds);
 }
 
-/// Member 2 may deliver, and so forget its vote, while member 0 has not and can still be talked round.
+/// Member 2 may deliver, and so forget its vote, while member 0 has not and can still be talked
+/// round.
 #[test]
 fn duelling_proposers_agree_when_an_acceptor_has_forgotten_its_vote() {
-    check(
-        "a forgotten vote",
-        Bounds {
-            open: true,
-            cut: vec![(0, 1)],
-            ..duel()
-        },
-    );
+    let bounds = Bounds {
+        open: true,
+        cut: vec![(0, 1)],
+        ..duel()
+    };
+    check("a forgotten vote", bounds);
 }
 
 #[test]
 fn duelling_proposers_agree_when_the_acceptor_between_them_crashes() {
-    check(
-        "an acceptor's crash",
-        Bounds {
-            crashes: vec![2],
-            contenders: vec![0, 0, 1],
-            cut: apart(),
-            ..duel()
-        },
-    );
+    let bounds = Bounds {
+        crashes: vec![2],
+        contenders: vec![0, 0, 1],
+        cut: apart(),
+        ..duel()
+    };
+    check("an acceptor's crash", bounds);
 }
 
 #[test]
 fn duelling_proposers_agree_when_one_crashes_and_tries_again() {
-    check(
-        "a proposer's crash",
-        Bounds {
-            crashes: vec![0],
-            contenders: vec![0, 0, 1],
-            cut: apart(),
-            ..duel()
-        },
-    );
+    let bounds = Bounds {
+        crashes: vec![0],
+        contenders: vec![0, 0, 1],
+        cut: apart(),
+        ..duel()
+    };
+    check("a proposer's crash", bounds);
 }
 
 #[test]
@@ -113,40 +108,34 @@ fn a_read_sees_every_choice_that_anyone_had_delivered() {
         contenders: vec![0],
         ..duel()
     };
-    check(
-        "a read",
-        Bounds {
-            readers: vec![1],
-            ..write.clone()
-        },
-    );
-    check(
-        "a read and a crash",
-        Bounds {
-            readers: vec![1],
-            crashes: vec![2],
-            open: true,
-            cut: apart(),
-            ..write
-        },
-    );
+    let bounds = Bounds {
+        readers: vec![1],
+        ..write.clone()
+    };
+    check("a read", bounds);
+    let bounds = Bounds {
+        readers: vec![1],
+        crashes: vec![2],
+        open: true,
+        cut: apart(),
+        ..write
+    };
+    check("a read and a crash", bounds);
 }
 
 #[test]
 fn duelling_proposers_agree_across_a_membership_change() {
-    let batches = [
-        vec![(0, Entry::Change(Box::new(Change::Promote(MemberId(2)))))],
-        commands(&[1]),
-    ]
-    .concat();
-    check(
-        "a promotion",
-        Bounds {
-            learners: vec![2],
-            batches,
-            choices: 2,
-            cut: vec![(1, 2), (2, 1)],
-            ..duel()
-        },
-    );
+    let promotion = Sealed {
+        origin: 0,
+        entry: Entry::Change(Box::new(Change::Promote(MemberId(2)))),
+    };
+    let batches = [vec![promotion], commands(&[1])].concat();
+    let bounds = Bounds {
+        learners: vec![2],
+        batches,
+        choices: 2,
+        cut: vec![(1, 2), (2, 1)],
+        ..duel()
+    };
+    check("a promotion", bounds);
 }

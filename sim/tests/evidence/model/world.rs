@@ -1,7 +1,8 @@
 //! Three members and all the messages that they have ever sent, as a model for stateright.
 //!
-//! A message stays in the network, so it may be delivered late, many times, or never. Members and messages recur in
-//! a great many states, so a state holds their numbers, and each step of the real code is run only once.
+//! A message stays in the network, so it may be delivered late, many times, or never. Members and
+//! messages recur in a great many states, so a state holds their numbers, and each step of the real
+//! code is run only once.
 
 use std::{collections::HashMap, hash::Hash, sync::Arc};
 
@@ -14,12 +15,19 @@ use super::member::{Effects, Envelope, Member};
 /// Repeated messages could otherwise pile up answers behind a sync without end.
 const MAX_HELD_BACK: usize = 2;
 
+/// A batch of one entry.
+#[derive(Clone)]
+pub(super) struct Sealed {
+    pub(super) origin: usize,
+    pub(super) entry: Entry,
+}
+
 /// What may happen. Each contention, crash and read happens once at most, at any moment.
 #[derive(Clone, Default)]
 pub(super) struct Bounds {
     pub(super) learners: Vec<usize>,
-    /// A member, and its batch, which everyone holds from the start.
-    pub(super) batches: Vec<(usize, Entry)>,
+    /// Everyone holds these from the start.
+    pub(super) batches: Vec<Sealed>,
     pub(super) contenders: Vec<usize>,
     pub(super) crashes: Vec<usize>,
     pub(super) readers: Vec<usize>,
@@ -57,6 +65,7 @@ pub(super) struct State {
     read_stale: bool,
 }
 
+/// Interns values: equal ones get the same number.
 struct Numbered<T> {
     values: Vec<T>,
     numbers: HashMap<T, u16>,
@@ -111,17 +120,13 @@ impl World {
                 learner: false,
             }
         };
-        let voters = Membership::found(
-            (0..3)
-                .filter(|index| !bounds.learners.contains(index))
-                .map(member),
-        )
-        .unwrap();
-        let add = |all: Membership, &index| {
-            all.after(&baxos_consensus::Change::AddLearner(member(index)))
-                .unwrap()
-        };
-        let schedule = MembershipSchedule::new(bounds.learners.iter().fold(voters, add), 1);
+        let voters = (0..3).filter(|index| !bounds.learners.contains(index));
+        let mut membership = Membership::found(voters.map(member)).unwrap();
+        for &learner in &bounds.learners {
+            let change = baxos_consensus::Change::AddLearner(member(learner));
+            membership = membership.after(&change).unwrap();
+        }
+        let schedule = MembershipSchedule::new(membership, 1);
         let once = [
             (&bounds.contenders, Step::Contend),
             (&bounds.crashes, Step::Crash),
@@ -131,20 +136,22 @@ impl World {
             .iter()
             .flat_map(|(members, step)| members.iter().map(|&member| (member, *step)))
             .collect();
-        let (members, envelopes, cuts) = (Numbered::new(), Numbered::new(), Numbered::new());
+
+        let tables = Tables {
+            members: Numbered::new(),
+            envelopes: Numbered::new(),
+            cuts: Numbered::new(),
+            transitions: Vec::new(),
+        };
         Self {
             bounds,
             schedule,
             once,
-            tables: Mutex::new(Tables {
-                members,
-                envelopes,
-                cuts,
-                transitions: Vec::new(),
-            }),
+            tables: Mutex::new(tables),
         }
     }
 
+    /// What a step does to a member, from the table if it has been taken before.
     fn transition(&self, tables: &mut Tables, number: u16, step: Step) -> Option<Arc<Transition>> {
         let column = match step {
             Step::Contend => 0,
@@ -154,9 +161,9 @@ impl World {
             Step::Sync => 4,
             Step::Receive(envelope) => 5 + usize::from(envelope),
         };
-        tables
-            .transitions
-            .resize_with(tables.members.values.len(), Vec::new);
+
+        let rows = tables.members.values.len();
+        tables.transitions.resize_with(rows, Vec::new);
         let row = &mut tables.transitions[usize::from(number)];
         if row.len() <= column {
             row.resize(column + 1, None);
@@ -164,6 +171,7 @@ impl World {
         if let Some(known) = &row[column] {
             return known.clone();
         }
+
         let transition = self.run(tables, number, step).map(Arc::new);
         tables.transitions[usize::from(number)][column]
             .insert(transition)
@@ -171,10 +179,8 @@ impl World {
     }
 
     fn run(&self, tables: &mut Tables, number: u16, step: Step) -> Option<Transition> {
-        let (mut member, mut effects) = (
-            tables.members.values[usize::from(number)].clone(),
-            Effects::default(),
-        );
+        let mut member = tables.members.values[usize::from(number)].clone();
+        let mut effects = Effects::default();
         match step {
             Step::Contend => member.synod.contend(),
             Step::Crash => member.crash(&self.schedule),
@@ -190,26 +196,24 @@ impl World {
                 member.synod.receive(MemberId(from as u64), message);
             }
         }
+
         member.settle(&mut effects);
         if member.synod.held_back() > MAX_HELD_BACK {
             return None;
         }
-        // A refusal only tells a proposer which round to try next, and many kinds of them would swell the model.
+
+        // A refusal only tells a proposer which round to try next, and many kinds of them would
+        // swell the model.
         let arrives = |sent: &Envelope| {
             !matches!(sent.message, Message::Reject { .. })
                 && !self.bounds.cut.contains(&(sent.from, sent.to))
         };
+        let sent = effects.sent.into_iter().filter(arrives);
+        let delivered = effects.delivered.into_iter();
         let transition = Transition {
             member: tables.members.number(member),
-            sent: effects
-                .sent
-                .into_iter()
-                .filter(arrives)
-                .map(|sent| tables.envelopes.number(sent))
-                .collect(),
-            delivered: effects
-                .delivered
-                .into_iter()
+            sent: sent.map(|sent| tables.envelopes.number(sent)).collect(),
+            delivered: delivered
                 .map(|(at, cut)| (at, tables.cuts.number(cut)))
                 .collect(),
             read_at: effects.read_at,
@@ -219,10 +223,8 @@ impl World {
 
     /// Whether one of the batches, by its index, has been decided.
     fn has_ordered(&self, state: &State, batch: usize) -> bool {
-        let (tables, origin) = (
-            self.tables.lock(),
-            MemberId(self.bounds.batches[batch].0 as u64),
-        );
+        let tables = self.tables.lock();
+        let origin = MemberId(self.bounds.batches[batch].origin as u64);
         state.decided.iter().any(|&cut| {
             tables.cuts.values[usize::from(cut)]
                 .tips()
@@ -239,7 +241,7 @@ impl Model for World {
         let mut members = [0, 1, 2].map(|index| {
             Member::start(index, &self.schedule, self.bounds.crashes.contains(&index))
         });
-        for (origin, entry) in &self.bounds.batches {
+        for Sealed { origin, entry } in &self.bounds.batches {
             let batch = members[*origin].seal(entry.clone());
             for member in &mut members {
                 member
@@ -256,27 +258,24 @@ impl Model for World {
 
     fn actions(&self, state: &State, actions: &mut Vec<(usize, Step)>) {
         let tables = &mut *self.tables.lock();
-        actions.extend(
-            self.once
-                .iter()
-                .enumerate()
-                .filter(|(bit, _)| state.spent >> bit & 1 == 0)
-                .map(|(_, &it)| it),
-        );
+        for (bit, &action) in self.once.iter().enumerate() {
+            if state.spent >> bit & 1 == 0 {
+                actions.push(action);
+            }
+        }
         actions.extend((0..3).flat_map(|member| [(member, Step::Propose), (member, Step::Sync)]));
-        let receiver = |envelope: u16| tables.envelopes.values[usize::from(envelope)].to;
-        actions.extend(
-            state
-                .network
-                .iter()
-                .map(|&envelope| (receiver(envelope), Step::Receive(envelope))),
-        );
+        for &envelope in &state.network {
+            let receiver = tables.envelopes.values[usize::from(envelope)].to;
+            actions.push((receiver, Step::Receive(envelope)));
+        }
+
+        // A step that changes nothing would only slow the search.
         actions.retain(|&(member, step)| {
-            self.transition(tables, state.members[member], step)
-                .is_some_and(|transition| {
-                    let is_new = |sent| state.network.binary_search(sent).is_err();
-                    transition.member != state.members[member] || transition.sent.iter().any(is_new)
-                })
+            let Some(transition) = self.transition(tables, state.members[member], step) else {
+                return false;
+            };
+            let is_new = |sent| state.network.binary_search(sent).is_err();
+            transition.member != state.members[member] || transition.sent.iter().any(is_new)
         });
     }
 
@@ -284,6 +283,7 @@ impl Model for World {
         let transition = self.transition(&mut self.tables.lock(), last.members[member], step)?;
         let mut state = last.clone();
         state.members[member] = transition.member;
+
         let unspent = |&(bit, it): &(usize, _)| it == &(member, step) && last.spent >> bit & 1 == 0;
         if let Some((bit, _)) = self.once.iter().enumerate().find(unspent) {
             state.spent |= 1 << bit;
@@ -293,6 +293,7 @@ impl Model for World {
                 state.network.insert(at, *sent);
             }
         }
+
         if step == Step::Read {
             state.read_floor = Some(state.decided.len() as u8);
         }
@@ -302,9 +303,8 @@ impl Model for World {
                 None => state.decided.push(cut),
             }
         }
-        if let Some((at, floor)) = transition
-            .read_at
-            .and_then(|at| Some((at, state.read_floor.take()?)))
+        if let Some(at) = transition.read_at
+            && let Some(floor) = state.read_floor.take()
         {
             state.read_stale |= at.0 < u64::from(floor);
             state.read_saw_a_write |= floor > 0;

@@ -1,3 +1,5 @@
+//! Members that have been away, and need history or a snapshot.
+
 use baxos_sim::{Cluster, Crash, FOREVER, Load, Setup, Tail, ms, secs};
 
 use super::*;
@@ -19,13 +21,7 @@ fn with_a_laggard(setup: Setup, load: &Load) -> Cluster {
 fn a_laggard_falls_back_to_a_snapshot_while_snapshots_keep_coming() {
     for mode in MODES {
         let load = Load::mixed([A, B], 30.0);
-        let mut cluster = with_a_laggard(
-            Setup {
-                mode,
-                ..frequent_snapshots(3)
-            },
-            &load,
-        );
+        let mut cluster = with_a_laggard(in_mode(mode, frequent_snapshots(3)), &load);
         cluster.start(C);
         cluster.run_under(&load, secs(2));
         assert!(cluster.hosts[C].is_ready(), "{mode:?} {cluster}");
@@ -50,17 +46,17 @@ fn history_that_was_kept_for_a_snapshots_reader_is_dropped_once_it_has_caught_up
 #[test]
 fn a_power_loss_at_any_moment_of_a_catch_up_loses_nothing() {
     for moment in (30..200).step_by(10) {
-        let mut cluster = with_a_laggard(
-            Setup {
-                seed: moment,
-                ..frequent_snapshots(3)
-            },
-            &Load::writes([A], 5.0),
-        );
+        let setup = Setup {
+            seed: moment,
+            ..frequent_snapshots(3)
+        };
+        let mut cluster = with_a_laggard(setup, &Load::writes([A], 5.0));
         cluster.hosts[C].sync_time = ms(15);
         cluster.start(C);
         cluster.run_under(&Load::mixed([A, C], 50.0), ms(moment));
-        (0..3).for_each(|host| cluster.crash(host, Crash::PowerLoss(Tail::Lost), ms(10)));
+        for host in 0..3 {
+            cluster.crash(host, Crash::PowerLoss(Tail::Lost), ms(10));
+        }
         cluster.converge();
     }
 }
@@ -79,9 +75,11 @@ fn a_catch_up_over_a_slow_link_under_load_finishes_without_flooding_it() {
         });
         cluster.crash(C, Crash::Kill, FOREVER);
         cluster.run_under(&load, secs(20));
+
         for from in [A, B] {
             let link = cluster.network.link(from, C);
-            (link.bytes_per_second, link.sent_bytes) = (Some(500_000), 0);
+            link.bytes_per_second = Some(500_000);
+            link.sent_bytes = 0;
         }
         cluster.start(C);
         let calls = cluster.run_under(&load, secs(10));
@@ -89,6 +87,7 @@ fn a_catch_up_over_a_slow_link_under_load_finishes_without_flooding_it() {
             cluster.hosts[C].is_ready() && delivered(&cluster, C) + 20 > cluster.decided(),
             "{cluster}"
         );
+
         let sent = cluster.network.link(A, C).sent_bytes + cluster.network.link(B, C).sent_bytes;
         // At worst the history is sent, and then a snapshot from a peer that has trimmed it.
         assert!(sent < 7_000_000, "{sent} bytes were sent");

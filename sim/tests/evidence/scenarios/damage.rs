@@ -1,5 +1,7 @@
+//! Files that lose or change what was synced, and data directories that are put back.
+
 use baxos_engine::StorageError;
-use baxos_sim::{Cluster, Crash, FOREVER, Load, Setup, Tail, ms, secs};
+use baxos_sim::{Cluster, Crash, FOREVER, Load, LostEnd, Setup, Tail, ms, secs};
 
 use super::*;
 
@@ -10,17 +12,11 @@ fn is_stale(cluster: &Cluster, host: usize) -> bool {
 
 #[test]
 fn a_log_that_has_lost_its_synced_end_is_refused() {
-    for (lost_bytes, zeroed) in [1, 30, 700]
-        .into_iter()
-        .flat_map(|bytes| [(bytes, false), (bytes, true)])
-    {
+    for (lost_bytes, how) in pairs([1, 30, 700], [LostEnd::Truncated, LostEnd::Zeroed]) {
         let mut cluster = Cluster::serving(Setup::of(3));
         cluster.run_under(&Load::writes([A], 50.0), secs(1));
-        cluster.lose_end_of_log(
-            B,
-            cluster.hosts[B].disk.synced_bytes("log") - lost_bytes,
-            zeroed,
-        );
+        let at = cluster.hosts[B].disk.synced_bytes("log") - lost_bytes;
+        cluster.lose_end_of_log(B, at, how);
     }
 }
 
@@ -31,19 +27,13 @@ fn after_a_power_loss_the_witness_still_knows_what_was_synced_a_second_before() 
     let synced_bytes = cluster.hosts[B].disk.synced_bytes("log");
     cluster.run_for(secs(1));
     cluster.crash(B, Crash::PowerLoss(Tail::Lost), FOREVER);
-    cluster.lose_end_of_log(B, synced_bytes - 1, true);
+    cluster.lose_end_of_log(B, synced_bytes - 1, LostEnd::Zeroed);
 }
 
 #[test]
 fn a_member_put_back_from_an_older_copy_stops_before_it_votes_and_stays_stopped() {
-    for (mode, restarts) in MODES
-        .into_iter()
-        .flat_map(|mode| [(mode, 0), (mode, 1), (mode, 3)])
-    {
-        let mut cluster = Cluster::serving(Setup {
-            mode,
-            ..Setup::of(3)
-        });
+    for (mode, restarts) in pairs(MODES, [0, 1, 3]) {
+        let mut cluster = Cluster::serving(in_mode(mode, Setup::of(3)));
         let copy = cluster.hosts[C].disk.copy();
         for _ in 0..restarts {
             cluster.crash(C, Crash::Kill, ms(10));
@@ -62,9 +52,9 @@ fn a_member_put_back_from_an_older_copy_stops_before_it_votes_and_stays_stopped(
         cluster.run_under(&Load::mixed([A, B], 500.0), secs(2));
         assert!(is_stale(&cluster, C), "forgetting: it runs on");
 
-        [A, B]
-            .into_iter()
-            .for_each(|host| cluster.crash(host, Crash::Kill, FOREVER));
+        for host in [A, B] {
+            cluster.crash(host, Crash::Kill, FOREVER);
+        }
         cluster.start(C);
         assert!(
             is_stale(&cluster, C),
@@ -82,9 +72,9 @@ fn peers_remember_a_member_through_their_own_snapshots_and_power_losses() {
         cluster.crash(C, Crash::Kill, FOREVER);
         cluster.run_under(&Load::writes([A], 50.0), secs(1));
 
-        [A, B]
-            .into_iter()
-            .for_each(|host| cluster.crash(host, Crash::PowerLoss(Tail::Lost), ms(10)));
+        for host in [A, B] {
+            cluster.crash(host, Crash::PowerLoss(Tail::Lost), ms(10));
+        }
         cluster.run_for(ms(100));
         cluster.put_back(C, copy);
         cluster.run_for(secs(2));
@@ -98,10 +88,11 @@ fn a_second_copy_is_found_out_even_when_it_has_synced_more_than_the_first() {
     cluster.crash(C, Crash::Kill, FOREVER);
     let original = cluster.hosts[C].disk.copy();
 
-    // Both copies arrive at the same incarnation. The second syncs as it learns, and is never heard.
-    [A, B]
-        .into_iter()
-        .for_each(|host| cluster.cut_one_way(C, host, FOREVER));
+    // Both copies arrive at the same incarnation. The second syncs as it learns, and is never
+    // heard.
+    for host in [A, B] {
+        cluster.cut_one_way(C, host, FOREVER);
+    }
     cluster.start(C);
     cluster.run_under(&Load::writes([A], 50.0), secs(10));
     let second = std::mem::replace(&mut cluster.hosts[C].disk, original);
@@ -146,10 +137,7 @@ fn a_running_member_rewrites_a_damaged_file() {
             !cluster.hosts[B].disk.has_rot(),
             "repair: the {file} is still damaged"
         );
-        assert_eq!(
-            cluster.hosts[B].node().expect("it runs").files_repaired(),
-            1
-        );
+        assert_eq!(node(&cluster, B).files_repaired(), 1);
         cluster.crash(B, Crash::PowerLoss(Tail::Lost), ms(10));
         cluster.converge();
     }
@@ -159,11 +147,8 @@ fn a_running_member_rewrites_a_damaged_file() {
 fn a_member_that_needs_its_damaged_snapshot_gets_a_peers() {
     let mut cluster = Cluster::serving(frequent_snapshots(3));
     cluster.run_under(&Load::writes([A], 50.0), secs(1));
-    cluster.rot(
-        B,
-        "snapshot",
-        cluster.hosts[B].disk.synced_bytes("snapshot") / 2,
-    );
+    let middle = cluster.hosts[B].disk.synced_bytes("snapshot") / 2;
+    cluster.rot(B, "snapshot", middle);
     cluster.hosts[B].machine_fails_until = cluster.now() + secs(1);
     cluster.run_for(secs(12));
     assert!(

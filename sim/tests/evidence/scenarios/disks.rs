@@ -1,3 +1,5 @@
+//! Disks that hang, fail, fill up or are lost, and power losses.
+
 use std::time::Duration;
 
 use baxos_engine::{RequestError, StorageError};
@@ -23,10 +25,7 @@ fn a_hung_or_slow_disk_does_not_slow_the_others() {
 #[test]
 fn a_write_is_not_acknowledged_while_only_a_minority_can_sync_it() {
     for mode in MODES {
-        let (mut cluster, [proposer, hung, dead]) = trio(Setup {
-            mode,
-            ..Setup::of(3)
-        });
+        let (mut cluster, [proposer, hung, dead]) = trio(in_mode(mode, Setup::of(3)));
         cluster.crash(dead, Crash::Kill, FOREVER);
         cluster.hosts[hung].disk_hangs_until = FOREVER;
         let call = cluster.put(proposer, "key");
@@ -42,20 +41,17 @@ fn a_write_is_not_acknowledged_while_only_a_minority_can_sync_it() {
 
 #[test]
 fn everything_acknowledged_or_read_outlives_a_power_loss_of_all_members() {
-    for (mode, tail) in MODES.into_iter().flat_map(|mode| {
-        [Tail::Lost, Tail::CutShort, Tail::Zeroed, Tail::Garbled].map(|tail| (mode, tail))
-    }) {
-        let mut cluster = Cluster::serving(Setup {
-            mode,
-            ..frequent_snapshots(3)
-        });
-        cluster
-            .hosts
-            .iter_mut()
-            .for_each(|host| host.sync_time = ms(20));
+    let tails = [Tail::Lost, Tail::CutShort, Tail::Zeroed, Tail::Garbled];
+    for (mode, tail) in pairs(MODES, tails) {
+        let mut cluster = Cluster::serving(in_mode(mode, frequent_snapshots(3)));
+        for host in &mut cluster.hosts {
+            host.sync_time = ms(20);
+        }
         for _ in 0..3 {
             cluster.run_under(&Load::mixed(0..3, 50.0), ms(700));
-            (0..3).for_each(|host| cluster.crash(host, Crash::PowerLoss(tail), ms(10)));
+            for host in 0..3 {
+                cluster.crash(host, Crash::PowerLoss(tail), ms(10));
+            }
             cluster.converge();
         }
         assert!(
@@ -70,11 +66,8 @@ fn repeated_kills_under_load_skip_no_command_and_run_none_twice() {
     let mut cluster = Cluster::serving(frequent_snapshots(3));
     for round in 0..30 {
         cluster.run_under(&Load::mixed(0..3, 50.0), ms(300));
-        cluster.crash(
-            cluster.proposer().unwrap_or(round % 3),
-            Crash::Kill,
-            ms(100),
-        );
+        let victim = cluster.proposer().unwrap_or(round % 3);
+        cluster.crash(victim, Crash::Kill, ms(100));
     }
     cluster.converge();
     let served = cluster.calls().iter().filter(|call| call.is_done()).count();
@@ -115,72 +108,68 @@ fn damage_that_was_found_is_found_again_after_a_power_loss() {
 
 #[test]
 fn a_value_whose_batch_was_lost_with_its_only_disk_does_not_block_the_log() {
-    let mut heirs = 0;
-    for (mode, seed) in MODES
-        .into_iter()
-        .flat_map(|mode| (0..8).map(move |seed| (mode, seed)))
-    {
-        let (mut cluster, [lost, heir, other]) = trio(Setup {
+    let mut takeovers = 0;
+    for (mode, seed) in pairs(MODES, 0..8) {
+        let (mut cluster, [lost, successor, other]) = trio(Setup {
             mode,
             seed,
             ..Setup::of(3)
         });
         cluster.crash(other, Crash::Kill, FOREVER);
-        cluster.cut_one_way(lost, heir, ms(100));
+        cluster.cut_one_way(lost, successor, ms(100));
         cluster.put(lost, "accepted by one");
         cluster.run_for(ms(100));
         cluster.crash(lost, Crash::Kill, secs(6));
-        cluster.put(heir, "waiting");
+        cluster.put(successor, "waiting");
         cluster.run_for(secs(6));
-        // The heir wins with a promise that names the batch, and has no time to fetch it.
+
+        // The successor wins with a promise that names the batch, and has no time to fetch it.
         for _ in 0..20_000 {
-            if cluster.proposer() == Some(heir) {
+            if cluster.proposer() == Some(successor) {
                 break;
             }
             cluster.run_for(Duration::from_micros(500));
         }
-        heirs += usize::from(mode == Mode::MultiPaxos && cluster.proposer() == Some(heir));
+        takeovers += usize::from(mode == Mode::MultiPaxos && cluster.proposer() == Some(successor));
         cluster.wipe(lost);
         cluster.start(other);
         cluster.run_for(secs(15));
-        cluster.must(|cluster| cluster.put(heir, "after"));
+        cluster.must(|cluster| cluster.put(successor, "after"));
     }
-    assert!(heirs > 0, "no run reached the case");
+    assert!(takeovers > 0, "no run reached the case");
 }
 
 #[test]
 fn a_leader_without_clients_gives_up_a_full_window_of_values_that_were_lost() {
-    let mut heirs = 0;
+    let mut takeovers = 0;
     for seed in 0..16 {
-        let (mut cluster, [lost, heir, other]) = trio(Setup {
+        let (mut cluster, [lost, successor, other]) = trio(Setup {
             mode: Mode::MultiPaxos,
             seed,
             window: 4,
             ..Setup::of(3)
         });
         cluster.crash(other, Crash::Kill, FOREVER);
-        cluster.cut_one_way(lost, heir, ms(200));
+        cluster.cut_one_way(lost, successor, ms(200));
         cluster.run_under(&Load::writes([lost], 200.0), ms(150));
         cluster.crash(lost, Crash::Kill, secs(6));
         cluster.run_for(secs(6));
-        while cluster.proposer() != Some(heir) && cluster.now() < secs(20) {
+
+        while cluster.proposer() != Some(successor) && cluster.now() < secs(20) {
             cluster.run_for(Duration::from_micros(500));
         }
-        heirs += usize::from(cluster.proposer() == Some(heir));
+        takeovers += usize::from(cluster.proposer() == Some(successor));
         cluster.wipe(lost);
         cluster.start(other);
         cluster.run_for(secs(15));
         cluster.must(|cluster| cluster.put(other, "after"));
     }
-    assert!(heirs > 0, "no run reached the case");
+    assert!(takeovers > 0, "no run reached the case");
 }
 
 #[test]
 fn the_log_goes_on_when_the_only_member_that_knew_a_decision_loses_its_disk() {
-    for (mode, gap) in MODES
-        .into_iter()
-        .flat_map(|mode| (0..40).map(move |gap| (mode, gap)))
-    {
+    for (mode, gap) in pairs(MODES, 0..40) {
         let (mut cluster, [lost, one, _]) = trio(Setup {
             mode,
             seed: gap,
@@ -214,20 +203,19 @@ fn a_failed_sync_ends_the_process_and_acknowledges_nothing() {
 
 #[test]
 fn freeing_space_is_the_whole_repair_for_full_disks() {
-    // The end comes in an append, in a snapshot or in the rewrite after it, and then again in each recovery.
+    // The end comes in an append, in a snapshot or in the rewrite after it, and then again in each
+    // recovery.
     for free_bytes in (0..6000).step_by(250) {
         let mut cluster = Cluster::serving(frequent_snapshots(3));
-        cluster
-            .hosts
-            .iter()
-            .for_each(|host| host.disk.limit_space(Some(free_bytes)));
+        for host in &cluster.hosts {
+            host.disk.limit_space(Some(free_bytes));
+        }
         cluster.run_under(&Load::writes(0..3, 50.0), secs(2));
         let calls = cluster.run_under(&Load::writes(0..3, 50.0), ms(500));
         assert!(!cluster.calls()[calls].iter().any(|call| call.is_done()));
-        cluster
-            .hosts
-            .iter()
-            .for_each(|host| host.disk.limit_space(None));
+        for host in &cluster.hosts {
+            host.disk.limit_space(None);
+        }
         cluster.converge();
     }
 }

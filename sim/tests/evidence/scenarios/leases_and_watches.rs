@@ -1,3 +1,5 @@
+//! Leases that must last their TTL, and watches that must miss nothing.
+
 use baxos_sim::{Cluster, Crash, FOREVER, Load, Setup, Watcher, ms, secs};
 
 use super::*;
@@ -15,7 +17,7 @@ fn renew_for(cluster: &mut Cluster, host: usize, seconds: u64) {
     for _ in 0..seconds * 2 {
         cluster.must(|cluster| cluster.renew(host, LEASE));
         cluster.run_for(ms(500));
-        cluster.tend_leases();
+        cluster.expire_overdue_leases();
     }
 }
 
@@ -34,10 +36,12 @@ fn a_lease_expires_though_all_members_restart_more_often_than_its_ttl() {
     let mut cluster = leased();
     let granted_by = cluster.now();
     while cluster.has_leases() {
-        (0..3).for_each(|host| cluster.crash(host, Crash::Kill, ms(10)));
+        for host in 0..3 {
+            cluster.crash(host, Crash::Kill, ms(10));
+        }
         for _ in 0..8 {
             cluster.run_for(ms(100));
-            cluster.tend_leases();
+            cluster.expire_overdue_leases();
         }
         assert!(
             cluster.now() < granted_by + secs(7),
@@ -55,7 +59,7 @@ fn one_clock_that_is_an_hour_out_neither_ends_a_lease_nor_prolongs_it() {
         renew_for(&mut cluster, C, 4);
         assert!(cluster.has_leases());
         cluster.run_until(secs(3), "the lease has expired", |cluster| {
-            cluster.tend_leases();
+            cluster.expire_overdue_leases();
             !cluster.has_leases()
         });
     }
@@ -77,8 +81,10 @@ fn a_member_that_restarts_an_hour_ahead_and_hears_only_one_peer_ends_no_lease() 
 fn a_watch_on_a_member_that_catches_up_by_snapshot_continues_exactly_or_is_cancelled_as_compacted()
 {
     for compact in [false, true] {
-        let (mut cluster, mut watcher) = (Cluster::serving(frequent_snapshots(3)), Watcher::new(C));
+        let mut cluster = Cluster::serving(frequent_snapshots(3));
+        let mut watcher = Watcher::new(C);
         watcher.read(&mut cluster);
+
         cluster.isolate(C, FOREVER);
         cluster.run_under(&Load::writes([A], 20.0), secs(1));
         if compact {
@@ -88,6 +94,7 @@ fn a_watch_on_a_member_that_catches_up_by_snapshot_continues_exactly_or_is_cance
         cluster.run_until(secs(60), "the others have trimmed", |cluster| {
             trimmed(cluster, A).min(trimmed(cluster, B)) > delivered(cluster, C)
         });
+
         cluster.heal();
         cluster.run_until(secs(5), "the watch has seen everything", |cluster| {
             watcher.read(cluster);
@@ -99,15 +106,14 @@ fn a_watch_on_a_member_that_catches_up_by_snapshot_continues_exactly_or_is_cance
 
 #[test]
 fn a_slow_watcher_gets_every_event_before_any_progress_and_does_not_slow_writes() {
-    let (mut cluster, mut watcher) = (Cluster::serving(Setup::of(3)), Watcher::new(A));
+    let mut cluster = Cluster::serving(Setup::of(3));
+    let mut watcher = Watcher::new(A);
     watcher.read(&mut cluster);
-    let calls = cluster.run_under(
-        &Load {
-            value_bytes: 10_000,
-            ..Load::writes([A], 1000.0)
-        },
-        secs(1),
-    );
+    let load = Load {
+        value_bytes: 10_000,
+        ..Load::writes([A], 1000.0)
+    };
+    let calls = cluster.run_under(&load, secs(1));
     assert!(latencies(&mut cluster, calls, &[A]).max() < ms(100));
     let reports = watcher.reports;
     cluster.run_until(secs(5), "progress is reported", |cluster| {

@@ -1,3 +1,5 @@
+//! Members that join, leave and are replaced.
+
 use baxos_consensus::{Change, Refusal};
 use baxos_sim::{Cluster, Crash, FOREVER, Load, Operator, Setup, Tail, ms, secs};
 
@@ -84,9 +86,8 @@ fn only_the_decided_membership_counts_after_an_interrupted_change_another_and_a_
         });
         let proposer = cluster.proposer().unwrap();
         let [away, first, second, other] = [1, 2, 3, 4].map(|offset| (proposer + offset) % 5);
-        let (left_at, remove) = (delivered(&cluster, away), |cluster: &Cluster, host| {
-            Change::Remove(cluster.describe(host).id)
-        });
+        let left_at = delivered(&cluster, away);
+        let remove = |cluster: &Cluster, host| Change::Remove(cluster.describe(host).id);
         cluster.crash(away, Crash::Kill, FOREVER);
         cluster.change(proposer, remove(&cluster, first));
         cluster.run_for(ms(moment));
@@ -99,16 +100,8 @@ fn only_the_decided_membership_counts_after_an_interrupted_change_another_and_a_
         cluster.crash(second, Crash::Kill, FOREVER);
         cluster.start(away);
         cluster.converge();
-        assert_eq!(
-            cluster.hosts[away]
-                .node()
-                .unwrap()
-                .core()
-                .synod()
-                .schedule()
-                .current(),
-            cluster.membership()
-        );
+        let governing = synod(&cluster, away).schedule().current();
+        assert_eq!(governing, cluster.membership());
         assert!(!cluster.members().contains(&second));
     }
 }
@@ -127,7 +120,8 @@ fn a_removed_member_that_missed_its_removal_learns_of_it_and_disturbs_nobody() {
 
 #[test]
 fn a_member_may_be_switched_off_once_its_removal_has_settled() {
-    // With the fourth dead, the other two can only learn the last choices of the old membership from this one.
+    // With the fourth dead, the other two can only learn the last choices of the old membership
+    // from this one.
     let mut cluster = Cluster::serving(Setup::of(4));
     cluster.crash(3, Crash::Kill, FOREVER);
     cluster.delay_egress(A, secs(1), FOREVER);
@@ -140,9 +134,9 @@ fn a_member_may_be_switched_off_once_its_removal_has_settled() {
     });
 
     // What its links still hold is lost with its host.
-    [B, C]
-        .into_iter()
-        .for_each(|host| cluster.crash(host, Crash::Kill, secs(2)));
+    for host in [B, C] {
+        cluster.crash(host, Crash::Kill, secs(2));
+    }
     cluster.crash(A, Crash::Kill, FOREVER);
     cluster.run_for(secs(4));
     cluster.must(|cluster| cluster.put(B, "after"));

@@ -1,5 +1,5 @@
-//! Failures that users of similar systems have met. The cluster checks every decision and answer throughout, so a
-//! test spells out only what is particular to it.
+//! Failures that users of similar systems have met. The cluster checks every decision and answer
+//! throughout, so a test spells out only what is particular to it.
 
 mod catching_up;
 mod damage;
@@ -13,7 +13,8 @@ mod upgrades;
 
 use std::ops::Range;
 
-use baxos_consensus::Mode;
+use baxos_consensus::{Choice, Mode, Synod};
+use baxos_engine::Node;
 use baxos_sim::{Cluster, Latencies, Setup, secs};
 
 const A: usize = 0;
@@ -40,27 +41,35 @@ fn frequent_snapshots(members: usize) -> Setup {
 /// Gives the calls time to end, and measures those at some hosts.
 fn latencies(cluster: &mut Cluster, calls: Range<usize>, hosts: &[usize]) -> Latencies {
     cluster.run_for(secs(3));
-    Latencies::of(
-        cluster.calls()[calls]
-            .iter()
-            .filter(|call| hosts.contains(&call.host)),
-    )
+    let calls = cluster.calls()[calls].iter();
+    Latencies::of(calls.filter(|call| hosts.contains(&call.host)))
 }
 
-fn trimmed(cluster: &Cluster, host: usize) -> baxos_consensus::Choice {
-    cluster.hosts[host]
-        .node()
-        .expect("it runs")
-        .core()
-        .synod()
-        .trimmed()
+fn in_mode(mode: Mode, setup: Setup) -> Setup {
+    Setup { mode, ..setup }
 }
 
-fn delivered(cluster: &Cluster, host: usize) -> baxos_consensus::Choice {
-    cluster.hosts[host]
-        .node()
-        .expect("it runs")
-        .core()
-        .synod()
-        .delivered()
+/// Every pair of one from each list.
+fn pairs<T: Copy, U: Copy>(
+    ones: impl IntoIterator<Item = T>,
+    others: impl IntoIterator<Item = U> + Clone,
+) -> Vec<(T, U)> {
+    let with_each = |one| others.clone().into_iter().map(move |other| (one, other));
+    ones.into_iter().flat_map(with_each).collect()
+}
+
+fn node(cluster: &Cluster, host: usize) -> &Node {
+    cluster.hosts[host].node().expect("it runs")
+}
+
+fn synod(cluster: &Cluster, host: usize) -> &Synod {
+    node(cluster, host).core().synod()
+}
+
+fn trimmed(cluster: &Cluster, host: usize) -> Choice {
+    synod(cluster, host).trimmed()
+}
+
+fn delivered(cluster: &Cluster, host: usize) -> Choice {
+    synod(cluster, host).delivered()
 }

@@ -1,3 +1,5 @@
+//! Links that are cut, in one direction or both.
+
 use baxos_engine::RequestError;
 use baxos_sim::{Cluster, FOREVER, Load, Outcome, Setup, ms, secs};
 
@@ -23,11 +25,8 @@ fn all_three_are_served_when_any_one_link_is_cut_in_either_direction_or_both() {
             if both_ways {
                 cluster.cut_one_way(roles[to], roles[from], FOREVER);
             }
-            all_are_served(
-                cluster,
-                &[A, B, C],
-                &format!("{from} to {to}, both ways: {both_ways}"),
-            );
+            let what = format!("{from} to {to}, both ways: {both_ways}");
+            all_are_served(cluster, &[A, B, C], &what);
         }
     }
 }
@@ -51,7 +50,9 @@ fn all_three_are_served_while_a_link_to_the_proposer_flaps() {
 #[test]
 fn all_five_are_served_on_a_ring_where_each_reaches_a_different_majority() {
     let mut cluster = Cluster::serving(Setup::of(5));
-    (0..5).for_each(|host| cluster.cut(host, (host + 2) % 5, FOREVER));
+    for host in 0..5 {
+        cluster.cut(host, (host + 2) % 5, FOREVER);
+    }
     all_are_served(cluster, &[0, 1, 2, 3, 4], "a ring");
 }
 
@@ -60,17 +61,16 @@ fn the_only_member_that_reaches_a_majority_takes_over() {
     let mut cluster = Cluster::serving(Setup::of(5));
     let hub = (cluster.proposer().unwrap() + 1) % 5;
     let spokes = || (0..5).filter(|&host| host != hub);
-    spokes().for_each(|one| spokes().for_each(|other| cluster.cut(one, other, FOREVER)));
+    for (one, other) in pairs(spokes(), spokes()) {
+        cluster.cut(one, other, FOREVER);
+    }
     all_are_served(cluster, &[hub], "a star");
 }
 
 #[test]
 fn in_every_mode_a_cut_link_starves_nobody_for_good() {
     for mode in MODES {
-        let (mut cluster, [proposer, far, _]) = trio(Setup {
-            mode,
-            ..Setup::of(3)
-        });
+        let (mut cluster, [proposer, far, _]) = trio(in_mode(mode, Setup::of(3)));
         cluster.cut(proposer, far, FOREVER);
         cluster.run_under(&Load::mixed(0..3, 5.0), secs(6));
         cluster.converge();
@@ -80,10 +80,7 @@ fn in_every_mode_a_cut_link_starves_nobody_for_good() {
 #[test]
 fn an_isolated_proposer_serves_no_stale_read_and_tells_its_callers_why() {
     for mode in MODES {
-        let (mut cluster, [isolated, other, _]) = trio(Setup {
-            mode,
-            ..Setup::of(3)
-        });
+        let (mut cluster, [isolated, other, _]) = trio(in_mode(mode, Setup::of(3)));
         cluster.isolate(isolated, FOREVER);
         let write = cluster.put(isolated, "key");
         cluster.put(other, "key");

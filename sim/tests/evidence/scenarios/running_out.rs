@@ -1,3 +1,5 @@
+//! Volumes that fill up, and state machines too slow to keep the log short.
+
 use baxos_engine::RequestError;
 use baxos_sim::{Cluster, Load, Outcome, Setup, ms, secs};
 
@@ -5,7 +7,8 @@ use super::*;
 
 const MIB: usize = 1 << 20;
 
-/// Puts values of 1 MiB, a burst at a time, until one is refused for want of space. Returns how many were tried.
+/// Puts values of 1 MiB, a burst at a time, until one is refused for want of space. Returns how
+/// many were tried.
 fn fill(cluster: &mut Cluster, burst: usize) -> usize {
     let mut tried = 0;
     loop {
@@ -36,21 +39,23 @@ fn writes_are_refused_while_there_is_room_to_restart_delete_and_compact() {
             snapshot_after_bytes: 4 << 20,
             ..Setup::of(3)
         });
-        small.for_each(|host| cluster.hosts[host].disk.set_capacity(40 * MIB));
+        for host in small {
+            cluster.hosts[host].disk.set_capacity(40 * MIB);
+        }
         cluster.run_for(secs(1));
         let keys = fill(&mut cluster, burst);
         cluster.run_for(secs(3));
 
-        (A..=C).for_each(|host| cluster.start(host));
+        for host in A..=C {
+            cluster.start(host);
+        }
         cluster.must(|cluster| cluster.get(A, "k0"));
-        (0..keys)
-            .for_each(|key| drop(cluster.must(|cluster| cluster.delete(A, &format!("k{key}")))));
+        for key in 0..keys {
+            cluster.must(|cluster| cluster.delete(A, &format!("k{key}")));
+        }
         cluster.must(|cluster| cluster.compact(A));
         cluster.run_for(secs(5));
-        assert!(cluster.hosts.iter().all(|host| {
-            host.node()
-                .is_some_and(|node| node.low_on_space().count() == 0)
-        }));
+        assert!((A..=C).all(|host| node(&cluster, host).low_on_space().count() == 0));
         cluster.must(|cluster| cluster.put_with(A, "again", MIB, 0));
     }
 }
@@ -73,11 +78,9 @@ fn largest_log(cluster: &mut Cluster, host: usize, seconds: usize) -> usize {
             cluster.compact(host);
         }
         cluster.run_for(ms(100));
-        largest = cluster
-            .hosts
-            .iter()
-            .map(|host| host.disk.synced_bytes("log"))
-            .fold(largest, usize::max);
+        for host in &cluster.hosts {
+            largest = largest.max(host.disk.synced_bytes("log"));
+        }
     }
     largest
 }
@@ -101,10 +104,9 @@ fn state_machines_that_are_all_always_behind_still_take_snapshots() {
         snapshot_after_bytes: 4 << 20,
         ..Setup::of(3)
     });
-    cluster
-        .hosts
-        .iter_mut()
-        .for_each(|host| host.task_time = ms(500));
+    for host in &mut cluster.hosts {
+        host.task_time = ms(500);
+    }
     let largest = largest_log(&mut cluster, A, 10);
     assert!(largest < 70 * MIB, "space: a log grew to {largest} bytes");
 }

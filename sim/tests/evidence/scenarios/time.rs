@@ -1,3 +1,5 @@
+//! Wrong clocks, outages, and writes that come too late.
+
 use baxos_engine::RequestError;
 use baxos_sim::{Cluster, Crash, FOREVER, Load, Network, Outcome, Setup, ms, secs};
 
@@ -7,21 +9,16 @@ const LEASE: i64 = 7;
 const HOUR_MS: i64 = 3_600_000;
 
 /// Runs as the etcd server would. The cluster itself checks that no lease ends early.
-fn tend_for(cluster: &mut Cluster, tenths: u64) {
+fn run_expiring_leases(cluster: &mut Cluster, tenths: u64) {
     for _ in 0..tenths {
         cluster.run_for(ms(100));
-        cluster.tend_leases();
+        cluster.expire_overdue_leases();
     }
 }
 
 #[test]
 fn a_lease_lasts_its_ttl_with_one_member_away_and_another_with_a_wrong_date() {
-    for (error_ms, is_paused) in [
-        (HOUR_MS, false),
-        (-HOUR_MS, false),
-        (HOUR_MS, true),
-        (-HOUR_MS, true),
-    ] {
+    for (is_paused, error_ms) in pairs([false, true], [HOUR_MS, -HOUR_MS]) {
         let mut cluster = Cluster::serving(Setup::of(3));
         match is_paused {
             true => cluster.hosts[C].paused_until = cluster.now() + secs(22),
@@ -33,13 +30,13 @@ fn a_lease_lasts_its_ttl_with_one_member_away_and_another_with_a_wrong_date() {
 
         cluster.must(|cluster| cluster.grant(A, LEASE, 15));
         let granted = cluster.time();
-        tend_for(&mut cluster, 145);
+        run_expiring_leases(&mut cluster, 145);
         assert!(cluster.has_leases());
         assert!(
             cluster.time().elapsed_ms - granted.elapsed_ms <= 14_600,
             "elapsed time: it has jumped"
         );
-        tend_for(&mut cluster, 25);
+        run_expiring_leases(&mut cluster, 25);
         assert!(!cluster.has_leases());
     }
 }
@@ -58,16 +55,15 @@ fn leases_end_on_time_through_a_jump_of_all_dates() {
         let granted = cluster.time();
 
         for error_ms in [error_ms, 0] {
-            cluster
-                .hosts
-                .iter_mut()
-                .for_each(|host| host.clock_error_ms = error_ms);
+            for host in &mut cluster.hosts {
+                host.clock_error_ms = error_ms;
+            }
             cluster.must(|cluster| cluster.put(B, "key"));
-            tend_for(&mut cluster, 10);
+            run_expiring_leases(&mut cluster, 10);
         }
-        tend_for(&mut cluster, 25);
+        run_expiring_leases(&mut cluster, 25);
         assert!(cluster.has_leases());
-        tend_for(&mut cluster, 25);
+        run_expiring_leases(&mut cluster, 25);
         assert!(!cluster.has_leases());
 
         let now = cluster.time();
@@ -94,10 +90,11 @@ fn a_monotonic_clock_that_runs_fast_ends_no_lease() {
         cluster.run_for(secs(2));
 
         cluster.must(|cluster| cluster.grant(B, LEASE, 10));
-        let (granted, granted_at) = (cluster.time(), cluster.now());
+        let granted = cluster.time();
+        let granted_at = cluster.now();
         for host in [A, B].repeat(6) {
             cluster.must(|cluster| cluster.put(host, "key"));
-            tend_for(&mut cluster, 10);
+            run_expiring_leases(&mut cluster, 10);
         }
         assert!(!cluster.has_leases());
         let gained = ms(cluster.time().elapsed_ms - granted.elapsed_ms)
@@ -114,19 +111,15 @@ fn members_that_only_follow_a_fast_clock_serve_reads() {
         cluster.start(A);
         cluster.run_for(secs(10));
     }
-    (0..5).for_each(|host| drop(cluster.must(|cluster| cluster.get(host, "key"))));
+    for host in 0..5 {
+        cluster.must(|cluster| cluster.get(host, "key"));
+    }
 }
 
 #[test]
 fn reads_are_served_in_an_idle_cluster_with_one_hung_disk() {
-    for (mode, hung) in MODES
-        .into_iter()
-        .flat_map(|mode| [A, B, C].map(|hung| (mode, hung)))
-    {
-        let mut cluster = Cluster::serving(Setup {
-            mode,
-            ..Setup::of(3)
-        });
+    for (mode, hung) in pairs(MODES, [A, B, C]) {
+        let mut cluster = Cluster::serving(in_mode(mode, Setup::of(3)));
         cluster.hosts[hung].disk_hangs_until = FOREVER;
         cluster.run_for(secs(20));
         cluster.must(|cluster| cluster.get((hung + 1) % 3, "key"));
@@ -141,10 +134,9 @@ fn a_jump_of_all_dates_is_no_outage_on_links_so_slow_that_uptime_keeps_stalling(
     });
     cluster.run_under(&Load::writes(A..=C, 5.0), secs(20));
     let began = cluster.time();
-    cluster
-        .hosts
-        .iter_mut()
-        .for_each(|host| host.clock_error_ms = HOUR_MS);
+    for host in &mut cluster.hosts {
+        host.clock_error_ms = HOUR_MS;
+    }
     cluster.run_for(secs(10));
     assert!(
         cluster.time().elapsed_ms - began.elapsed_ms < 13_000,
@@ -160,41 +152,34 @@ fn time_without_a_working_majority_counts_as_elapsed_but_not_against_a_lease() {
         |cluster, host| cluster.hosts[host].paused_until = cluster.now() + secs(30),
         |cluster, host| cluster.hosts[host].disk_hangs_until = cluster.now() + secs(30),
     ];
-    for (outage, first) in outages
-        .into_iter()
-        .flat_map(|outage| [(outage, A), (outage, B)])
-    {
+    for (outage, first) in pairs(outages, [A, B]) {
         let mut cluster = Cluster::serving(Setup::of(3));
         cluster.must(|cluster| cluster.grant(A, LEASE, 5));
-        let (granted, granted_at) = (cluster.time(), cluster.now());
-        (first..=C).for_each(|host| outage(&mut cluster, host));
+        let granted = cluster.time();
+        let granted_at = cluster.now();
+        for host in first..=C {
+            outage(&mut cluster, host);
+        }
 
-        tend_for(&mut cluster, 300 + 40);
+        run_expiring_leases(&mut cluster, 300 + 40);
         assert!(cluster.has_leases(), "lease: the outage counted against it");
-        tend_for(&mut cluster, 50);
+        run_expiring_leases(&mut cluster, 50);
         assert!(!cluster.has_leases());
 
-        let behind = cluster.now()
-            - granted_at
-            - ms(cluster.time().elapsed_ms - granted.elapsed_ms).min(cluster.now() - granted_at);
+        let elapsed = ms(cluster.time().elapsed_ms - granted.elapsed_ms);
+        let behind = (cluster.now() - granted_at).saturating_sub(elapsed);
         assert!(behind < secs(1), "elapsed time: it is {behind:?} behind");
     }
 }
 
 #[test]
 fn a_write_that_timed_out_does_not_run_when_its_member_returns() {
-    for (mode, outage) in MODES
-        .into_iter()
-        .flat_map(|mode| [(mode, secs(1)), (mode, secs(3600))])
-    {
-        let (mut cluster, [_, late, _]) = trio(Setup {
-            mode,
-            ..Setup::of(3)
-        });
+    for (mode, outage) in pairs(MODES, [secs(1), secs(3600)]) {
+        let (mut cluster, [_, late, _]) = trio(in_mode(mode, Setup::of(3)));
         let others = [(late + 1) % 3, (late + 2) % 3];
-        others
-            .into_iter()
-            .for_each(|host| cluster.crash(host, Crash::Kill, outage));
+        for host in others {
+            cluster.crash(host, Crash::Kill, outage);
+        }
         let delete = cluster.delete(late, "key");
         cluster.run_for(ms(500));
         cluster.crash(late, Crash::Kill, FOREVER);
@@ -221,9 +206,11 @@ fn a_write_that_is_the_first_to_be_ordered_after_an_outage_has_expired() {
         cluster.isolate((late + 1) % 3, secs(60));
         let delete = cluster.delete(late, "key");
         cluster.run_for(ms(200));
-        (A..=C)
-            .filter(|_| all_restart)
-            .for_each(|host| cluster.crash(host, Crash::Kill, secs(60)));
+        if all_restart {
+            for host in A..=C {
+                cluster.crash(host, Crash::Kill, secs(60));
+            }
+        }
 
         cluster.run_for(secs(62));
         cluster.converge();
@@ -231,13 +218,7 @@ fn a_write_that_is_the_first_to_be_ordered_after_an_outage_has_expired() {
             !cluster.calls()[delete].has_run(),
             "late write: the delete ran"
         );
-        assert_eq!(
-            cluster.hosts[late]
-                .node()
-                .expect("it runs")
-                .writes_expired(),
-            1
-        );
+        assert_eq!(node(&cluster, late).writes_expired(), 1);
     }
 }
 
@@ -250,16 +231,17 @@ fn a_write_that_only_its_proposer_accepted_does_not_run_after_a_read_that_missed
         });
         cluster.must(|cluster| cluster.put(proposer, "key"));
         cluster.run_for(ms(100));
-        [one, other]
-            .into_iter()
-            .for_each(|host| cluster.crash(host, Crash::Kill, secs(20)));
+        for host in [one, other] {
+            cluster.crash(host, Crash::Kill, secs(20));
+        }
         let delete = cluster.delete(proposer, "key");
         cluster.run_for(secs(19));
 
-        // The two return first. A read needs no disk, so it is quicker than their try, which the proposer then joins.
-        [one, other]
-            .into_iter()
-            .for_each(|host| cluster.hosts[host].sync_time = ms(200));
+        // The two return first. A read needs no disk, so it is quicker than their try, which the
+        // proposer then joins.
+        for host in [one, other] {
+            cluster.hosts[host].sync_time = ms(200);
+        }
         cluster.isolate(proposer, ms(1500 + 60 * seed));
         cluster.run_for(ms(1001));
 
@@ -276,23 +258,24 @@ fn a_write_that_only_its_proposer_accepted_does_not_run_after_a_read_that_missed
 
 #[test]
 fn the_return_of_a_member_whose_uptime_is_ahead_ends_no_lease_early() {
-    // The others restart from the time in the log, and do not hear it while it runs on as far as it may.
+    // The others restart from the time in the log, and do not hear it while it runs on as far as it
+    // may.
     let mut cluster = Cluster::serving(Setup::of(3));
     cluster.isolate(C, FOREVER);
-    [A, B]
-        .into_iter()
-        .for_each(|host| cluster.crash(host, Crash::Kill, secs(1)));
+    for host in [A, B] {
+        cluster.crash(host, Crash::Kill, secs(1));
+    }
     cluster.run_for(secs(1));
     cluster.heal();
-    [A, B]
-        .into_iter()
-        .for_each(|host| cluster.cut_one_way(C, host, FOREVER));
+    for host in [A, B] {
+        cluster.cut_one_way(C, host, FOREVER);
+    }
     cluster.run_until(secs(5), "two serve", |cluster| cluster.hosts[A].is_ready());
 
     cluster.must(|cluster| cluster.grant(A, LEASE, 2));
     cluster.heal();
     cluster.run_until(secs(5), "the lease has expired", |cluster| {
-        cluster.tend_leases();
+        cluster.expire_overdue_leases();
         !cluster.has_leases()
     });
 }
@@ -312,11 +295,12 @@ fn a_write_that_waited_in_a_socket_through_a_long_pause_is_refused() {
 #[test]
 fn a_member_that_writes_while_it_hears_nothing_adds_no_elapsed_time() {
     let (mut cluster, [proposer, deaf, other]) = trio(Setup::of(3));
-    let (began, began_at) = (cluster.time(), cluster.now());
+    let began = cluster.time();
+    let began_at = cluster.now();
     for _ in 0..5 {
-        [proposer, other]
-            .into_iter()
-            .for_each(|host| cluster.cut_one_way(host, deaf, secs(4)));
+        for host in [proposer, other] {
+            cluster.cut_one_way(host, deaf, secs(4));
+        }
         cluster.run_under(&Load::writes([deaf], 5.0), secs(6));
     }
     let gained =
@@ -327,7 +311,8 @@ fn a_member_that_writes_while_it_hears_nothing_adds_no_elapsed_time() {
 #[test]
 fn time_keeps_its_pace_under_load_and_while_the_proposer_is_delayed() {
     let (mut cluster, [victim, one, other]) = trio(Setup::of(3));
-    let (began, began_at) = (cluster.time(), cluster.now());
+    let began = cluster.time();
+    let began_at = cluster.now();
     cluster.delay_egress(victim, secs(4), secs(20));
     cluster.run_under(&Load::mixed([one, other], 50.0), secs(30));
     let lost = (cluster.now() - began_at).abs_diff(ms(cluster.time().uptime_ms - began.uptime_ms));

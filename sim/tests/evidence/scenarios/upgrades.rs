@@ -1,3 +1,5 @@
+//! Members of two releases side by side, and the rise of the cluster version.
+
 use baxos_consensus::Version;
 use baxos_sim::{Cluster, Crash, FOREVER, Load, Setup, ms, secs};
 
@@ -52,9 +54,9 @@ fn the_version_does_not_rise_while_a_member_is_on_its_way_back() {
         version: Version::V1,
         ..Setup::of(3)
     });
-    [A, B]
-        .into_iter()
-        .for_each(|host| cluster.install(host, Version::V2, ms(10)));
+    for host in [A, B] {
+        cluster.install(host, Version::V2, ms(10));
+    }
     cluster.converge();
     cluster.install(B, Version::V1, secs(3));
     cluster.install(C, Version::V2, ms(10));
@@ -69,7 +71,10 @@ fn a_log_has_the_new_format_before_it_holds_what_the_old_release_cannot_read() {
         version: Version::V1,
         ..Setup::of(3)
     });
-    (A..=C).for_each(|host| cluster.install(host, Version::V2, ms(10)));
+    for host in A..=C {
+        cluster.install(host, Version::V2, ms(10));
+    }
+
     let has_risen =
         |cluster: &Cluster, host: usize| cluster.hosts[host].disk.format("log") == Version::V2;
     while !(A..=C).any(|host| has_risen(&cluster, host)) {
@@ -86,7 +91,10 @@ fn a_log_has_the_new_format_before_it_holds_what_the_old_release_cannot_read() {
         Version::V1,
         "upgrade: it was decided in logs of format 1"
     );
-    (A..=C).for_each(|host| cluster.crash(host, Crash::Kill, FOREVER));
+
+    for host in A..=C {
+        cluster.crash(host, Crash::Kill, FOREVER);
+    }
     cluster.heal();
     cluster.converge();
     assert_eq!(cluster.version(), Version::V2);
@@ -99,16 +107,17 @@ fn time_that_a_jump_of_all_dates_stopped_in_version_1_runs_again_in_version_2() 
         ..Setup::of(3)
     });
     for error_ms in [1 << 35, 0] {
-        cluster
-            .hosts
-            .iter_mut()
-            .for_each(|host| host.clock_error_ms = error_ms);
+        for host in &mut cluster.hosts {
+            host.clock_error_ms = error_ms;
+        }
         cluster.run_under(&Load::writes([A], 10.0), secs(1));
     }
     cluster.must(|cluster| cluster.grant(A, 7, 2));
-    (A..=C).for_each(|host| cluster.install(host, Version::V2, ms(10)));
+    for host in A..=C {
+        cluster.install(host, Version::V2, ms(10));
+    }
     cluster.run_until(secs(5), "the lease has expired", |cluster| {
-        cluster.tend_leases();
+        cluster.expire_overdue_leases();
         !cluster.has_leases()
     });
 }
