@@ -215,13 +215,8 @@ impl MembershipSchedule {
     }
 
     /// The newest decided membership, which may not govern yet.
-    pub fn latest(&self) -> &ScheduledMembership {
+    pub fn newest(&self) -> &ScheduledMembership {
         self.next.as_ref().unwrap_or(&self.current)
-    }
-
-    /// The same, as a pair.
-    pub fn newest(&self) -> (Choice, &Membership) {
-        (self.latest().since, &self.latest().membership)
     }
 
     /// Who votes on a choice, which must be within the window.
@@ -247,8 +242,8 @@ impl MembershipSchedule {
 
     /// Schedules a change that was delivered at choice `at`.
     pub(crate) fn change(&mut self, change: &Change, at: Choice) -> Result<(), Refusal> {
-        let membership = self.latest().membership.after(change)?;
-        if membership == self.latest().membership {
+        let membership = self.newest().membership.after(change)?;
+        if membership == self.newest().membership {
             return Ok(());
         }
         if self.next.is_some() {

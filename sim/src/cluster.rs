@@ -197,7 +197,7 @@ impl Cluster {
 
     /// The newest membership that any member has delivered.
     pub fn membership(&self) -> &Membership {
-        &self.ledger.schedule.latest().membership
+        &self.ledger.schedule.newest().membership
     }
 
     /// The hosts of its members.

@@ -236,7 +236,7 @@ impl Ledger {
         );
         if synod.delivered() == self.end() && self.schedule != *synod.schedule() {
             assert!(
-                synod.schedule().latest().since >= self.schedule.latest().since,
+                synod.schedule().newest().since >= self.schedule.newest().since,
                 "agreement: m{host} has an old membership"
             );
             self.schedule = synod.schedule().clone();

@@ -113,7 +113,7 @@ fn is_settled(cluster: &Cluster) -> bool {
     let nodes = cluster.hosts.iter().filter_map(|host| host.node());
     let mut cores = nodes.map(|node| node.core());
     cores.any(|core| {
-        core.synod().schedule().latest() == cluster.ledger.schedule.latest()
+        core.synod().schedule().newest() == cluster.ledger.schedule.newest()
             && core.is_membership_settled()
     })
 }

@@ -266,7 +266,7 @@ impl Core {
     /// The log must get this far: for a vote already cast, for a read, or for a membership change
     /// to govern.
     pub(crate) fn must_reach(&self) -> Choice {
-        let Choice(governs_from) = self.synod.schedule().latest().since;
+        let Choice(governs_from) = self.synod.schedule().newest().since;
         let for_change = Choice(governs_from.saturating_sub(1));
         let for_reads = self.synod.reads_wait_for().unwrap_or_default();
         self.synod.highest().max(for_change).max(for_reads)

@@ -176,7 +176,7 @@ impl Core {
     /// Whether the newest membership governs, and a quorum of its voters would still know so after
     /// a crash. From then on, nothing needs a member that it removed.
     pub fn is_membership_settled(&self) -> bool {
-        let ScheduledMembership { since, membership } = self.synod.schedule().latest();
+        let ScheduledMembership { since, membership } = self.synod.schedule().newest();
         let durable = |id| match self.peers.get(id) {
             _ if id == self.synod.me() => self.durably_delivered,
             Some(peer) => peer.status.durably_delivered,

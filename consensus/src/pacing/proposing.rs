@@ -217,7 +217,7 @@ impl Core {
 
         let is_idle = attempt.won
             && attempt.in_flight.is_empty()
-            && schedule.latest().since <= delivered
+            && schedule.newest().since <= delivered
             && silent.is_empty();
         if is_idle || self.proposing.stuck_after != delivered {
             self.proposing.stuck_after = delivered;
