@@ -21,19 +21,23 @@ use tonic::{Request, Response, Status, transport::Server};
 
 use crate::{Options, plan::Plan};
 
+/// Keeps a listener that has run out of file descriptors from spinning.
 pub(crate) const ACCEPT_RETRY: Duration = Duration::from_millis(200);
+/// With [`MAX_HANDSHAKES`], this bounds what callers without a certificate can hold.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-const MOST_HANDSHAKES: usize = 256;
-const LARGEST_PLAN_BYTES: usize = 1 << 20;
+const MAX_HANDSHAKES: usize = 256;
+/// Some 500 bytes for each rule of the largest plan.
+const MAX_PLAN_BYTES: usize = 1 << 20;
 /// Frees the connection of an operator whose node has vanished.
 const KEEPALIVE: Duration = Duration::from_secs(60);
 
 /// A plan to carry out, and who waits for that.
-pub(crate) struct Order {
+pub(crate) struct PlanRequest {
     pub(crate) plan: Plan,
     pub(crate) reply: oneshot::Sender<Report>,
 }
 
+/// The files of the control port's TLS.
 #[derive(Clone)]
 pub(crate) struct Credentials {
     ca: PathBuf,
@@ -54,52 +58,60 @@ impl From<&Options> for Credentials {
 impl Credentials {
     /// Read for each connection, which is rare, so that renewed certificates need no watching.
     fn acceptor(&self) -> anyhow::Result<TlsAcceptor> {
-        Ok(
-            Pem::read(Some(&self.ca), Some((&self.certificate, &self.key)))?
-                .server()?
-                .into(),
-        )
+        let pem = Pem::read(Some(&self.ca), Some((&self.certificate, &self.key)))?;
+        Ok(pem.server()?.into())
     }
 
-    async fn admit(&self, socket: TcpStream) -> anyhow::Result<TlsStream<TcpStream>> {
+    async fn handshake(&self, socket: TcpStream) -> anyhow::Result<TlsStream<TcpStream>> {
         socket.set_nodelay(true)?;
-        Ok(timeout(HANDSHAKE_TIMEOUT, self.acceptor()?.accept(socket)).await??)
+        let handshake = self.acceptor()?.accept(socket);
+        Ok(timeout(HANDSHAKE_TIMEOUT, handshake).await??)
     }
 }
 
-struct Service(mpsc::Sender<Order>);
+struct Service {
+    requests: mpsc::Sender<PlanRequest>,
+}
 
 #[tonic::async_trait]
 impl Shaper for Service {
     async fn apply(&self, request: Request<wire::Plan>) -> Result<Response<Report>, Status> {
         let plan = Plan::accept(request.get_ref())
             .map_err(|error| Status::invalid_argument(error.to_string()))?;
+
         let (reply, report) = oneshot::channel();
-        self.0.send(Order { plan, reply }).await.ok();
-        report
-            .await
-            .map(Response::new)
-            .map_err(|_| Status::unavailable("the shaper is stopping; its log says why"))
+        self.requests.send(PlanRequest { plan, reply }).await.ok();
+        match report.await {
+            Ok(report) => Ok(Response::new(report)),
+            Err(_) => Err(Status::unavailable(
+                "the shaper is stopping; its log says why",
+            )),
+        }
     }
 }
 
+/// Passes each valid plan on to `requests`. Ends only with an error.
 pub(crate) async fn serve(
     address: SocketAddr,
     credentials: Credentials,
-    orders: mpsc::Sender<Order>,
+    requests: mpsc::Sender<PlanRequest>,
 ) -> anyhow::Result<()> {
+    // Unusable files end the process now, and do not merely refuse each caller.
     credentials.acceptor()?;
+
     let listener = TcpListener::bind(address)
         .await
         .with_context(|| format!("cannot listen on {address}"))?;
     let (admitted, connections) = mpsc::channel(1);
     tokio::spawn(accept(listener, credentials, admitted));
-    let service = ShaperServer::new(Service(orders)).max_decoding_message_size(LARGEST_PLAN_BYTES);
+
+    let service = ShaperServer::new(Service { requests }).max_decoding_message_size(MAX_PLAN_BYTES);
     let connections = ReceiverStream::new(connections).map(io::Result::Ok);
-    Ok(Server::builder()
+    Server::builder()
         .http2_keepalive_interval(Some(KEEPALIVE))
         .serve_with_incoming(service, connections)
-        .await?)
+        .await?;
+    Ok(())
 }
 
 async fn accept(
@@ -107,15 +119,17 @@ async fn accept(
     credentials: Credentials,
     admitted: mpsc::Sender<TlsStream<TcpStream>>,
 ) {
-    let handshakes = Arc::new(Semaphore::new(MOST_HANDSHAKES));
+    let handshakes = Arc::new(Semaphore::new(MAX_HANDSHAKES));
     while let Ok(permit) = handshakes.clone().acquire_owned().await {
         let Ok((socket, caller)) = listener.accept().await else {
             sleep(ACCEPT_RETRY).await;
             continue;
         };
-        let (credentials, admitted) = (credentials.clone(), admitted.clone());
+
+        let credentials = credentials.clone();
+        let admitted = admitted.clone();
         tokio::spawn(async move {
-            match credentials.admit(socket).await {
+            match credentials.handshake(socket).await {
                 Ok(connection) => drop(admitted.send(connection).await),
                 Err(error) => {
                     tracing::warn!(%caller, error = format!("{error:#}"), "refused a caller")

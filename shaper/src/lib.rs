@@ -27,13 +27,13 @@ use tokio::{
     time::{Instant, sleep_until},
 };
 
-/// For this project's benchmarks. Not a stable interface.
+// For this project's benchmarks. Not a stable interface.
 #[doc(hidden)]
 pub use crate::backend::Backend;
-use crate::{control::Order, plan::Plan, probe::Prober};
+use crate::{control::PlanRequest, plan::Plan, probe::Prober};
 
 /// How long a new pod's replica is kept waiting for a first plan, which may say that it has crashed.
-const FIRST_PLAN_PATIENCE: Duration = Duration::from_secs(10);
+const FIRST_PLAN_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Runs the shaper of one pod.
 #[derive(clap::Args)]
@@ -60,10 +60,9 @@ pub struct Options {
 
 /// Shapes until SIGTERM or SIGINT, and leaves the device as it was found.
 pub async fn run(options: Options) -> anyhow::Result<()> {
-    let (mut terminate, mut interrupt) = (
-        signal(SignalKind::terminate())?,
-        signal(SignalKind::interrupt())?,
-    );
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+
     // First of all: a predecessor that was killed has left filters that may swallow packets.
     Backend::clear(&options.interface).await?;
     let outcome = tokio::select! {
@@ -71,6 +70,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         _ = terminate.recv() => Ok(()),
         _ = interrupt.recv() => Ok(()),
     };
+
     let cleared = Backend::clear(&options.interface).await;
     outcome.and(cleared)
 }
@@ -89,28 +89,32 @@ async fn shape(options: &Options) -> anyhow::Result<()> {
         prober: Prober::start(control).await?,
         plan: Plan::default(),
     };
-    let mut release = Some(Instant::now() + FIRST_PLAN_PATIENCE);
+
+    // When the pod's other containers may start. `None` once they have been let go.
+    let mut gate_opens_at = Some(Instant::now() + FIRST_PLAN_TIMEOUT);
     if let Some(plan) = Plan::load(&options.state_dir) {
-        release = Some(plan.hold_until());
+        gate_opens_at = Some(plan.hold_until());
         shaper.plan = plan;
         shaper.enforce().await?;
     }
 
-    let (sender, mut orders) = mpsc::channel(1);
+    let (sender, mut requests) = mpsc::channel(1);
     let mut server = tokio::spawn(control::serve(control, options.into(), sender));
     loop {
         tokio::select! {
             ended = &mut server => return ended?,
-            Some(Order { plan, reply }) = orders.recv() => {
-                release = release.and(Some(plan.hold_until()));
+            Some(PlanRequest { plan, reply }) = requests.recv() => {
+                if gate_opens_at.is_some() {
+                    gate_opens_at = Some(plan.hold_until());
+                }
                 shaper.plan = plan;
                 shaper.enforce().await?;
                 shaper.plan.save(&options.state_dir)?;
                 reply.send(shaper.report()).ok();
             }
             () = until(shaper.plan.next_deadline()) => shaper.enforce().await?,
-            () = until(release) => {
-                release = None;
+            () = until(gate_opens_at) => {
+                gate_opens_at = None;
                 open_gate(options.address).await?;
             }
         }
@@ -124,8 +128,10 @@ struct Shaper {
 }
 
 impl Shaper {
+    /// Makes the device and the probes follow the plan as it stands now.
     async fn enforce(&mut self) -> anyhow::Result<()> {
         self.plan.expire(Instant::now());
+
         // A probe that is sent while the kernel changes over would be counted for the wrong plan.
         self.prober.pause();
         self.backend.set(self.plan.effects()).await?;
@@ -141,6 +147,7 @@ impl Shaper {
     }
 }
 
+/// Never ends if there is no deadline.
 async fn until(deadline: Option<Instant>) {
     match deadline {
         Some(deadline) => sleep_until(deadline).await,

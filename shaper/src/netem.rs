@@ -16,20 +16,21 @@ const QUEUE_PACKETS: u32 = 100_000;
 /// HTB only sorts packets here, so its rate must never be reached.
 const UNLIMITED: &str = "rate 100gbit burst 16m cburst 16m quantum 65536";
 
+/// Our root qdisc on one device, and what hangs from it.
 pub(crate) struct Netem {
     interface: String,
     slots: Slots,
+    /// What the kernel was last told.
     current: Effects,
 }
 
 impl Netem {
+    /// Fails if the kernel lacks HTB, netem or the u32 filter.
     pub(crate) async fn start(interface: &str) -> anyhow::Result<Self> {
+        let exempt = tc::neighbour_discovery();
         let root = [
             format!("qdisc add dev {interface} root handle {ROOT} htb direct_qlen {QUEUE_PACKETS}"),
-            format!(
-                "filter add dev {interface} parent {ROOT} {} flowid {ROOT}",
-                tc::neighbour_discovery()
-            ),
+            format!("filter add dev {interface} parent {ROOT} {exempt} flowid {ROOT}"),
         ];
         tc::run("tc", &root).await?;
         let mut netem = Self {
@@ -37,20 +38,18 @@ impl Netem {
             slots: Slots::default(),
             current: Effects::new(),
         };
+
         // A rehearsal on an address that no packet has, so that a missing module shows now and not in an attack.
-        netem
-            .set([(IpAddr::V4(Ipv4Addr::UNSPECIFIED), Effect::CUT)].into())
-            .await?;
+        let nowhere = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
+        netem.set(Effects::from([(nowhere, Effect::CUT)])).await?;
         netem.set(Effects::new()).await?;
         Ok(netem)
     }
 
+    /// Removes our root qdisc, if it is there, and with it all queues and filters.
     pub(crate) async fn clear(interface: &str) -> anyhow::Result<()> {
-        tc::attempt(
-            "tc",
-            &[format!("qdisc del dev {interface} root handle {ROOT}")],
-        )
-        .await
+        let delete = format!("qdisc del dev {interface} root handle {ROOT}");
+        tc::run_ignoring_failures("tc", &[delete]).await
     }
 
     pub(crate) async fn set(&mut self, effects: Effects) -> anyhow::Result<()> {
@@ -66,33 +65,38 @@ impl Netem {
             commands.push(format!("filter del {device} parent {ROOT} pref {slot}"));
             commands.push(format!("class del {device} classid {ROOT}{slot:x}"));
         }
-        for (address, effect) in effects
-            .iter()
-            .filter(|(address, effect)| self.current.get(address) != Some(effect))
-        {
-            let queue = |slot: u16| {
-                let (latency, jitter) = (effect.latency.as_micros(), effect.jitter.as_micros());
-                let netem = format!("netem limit {QUEUE_PACKETS} delay {latency}us {jitter}us");
-                format!(
-                    "{device} parent {ROOT}{slot:x} handle {slot:x}: {netem} loss {:.4}%",
-                    effect.loss * 100.0
-                )
-            };
+
+        for (address, effect) in &effects {
+            if self.current.get(address) == Some(effect) {
+                continue;
+            }
+
             if let Some(slot) = self.slots.get(address) {
-                commands.push(format!("qdisc change {}", queue(slot)));
+                commands.push(format!("qdisc change {device} {}", queue(slot, effect)));
             } else if !effect.is_none() {
                 let slot = self.slots.take(*address);
+                let class = format!("{ROOT}{slot:x}");
                 let filter = tc::destination(slot, *address);
-                commands.push(format!(
-                    "class add {device} parent {ROOT} classid {ROOT}{slot:x} htb {UNLIMITED}"
-                ));
-                commands.push(format!("qdisc add {}", queue(slot)));
-                commands.push(format!(
-                    "filter add {device} parent {ROOT} {filter} flowid {ROOT}{slot:x}"
-                ));
+                commands.extend([
+                    format!("class add {device} parent {ROOT} classid {class} htb {UNLIMITED}"),
+                    format!("qdisc add {device} {}", queue(slot, effect)),
+                    format!("filter add {device} parent {ROOT} {filter} flowid {class}"),
+                ]);
             }
         }
+
         self.current = effects;
         commands
     }
+}
+
+/// The part of a command that describes a slot's netem queue.
+fn queue(slot: u16, effect: &Effect) -> String {
+    let latency = effect.latency.as_micros();
+    let jitter = effect.jitter.as_micros();
+    let loss_percent = effect.loss * 100.0;
+    format!(
+        "parent {ROOT}{slot:x} handle {slot:x}: netem limit {QUEUE_PACKETS} \
+         delay {latency}us {jitter}us loss {loss_percent:.4}%"
+    )
 }

@@ -17,6 +17,7 @@ use tokio::{
 
 use crate::plan::Plan;
 
+/// Between two probes to one peer.
 const INTERVAL: Duration = Duration::from_millis(250);
 /// For each peer: enough to outlast the longest delay in both directions.
 const REMEMBERED_PROBES: usize = 600;
@@ -26,98 +27,122 @@ const BASELINE_PROBES: usize = 4;
 const GRACE: Duration = Duration::from_secs(2);
 
 /// A packet is one of these, then a number of eight bytes.
-const QUESTION: u8 = 1;
-const ANSWER: u8 = 2;
+const ECHO_REQUEST: u8 = 1;
+const ECHO_REPLY: u8 = 2;
+const PACKET_BYTES: usize = 1 + size_of::<u64>();
 
 struct Probe {
+    /// Random, and echoed in the reply.
     number: u64,
     sent: Instant,
+    /// The attacks that acted when it was sent.
     attacks: Arc<BTreeSet<String>>,
     /// The longest that the rules could hold it, if the way back is like the way there.
-    allowance: Duration,
+    max_hold: Duration,
     round_trip: Option<Duration>,
 }
 
+/// What is known of the link to one other shaper.
 #[derive(Default)]
 struct Peer {
+    /// Oldest first.
     probes: VecDeque<Probe>,
     /// The attacks that act now.
     attacks: Arc<BTreeSet<String>>,
-    allowance: Duration,
-    /// For each attack that acts, or that some remembered probe met.
+    max_hold: Duration,
+    /// The round trip before each attack that acts, or that some remembered probe met.
     baselines: BTreeMap<String, Option<Duration>>,
 }
 
 impl Peer {
-    fn follow(&mut self, attacks: BTreeSet<String>, allowance: Duration) {
-        let baseline = self
+    /// Takes note of the rules under which the next probes are sent.
+    fn follow(&mut self, attacks: BTreeSet<String>, max_hold: Duration) {
+        self.baselines.retain(|attack, _| {
+            self.attacks.contains(attack) || sent_during(&self.probes, attack).next().is_some()
+        });
+
+        let latest = self
             .probes
             .iter()
             .rev()
-            .filter_map(|probe| probe.round_trip)
-            .take(BASELINE_PROBES)
-            .min();
-        self.baselines.retain(|attack, _| {
-            self.attacks.contains(attack) || met(&self.probes, attack).next().is_some()
-        });
+            .filter_map(|probe| probe.round_trip);
+        let baseline = latest.take(BASELINE_PROBES).min();
         for attack in &attacks {
             self.baselines.entry(attack.clone()).or_insert(baseline);
         }
-        (self.attacks, self.allowance) = (Arc::new(attacks), allowance);
+
+        self.attacks = Arc::new(attacks);
+        self.max_hold = max_hold;
     }
 
     fn sent(&mut self, number: u64, now: Instant) {
         if self.probes.len() == REMEMBERED_PROBES {
             self.probes.pop_front();
         }
-        let (attacks, allowance) = (self.attacks.clone(), self.allowance);
         self.probes.push_back(Probe {
             number,
             sent: now,
-            attacks,
-            allowance,
+            attacks: self.attacks.clone(),
+            max_hold: self.max_hold,
             round_trip: None,
         });
     }
 
     fn answered(&mut self, number: u64, now: Instant) {
-        if let Some(probe) = self
-            .probes
-            .iter_mut()
-            .rev()
-            .find(|probe| probe.number == number)
-        {
+        let mut newest_first = self.probes.iter_mut().rev();
+        if let Some(probe) = newest_first.find(|probe| probe.number == number) {
             probe.round_trip.get_or_insert(now - probe.sent);
         }
     }
 
+    /// One measurement for each attack.
     fn measure(&self, address: IpAddr, now: Instant) -> impl Iterator<Item = Measurement> {
-        self.baselines.iter().map(move |(attack, baseline)| {
-            let mut round_trips: Vec<_> = met(&self.probes, attack)
-                .filter_map(|probe| probe.round_trip)
-                .collect();
-            round_trips.sort();
-            let patience = baseline.unwrap_or_default() + GRACE;
+        self.baselines
+            .iter()
+            .map(move |(attack, &baseline)| self.measure_attack(address, attack, baseline, now))
+    }
+
+    fn measure_attack(
+        &self,
+        address: IpAddr,
+        attack: &str,
+        baseline: Option<Duration>,
+        now: Instant,
+    ) -> Measurement {
+        let timeout = baseline.unwrap_or_default() + GRACE;
+        let mut round_trips = Vec::new();
+        let mut answered = 0;
+        let mut lost = 0;
+        for probe in sent_during(&self.probes, attack) {
+            round_trips.extend(probe.round_trip);
+
             // Answered probes count only once their unanswered neighbours do, or the loss would seem too low.
-            let settled = met(&self.probes, attack)
-                .filter(|probe| now - probe.sent > probe.allowance + patience);
-            let (answered, lost): (Vec<_>, Vec<_>) =
-                settled.partition(|probe| probe.round_trip.is_some());
-            Measurement {
-                attack: attack.clone(),
-                address: address.to_string(),
-                answered: answered.len() as u32,
-                lost: lost.len() as u32,
-                round_trip_micros: round_trips
-                    .get(round_trips.len() / 2)
-                    .map(|median| median.as_micros() as u64),
-                baseline_micros: baseline.map(|baseline| baseline.as_micros() as u64),
+            if now - probe.sent <= probe.max_hold + timeout {
+                continue;
             }
-        })
+            match probe.round_trip {
+                Some(_) => answered += 1,
+                None => lost += 1,
+            }
+        }
+
+        round_trips.sort();
+        let median = round_trips.get(round_trips.len() / 2);
+        Measurement {
+            attack: attack.to_owned(),
+            address: address.to_string(),
+            answered,
+            lost,
+            round_trip_micros: median.map(|median| median.as_micros() as u64),
+            baseline_micros: baseline.map(|baseline| baseline.as_micros() as u64),
+        }
     }
 }
 
-fn met<'a>(probes: &'a VecDeque<Probe>, attack: &'a str) -> impl Iterator<Item = &'a Probe> {
+fn sent_during<'a>(
+    probes: &'a VecDeque<Probe>,
+    attack: &'a str,
+) -> impl Iterator<Item = &'a Probe> {
     probes
         .iter()
         .filter(move |probe| probe.attacks.contains(attack))
@@ -129,7 +154,10 @@ struct State {
     paused: bool,
 }
 
-pub(crate) struct Prober(Arc<Mutex<State>>);
+/// The handle of the task that sends and answers probes.
+pub(crate) struct Prober {
+    state: Arc<Mutex<State>>,
+}
 
 impl Prober {
     /// Probes, and answers, only the peers that the plan names. They listen on the same port.
@@ -139,14 +167,15 @@ impl Prober {
             .with_context(|| format!("cannot listen on {address} (UDP)"))?;
         let state = Arc::<Mutex<State>>::default();
         tokio::spawn(exchange(socket, address.port(), state.clone()));
-        Ok(Self(state))
+        Ok(Self { state })
     }
 
     /// Sends no probe until the next [`follow`](Self::follow).
     pub(crate) fn pause(&self) {
-        self.0.lock().paused = true;
+        self.state.lock().paused = true;
     }
 
+    /// Probes the peers of this plan from now on, and forgets all others.
     pub(crate) fn follow(&self, plan: &Plan) {
         let effects = plan.effects();
         let addresses: BTreeSet<_> = plan
@@ -155,40 +184,38 @@ impl Prober {
             .filter(|rule| rule.peer)
             .map(|rule| rule.address)
             .collect();
-        let mut state = self.0.lock();
+
+        let mut state = self.state.lock();
         state.paused = false;
         state.peers.retain(|address, _| addresses.contains(address));
         for address in addresses {
             let rules = plan.rules.iter().filter(|rule| rule.address == address);
-            let attacks = rules
-                .filter_map(|rule| Some(rule.fault.as_ref()?.0.clone()))
-                .collect();
-            let allowance = 2 * (effects[&address].latency + effects[&address].jitter);
-            state
-                .peers
-                .entry(address)
-                .or_default()
-                .follow(attacks, allowance);
+            let faults = rules.filter_map(|rule| rule.fault.as_ref());
+            let attacks = faults.map(|fault| fault.attack.clone()).collect();
+
+            let one_way = effects[&address].latency + effects[&address].jitter;
+            let peer = state.peers.entry(address).or_default();
+            peer.follow(attacks, 2 * one_way);
         }
     }
 
+    /// One for each peer and attack.
     pub(crate) fn measurements(&self) -> Vec<Measurement> {
         let now = Instant::now();
-        self.0
-            .lock()
-            .peers
-            .iter()
-            .flat_map(|(address, peer)| peer.measure(*address, now))
-            .collect()
+        let mut measurements = Vec::new();
+        for (address, peer) in &self.state.lock().peers {
+            measurements.extend(peer.measure(*address, now));
+        }
+        measurements
     }
 }
 
-/// A packet that cannot be sent is a lost probe like any other.
+/// Sends probes and answers those of peers, for ever. A packet that cannot be sent is a lost probe like any other.
 async fn exchange(socket: UdpSocket, port: u16, state: Arc<Mutex<State>>) {
     let packet = |kind: u8, number: u64| [&[kind][..], &number.to_le_bytes()].concat();
     let mut ticks = interval(INTERVAL);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let mut buffer = [0; 9];
+    let mut buffer = [0; PACKET_BYTES];
     loop {
         tokio::select! {
             _ = ticks.tick() => {
@@ -199,16 +226,19 @@ async fn exchange(socket: UdpSocket, port: u16, state: Arc<Mutex<State>>) {
                 for (address, peer) in &mut state.peers {
                     let number = rand::random();
                     peer.sent(number, Instant::now());
-                    socket.try_send_to(&packet(QUESTION, number), (*address, port).into()).ok();
+                    let request = packet(ECHO_REQUEST, number);
+                    socket.try_send_to(&request, (*address, port).into()).ok();
                 }
             }
             received = socket.recv_from(&mut buffer) => {
-                let Ok((9, from)) = received else { continue };
+                let Ok((PACKET_BYTES, from)) = received else { continue };
                 let [kind, number @ ..] = buffer;
                 let number = u64::from_le_bytes(number);
-                match (kind, state.lock().peers.get_mut(&from.ip())) {
-                    (QUESTION, Some(_)) => drop(socket.try_send_to(&packet(ANSWER, number), from)),
-                    (ANSWER, Some(peer)) => peer.answered(number, Instant::now()),
+                let mut state = state.lock();
+                let Some(peer) = state.peers.get_mut(&from.ip()) else { continue };
+                match kind {
+                    ECHO_REQUEST => drop(socket.try_send_to(&packet(ECHO_REPLY, number), from)),
+                    ECHO_REPLY => peer.answered(number, Instant::now()),
                     _ => {}
                 }
             }
@@ -222,37 +252,36 @@ mod tests {
 
     #[test]
     fn an_attack_is_measured_against_the_round_trip_before_it() {
-        let (mut peer, start) = (Peer::default(), Instant::now());
+        let mut peer = Peer::default();
+        let start = Instant::now();
         let at = |millis| start + Duration::from_millis(millis);
         let probe = |peer: &mut Peer, sent, round_trip: Option<u64>| {
             peer.sent(sent, at(sent));
-            round_trip.inspect(|round_trip| peer.answered(sent, at(sent + round_trip)));
+            if let Some(round_trip) = round_trip {
+                peer.answered(sent, at(sent + round_trip));
+            }
         };
+
         probe(&mut peer, 0, Some(90));
         probe(&mut peer, 250, Some(70));
         peer.follow(["slow".to_owned()].into(), Duration::from_secs(1));
-        for (sent, round_trip) in [
-            (500, Some(571)),
-            (750, None),
-            (1000, Some(900)),
-            (1250, Some(570)),
-        ] {
-            probe(&mut peer, sent, round_trip);
-        }
+        probe(&mut peer, 500, Some(571));
+        probe(&mut peer, 750, None);
+        probe(&mut peer, 1000, Some(900));
+        probe(&mut peer, 1250, Some(570));
         peer.follow(BTreeSet::new(), Duration::ZERO);
         probe(&mut peer, 1500, Some(70));
 
         let measure = |now| peer.measure([192, 0, 2, 1].into(), at(now)).next().unwrap();
+        let early = measure(2000);
         assert_eq!(
-            (measure(2000).answered, measure(2000).lost),
+            (early.answered, early.lost),
             (0, 0),
             "too early to call any lost"
         );
         let late = measure(9000);
         assert_eq!((late.answered, late.lost), (3, 1));
-        assert_eq!(
-            (late.round_trip_micros, late.baseline_micros),
-            (Some(571_000), Some(70_000))
-        );
+        assert_eq!(late.round_trip_micros, Some(571_000));
+        assert_eq!(late.baseline_micros, Some(70_000));
     }
 }

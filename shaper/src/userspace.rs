@@ -3,6 +3,7 @@
 
 use std::{
     io::{ErrorKind, Read},
+    net::{IpAddr, Ipv4Addr},
     os::fd::{AsFd, AsRawFd},
     sync::Arc,
     thread::{self, JoinHandle},
@@ -25,16 +26,23 @@ use crate::{
     tc::{self, Slots},
 };
 
+/// The ends of the veth pair: filters redirect into the first, and the forwarder reads from the second.
 const INLET: &str = "baxos-in";
 const OUTLET: &str = "baxos-out";
 /// Covers the moments in which the thread is not scheduled.
 const SOCKET_BUFFER_BYTES: usize = 16 << 20;
 /// Above the largest packet that segmentation offload hands over.
-const LARGEST_FRAME_BYTES: usize = 512 << 10;
+const MAX_FRAME_BYTES: usize = 512 << 10;
 /// How many packets are read before those that are due get their turn.
 const READ_BURST: usize = 64;
+/// An idle forwarder looks this often whether it should end.
 const IDLE_WAIT: Duration = Duration::from_secs(1);
+/// Dropped packets are logged at most this often.
+const WARNING_INTERVAL: Duration = Duration::from_secs(1);
+/// The EtherType with which a packet socket receives nothing.
+const NO_FRAMES: libc::c_int = 0;
 
+/// Our filters on one device, and the thread that holds what they redirect.
 pub(crate) struct Userspace {
     interface: String,
     slots: Slots,
@@ -44,41 +52,21 @@ pub(crate) struct Userspace {
 
 impl Userspace {
     pub(crate) async fn start(interface: &str) -> anyhow::Result<Self> {
-        tc::run(
-            "ip",
-            &[format!(
-                "link add {INLET} mtu 65535 type veth peer name {OUTLET} mtu 65535"
-            )],
-        )
-        .await?;
-        // Fails where IPv6 is off, and then the pair is silent anyway.
-        tc::attempt(
-            "ip",
-            &[INLET, OUTLET].map(|end| format!("link set {end} addrgenmode none")),
-        )
-        .await?;
-        tc::run(
-            "ip",
-            &[INLET, OUTLET].map(|end| format!("link set {end} arp off up")),
-        )
-        .await?;
+        add_veth_pair().await?;
+
         // The network plugin may have added this qdisc already.
-        tc::attempt("tc", &[format!("qdisc add dev {interface} clsact")]).await?;
+        tc::run_ignoring_failures("tc", &[format!("qdisc add dev {interface} clsact")]).await?;
         // The second filter is a rehearsal, so that a missing module shows now and not in an attack.
+        let exempt = tc::neighbour_discovery();
         let filters = [
-            format!(
-                "filter add dev {interface} egress {} flowid 1:1",
-                tc::neighbour_discovery()
-            ),
-            redirect(interface, tc::LAST_SLOT, [0; 4].into()),
+            format!("filter add dev {interface} egress {exempt} flowid 1:1"),
+            redirect(interface, tc::LAST_SLOT, Ipv4Addr::UNSPECIFIED.into()),
             remove(interface, tc::LAST_SLOT),
         ];
         tc::run("tc", &filters).await?;
 
-        let (source, sink) = (
-            packet_socket(OUTLET, libc::ETH_P_ALL)?,
-            packet_socket(interface, 0)?,
-        );
+        let source = packet_socket(OUTLET, libc::ETH_P_ALL)?;
+        let sink = packet_socket(interface, NO_FRAMES)?;
         let effects = Arc::<Mutex<Effects>>::default();
         let shared = effects.clone();
         let forwarder = thread::Builder::new()
@@ -92,13 +80,12 @@ impl Userspace {
         })
     }
 
+    /// Removes any of our filters that are there, and the veth pair.
     pub(crate) async fn clear(interface: &str) -> anyhow::Result<()> {
-        tc::attempt(
-            "tc",
-            &Vec::from_iter((tc::FIRST_SLOT..=tc::LAST_SLOT).map(|slot| remove(interface, slot))),
-        )
-        .await?;
-        tc::attempt("ip", &[format!("link del {INLET}")]).await
+        let slots = tc::FIRST_SLOT..=tc::LAST_SLOT;
+        let removals: Vec<_> = slots.map(|slot| remove(interface, slot)).collect();
+        tc::run_ignoring_failures("tc", &removals).await?;
+        tc::run_ignoring_failures("ip", &[format!("link del {INLET}")]).await
     }
 
     /// Only addresses with an effect take the detour.
@@ -107,26 +94,34 @@ impl Userspace {
             bail!("the thread that forwards packets has stopped");
         }
         effects.retain(|_, effect| !effect.is_none());
-        let released = self.slots.release(|address| effects.contains_key(address));
-        let mut commands: Vec<_> = released
-            .into_iter()
-            .map(|slot| remove(&self.interface, slot))
-            .collect();
-        for address in effects.keys() {
-            if self.slots.get(address).is_none() {
-                commands.push(redirect(
-                    &self.interface,
-                    self.slots.take(*address),
-                    *address,
-                ));
+
+        let mut commands = Vec::new();
+        for slot in self.slots.release(|address| effects.contains_key(address)) {
+            commands.push(remove(&self.interface, slot));
+        }
+        for &address in effects.keys() {
+            if self.slots.get(&address).is_none() {
+                let slot = self.slots.take(address);
+                commands.push(redirect(&self.interface, slot, address));
             }
         }
+
         *self.effects.lock() = effects;
         tc::run("tc", &commands).await
     }
 }
 
-fn redirect(interface: &str, slot: u16, address: std::net::IpAddr) -> String {
+async fn add_veth_pair() -> anyhow::Result<()> {
+    let add = format!("link add {INLET} mtu 65535 type veth peer name {OUTLET} mtu 65535");
+    tc::run("ip", &[add]).await?;
+
+    let on_both_ends = |setting| [INLET, OUTLET].map(|end| format!("link set {end} {setting}"));
+    // Fails where IPv6 is off, and then the pair is silent anyway.
+    tc::run_ignoring_failures("ip", &on_both_ends("addrgenmode none")).await?;
+    tc::run("ip", &on_both_ends("arp off up")).await
+}
+
+fn redirect(interface: &str, slot: u16, address: IpAddr) -> String {
     let filter = tc::destination(slot, address);
     format!("filter add dev {interface} egress {filter} action mirred egress redirect dev {INLET}")
 }
@@ -135,6 +130,7 @@ fn remove(interface: &str, slot: u16) -> String {
     format!("filter del dev {interface} egress pref {slot}")
 }
 
+/// Socket options that nix lacks.
 mod option {
     use nix::{libc, setsockopt_impl, sys::socket::sockopt::SetBool};
 
@@ -165,13 +161,14 @@ mod option {
     );
 }
 
-/// A socket on `device` that receives frames of this EtherType, or none for zero.
+/// A socket on `device` that receives frames of this EtherType.
 fn packet_socket(device: &str, ether_type: libc::c_int) -> anyhow::Result<Socket> {
     let protocol = i32::from((ether_type as u16).to_be());
     let socket = Socket::new(Domain::PACKET, Type::RAW, Some(protocol.into()))
         .context("cannot open a packet socket")?;
     setsockopt(&socket, option::OffloadHeader, &true)?;
     setsockopt(&socket, option::BypassFilters, &true)?;
+
     // In a user namespace the system's limit cannot be overruled.
     if setsockopt(&socket, sockopt::RcvBufForce, &SOCKET_BUFFER_BYTES).is_err() {
         socket.set_recv_buffer_size(SOCKET_BUFFER_BYTES)?;
@@ -179,15 +176,14 @@ fn packet_socket(device: &str, ether_type: libc::c_int) -> anyhow::Result<Socket
     if setsockopt(&socket, sockopt::SndBufForce, &SOCKET_BUFFER_BYTES).is_err() {
         socket.set_send_buffer_size(SOCKET_BUFFER_BYTES)?;
     }
-    let mut addresses = getifaddrs()?
+
+    let link = getifaddrs()?
         .filter(|entry| entry.interface_name == device)
-        .filter_map(|entry| entry.address);
-    let link = addresses.find_map(|address| address.as_link_addr().copied());
-    let link = link.filter(|link| link.hatype() == libc::ARPHRD_ETHER);
-    bind(
-        socket.as_raw_fd(),
-        &link.with_context(|| format!("{device} is not an Ethernet device"))?,
-    )?;
+        .find_map(|entry| entry.address?.as_link_addr().copied())
+        .filter(|link| link.hatype() == libc::ARPHRD_ETHER)
+        .with_context(|| format!("{device} is not an Ethernet device"))?;
+    bind(socket.as_raw_fd(), &link)?;
+
     socket.set_nonblocking(true)?;
     // Until it was bound, it heard every device.
     while (&socket).read(&mut [0; 64]).is_ok() {}
@@ -197,45 +193,59 @@ fn packet_socket(device: &str, ether_type: libc::c_int) -> anyhow::Result<Socket
 /// Runs until the shaper drops its end of `effects`.
 fn forward(mut source: &Socket, sink: &Socket, effects: &Arc<Mutex<Effects>>) {
     let mut line = DelayLine::default();
-    let mut buffer = vec![0; LARGEST_FRAME_BYTES];
-    let (mut dropped, mut complained) = (0u64, None::<Instant>);
+    let mut buffer = vec![0; MAX_FRAME_BYTES];
+    let mut dropped = 0u64;
+    let mut last_warning: Option<Instant> = None;
+
     while Arc::strong_count(effects) > 1 {
         while let Some(frame) = line.pop_due(Instant::now()) {
-            dropped += u64::from(sink.send(&frame).is_err());
+            if sink.send(&frame).is_err() {
+                dropped += 1;
+            }
         }
-        let wait = line.next_due().map_or(IDLE_WAIT, |due| {
-            due.saturating_duration_since(Instant::now())
-        });
-        // An interrupted wait only makes for an early turn.
-        ppoll(
-            &mut [PollFd::new(source.as_fd(), PollFlags::POLLIN)],
-            Some(wait.into()),
-            None,
-        )
-        .ok();
+
+        wait_readable(source, line.next_due());
         for _ in 0..READ_BURST {
             let frame = match source.read(&mut buffer) {
                 Ok(length) => &buffer[..length],
-                Err(error) => {
-                    dropped += u64::from(error.kind() != ErrorKind::WouldBlock);
+                Err(error) if error.kind() == ErrorKind::WouldBlock => break,
+                Err(_) => {
+                    dropped += 1;
                     break;
                 }
             };
             let Some(address) = destination(frame) else {
                 continue;
             };
+
             let effect = effects.lock().get(&address).copied().unwrap_or_default();
-            if !rand::random_bool(effect.loss) {
-                dropped +=
-                    u64::from(!line.push(Instant::now() + effect.delay_for(rand::random()), frame));
+            if rand::random_bool(effect.loss) {
+                continue;
+            }
+            let due = Instant::now() + effect.delay_for(rand::random());
+            if !line.push(due, frame) {
+                dropped += 1;
             }
         }
-        if dropped > 0 && complained.is_none_or(|last| last.elapsed() >= IDLE_WAIT) {
+
+        if dropped > 0 && last_warning.is_none_or(|last| last.elapsed() >= WARNING_INTERVAL) {
             tracing::warn!(
                 dropped,
                 "packets were dropped unasked: the queue is full, or the device refused them"
             );
-            (dropped, complained) = (0, Some(Instant::now()));
+            dropped = 0;
+            last_warning = Some(Instant::now());
         }
     }
+}
+
+/// Waits until `socket` has a frame, or the next held one is due.
+fn wait_readable(socket: &Socket, next_due: Option<Instant>) {
+    let wait = match next_due {
+        Some(due) => due.saturating_duration_since(Instant::now()),
+        None => IDLE_WAIT,
+    };
+    let mut sockets = [PollFd::new(socket.as_fd(), PollFlags::POLLIN)];
+    // An interrupted wait only makes for an early turn.
+    ppoll(&mut sockets, Some(wait.into()), None).ok();
 }
