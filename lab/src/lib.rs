@@ -1,4 +1,4 @@
-//! `baxos local`, `baxos bench` and `baxos report`: clusters on one machine, load, and what became of it.
+//! `baxos local` and `baxos report`: clusters on one machine, and what became of their load.
 //!
 //! It knows a replica only by its flags and its gRPC services, so the same code measures etcd.
 
@@ -6,6 +6,10 @@ pub mod local;
 pub mod report;
 mod text;
 
-/// For this project's benchmarks, which bring their own network and software. Not a stable interface.
+// For this project's end-to-end tests. Not a stable interface.
+#[doc(hidden)]
+pub mod harness;
+
+// For this project's benchmarks, which bring their own network and software. Not a stable interface.
 #[doc(hidden)]
 pub mod testbed;

@@ -8,106 +8,142 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use baxos_crds::{
     cluster::{App, BaxosClusterSpec},
     results::Replica,
     sidecar,
 };
-use baxos_proto::admin::{CompareRequest, StatusRequest, admin_client::AdminClient};
+use baxos_proto::admin::{CompareRequest, admin_client::AdminClient};
 use futures::{FutureExt, future::BoxFuture};
-use k8s_openapi::api::core::v1::{Secret, SecretKeySelector};
+use k8s_openapi::{
+    ByteString,
+    api::core::v1::{EnvVar, Secret, SecretKeySelector},
+};
 use parking_lot::Mutex;
 use tonic::transport::Channel;
 
-use super::{Member, Observation, Program, Software, free_port};
+use super::{Member, Observation, Program, Software};
+use crate::harness::{self, Peer, ReplicaFlags, Sidecar, free_port};
 
 /// What a manifest may refer to.
 #[derive(Clone, Default)]
 pub struct Surroundings {
     /// Where the application runs.
     pub directory: PathBuf,
+    /// Those that came with the manifest.
     pub secrets: Vec<Secret>,
 }
 
 impl Surroundings {
-    fn secret(&self, SecretKeySelector { name, key, .. }: &SecretKeySelector) -> Result<String> {
-        let secret = self
-            .secrets
-            .iter()
-            .find(|secret| secret.metadata.name.as_ref() == Some(name));
-        let secret = secret.with_context(|| {
-            format!("the Secret {name} is not among the manifests; add it with -f")
-        })?;
-        let plain = secret
-            .string_data
-            .as_ref()
-            .and_then(|data| data.get(key))
-            .cloned();
-        let encoded =
-            || Some(String::from_utf8_lossy(&secret.data.as_ref()?.get(key)?.0).into_owned());
-        plain
-            .or_else(encoded)
-            .with_context(|| format!("the Secret {name} has no key {key}"))
+    fn secret(&self, selector: &SecretKeySelector) -> Result<String> {
+        let SecretKeySelector { name, key, .. } = selector;
+        let is_named = |secret: &&Secret| secret.metadata.name.as_ref() == Some(name);
+        let Some(secret) = self.secrets.iter().find(is_named) else {
+            bail!("the Secret {name} is not among the manifests; add it with -f");
+        };
+
+        if let Some(plain) = secret.string_data.as_ref().and_then(|data| data.get(key)) {
+            return Ok(plain.clone());
+        }
+        if let Some(ByteString(bytes)) = secret.data.as_ref().and_then(|data| data.get(key)) {
+            return Ok(String::from_utf8_lossy(bytes).into_owned());
+        }
+        bail!("the Secret {name} has no key {key}")
     }
 
-    /// The application's program, but for its address.
-    fn application(&self, app: &App) -> Result<Program> {
+    /// The value of one of the application's variables, which may refer to `earlier` ones.
+    fn value_of(&self, variable: &EnvVar, earlier: &[(String, String)]) -> Result<String> {
+        let Some(source) = &variable.value_from else {
+            let value = variable.value.as_deref().unwrap_or_default();
+            return Ok(expand(value, earlier));
+        };
+        match &source.secret_key_ref {
+            Some(selector) => self.secret(selector),
+            None => bail!("baxos local knows only value and valueFrom.secretKeyRef"),
+        }
+    }
+
+    /// An error starts with the field of `app` that is at fault.
+    fn application(&self, app: &App) -> Result<Application> {
         ensure!(
             !app.command.is_empty(),
             "command: give one, since baxos local runs no image"
         );
+
         let mut variables = Vec::new();
         for (index, variable) in app.env.iter().enumerate() {
-            let value = match &variable.value_from {
-                None => Ok(expand(
-                    variable.value.as_deref().unwrap_or_default(),
-                    &variables,
-                )),
-                Some(source) => match &source.secret_key_ref {
-                    Some(reference) => self.secret(reference),
-                    None => Err(anyhow!(
-                        "baxos local knows only value and valueFrom.secretKeyRef"
-                    )),
-                },
-            };
-            variables.push((
-                variable.name.clone(),
-                value.with_context(|| format!("env[{index}]"))?,
-            ));
+            let value = self
+                .value_of(variable, &variables)
+                .with_context(|| format!("env[{index}]"))?;
+            variables.push((variable.name.clone(), value));
         }
-        Ok(Program {
+        Ok(Application {
+            words: app.command.iter().chain(&app.args).cloned().collect(),
             variables,
-            directory: Some(self.directory.clone()),
-            ..Program::default()
+            directory: self.directory.clone(),
         })
     }
 }
 
 /// Replaces `$(NAME)` as Kubernetes does: `$$` is one dollar, and an unknown name stays as it is.
 fn expand(text: &str, variables: &[(String, String)]) -> String {
-    let (mut done, mut rest) = (String::new(), text);
+    let mut expanded = String::new();
+    let mut rest = text;
     while let Some((before, after)) = rest.split_once('$') {
-        let known = after
-            .strip_prefix('(')
-            .and_then(|inside| inside.split_once(')'))
-            .and_then(|(name, tail)| {
-                variables
-                    .iter()
-                    .rfind(|(known, _)| known == name)
-                    .map(|(_, value)| (value.as_str(), tail))
-            });
-        let (value, tail) = known.unwrap_or(("$", after.strip_prefix('$').unwrap_or(after)));
-        (done, rest) = (done + before + value, tail);
+        expanded += before;
+        if let Some(inside) = after.strip_prefix('(')
+            && let Some((name, tail)) = inside.split_once(')')
+            && let Some((_, value)) = variables.iter().rfind(|(known, _)| known == name)
+        {
+            expanded += value;
+            rest = tail;
+        } else {
+            expanded.push('$');
+            rest = after.strip_prefix('$').unwrap_or(after);
+        }
     }
-    done + rest
+    expanded + rest
 }
 
+/// The user's application, before it has an address.
+struct Application {
+    /// Not yet expanded, since they may refer to the address.
+    words: Vec<String>,
+    variables: Vec<(String, String)>,
+    directory: PathBuf,
+}
+
+impl Application {
+    fn program(&self, member_name: &str, address: &str) -> Program {
+        let mut variables = self.variables.clone();
+        variables.push((sidecar::APP_ADDRESS_VARIABLE.to_owned(), address.to_owned()));
+
+        let expanded = |word: &String| expand(word, &variables).into();
+        Program {
+            name: format!("{member_name}-app"),
+            words: self.words.iter().map(expanded).collect(),
+            variables,
+            directory: Some(self.directory.clone()),
+        }
+    }
+}
+
+/// The program beside a replica.
+struct SidecarProgram {
+    program: Program,
+    /// What the replica is told of it.
+    flags: Sidecar,
+}
+
+/// Runs the replicas that a `BaxosCluster` asks for.
 pub struct Baxos {
     binary: PathBuf,
     spec: BaxosClusterSpec,
+    /// For Redis clients.
     password: Option<String>,
-    application: Option<Program>,
+    application: Option<Application>,
+    /// By peer address.
     channels: Mutex<BTreeMap<SocketAddr, Channel>>,
 }
 
@@ -118,87 +154,121 @@ impl Baxos {
         spec: &BaxosClusterSpec,
         surroundings: &Surroundings,
     ) -> Result<Self> {
-        let machine = &spec.state_machine;
-        let password = machine
-            .redis
-            .as_ref()
-            .and_then(|redis| redis.password_secret.as_ref());
-        let password = password
-            .map(|reference| surroundings.secret(reference))
-            .transpose();
-        let application = machine
-            .app
-            .as_ref()
-            .map(|app| surroundings.application(app))
-            .transpose();
+        let mut password = None;
+        if let Some(redis) = &spec.state_machine.redis
+            && let Some(selector) = &redis.password_secret
+        {
+            let secret = surroundings.secret(selector);
+            password = Some(secret.context("spec.stateMachine.redis.passwordSecret")?);
+        }
+
+        let mut application = None;
+        if let Some(app) = &spec.state_machine.app {
+            let resolved = surroundings.application(app);
+            let in_field = |cause| anyhow!("spec.stateMachine.app.{cause:#}");
+            application = Some(resolved.map_err(in_field)?);
+        }
+
         Ok(Self {
             binary,
             spec: spec.clone(),
-            password: password.context("spec.stateMachine.redis.passwordSecret")?,
-            application: application.map_err(|cause| anyhow!("spec.stateMachine.app.{cause:#}"))?,
+            password,
+            application,
             channels: Mutex::default(),
         })
     }
 
-    fn admin(&self, member: &Member) -> Result<AdminClient<Channel>> {
-        let fresh = || baxos_proto::channel(&member.peer.to_string(), None);
+    fn admin_channel(&self, member: &Member) -> Result<Channel> {
         let mut channels = self.channels.lock();
-        let channel = channels.get(&member.peer).cloned().map_or_else(fresh, Ok)?;
+        if let Some(channel) = channels.get(&member.peer) {
+            return Ok(channel.clone());
+        }
+
+        let channel = baxos_proto::channel(&member.peer.to_string(), None)?;
         channels.insert(member.peer, channel.clone());
-        Ok(AdminClient::new(channel))
+        Ok(channel)
     }
 
-    /// The program beside a replica, if there is one. It adds to the replica's flags.
-    fn sidecar(
-        &self,
-        member: &Member,
-        directory: &Path,
-        flags: &mut Vec<String>,
-    ) -> Result<Option<Program>> {
-        let name = &member.identity.name;
+    fn sidecar(&self, member: &Member, directory: &Path) -> Result<Option<SidecarProgram>> {
         if self.spec.state_machine.redis.is_some() {
-            // Relative to the scratch directory, in which both run, since a socket's path has some 100 bytes at most.
-            let socket = format!("./{name}.sock");
-            flags.extend([
-                format!("--redis={socket}"),
-                format!("--listen-redis={}", member.endpoint),
-            ]);
-            if let Some(password) = &self.password {
-                // A file each, since a member that has started may be reading its own.
-                fs::write(directory.join(format!("{name}.password")), password)?;
-                flags.push(format!("--redis-password-file={name}.password"));
-            }
-            let words = sidecar::redis_command(&socket)
-                .into_iter()
-                .map(OsString::from)
-                .collect();
-            return Ok(Some(Program {
-                name: format!("{name}-redis"),
-                words,
-                ..Program::default()
-            }));
+            return self.redis(member, directory).map(Some);
         }
-        let (Some(app), Some(mut program)) =
-            (&self.spec.state_machine.app, self.application.clone())
-        else {
+        let Some(application) = &self.application else {
             return Ok(None);
         };
+
         let address = format!("127.0.0.1:{}", free_port()?);
-        flags.push(format!("--app={address}"));
-        program
-            .variables
-            .push((sidecar::APP_ADDRESS_VARIABLE.to_owned(), address));
-        program.words = app
-            .command
-            .iter()
-            .chain(&app.args)
-            .map(|word| expand(word, &program.variables).into())
-            .collect();
-        Ok(Some(Program {
-            name: format!("{name}-app"),
-            ..program
+        Ok(Some(SidecarProgram {
+            program: application.program(&member.identity.name, &address),
+            flags: Sidecar::App { address },
         }))
     }
+
+    fn redis(&self, member: &Member, directory: &Path) -> Result<SidecarProgram> {
+        let name = &member.identity.name;
+        // Relative to the work directory, in which both run, since a socket's path has some 100 bytes at most.
+        let socket = format!("./{name}.sock");
+
+        let mut password_file = None;
+        if let Some(password) = &self.password {
+            // A file each, since a member that has started may be reading its own.
+            let file = PathBuf::from(format!("{name}.password"));
+            fs::write(directory.join(&file), password)?;
+            password_file = Some(file);
+        }
+
+        let words = sidecar::redis_command(&socket);
+        Ok(SidecarProgram {
+            program: Program {
+                name: format!("{name}-redis"),
+                words: words.into_iter().map(OsString::from).collect(),
+                ..Program::default()
+            },
+            flags: Sidecar::Redis {
+                socket: socket.into(),
+                listen: member.endpoint.to_string(),
+                password_file,
+            },
+        })
+    }
+
+    fn replica(&self, flags: &ReplicaFlags) -> Program {
+        let mut words = vec![self.binary.clone().into()];
+        words.extend(flags.args());
+        words.extend(self.spec.replica_flags().into_iter().map(OsString::from));
+
+        let mut variables = Vec::new();
+        if let Some(tracing) = &self.spec.tracing {
+            for (name, value) in tracing.variables() {
+                variables.push((name.to_owned(), value));
+            }
+        }
+        Program {
+            name: flags.name.clone(),
+            words,
+            variables,
+            directory: None,
+        }
+    }
+}
+
+/// The flags of a member that bootstraps a cluster with all of `members`.
+fn replica_flags(member: &Member, members: &[Member], directory: &Path) -> ReplicaFlags {
+    let name = &member.identity.name;
+    let mut flags = ReplicaFlags::new(name, directory.join(name), member.client, member.peer);
+    flags.metrics = Some(member.metrics);
+
+    for (other, &route) in members.iter().zip(&member.routes) {
+        let at = |address| Peer {
+            name: other.identity.name.clone(),
+            address,
+        };
+        flags.initial_cluster.push(at(other.peer));
+        if route != other.peer {
+            flags.dial_via.push(at(route));
+        }
+    }
+    flags
 }
 
 impl Software for Baxos {
@@ -212,60 +282,18 @@ impl Software for Baxos {
         members: &[Member],
         directory: &Path,
     ) -> Result<Vec<Program>> {
-        let name = member.identity.name.clone();
-        let entry = |member: &Member, address| format!("{}={address}", member.identity.name);
-        let founders: Vec<_> = members
-            .iter()
-            .map(|member| entry(member, member.peer))
-            .collect();
-        let detours = members
-            .iter()
-            .zip(&member.routes)
-            .filter(|(other, route)| other.peer != **route);
-        let detours: Vec<_> = detours.map(|(other, route)| entry(other, *route)).collect();
-        let mut flags = vec![
-            "replica".to_owned(),
-            format!("--name={name}"),
-            format!("--listen-client={}", member.client),
-            format!("--listen-peer={}", member.peer),
-            format!("--listen-metrics={}", member.metrics),
-            format!("--initial-cluster={}", founders.join(",")),
-        ];
-        flags.extend((!detours.is_empty()).then(|| format!("--dial-via={}", detours.join(","))));
-        flags.extend(self.spec.replica_flags());
-        let sidecar = self.sidecar(member, directory, &mut flags)?;
+        let mut flags = replica_flags(member, members, directory);
+        let Some(sidecar) = self.sidecar(member, directory)? else {
+            return Ok(vec![self.replica(&flags)]);
+        };
 
-        let words = [self.binary.clone().into()]
-            .into_iter()
-            .chain(flags.into_iter().map(OsString::from));
-        let words = words
-            .chain(["--data-dir".into(), directory.join(&name).into()])
-            .collect();
-        let tracing = self
-            .spec
-            .tracing
-            .iter()
-            .flat_map(|tracing| tracing.variables());
-        let variables = tracing
-            .map(|(name, value)| (name.to_owned(), value))
-            .collect();
-        Ok([Program {
-            name,
-            words,
-            variables,
-            directory: None,
-        }]
-        .into_iter()
-        .chain(sidecar)
-        .collect())
+        flags.sidecar = Some(sidecar.flags);
+        Ok(vec![self.replica(&flags), sidecar.program])
     }
 
     fn observe<'a>(&'a self, member: &'a Member, _: u32) -> BoxFuture<'a, Result<Observation>> {
         async {
-            let status = self.admin(member)?.status(StatusRequest {}).await;
-            let status = status
-                .map_err(|status| anyhow!(baxos_proto::describe(&status)))?
-                .into_inner();
+            let status = harness::status(self.admin_channel(member)?).await?;
             let counters = Replica {
                 choices_won: status.choices_won,
                 sent_bytes: status.peers.iter().map(|peer| peer.sent_bytes).sum(),
@@ -274,11 +302,10 @@ impl Software for Baxos {
                 memory_bytes: status.memory_bytes,
                 ..Replica::default()
             };
-            let unready = (!status.ready).then_some(status.unready_reason);
             Ok(Observation {
                 id: status.member_id,
                 proposer_id: status.proposer_id,
-                unready,
+                unready: (!status.ready).then_some(status.unready_reason),
                 counters,
             })
         }
@@ -287,22 +314,23 @@ impl Software for Baxos {
 
     fn compare<'a>(&'a self, members: &'a [Member]) -> BoxFuture<'a, Result<bool>> {
         async {
-            let answer = self.admin(&members[0])?.compare(CompareRequest {}).await;
-            let answer = answer
-                .map_err(|status| anyhow!(baxos_proto::describe(&status)))?
-                .into_inner();
-            match answer.digests.iter().find(|digest| digest.hash.is_empty()) {
-                Some(silent) => Err(anyhow!("{} did not answer", silent.name)),
-                None => Ok(answer.equal),
+            let mut admin = AdminClient::new(self.admin_channel(&members[0])?);
+            let answer = match admin.compare(CompareRequest {}).await {
+                Ok(response) => response.into_inner(),
+                Err(refusal) => bail!(baxos_proto::describe(&refusal)),
+            };
+
+            if let Some(silent) = answer.digests.iter().find(|digest| digest.hash.is_empty()) {
+                bail!("{} did not answer", silent.name);
             }
+            Ok(answer.equal)
         }
         .boxed()
     }
 
     fn password(&self) -> Option<String> {
-        self.password
-            .as_ref()
-            .map(|password| password.trim_end_matches(['\r', '\n']).to_owned())
+        let password = self.password.as_ref()?;
+        Some(password.trim_end_matches(['\r', '\n']).to_owned())
     }
 }
 
@@ -313,9 +341,7 @@ mod tests {
     #[test]
     fn variables_expand_as_in_a_container() {
         let variables = [("A".to_owned(), "$(A)1".to_owned())];
-        assert_eq!(
-            expand("x$(A)y $$(A) $(B) $A $(A $", &variables),
-            "x$(A)1y $(A) $(B) $A $(A $"
-        );
+        let expanded = expand("x$(A)y $$(A) $(B) $A $(A $", &variables);
+        assert_eq!(expanded, "x$(A)1y $(A) $(B) $A $(A $");
     }
 }

@@ -1,134 +1,86 @@
-//! Child processes that are kept running, and that never outlive us.
+//! Programs that are started again whenever they end.
 
 use std::{
     ffi::OsString,
-    fs::{self, File},
-    os::unix::process::CommandExt,
+    mem,
     path::{Path, PathBuf},
-    process::Stdio,
+    process::ExitStatus,
     time::Duration,
 };
 
 use anyhow::{Context, Result};
-use nix::{
-    sys::signal::{Signal, killpg},
-    unistd::Pid,
-};
-use tempfile::TempDir;
-use tokio::{
-    process::{Child, Command},
-    sync::watch,
-    time::sleep,
-};
+use baxos_loadgen::console::Live;
+use tokio::{process::Command, sync::watch, time::sleep};
 use tokio_util::task::AbortOnDropHandle;
 
-use baxos_loadgen::console::Live;
+use crate::harness::{Log, Process, ProcessGroup};
 
+/// Keeps a program that fails at once from taking a whole core.
 const RESTART_PAUSE: Duration = Duration::from_secs(1);
+/// How much of its log comes with a failure: enough for an error and its causes.
 const LOG_TAIL_LINES: usize = 10;
-/// Its input closes only if we were killed outright, and then it does what our destructors would have done.
-const JANITOR: &str =
-    r#"read -r _; trap '' TERM; kill -s TERM 0; sleep 2; rm -rf -- "$1"; kill -s KILL 0"#;
 
 /// What to run.
 #[derive(Clone, Default)]
 pub struct Program {
     /// Names its log, and stands in messages.
     pub name: String,
+    /// The executable, then its arguments.
     pub words: Vec<OsString>,
+    /// Added to our own environment.
     pub variables: Vec<(String, String)>,
-    /// The scratch directory if left out.
+    /// The work directory if left out.
     pub directory: Option<PathBuf>,
 }
 
-/// A scratch directory and a process group. Dropping it kills the group and removes the directory.
-///
-/// The group also keeps the terminal's Ctrl-C away from the children, which would otherwise be restarted.
+/// Where a cluster's programs run, and keep their logs and data. Dropping it kills them and removes all that.
 pub(super) struct Yard {
-    janitor: std::process::Child,
-    directory: TempDir,
+    /// Apart from ours, or Ctrl-C would reach the programs, and they would be restarted.
+    group: ProcessGroup,
 }
 
 impl Yard {
     pub(super) fn new() -> Result<Self> {
-        let directory =
-            TempDir::with_prefix("baxos-").context("cannot make a scratch directory")?;
-        let mut janitor = std::process::Command::new("/bin/sh");
-        janitor
-            .args(["-c", JANITOR, "baxos-janitor"])
-            .arg(directory.path())
-            .process_group(0);
-        janitor
-            .stdin(Stdio::piped())
-            .stdout(Stdio::null())
-            .stderr(Stdio::null());
-        Ok(Self {
-            janitor: janitor.spawn().context("cannot start /bin/sh")?,
-            directory,
-        })
+        let group = ProcessGroup::new()?;
+        Ok(Self { group })
     }
 
     pub(super) fn path(&self) -> &Path {
-        self.directory.path()
+        self.group.directory()
     }
 
     /// Starts a program, and starts it again whenever it ends.
     pub(super) fn keep(&self, program: Program, live: Live) -> Result<Kept> {
-        let log = self.path().join(format!("{}.log", program.name));
-        let directory = program
-            .directory
-            .clone()
-            .unwrap_or_else(|| self.path().to_owned());
-        let launcher = Launcher {
+        let should_run = watch::Sender::new(true);
+        let directory = program.directory.as_deref().unwrap_or(self.path());
+        let supervisor = Supervisor {
+            directory: directory.to_owned(),
+            log: Log::at(self.path().join(format!("{}.log", program.name))),
+            group: self.group.id(),
             program,
-            directory,
-            log,
-            group: self.janitor.id() as i32,
+            should_run: should_run.subscribe(),
+            state: watch::Sender::default(),
+            live,
         };
-        let child = launcher.spawn()?;
-        let (wanted, state) = (
-            watch::Sender::new(true),
-            watch::Sender::new(State {
-                pid: child.id(),
-                failure: None,
-            }),
-        );
-        let (orders, seen) = (wanted.subscribe(), state.subscribe());
-        let task =
-            AbortOnDropHandle::new(tokio::spawn(launcher.supervise(child, orders, state, live)));
-        Ok(Kept {
-            wanted,
-            state: seen,
-            _task: task,
-        })
-    }
-}
 
-impl Drop for Yard {
-    fn drop(&mut self) {
-        // The janitor has not been waited for, so the group's id is still ours.
-        killpg(Pid::from_raw(self.janitor.id() as i32), Signal::SIGKILL).ok();
-        self.janitor.wait().ok();
-        // A process that is being killed may yet finish making a file.
-        for _ in 0..20 {
-            if fs::remove_dir_all(self.path()).is_ok() {
-                break;
-            }
-            std::thread::sleep(Duration::from_millis(50));
-        }
+        let first = supervisor.spawn()?;
+        Ok(Kept {
+            should_run,
+            state: supervisor.state.subscribe(),
+            _task: AbortOnDropHandle::new(tokio::spawn(supervisor.run(first))),
+        })
     }
 }
 
 #[derive(Default)]
 struct State {
     pid: Option<u32>,
-    /// How it last ended unasked, with the end of its log.
     failure: Option<String>,
 }
 
-/// A program under supervision.
+/// A program under supervision. Dropping it kills the program.
 pub(super) struct Kept {
-    wanted: watch::Sender<bool>,
+    should_run: watch::Sender<bool>,
     state: watch::Receiver<State>,
     _task: AbortOnDropHandle<()>,
 }
@@ -136,104 +88,99 @@ pub(super) struct Kept {
 impl Kept {
     /// Kills it and keeps it down, or lets it run again.
     pub(super) fn want(&self, running: bool) {
-        self.wanted
-            .send_if_modified(|wanted| std::mem::replace(wanted, running) != running);
+        self.should_run
+            .send_if_modified(|should_run| mem::replace(should_run, running) != running);
     }
 
+    /// `None` while it is down.
     pub(super) fn pid(&self) -> Option<u32> {
         self.state.borrow().pid
     }
 
+    /// How it last ended unasked, with the end of its log.
     pub(super) fn failure(&self) -> Option<String> {
         self.state.borrow().failure.clone()
     }
 }
 
-struct Launcher {
+/// The task behind a [`Kept`].
+struct Supervisor {
     program: Program,
     directory: PathBuf,
-    log: PathBuf,
+    log: Log,
     group: i32,
+    should_run: watch::Receiver<bool>,
+    state: watch::Sender<State>,
+    live: Live,
 }
 
-impl Launcher {
-    fn spawn(&self) -> Result<Child> {
-        let Program {
-            name,
-            words,
-            variables,
-            ..
-        } = &self.program;
-        let (first, rest) = words
-            .split_first()
-            .with_context(|| format!("{name} has no command"))?;
-        let log = File::options().create(true).append(true).open(&self.log)?;
-        let mut command = Command::new(first);
+impl Supervisor {
+    fn spawn(&self) -> Result<Process> {
+        let name = &self.program.name;
+        let words = self.program.words.split_first();
+        let (executable, args) = words.with_context(|| format!("{name} has no command"))?;
+
+        let mut command = Command::new(executable);
         command
-            .args(rest)
-            .envs(variables.iter().cloned())
-            .current_dir(&self.directory);
-        command
-            .stdin(Stdio::null())
-            .stdout(log.try_clone()?)
-            .stderr(log)
-            .process_group(self.group)
-            .kill_on_drop(true);
-        command.spawn().with_context(|| {
-            format!(
-                "cannot start `{}` for {name}; is it installed?",
-                first.display()
-            )
-        })
+            .args(args)
+            .envs(self.program.variables.iter().cloned())
+            .current_dir(&self.directory)
+            .process_group(self.group);
+        let process = Process::spawn(command, self.log.clone()).with_context(|| {
+            let executable = executable.display();
+            format!("cannot start `{executable}` for {name}; is it installed?")
+        })?;
+
+        self.state.send_modify(|state| state.pid = process.pid());
+        Ok(process)
     }
 
-    async fn supervise(
-        self,
-        first: Child,
-        mut wanted: watch::Receiver<bool>,
-        state: watch::Sender<State>,
-        live: Live,
-    ) {
+    async fn run(mut self, first: Process) {
         let mut started = Ok(first);
         loop {
-            let failure = match started {
-                Ok(mut child) => {
-                    state.send_modify(|state| state.pid = child.id());
-                    let ended = tokio::select! {
-                        status = child.wait() => status.ok(),
-                        () = async { drop(wanted.wait_for(|wanted| !wanted).await) } => None,
-                    };
-                    child.kill().await.ok();
-                    state.send_modify(|state| state.pid = None);
-                    ended.map(|status| format!("{} ended with {status}", self.program.name))
+            match started {
+                Ok(process) => {
+                    if let Some(status) = self.wait_for_end(process).await {
+                        let failure = format!("{} ended with {status}", self.program.name);
+                        self.report_and_pause(&failure).await;
+                    }
                 }
-                Err(cause) => Some(format!("{cause:#}")),
-            };
-            if let Some(failure) = failure {
-                state.send_modify(|state| {
-                    state.failure = Some(format!("{failure}:{}", self.log_tail()))
-                });
-                sleep(RESTART_PAUSE).await;
-                live.say(&format!(
-                    "{failure}, and is started again. Its log is {}",
-                    self.log.display()
-                ));
+                Err(cause) => self.report_and_pause(&format!("{cause:#}")).await,
             }
-            if wanted.wait_for(|wanted| *wanted).await.is_err() {
+
+            if self.should_run.wait_for(|&run| run).await.is_err() {
                 return;
             }
             started = self.spawn();
         }
     }
 
-    fn log_tail(&self) -> String {
-        let log = fs::read(&self.log).unwrap_or_default();
-        let log = String::from_utf8_lossy(&log);
-        let lines: Vec<_> = log.lines().rev().take(LOG_TAIL_LINES).collect();
-        lines
-            .into_iter()
-            .rev()
-            .flat_map(|line| ["\n  ", line])
-            .collect()
+    /// Gives the status of a process that ends by itself, or kills it as soon as it should not run.
+    async fn wait_for_end(&mut self, mut process: Process) -> Option<ExitStatus> {
+        let told_to_stop = async {
+            self.should_run.wait_for(|&run| !run).await.ok();
+        };
+        let status = tokio::select! {
+            status = process.wait() => status.ok(),
+            () = told_to_stop => None,
+        };
+
+        process.kill().await.ok();
+        self.state.send_modify(|state| state.pid = None);
+        status
+    }
+
+    async fn report_and_pause(&self, failure: &str) {
+        let mut with_log = format!("{failure}:");
+        for line in self.log.tail(LOG_TAIL_LINES) {
+            with_log += &format!("\n  {line}");
+        }
+        self.state
+            .send_modify(|state| state.failure = Some(with_log));
+
+        sleep(RESTART_PAUSE).await;
+        let log = self.log.path().display();
+        let message = format!("{failure}, and is started again. Its log is {log}");
+        self.live.say(&message);
     }
 }
