@@ -8,15 +8,14 @@ use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, 
 
 /// Makes a new authority and a certificate from it for `hosts`, and writes `ca`, `cert` and `key` into a directory.
 pub fn issue(directory: &Path, authority_name: &str, hosts: &[&str]) -> Result<Pem> {
-    let mut authority = CertificateParams::default();
-    authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-    authority
+    let mut params = CertificateParams::default();
+    params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    params
         .distinguished_name
         .push(DnType::CommonName, authority_name);
-    let (authority, key) = (
-        CertifiedIssuer::self_signed(authority, KeyPair::generate()?)?,
-        KeyPair::generate()?,
-    );
+    let authority = CertifiedIssuer::self_signed(params, KeyPair::generate()?)?;
+
+    let key = KeyPair::generate()?;
     let hosts: Vec<_> = hosts.iter().map(|&host| host.to_owned()).collect();
     let certificate = CertificateParams::new(hosts)?.signed_by(&key, &authority)?;
     let pem = Pem {
@@ -24,13 +23,10 @@ pub fn issue(directory: &Path, authority_name: &str, hosts: &[&str]) -> Result<P
         certificate: certificate.pem().into(),
         key: key.serialize_pem().into(),
     };
+
     fs::create_dir_all(directory)?;
-    for (name, text) in [
-        ("ca", &pem.ca),
-        ("cert", &pem.certificate),
-        ("key", &pem.key),
-    ] {
-        fs::write(directory.join(name), text)?;
-    }
+    fs::write(directory.join("ca"), &pem.ca)?;
+    fs::write(directory.join("cert"), &pem.certificate)?;
+    fs::write(directory.join("key"), &pem.key)?;
     Ok(pem)
 }

@@ -29,10 +29,9 @@ impl Cmd {
         let mut command = Command::new(program);
         command.current_dir(repository("")).kill_on_drop(true);
         // Never the user's own kubeconfig: only the one that the suites were given.
-        command.env(
-            "KUBECONFIG",
-            env::var_os("BAXOS_E2E_KUBECONFIG").unwrap_or("/dev/null".into()),
-        );
+        let kubeconfig = env::var_os("BAXOS_E2E_KUBECONFIG").unwrap_or("/dev/null".into());
+        command.env("KUBECONFIG", kubeconfig);
+
         Self {
             command,
             input: Vec::new(),
@@ -52,16 +51,25 @@ impl Cmd {
         self
     }
 
+    /// Adds several arguments as they are.
+    pub fn args(mut self, arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Self {
+        self.command.args(arguments);
+        self
+    }
+
+    /// Adds a variable to the environment that it inherits.
     pub fn env(mut self, name: &str, value: impl AsRef<OsStr>) -> Self {
         self.command.env(name, value);
         self
     }
 
+    /// Runs it there, and not at the top of the repository.
     pub fn dir(mut self, directory: impl AsRef<Path>) -> Self {
         self.command.current_dir(directory);
         self
     }
 
+    /// Gives it this input, which is otherwise empty.
     pub fn stdin(mut self, input: impl Into<Vec<u8>>) -> Self {
         self.input = input.into();
         self
@@ -70,17 +78,12 @@ impl Cmd {
     /// The same command line, as the arguments of another program such as `prlimit`.
     pub fn under(self, wrapper: Self) -> Self {
         let inner = self.command.as_std();
-        inner
-            .get_args()
-            .fold(wrapper.arg(inner.get_program()), Self::arg)
+        wrapper.arg(inner.get_program()).args(inner.get_args())
     }
 
     /// The same arguments, given to another program.
     pub fn run_by(self, program: impl AsRef<OsStr>) -> Self {
-        self.command
-            .as_std()
-            .get_args()
-            .fold(Self::new(program), Self::arg)
+        Self::new(program).args(self.command.as_std().get_args())
     }
 
     /// Allows it this long, in place of twice the [`PATIENCE`].
@@ -91,14 +94,14 @@ impl Cmd {
     /// Runs it to its end, whatever its exit status.
     pub async fn output(mut self) -> Result<Output> {
         let line = self.line();
-        self.command
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
-            .stderr(Stdio::piped());
         let mut child = self
             .command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
             .spawn()
             .with_context(|| format!("cannot start `{line}`"))?;
+
         let mut stdin = child.stdin.take().expect("it was piped");
         // A program may exit without reading its input; its status then tells why.
         let feed = async move { stdin.write_all(&self.input).await.ok() };
@@ -124,6 +127,17 @@ impl Cmd {
         Ok(text(&output.stderr))
     }
 
+    /// Expects it to fail with these words in its standard error.
+    pub async fn fails_with(self, words: &str) -> Result<()> {
+        let line = self.line();
+        let refusal = self.refusal().await?;
+        ensure!(
+            refusal.contains(words),
+            "`{line}` should have said {words:?}, but said:\n{refusal}"
+        );
+        Ok(())
+    }
+
     pub(crate) fn line(&self) -> String {
         let command = self.command.as_std();
         let words: Vec<_> = [command.get_program()]
@@ -141,18 +155,16 @@ impl IntoFuture for Cmd {
     fn into_future(self) -> Self::IntoFuture {
         async move {
             let line = self.line();
-            let Output {
-                status,
-                stdout,
-                stderr,
-            } = self.output().await?;
+            let output = self.output().await?;
+
+            let status = output.status;
+            let stdout = text(&output.stdout);
+            let stderr = text(&output.stderr);
             ensure!(
                 status.success(),
-                "`{line}` ended with {status}\n{}\n{}",
-                text(&stdout),
-                text(&stderr)
+                "`{line}` ended with {status}\n{stdout}\n{stderr}"
             );
-            Ok(text(&stdout))
+            Ok(stdout)
         }
         .boxed()
     }
@@ -169,18 +181,21 @@ pub fn repository(path: &str) -> PathBuf {
 
 /// The binary under test.
 pub fn baxos(words: &str) -> Cmd {
-    Cmd::new(env::var_os("BAXOS_BINARY").expect("BAXOS_BINARY is not set: run suites with e2e/run"))
-        .words(words)
+    let binary = env::var_os("BAXOS_BINARY");
+    Cmd::new(binary.expect("BAXOS_BINARY is not set: run suites with e2e/run")).words(words)
 }
 
+/// `kubectl`, on the cluster that the suites were given.
 pub fn kubectl(words: &str) -> Cmd {
     on_cluster("kubectl").words(words)
 }
 
+/// `helm`, on the cluster that the suites were given.
 pub fn helm(words: &str) -> Cmd {
     on_cluster("helm").words(words)
 }
 
+/// `etcdctl`, with timeouts that allow for a busy machine.
 pub fn etcdctl(endpoints: &str, words: &str) -> Cmd {
     Cmd::new("etcdctl")
         .words("--dial-timeout 20s --command-timeout 20s --endpoints")

@@ -13,6 +13,7 @@ use nix::sys::statvfs::statvfs;
 
 use crate::Cmd;
 
+/// The file that takes up a volume's space.
 const BALLAST: &str = "ballast";
 
 /// Flips one bit in place, so that a process that has the file open is affected too.
@@ -29,16 +30,14 @@ pub async fn copy_directory(from: &Path, to: &Path) -> Result<()> {
     if to.exists() {
         fs::remove_dir_all(to)?;
     }
-    Cmd::new("cp")
-        .arg("--archive")
-        .arg(from)
-        .arg(to)
-        .await
-        .map(drop)
+    Cmd::new("cp").arg("--archive").args([from, to]).await?;
+    Ok(())
 }
 
 /// A small file system, mounted until it is dropped. The suite must run under `e2e/env/private-mounts`.
-pub struct Volume(PathBuf);
+pub struct Volume {
+    path: PathBuf,
+}
 
 impl Volume {
     /// Makes the directory `at`, with room for so many MiB.
@@ -48,30 +47,33 @@ impl Volume {
             .words(&format!("-t tmpfs -o size={mebibytes}m tmpfs"))
             .arg(&at)
             .await?;
-        Ok(Self(at))
+        Ok(Self { path: at })
     }
 
     /// Takes all but `bytes` of the free space, as another program might.
     pub fn leave_only(&self, bytes: u64) -> Result<()> {
-        let space = statvfs(&self.0)?;
-        let excess = (space.blocks_available() * space.fragment_size()).saturating_sub(bytes);
+        let space = statvfs(&self.path)?;
+        let free_bytes = space.blocks_available() * space.fragment_size();
+        let excess = free_bytes.saturating_sub(bytes);
+
         let mut ballast = fs::File::options()
             .create(true)
             .append(true)
-            .open(self.0.join(BALLAST))?;
+            .open(self.path.join(BALLAST))?;
         io::copy(&mut io::repeat(0).take(excess), &mut ballast)?;
         Ok(())
     }
 
     /// Gives back all that [`Self::leave_only`] took.
     pub fn remove_ballast(&self) -> Result<()> {
-        Ok(fs::remove_file(self.0.join(BALLAST))?)
+        Ok(fs::remove_file(self.path.join(BALLAST))?)
     }
 }
 
 impl Drop for Volume {
     fn drop(&mut self) {
         // If this fails, the mount still ends with the suite's namespace.
-        drop(Command::new("umount").arg("--lazy").arg(&self.0).status());
+        let mut umount = Command::new("umount");
+        umount.arg("--lazy").arg(&self.path).status().ok();
     }
 }

@@ -11,6 +11,13 @@ use serde_json::{Value, json};
 
 use crate::{Cmd, eventually, helm, kubectl};
 
+/// Where a replica's pod serves gRPC clients.
+pub const CLIENT_PORT: u16 = 2379;
+/// Where a replica's pod serves its peers and the admin API.
+pub const PEER_PORT: u16 = 2380;
+/// Where a replica's pod serves Redis clients.
+pub const REDIS_PORT: u16 = 6379;
+
 /// Runs `test` in a new namespace whose name starts with `prefix`, and then deletes the namespace.
 ///
 /// If the test fails or panics, the namespace's objects, events and logs are printed first.
@@ -21,20 +28,24 @@ pub async fn in_namespace(
     let suffix = SystemTime::now().duration_since(UNIX_EPOCH)?.as_millis() % (1 << 20);
     let namespace = Namespace::named(&format!("{prefix}-{suffix:05x}"));
     kubectl("create namespace").arg(&namespace.name).await?;
+
     let began = Instant::now();
     let outcome = AssertUnwindSafe(test(&namespace)).catch_unwind().await;
     println!("{prefix} took {:.0?}", began.elapsed());
     if !matches!(outcome, Ok(Ok(()))) {
         namespace.print_diagnostics().await;
     }
+
     let deleted = kubectl("delete namespace --wait=false --ignore-not-found")
         .arg(&namespace.name)
         .await;
-    outcome
-        .unwrap_or_else(|panic| resume_unwind(panic))
-        .and(deleted.map(drop))
+    match outcome {
+        Ok(result) => result.and(deleted.map(drop)),
+        Err(panic) => resume_unwind(panic),
+    }
 }
 
+/// Runs `kubectl` and `helm` in one namespace of the test cluster.
 pub struct Namespace {
     name: String,
 }
@@ -42,10 +53,15 @@ pub struct Namespace {
 /// A pod of a `BaxosCluster`. Fields that are not yet known are empty.
 #[derive(Clone, Debug)]
 pub struct Pod {
+    /// Also the name of its member.
     pub name: String,
+    /// Tells it from an earlier pod of the same name.
     pub uid: String,
+    /// The node that it is scheduled on.
     pub node: String,
+    /// Its first address, of either family.
     pub ip: String,
+    /// Whether it is `Ready`, and not terminating.
     pub ready: bool,
     /// The whole object.
     pub json: Value,
@@ -68,14 +84,15 @@ impl Pod {
                 .unwrap_or_default()
                 .to_owned()
         };
-        let deleted = !field("/metadata/deletionTimestamp").is_empty();
+        let terminating = !field("/metadata/deletionTimestamp").is_empty();
+        let ready = condition(json, "Ready").is_some_and(|ready| ready["status"] == "True");
+
         Self {
             name: field("/metadata/name"),
             uid: field("/metadata/uid"),
             node: field("/spec/nodeName"),
             ip: field("/status/podIP"),
-            ready: !deleted
-                && condition(json, "Ready").is_some_and(|ready| ready["status"] == "True"),
+            ready: ready && !terminating,
             json: json.clone(),
         }
     }
@@ -96,14 +113,17 @@ impl Namespace {
         }
     }
 
+    /// The name in Kubernetes, with the suffix that makes it unique.
     pub fn name(&self) -> &str {
         &self.name
     }
 
+    /// `kubectl` in this namespace.
     pub fn kubectl(&self, words: &str) -> Cmd {
         kubectl("--namespace").arg(&self.name).words(words)
     }
 
+    /// `helm` in this namespace.
     pub fn helm(&self, words: &str) -> Cmd {
         helm("--namespace").arg(&self.name).words(words)
     }
@@ -115,9 +135,15 @@ impl Namespace {
 
     /// `kubectl apply` of one of our kinds.
     pub fn apply_resource(&self, kind: &str, name: &str, spec: Value) -> Cmd {
-        self.apply(json!({"apiVersion": "baxos.dev/v1alpha1", "kind": kind, "metadata": {"name": name}, "spec": spec}))
+        self.apply(json!({
+            "apiVersion": "baxos.dev/v1alpha1",
+            "kind": kind,
+            "metadata": {"name": name},
+            "spec": spec,
+        }))
     }
 
+    /// `kubectl apply` of a `BaxosCluster`.
     pub fn apply_cluster(&self, name: &str, spec: Value) -> Cmd {
         self.apply_resource("BaxosCluster", name, spec)
     }
@@ -142,10 +168,8 @@ impl Namespace {
             let found = self.get(object).await?;
             let condition = condition(&found, kind).context("no such condition")?;
             let observed = &condition["observedGeneration"];
-            ensure!(
-                observed.is_null() || *observed == found["metadata"]["generation"],
-                "out of date: {condition}"
-            );
+            let is_current = observed.is_null() || *observed == found["metadata"]["generation"];
+            ensure!(is_current, "out of date: {condition}");
             ensure!(condition["status"] == status, "{condition}");
             Ok(found)
         })
@@ -154,17 +178,14 @@ impl Namespace {
 
     /// Waits until a `BaxosCluster` is `Ready`, and has as many pods as it asks for, all ready. Gives the pods.
     pub async fn wait_ready(&self, cluster: &str) -> Result<Vec<Pod>> {
-        let object = self
-            .wait_condition(&format!("baxoscluster/{cluster}"), "Ready", true)
-            .await?;
+        let resource = format!("baxoscluster/{cluster}");
+        let object = self.wait_condition(&resource, "Ready", true).await?;
+
         eventually(&format!("the pods of {cluster}"), async || {
             let pods = self.pods(cluster).await?;
             let ready = pods.iter().filter(|pod| pod.ready).count();
-            ensure!(
-                ready == pods.len() && object["spec"]["replicas"] == ready,
-                "{ready} of {} are ready",
-                pods.len()
-            );
+            let all_ready = ready == pods.len() && object["spec"]["replicas"] == ready;
+            ensure!(all_ready, "{ready} of {} are ready", pods.len());
             Ok(pods)
         })
         .await
@@ -172,17 +193,10 @@ impl Namespace {
 
     /// The replicas' pods of a `BaxosCluster`, by name.
     pub async fn pods(&self, cluster: &str) -> Result<Vec<Pod>> {
-        let list = self
-            .get(&format!(
-                "pods -l baxos.dev/cluster={cluster},statefulset.kubernetes.io/pod-name"
-            ))
-            .await?;
-        Ok(list["items"]
-            .as_array()
-            .context("not a list")?
-            .iter()
-            .map(Pod::from_json)
-            .collect())
+        let selector = format!("baxos.dev/cluster={cluster},statefulset.kubernetes.io/pod-name");
+        let list = self.get(&format!("pods -l {selector}")).await?;
+        let items = list["items"].as_array().context("not a list")?;
+        Ok(items.iter().map(Pod::from_json).collect())
     }
 
     /// `HOST:PORT` of a Service.
@@ -198,17 +212,16 @@ impl Namespace {
             "events".to_owned(),
         ];
         let pods = self.kubectl("get pods -o name").await.unwrap_or_default();
-        queries.extend(
-            pods.lines()
-                .map(|pod| format!("logs {pod} --all-containers --ignore-errors --tail 40")),
-        );
+        for pod in pods.lines() {
+            queries.push(format!(
+                "logs {pod} --all-containers --ignore-errors --tail 40"
+            ));
+        }
+
         for query in queries {
             let answer = self.kubectl("--request-timeout 20s").words(&query).await;
-            println!(
-                "--- {}: {query}\n{}",
-                self.name,
-                answer.unwrap_or_else(|error| format!("{error:#}"))
-            );
+            let answer = answer.unwrap_or_else(|error| format!("{error:#}"));
+            println!("--- {}: {query}\n{answer}", self.name);
         }
     }
 }

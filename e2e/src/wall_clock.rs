@@ -10,6 +10,7 @@ use crate::{Cmd, repository};
 /// Where the shared file holds the fields that `wall_clock.c` declares.
 const AHEAD_SECONDS_AT: u64 = 0;
 const WAS_READ_AT: u64 = 8;
+const SHARED_FILE_BYTES: u64 = 16;
 
 /// The date as the processes that are given it see it. Their elapsed time stays true.
 pub struct WallClock {
@@ -21,16 +22,15 @@ impl WallClock {
     /// A clock that is right, for now.
     pub async fn new() -> Result<Self> {
         let directory = TempDir::new()?;
-        let compile = Cmd::new("cc")
+        Cmd::new("cc")
             .words("-Wall -Werror -shared -fPIC -o")
-            .arg(directory.path().join("clock.so"));
-        compile
+            .arg(directory.path().join("clock.so"))
             .arg(repository("e2e/src/wall_clock.c"))
             .arg("-ldl")
             .await?;
 
         let shared = File::create_new(directory.path().join("shared"))?;
-        shared.set_len(WAS_READ_AT + 8)?;
+        shared.set_len(SHARED_FILE_BYTES)?;
         Ok(Self { directory, shared })
     }
 
@@ -51,8 +51,8 @@ impl WallClock {
             was_read != [0; 8],
             "no program takes its date from this clock; is the binary linked statically?"
         );
-        Ok(self
-            .shared
-            .write_all_at(&seconds.to_ne_bytes(), AHEAD_SECONDS_AT)?)
+
+        let ahead = seconds.to_ne_bytes();
+        Ok(self.shared.write_all_at(&ahead, AHEAD_SECONDS_AT)?)
     }
 }

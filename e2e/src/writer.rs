@@ -53,6 +53,7 @@ impl Writer {
         Ok(Self::over(channels.collect::<Result<_, _>>()?))
     }
 
+    /// Writes over channels that the caller has made, as for TLS.
     pub fn over(channels: Vec<Channel>) -> Self {
         static WRITERS: AtomicU32 = AtomicU32::new(0);
         let prefix = format!("writer-{}/", WRITERS.fetch_add(1, Ordering::Relaxed));
@@ -60,6 +61,7 @@ impl Writer {
             prefix,
             ..Written::default()
         });
+
         let stop = CancellationToken::new();
         let task = AbortOnDropHandle::new(tokio::spawn(write(channels, record, stop.clone())));
         Self {
@@ -78,12 +80,9 @@ impl Writer {
     pub async fn wait_for_more(&self, count: usize) -> Result<()> {
         let mut written = self.written.clone();
         let goal = written.borrow().acknowledged.len() + count;
-        let reached = timeout(
-            PATIENCE,
-            written.wait_for(|written| written.acknowledged.len() >= goal),
-        )
-        .await;
-        let reached = reached.is_ok_and(|reached| reached.is_ok());
+        let progress = written.wait_for(|written| written.acknowledged.len() >= goal);
+        let reached = matches!(timeout(PATIENCE, progress).await, Ok(Ok(_)));
+
         ensure!(
             reached,
             "writes have stopped; the last failure: {:?}",
@@ -103,27 +102,26 @@ impl Writer {
 async fn write(channels: Vec<Channel>, record: watch::Sender<Written>, stop: CancellationToken) {
     let prefix = record.borrow().prefix.clone();
     for sequence in (0_u64..).take_while(|_| !stop.is_cancelled()) {
-        let channel = channels[record.borrow().failures.len() % channels.len()].clone();
+        let failures = record.borrow().failures.len();
+        let channel = channels[failures % channels.len()].clone();
         let key = format!("{prefix}{sequence:08}");
         let put = PutRequest {
             key: key.clone().into(),
             value: key.clone().into(),
             ..PutRequest::default()
         };
+
         let began = Instant::now();
         let answer = timeout(WRITE_TIMEOUT, KvClient::new(channel).put(put)).await;
         record.send_modify(|written| match answer {
             Ok(Ok(response)) => {
+                let header = response.into_inner().header.unwrap_or_default();
                 written.slowest = written.slowest.max(began.elapsed());
-                written.acknowledged.insert(
-                    key,
-                    response.into_inner().header.unwrap_or_default().revision,
-                );
+                written.acknowledged.insert(key, header.revision);
             }
             Ok(Err(status)) => {
-                written
-                    .failures
-                    .push(format!("{key}: {:?}: {}", status.code(), describe(&status)))
+                let failure = format!("{key}: {:?}: {}", status.code(), describe(&status));
+                written.failures.push(failure);
             }
             Err(_) => written.failures.push(format!("{key}: no answer")),
         });
@@ -137,6 +135,7 @@ impl Written {
         self.verify_over(channel(endpoint, None)?).await
     }
 
+    /// Like [`Self::verify`], over a channel that the caller has made.
     pub async fn verify_over(&self, channel: Channel) -> Result<()> {
         ensure!(
             !self.acknowledged.is_empty(),
@@ -148,27 +147,20 @@ impl Written {
             "revisions went back: {:?}",
             self.acknowledged
         );
-        let (key, range_end) = (
-            self.prefix.clone().into(),
-            format!("{}~", self.prefix).into(),
-        );
+
         let range = RangeRequest {
-            key,
-            range_end,
+            key: self.prefix.clone().into(),
+            range_end: format!("{}~", self.prefix).into(),
             ..RangeRequest::default()
         };
         let read = async || {
-            Ok(timeout(
-                WRITE_TIMEOUT,
-                KvClient::new(channel.clone()).range(range.clone()),
-            )
-            .await??)
+            let mut client = KvClient::new(channel.clone());
+            let response = timeout(WRITE_TIMEOUT, client.range(range.clone())).await??;
+            Ok(response.into_inner().kvs)
         };
-        let stored = eventually("a linearizable read", read)
-            .await?
-            .into_inner()
-            .kvs;
-        let stored: BTreeMap<_, _> = stored.iter().map(|pair| (&pair.key[..], pair)).collect();
+        let pairs = eventually("a linearizable read", read).await?;
+        let stored: BTreeMap<_, _> = pairs.iter().map(|pair| (&pair.key[..], pair)).collect();
+
         for (key, &revision) in &self.acknowledged {
             let pair = stored
                 .get(key.as_bytes())

@@ -16,11 +16,8 @@ fn template(flags: &str) -> Cmd {
 #[ignore = "needs Helm: run `make test`"]
 async fn the_plain_manifests_are_what_the_chart_gives() -> Result<()> {
     let kept = fs::read_to_string(repository("helm/operator.yaml"))?;
-    assert_eq!(
-        kept.trim(),
-        Cmd::new(repository("packaging/manifests")).await?,
-        "run `make manifests`"
-    );
+    let rendered = Cmd::new(repository("packaging/manifests")).await?;
+    assert_eq!(kept.trim(), rendered, "run `make manifests`");
     Ok(())
 }
 
@@ -29,12 +26,8 @@ async fn the_plain_manifests_are_what_the_chart_gives() -> Result<()> {
 async fn the_chart_and_its_image_have_the_version_of_the_workspace() -> Result<()> {
     let metadata = Cmd::new("helm").words("show chart").arg(chart()).await?;
     for field in ["version", "appVersion"] {
-        assert!(
-            metadata
-                .lines()
-                .any(|line| line == format!("{field}: {}", env!("CARGO_PKG_VERSION"))),
-            "{metadata}"
-        );
+        let expected = format!("{field}: {}", env!("CARGO_PKG_VERSION"));
+        assert!(metadata.lines().any(|line| line == expected), "{metadata}");
     }
     Ok(())
 }
@@ -51,8 +44,7 @@ async fn a_wrong_value_is_refused_by_name() -> Result<()> {
         ("tracing.sampleRatio=1.5", "sampleRatio"),
         ("monitoring.alerts.enable=true", "enable"),
     ] {
-        let refusal = template("--set").arg(setting).refusal().await?;
-        assert!(refusal.contains(name), "{setting}: {refusal}");
+        template("--set").arg(setting).fails_with(name).await?;
     }
     Ok(())
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Result, bail, ensure};
-use baxos_e2e::{Cmd, Namespace, etcdctl, eventually, in_namespace};
+use baxos_e2e::{CLIENT_PORT, Cmd, Namespace, etcdctl, eventually, in_namespace};
 use futures::{StreamExt, stream};
 
 /// In these, each file builds on those before it.
@@ -13,58 +13,48 @@ const SEQUENCES: [&str; 2] = ["examples/attacks", "examples/operations"];
 #[ignore = "needs the test cluster: run `make test`"]
 async fn every_example_is_applied_and_comes_to_life() -> Result<()> {
     let found = Cmd::new("find").words("examples -name *.yaml").await?;
-    let mut scenes = BTreeMap::<&str, Vec<&str>>::new();
+    let mut groups = BTreeMap::<&str, Vec<&str>>::new();
     for file in found.lines() {
-        scenes
-            .entry(
-                SEQUENCES
-                    .into_iter()
-                    .find(|it| file.starts_with(it))
-                    .unwrap_or(file),
-            )
-            .or_default()
-            .push(file);
+        let sequence = SEQUENCES.into_iter().find(|path| file.starts_with(path));
+        let group = sequence.unwrap_or(file);
+        groups.entry(group).or_default().push(file);
     }
-    ensure!(
-        SEQUENCES
-            .iter()
-            .all(|sequence| scenes.contains_key(sequence)),
-        "the examples have moved"
-    );
-    let plays = stream::iter(scenes).map(async |(scene, mut files)| {
+    for sequence in SEQUENCES {
+        ensure!(groups.contains_key(sequence), "the examples have moved");
+    }
+
+    let runs = stream::iter(groups).map(async |(group, mut files)| {
         files.sort_unstable();
-        let name = scene.trim_end_matches(".yaml").replace('/', "-");
-        in_namespace(&name, async |ns| play(ns, &files).await)
-            .await
-            .map_err(|error| error.context(name))
+        let name = group.trim_end_matches(".yaml").replace('/', "-");
+        let outcome = in_namespace(&name, async |ns| apply_in_order(ns, &files).await).await;
+        outcome.map_err(|error| error.context(name))
     });
-    plays
-        .buffer_unordered(2)
-        .collect::<Vec<_>>()
-        .await
-        .into_iter()
-        .collect()
+    // All run to their end, so that each deletes its namespace.
+    let outcomes: Vec<_> = runs.buffer_unordered(2).collect().await;
+    outcomes.into_iter().collect()
 }
 
-async fn play(ns: &Namespace, files: &[&str]) -> Result<()> {
+async fn apply_in_order(ns: &Namespace, files: &[&str]) -> Result<()> {
     ns.install_operator("").await?;
     for file in files {
         let objects = ns
             .kubectl("apply --validate=strict --warnings-as-errors -o name -f")
             .arg(file)
             .await?;
-        futures::future::try_join_all(objects.lines().map(|object| see_alive(ns, object))).await?;
+        futures::future::try_join_all(objects.lines().map(|object| expect_working(ns, object)))
+            .await?;
     }
     Ok(())
 }
 
-async fn see_alive(ns: &Namespace, object: &str) -> Result<()> {
+/// `object` is `KIND/NAME`, as `kubectl apply -o name` prints it.
+async fn expect_working(ns: &Namespace, object: &str) -> Result<()> {
     match object.split_once('/').unwrap_or_default() {
         ("baxoscluster.baxos.dev", name) => drop(ns.wait_ready(name).await?),
         ("baxosattack.baxos.dev", _) => {
             // One waits for a proposer. Together they would take the majority, so each is deleted in its turn.
             eventually("a write", async || {
-                etcdctl(&ns.service("lab", 2379), "put a b").await
+                etcdctl(&ns.service("lab", CLIENT_PORT), "put a b").await
             })
             .await?;
             ns.wait_condition(object, "Injected", true).await?;

@@ -8,13 +8,11 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use baxos_e2e::{
-    Cmd, Namespace, Pod, Writer, chart, etcdctl, eventually, helm, in_namespace, install_crds,
-    kubectl,
+    CLIENT_PORT, Cmd, Namespace, Pod, Writer, chart, etcdctl, eventually, helm, in_namespace,
+    install_crds, kubectl,
 };
 use serde_json::json;
 use tempfile::TempDir;
-
-const CLIENT_PORT: u16 = 2379;
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs the test cluster: run `make test`"]
@@ -34,10 +32,8 @@ async fn five_regions_serve_and_lose_no_write_when_pods_are_deleted() -> Result<
         let service = ns.service("global", CLIENT_PORT);
         etcdctl(&pods[0].address(CLIENT_PORT), "put greeting hello").await?;
         for endpoint in [&pods[4].address(CLIENT_PORT), &service] {
-            assert_eq!(
-                etcdctl(endpoint, "get greeting --print-value-only").await?,
-                "hello"
-            );
+            let greeting = etcdctl(endpoint, "get greeting --print-value-only").await?;
+            assert_eq!(greeting, "hello");
         }
 
         let through_service = Writer::start(&[&service])?;
@@ -55,12 +51,8 @@ async fn five_regions_serve_and_lose_no_write_when_pods_are_deleted() -> Result<
             "a member that stayed refused writes"
         );
 
-        let before: BTreeSet<_> = ns
-            .pods("global")
-            .await?
-            .into_iter()
-            .map(|pod| pod.uid)
-            .collect();
+        let old_pods = ns.pods("global").await?;
+        let before: BTreeSet<_> = old_pods.into_iter().map(|pod| pod.uid).collect();
         ns.kubectl("delete pods -l baxos.dev/cluster=global --grace-period 1")
             .await?;
         let pods = ns.wait_ready("global").await?;
@@ -94,7 +86,7 @@ async fn the_packaged_chart_is_tested_upgraded_rolled_back_and_uninstalled_under
 -> Result<()> {
     install_crds().await?;
     let elsewhere = TempDir::new()?;
-    let [present, next] = package_two_versions(elsewhere.path()).await?;
+    let Packages { present, next } = package_two_versions(elsewhere.path()).await?;
     let system = Namespace::named("baxos-system");
     let release = |words| system.helm(words).dir(&elsewhere);
 
@@ -124,14 +116,12 @@ async fn the_packaged_chart_is_tested_upgraded_rolled_back_and_uninstalled_under
 
         release("uninstall baxos --wait").await?;
         assert_eq!(system.kubectl("get deployments -o name").await?, "");
-        assert_eq!(
-            ns.kubectl("get baxosclusters -o name").await?,
-            "baxoscluster.baxos.dev/demo"
-        );
+        let clusters = ns.kubectl("get baxosclusters -o name").await?;
+        assert_eq!(clusters, "baxoscluster.baxos.dev/demo");
         writer.wait_for_more(10).await?;
         writer.stop().await.verify(&service).await
-    });
-    let outcome = outcome.await;
+    })
+    .await;
     if outcome.is_err() {
         system.print_diagnostics().await;
     }
@@ -141,8 +131,14 @@ async fn the_packaged_chart_is_tested_upgraded_rolled_back_and_uninstalled_under
 const NEW_FIELD: &str =
     "/spec/versions/0/schema/openAPIV3Schema/properties/spec/properties/fromNextRelease";
 
-/// Packages the chart as it is, and as a next release with another image and one more field in a CRD.
-async fn package_two_versions(directory: &Path) -> Result<[PathBuf; 2]> {
+/// Two archives of the chart.
+struct Packages {
+    present: PathBuf,
+    /// With another image, and [`NEW_FIELD`] in a CRD.
+    next: PathBuf,
+}
+
+async fn package_two_versions(directory: &Path) -> Result<Packages> {
     helm("package --version 1.0.0")
         .arg(chart())
         .dir(directory)
@@ -151,28 +147,28 @@ async fn package_two_versions(directory: &Path) -> Result<[PathBuf; 2]> {
         .words("-xzf baxos-1.0.0.tgz")
         .dir(directory)
         .await?;
+
     let crd = directory.join("baxos/files/crds/baxosclusters.yaml");
     let patch = json!([{"op": "add", "path": NEW_FIELD, "value": {"type": "string"}}]).to_string();
-    fs::write(
-        &crd,
-        kubectl("patch --local --type json -o yaml --patch")
-            .arg(patch)
-            .arg("-f")
-            .arg(&crd)
-            .await?,
-    )?;
+    let patched = kubectl("patch --local --type json -o yaml --patch")
+        .arg(patch)
+        .arg("-f")
+        .arg(&crd)
+        .await?;
+    fs::write(&crd, patched)?;
     helm("package baxos --version 2.0.0 --app-version next")
         .dir(directory)
         .await?;
-    Ok(["baxos-1.0.0.tgz", "baxos-2.0.0.tgz"].map(|name| directory.join(name)))
+
+    Ok(Packages {
+        present: directory.join("baxos-1.0.0.tgz"),
+        next: directory.join("baxos-2.0.0.tgz"),
+    })
 }
 
 async fn has_new_field() -> Result<bool> {
-    Ok(kubectl("get crd baxosclusters.baxos.dev -o json")
-        .json()
-        .await?
-        .pointer(NEW_FIELD)
-        .is_some())
+    let get = kubectl("get crd baxosclusters.baxos.dev -o json");
+    Ok(get.json().await?.pointer(NEW_FIELD).is_some())
 }
 
 /// Waits until all three members are ready, with image tags that satisfy `wanted`.
@@ -186,10 +182,9 @@ async fn wait_for_images(ns: &Namespace, wanted: impl Fn(&BTreeSet<&str>) -> boo
             .filter_map(|image| image.rsplit(':').next())
             .collect();
         ensure!(wanted(&tags), "the tags are {tags:?}");
-        ensure!(
-            pods.iter().filter(|pod| pod.ready).count() == 3,
-            "not all are ready"
-        );
+
+        let ready = pods.iter().filter(|pod| pod.ready).count();
+        ensure!(ready == 3, "not all are ready");
         Ok(())
     })
     .await

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use baxos_e2e::{Namespace, Pod, Writer, eventually, in_namespace};
+use baxos_e2e::{CLIENT_PORT, Namespace, Pod, Writer, eventually, in_namespace};
 use serde_json::{Value, json};
 
 use crate::lab::{Witness, inject, restarts, wait_measured, wait_status};
@@ -11,7 +11,7 @@ use crate::lab::{Witness, inject, restarts, wait_measured, wait_status};
 const WITNESS: &str = "lab-eu-west-1-0";
 const VICTIM: &str = "lab-us-east-1-0";
 const BYSTANDER: &str = "lab-us-west-1-0";
-/// Round trips from the witness.
+/// Round trips from the witness, in milliseconds.
 const TO_VICTIM: u64 = 60;
 const TO_BYSTANDER: u64 = 40;
 
@@ -21,11 +21,16 @@ async fn faults_add_up_follow_their_victim_and_end_on_time() -> Result<()> {
     in_namespace("faults", async |ns| {
         ns.install_operator("").await?;
         let regions = ["eu-west-1", "us-east-1", "us-west-1"].map(|name| json!({"name": name}));
-        let wan = json!({"eu-west-1": {"us-east-1": "60ms", "us-west-1": "40ms"}, "us-east-1": {"us-west-1": "10ms"}});
-        ns.apply_cluster("lab", json!({"regions": regions, "experiments": {"enabled": true, "wan": wan}})).await?;
+        let wan = json!({
+            "eu-west-1": {"us-east-1": "60ms", "us-west-1": "40ms"},
+            "us-east-1": {"us-west-1": "10ms"},
+        });
+        let spec = json!({"regions": regions, "experiments": {"enabled": true, "wan": wan}});
+        ns.apply_cluster("lab", spec).await?;
         ns.wait_ready("lab").await?;
+
         let witness = Witness::join(ns, &pod(ns, WITNESS).await?).await?;
-        let endpoint = pod(ns, WITNESS).await?.address(2379);
+        let endpoint = pod(ns, WITNESS).await?.address(CLIENT_PORT);
         let writer = Writer::start(&[&endpoint])?;
 
         what_may_not_run_is_refused(ns).await?;
@@ -35,28 +40,29 @@ async fn faults_add_up_follow_their_victim_and_end_on_time() -> Result<()> {
 
         ns.wait_ready("lab").await?;
         writer.wait_for_more(5).await?;
-        writer.stop().await.verify(&pod(ns, VICTIM).await?.address(2379)).await
+        let written = writer.stop().await;
+        let victim = pod(ns, VICTIM).await?;
+        written.verify(&victim.address(CLIENT_PORT)).await
     })
     .await
 }
 
 async fn pod(ns: &Namespace, name: &str) -> Result<Pod> {
-    ns.pods("lab")
-        .await?
-        .into_iter()
-        .find(|pod| pod.name == name)
-        .with_context(|| format!("no pod {name}"))
+    let pods = ns.pods("lab").await?;
+    let found = pods.into_iter().find(|pod| pod.name == name);
+    found.with_context(|| format!("no pod {name}"))
 }
 
 /// A long attack on the victim, with `fields` laid over it.
 fn attack(fields: Value) -> Value {
     let mut spec = json!({"cluster": "lab", "target": {"pods": [VICTIM]}, "duration": "10m"});
-    spec.as_object_mut()
-        .expect("an object")
-        .extend(fields.as_object().expect("an object").clone());
+    for (name, value) in fields.as_object().expect("an object") {
+        spec[name] = value.clone();
+    }
     spec
 }
 
+/// Applies an attack that must not be injected, and checks what its status says.
 async fn expect_outcome(
     ns: &Namespace,
     name: &str,
@@ -66,82 +72,42 @@ async fn expect_outcome(
 ) -> Result<()> {
     ns.apply_resource("BaxosAttack", name, attack(fields))
         .await?;
-    let status = wait_status(ns, &format!("baxosattack/{name}"), |status| {
-        status["phase"].is_string()
-    })
-    .await?;
+    let object = format!("baxosattack/{name}");
+    let status = wait_status(ns, &object, |status| status["phase"].is_string()).await?;
+
     let injected = &status["conditions"][0];
-    ensure!(
-        status["phase"] == phase && injected["status"] == "False" && injected["reason"] == reason,
-        "{status}"
-    );
+    ensure!(status["phase"] == phase, "{status}");
+    ensure!(injected["status"] == "False", "{status}");
+    ensure!(injected["reason"] == reason, "{status}");
     Ok(())
 }
 
 async fn what_may_not_run_is_refused(ns: &Namespace) -> Result<()> {
     ns.apply_cluster("plain", json!({"paused": true})).await?;
-    for (name, fields, phase, reason) in [
-        (
-            "opted-out",
-            json!({"cluster": "plain", "crash": {}}),
-            "Refused",
-            "NotOptedIn",
-        ),
-        (
-            "early",
-            json!({"cluster": "absent", "crash": {}}),
-            "Pending",
-            "NoCluster",
-        ),
-        (
-            "majority",
-            json!({"target": {"random": {"count": 2}}, "crash": {}}),
-            "Refused",
-            "WouldLoseMajority",
-        ),
-        (
-            "nobody",
-            json!({"target": {"selector": {"matchLabels": {"a": "b"}}}, "crash": {}}),
-            "Failed",
-            "NoTarget",
-        ),
-    ] {
-        expect_outcome(ns, name, fields, phase, reason).await?;
-    }
-    let refusal = ns
-        .apply_resource(
-            "BaxosAttack",
-            "two",
-            attack(json!({"crash": {}, "partition": {}})),
-        )
-        .refusal()
-        .await?;
-    ensure!(refusal.contains("exactly one of delay"), "{refusal}");
-    let refusal = ns
-        .patch(
-            "baxosattack/majority",
-            json!({"spec": {"allowMajority": true}}),
-        )
-        .refusal()
-        .await?;
-    ensure!(refusal.contains("cannot be changed"), "{refusal}");
+    let opted_out = json!({"cluster": "plain", "crash": {}});
+    expect_outcome(ns, "opted-out", opted_out, "Refused", "NotOptedIn").await?;
+    let early = json!({"cluster": "absent", "crash": {}});
+    expect_outcome(ns, "early", early, "Pending", "NoCluster").await?;
+    let majority = json!({"target": {"random": {"count": 2}}, "crash": {}});
+    expect_outcome(ns, "majority", majority, "Refused", "WouldLoseMajority").await?;
+    let nobody = json!({"target": {"selector": {"matchLabels": {"a": "b"}}}, "crash": {}});
+    expect_outcome(ns, "nobody", nobody, "Failed", "NoTarget").await?;
 
-    ns.apply_resource(
-        "BaxosExperiment",
-        "echo",
-        json!({"cluster": "lab", "workload": {"rate": 1, "echo": {}}}),
-    )
-    .await?;
-    let status = wait_status(ns, "baxosexperiment/echo", |status| {
-        status["phase"] == "Failed"
-    })
-    .await?;
-    ensure!(
-        status["message"]
-            .as_str()
-            .is_some_and(|it| it.contains("but the cluster runs kv")),
-        "{status}"
-    );
+    let two_faults = attack(json!({"crash": {}, "partition": {}}));
+    ns.apply_resource("BaxosAttack", "two", two_faults)
+        .fails_with("exactly one of delay")
+        .await?;
+    let edit = json!({"spec": {"allowMajority": true}});
+    ns.patch("baxosattack/majority", edit)
+        .fails_with("cannot be changed")
+        .await?;
+
+    let echo = json!({"cluster": "lab", "workload": {"rate": 1, "echo": {}}});
+    ns.apply_resource("BaxosExperiment", "echo", echo).await?;
+    let has_failed = |status: &Value| status["phase"] == "Failed";
+    let status = wait_status(ns, "baxosexperiment/echo", has_failed).await?;
+    let message = status["message"].as_str().unwrap_or_default();
+    ensure!(message.contains("but the cluster runs kv"), "{status}");
     Ok(())
 }
 
@@ -149,26 +115,20 @@ async fn attacks_add_to_the_wan_and_a_deleted_one_is_gone_at_once(
     ns: &Namespace,
     witness: &Witness<'_>,
 ) -> Result<()> {
-    let (victim, bystander) = (pod(ns, VICTIM).await?, pod(ns, BYSTANDER).await?);
+    let victim = pod(ns, VICTIM).await?;
+    let bystander = pod(ns, BYSTANDER).await?;
     witness.expect(&victim, TO_VICTIM).await?;
+
     let status = inject(ns, "first", attack(json!({"delay": {"latency": "1s"}}))).await?;
-    ensure!(
-        status["victims"] == json!([VICTIM]) && status["endsAt"].is_string(),
-        "{status}"
-    );
-    ensure!(
-        status["backend"] == "userspace" || status["backend"] == "netem",
-        "{status}"
-    );
+    ensure!(status["victims"] == json!([VICTIM]), "{status}");
+    ensure!(status["endsAt"].is_string(), "{status}");
+    let backend = &status["backend"];
+    ensure!(backend == "userspace" || backend == "netem", "{status}");
     wait_measured(ns, "first", 1000).await?;
 
     let by_label = json!({"selector": {"matchLabels": {"baxos.dev/region": "us-east-1"}}});
-    inject(
-        ns,
-        "second",
-        attack(json!({"target": by_label, "delay": {"latency": "100ms", "direction": "Ingress"}})),
-    )
-    .await?;
+    let second = json!({"target": by_label, "delay": {"latency": "100ms", "direction": "Ingress"}});
+    inject(ns, "second", attack(second)).await?;
     witness.expect(&victim, TO_VICTIM + 1100).await?;
     witness.expect(&bystander, TO_BYSTANDER).await?;
     let another = json!({"target": {"regions": ["us-west-1"]}, "loss": {"percent": 1}});
@@ -187,13 +147,11 @@ async fn a_cut_restarts_nothing_and_ends_without_the_operator(
     ns: &Namespace,
     witness: &Witness<'_>,
 ) -> Result<()> {
-    let (victim, began) = (pod(ns, VICTIM).await?, Instant::now());
-    inject(
-        ns,
-        "cut",
-        attack(json!({"partition": {"pods": [WITNESS]}, "duration": "15s"})),
-    )
-    .await?;
+    let victim = pod(ns, VICTIM).await?;
+    let began = Instant::now();
+    let cut = json!({"partition": {"pods": [WITNESS]}, "duration": "15s"});
+    inject(ns, "cut", attack(cut)).await?;
+
     // An operator that is scaled to zero would end the attack. This one is to come back, and finds no node.
     let place_operator = |nodes| {
         let strategy = json!({"type": "Recreate", "rollingUpdate": null});
@@ -201,6 +159,7 @@ async fn a_cut_restarts_nothing_and_ends_without_the_operator(
         ns.patch("deployment/baxos-operator", json!({"spec": spec}))
     };
     place_operator(json!({"no-such-label": "true"})).await?;
+
     let round_trip = witness.round_trip(&victim, 1).await?;
     ensure!(
         round_trip.is_none() || began.elapsed().as_secs() >= 15,
@@ -213,6 +172,7 @@ async fn a_cut_restarts_nothing_and_ends_without_the_operator(
 
     witness.expect(&victim, TO_VICTIM + 100).await?;
     ensure!(began.elapsed().as_secs() >= 15, "the cut ended early");
+
     place_operator(Value::Null).await?;
     let ended = ns
         .wait_condition("baxosattack/cut", "Recovered", true)
@@ -237,8 +197,9 @@ async fn kill_shaper(ns: &Namespace, victim: &Pod) -> Result<()> {
         format!("for id in $(pidof baxos); do {is_ours} && exec kill -9 $id; done; exit 1");
     let spec =
         json!({"nodeName": victim.node, "hostPID": true, "securityContext": {"runAsUser": 0}});
-    let run = ns.kubectl("run killer --image localhost/busybox:test --restart Never --overrides");
-    run.arg(json!({"spec": spec}).to_string())
+
+    ns.kubectl("run killer --image localhost/busybox:test --restart Never --overrides")
+        .arg(json!({"spec": spec}).to_string())
         .words("--command -- /bin/busybox sh -c")
         .arg(script)
         .await?;
@@ -264,6 +225,7 @@ async fn a_crashed_replica_stays_down_and_another_fault_follows_it(
         Ok(pod)
     })
     .await?;
+
     // Longer than a shaper waits for its first plan.
     let seen = Instant::now();
     while seen.elapsed().as_secs() < 12 {

@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant, SystemTime};
 
-use anyhow::{Context, Result, ensure};
-use baxos_e2e::{WallClock, eventually, eventually_within, throughout};
+use anyhow::{Result, ensure};
+use baxos_e2e::{WallClock, case, eventually, eventually_within, throughout};
 use nix::sys::signal::Signal;
 use tokio::time::sleep;
 
@@ -16,25 +16,22 @@ const LATENESS: Duration = Duration::from_secs(5);
 const SETTLING: Duration = Duration::from_secs(3);
 
 fn true_date() -> i64 {
-    SystemTime::UNIX_EPOCH
-        .elapsed()
-        .expect("it is after 1970")
-        .as_secs() as i64
+    let since_1970 = SystemTime::UNIX_EPOCH.elapsed().expect("it is after 1970");
+    since_1970.as_secs() as i64
 }
 
 /// A key with a time to live.
-struct Brief {
+struct ExpiringKey {
     name: &'static str,
     ttl: Duration,
     asked: Instant,
 }
 
-impl Brief {
+impl ExpiringKey {
     async fn set(client: &mut Client, name: &'static str, seconds: u64) -> Result<Self> {
         let asked = Instant::now();
-        client
-            .expect(&[&format!("SET {name} here EX {seconds} -> OK")])
-            .await?;
+        let set = format!("SET {name} here EX {seconds} -> OK");
+        client.expect(&[&set]).await?;
         Ok(Self {
             name,
             ttl: Duration::from_secs(seconds),
@@ -46,13 +43,14 @@ impl Brief {
     async fn expect_timely_end(&self, mut client: Client) -> Result<()> {
         let Self { name, ttl, asked } = self;
         while client.call(&format!("EXISTS {name}")).await? != "0" {
+            let age = asked.elapsed();
             ensure!(
-                asked.elapsed() < *ttl + LATENESS,
-                "{name}, set for {ttl:?}, lives after {:?}",
-                asked.elapsed()
+                age < *ttl + LATENESS,
+                "{name}, set for {ttl:?}, lives after {age:?}"
             );
             sleep(Duration::from_millis(20)).await;
         }
+
         // Redis counts in whole milliseconds.
         let age = asked.elapsed() + Duration::from_millis(1);
         ensure!(
@@ -74,30 +72,25 @@ async fn start_on(clocks: [&WallClock; 3]) -> Result<RedisCluster> {
 
 /// Waits until the commands that take or give a date use one that is so far ahead of the true one.
 async fn expect_date(client: &mut Client, ahead_seconds: i64) -> Result<()> {
-    eventually_within(
-        2 * LATENESS,
-        &format!("a date {ahead_seconds} s ahead"),
-        async || {
-            let deadline = true_date() + ahead_seconds + 500;
-            client
-                .expect(&[
-                    "SET by-span v EX 500 -> OK",
-                    &format!("SET by-date v EXAT {deadline} -> OK"),
-                ])
-                .await?;
-            let told: i64 = client.call("EXPIRETIME by-span").await?.parse()?;
-            ensure!(
-                told.abs_diff(deadline) <= 3,
-                "EXPIRETIME is {told}, not {deadline}"
-            );
-            let left: i64 = client.call("TTL by-date").await?.parse()?;
-            ensure!(
-                left.abs_diff(500) <= 3,
-                "a key with 500 s to go has a TTL of {left}"
-            );
-            Ok(())
-        },
-    )
+    let what = format!("a date {ahead_seconds} s ahead");
+    eventually_within(2 * LATENESS, &what, async || {
+        let deadline = true_date() + ahead_seconds + 500;
+        let by_date = format!("SET by-date v EXAT {deadline} -> OK");
+        let script = ["SET by-span v EX 500 -> OK", &by_date];
+        client.expect(&script).await?;
+
+        let told: i64 = client.call("EXPIRETIME by-span").await?.parse()?;
+        ensure!(
+            told.abs_diff(deadline) <= 3,
+            "EXPIRETIME is {told}, not {deadline}"
+        );
+        let left: i64 = client.call("TTL by-date").await?.parse()?;
+        ensure!(
+            left.abs_diff(500) <= 3,
+            "a key with 500 s to go has a TTL of {left}"
+        );
+        Ok(())
+    })
     .await
 }
 
@@ -109,12 +102,12 @@ async fn outlast_one_wrong_clock(ahead_seconds: i64) -> Result<()> {
     expect_date(&mut cluster.client(2).await?, 0).await?;
 
     // Now only one member is left to contradict the wrong one, which has never seen the right date in this life.
-    let earlier = Brief::set(&mut cluster.client(0).await?, "earlier", 5).await?;
+    let earlier = ExpiringKey::set(&mut cluster.client(0).await?, "earlier", 5).await?;
     cluster.replicas.kill(2).await?;
     cluster.replicas.kill(1).await?;
     cluster.start_replica_with(2, |replica| wrong.govern(replica))?;
-    let through_wrong = Brief::set(&mut cluster.client(2).await?, "through-wrong", 3).await?;
-    let through_right = Brief::set(&mut cluster.client(0).await?, "through-right", 3).await?;
+    let through_wrong = ExpiringKey::set(&mut cluster.client(2).await?, "through-wrong", 3).await?;
+    let through_right = ExpiringKey::set(&mut cluster.client(0).await?, "through-right", 3).await?;
     tokio::try_join!(
         earlier.expect_timely_end(cluster.client(2).await?),
         through_wrong.expect_timely_end(cluster.client(0).await?),
@@ -127,16 +120,8 @@ async fn outlast_one_wrong_clock(ahead_seconds: i64) -> Result<()> {
 #[ignore = "needs Redis: run `make test`"]
 async fn one_wrong_clock_neither_ends_a_key_nor_keeps_it() -> Result<()> {
     tokio::try_join!(
-        async {
-            outlast_one_wrong_clock(-DAY / 4)
-                .await
-                .context("a slow clock")
-        },
-        async {
-            outlast_one_wrong_clock(30 * DAY)
-                .await
-                .context("a fast clock")
-        },
+        case("a slow clock", outlast_one_wrong_clock(-DAY / 4)),
+        case("a fast clock", outlast_one_wrong_clock(30 * DAY)),
     )
     .map(drop)
 }
@@ -147,17 +132,18 @@ async fn keys_keep_their_time_when_all_dates_jump_and_dates_follow() -> Result<(
     let clock = WallClock::new().await?;
     let cluster = start_on([&clock; 3]).await?;
     let mut client = cluster.client(0).await?;
-    let lasting = Brief::set(&mut client, "lasting", 3600).await?;
+    let lasting = ExpiringKey::set(&mut client, "lasting", 3600).await?;
     sleep(SETTLING).await;
 
     for ahead_seconds in [700 * DAY, -20 * DAY, 0] {
-        let brief = Brief::set(&mut client, "brief", 2).await?;
+        let brief = ExpiringKey::set(&mut client, "brief", 2).await?;
         clock.set_ahead(ahead_seconds)?;
         tokio::try_join!(
             brief.expect_timely_end(cluster.client(1).await?),
             expect_date(&mut client, ahead_seconds)
         )?;
     }
+
     let left: u64 = client.call("TTL lasting").await?.parse()?;
     let expected = (lasting.ttl - lasting.asked.elapsed()).as_secs();
     ensure!(
@@ -173,11 +159,7 @@ async fn a_member_that_has_just_started_does_not_take_a_jump_of_all_dates_for_an
 -> Result<()> {
     let clock = WallClock::new().await?;
     let mut cluster = start_on([&clock; 3]).await?;
-    cluster
-        .client(0)
-        .await?
-        .expect(&["SET lasting v EX 3600 -> OK"])
-        .await?;
+    cluster.expect(0, &["SET lasting v EX 3600 -> OK"]).await?;
     sleep(SETTLING).await;
     cluster.replicas.kill(1).await?;
     cluster.start_replica_with(1, |replica| clock.govern(replica))?;
@@ -185,16 +167,10 @@ async fn a_member_that_has_just_started_does_not_take_a_jump_of_all_dates_for_an
     client.expect(&["SET before v -> OK"]).await?;
 
     clock.set_ahead(DAY)?;
-    throughout(
-        Duration::from_secs(2),
-        "the key to last, and writes to work",
-        async || {
-            client
-                .expect(&["GET lasting -> v", "SET during v -> OK"])
-                .await
-        },
-    )
-    .await
+    let script = ["GET lasting -> v", "SET during v -> OK"];
+    let what = "the key to last, and writes to work";
+    let check = async || client.expect(&script).await;
+    throughout(Duration::from_secs(2), what, check).await
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -211,11 +187,8 @@ async fn time_without_a_majority_counts_against_a_key() -> Result<()> {
 
     cluster.replicas.process(2).signal(Signal::SIGCONT)?;
     let first_answer = eventually("the majority", async || {
-        let answer = cluster
-            .client(2)
-            .await?
-            .call("MGET session lasting")
-            .await?;
+        let mut client = cluster.client(2).await?;
+        let answer = client.call("MGET session lasting").await?;
         ensure!(!answer.starts_with("CLUSTERDOWN"), "{answer}");
         Ok(answer)
     });
@@ -238,21 +211,18 @@ async fn the_time_of_an_application_never_falls_and_is_the_same_in_a_replay() ->
         clock.set_ahead(ahead_seconds)?;
         cluster.replicas.kill(index).await?;
         cluster.start_replica(index, |replica| clock.govern(replica))?;
-        throughout(
-            Duration::from_millis(1500),
-            "the time not to fall",
-            async || {
-                let next = cluster
-                    .run(last.count as usize % 3, &format!("after {}", last.count))
-                    .await?;
-                ensure!(
-                    next.time_ms >= last.time_ms,
-                    "it fell from {last:?} to {next:?}"
-                );
-                last = next;
-                Ok(())
-            },
-        )
+
+        let span = Duration::from_millis(1500);
+        throughout(span, "the time not to fall", async || {
+            let id = format!("after {}", last.count);
+            let next = cluster.run(last.count as usize % 3, &id).await?;
+            ensure!(
+                next.time_ms >= last.time_ms,
+                "it fell from {last:?} to {next:?}"
+            );
+            last = next;
+            Ok(())
+        })
         .await?;
     }
     cluster.replicas.wait_ready().await?;

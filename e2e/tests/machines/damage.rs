@@ -22,11 +22,9 @@ async fn damage_and_kill(replicas: &mut LocalCluster) -> Result<()> {
 
     eventually_within(Duration::from_secs(30), "the repairs", async || {
         for index in 0..2 {
+            let log = replicas.process(index).log();
             ensure!(
-                replicas
-                    .process(index)
-                    .log()
-                    .contains("rewrote a damaged file"),
+                log.contains("rewrote a damaged file"),
                 "m{index} has made none"
             );
         }
@@ -44,25 +42,23 @@ async fn damage_and_kill(replicas: &mut LocalCluster) -> Result<()> {
 async fn damaged_files_are_written_again_from_redis_or_the_application() -> Result<()> {
     let redis = async {
         let mut cluster = RedisCluster::start("").await?;
-        cluster
-            .client(0)
-            .await?
-            .expect(&["RPUSH queue a b c -> 3", "SET timed v EX 900 -> OK"])
-            .await?;
+        let writes = ["RPUSH queue a b c -> 3", "SET timed v EX 900 -> OK"];
+        cluster.expect(0, &writes).await?;
         damage_and_kill(&mut cluster.replicas).await?;
         cluster.start_replicas().await?;
-        cluster
-            .client(0)
-            .await?
-            .expect(&["LRANGE queue 0 -1 -> [a b c]", "TTL timed -> 8..."])
-            .await?;
+
+        let reads = ["LRANGE queue 0 -1 -> [a b c]", "TTL timed -> 8..."];
+        cluster.expect(0, &reads).await?;
         cluster.settled_contents().await.map(drop)
     };
     let app = async {
         let mut cluster = Tallies::start("", |replica| replica).await?;
         let receipt = cluster.run(1, "once").await?;
         damage_and_kill(&mut cluster.replicas).await?;
-        (0..3).try_for_each(|index| cluster.start_replica(index, |replica| replica))?;
+
+        for index in 0..3 {
+            cluster.start_replica(index, |replica| replica)?;
+        }
         cluster.replicas.wait_ready().await?;
         assert_eq!(cluster.run(0, "once").await?, receipt);
         crate::expect_equal_digests(&cluster.replicas.peer(0)).await
@@ -80,6 +76,7 @@ async fn a_member_whose_redis_is_up_to_date_is_still_refused_with_a_cut_log_or_a
     cluster.replicas.kill(1).await?;
     copy_directory(&directory, copy.path()).await?;
     cluster.start_replica(1)?;
+
     let mut client = cluster.client(1).await?;
     let log = fs::File::options()
         .write(true)
@@ -94,21 +91,12 @@ async fn a_member_whose_redis_is_up_to_date_is_still_refused_with_a_cut_log_or_a
 
     log.set_len(length_before)?;
     cluster.start_replica(1)?;
-    ensure!(
-        cluster
-            .replicas
-            .exits_as_corrupt(1)
-            .await?
-            .contains("log is corrupt at offset")
-    );
+    let said = cluster.replicas.exits_as_corrupt(1).await?;
+    ensure!(said.contains("log is corrupt at offset"));
+
     copy_directory(copy.path(), &directory).await?;
     cluster.start_replica(1)?;
-    ensure!(
-        cluster
-            .replicas
-            .exits_as_corrupt(1)
-            .await?
-            .contains("older or second copy")
-    );
-    cluster.client(2).await?.expect(&["GET stock -> 4"]).await
+    let said = cluster.replicas.exits_as_corrupt(1).await?;
+    ensure!(said.contains("older or second copy"));
+    cluster.expect(2, &["GET stock -> 4"]).await
 }

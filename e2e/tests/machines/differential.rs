@@ -13,6 +13,11 @@ const PIPELINES_PER_ROUND: usize = 80;
 /// Beyond this length Redis changes a collection's encoding, and with it the order.
 const LONG_BYTES: usize = 70;
 
+/// The first letters of the keys for strings, lists, hashes, sets and sorted sets.
+const KEY_TYPES: [&str; 5] = ["s", "l", "h", "t", "z"];
+const SCORES: [&str; 8] = ["0", "1", "2.5", "-3", "0.1", "1e10", "inf", "-inf"];
+
+/// Makes commands from the templates of `commands.txt`.
 struct Generator {
     random: ChaCha8Rng,
     templates: Vec<&'static str>,
@@ -36,42 +41,31 @@ impl Generator {
         choices.choose(&mut self.random).expect("there are choices")
     }
 
+    /// Fills in one placeholder of a template. Any other word stays as it is.
     fn word(&mut self, word: &str) -> String {
         let far = self.random.random_range(1..9) * 100_000_u64;
         match word {
             "s" | "l" | "h" | "t" | "z" if self.random.random_bool(0.95) => {
                 word.to_owned() + self.pick(&["1", "2", "3"])
             }
-            "s" | "l" | "h" | "t" | "z" | "k" => [
-                self.pick(&["s", "l", "h", "t", "z"]),
-                self.pick(&["1", "2"]),
-            ]
-            .concat(),
-            "v" => self
-                .pick(&[
-                    "a",
-                    "b",
-                    "c",
-                    "d",
-                    "1",
-                    "2",
-                    "-7",
-                    "1.5",
-                    "",
-                    "é\r\n",
-                    &"x".repeat(LONG_BYTES),
-                ])
-                .into(),
+            "s" | "l" | "h" | "t" | "z" | "k" => {
+                self.pick(&KEY_TYPES).to_owned() + self.pick(&["1", "2"])
+            }
+            "v" => {
+                let long = "x".repeat(LONG_BYTES);
+                let values = [
+                    "a", "b", "c", "d", "1", "2", "-7", "1.5", "", "é\r\n", &long,
+                ];
+                self.pick(&values).into()
+            }
             "i" => self.random.random_range(-4..6).to_string(),
             "n" => self.random.random_range(0..4).to_string(),
-            "f" => self
-                .pick(&["0", "1", "2.5", "-3", "0.1", "1e10", "inf", "-inf"])
-                .into(),
-            "real" => format!(
-                "{}e{}",
-                self.random.random::<i32>(),
-                self.random.random_range(-30..-2)
-            ),
+            "f" => self.pick(&SCORES).into(),
+            "real" => {
+                let mantissa: i32 = self.random.random();
+                let exponent = self.random.random_range(-30..-2);
+                format!("{mantissa}e{exponent}")
+            }
             "sec" => far.to_string(),
             "ms" => (far * 1000).to_string(),
             "at" => (4_000_000_000 + far).to_string(),
@@ -81,20 +75,18 @@ impl Generator {
     }
 
     fn command(&mut self) -> String {
-        let template = *self
-            .templates
-            .choose(&mut self.random)
-            .expect("there are templates");
-        let chosen: Vec<_> = template
-            .split(' ')
-            .map(|word| self.pick(&word.split('|').collect::<Vec<_>>()))
-            .collect();
-        chosen
-            .into_iter()
-            .filter(|&word| word != "_")
-            .map(|word| self.word(word))
-            .collect::<Vec<_>>()
-            .join(" ")
+        let template = self.templates.choose(&mut self.random);
+        let template = *template.expect("there are templates");
+
+        let mut chosen = Vec::new();
+        for word in template.split(' ') {
+            let alternatives: Vec<_> = word.split('|').collect();
+            chosen.push(self.pick(&alternatives));
+        }
+        chosen.retain(|&word| word != "_");
+
+        let words: Vec<_> = chosen.into_iter().map(|word| self.word(word)).collect();
+        words.join(" ")
     }
 
     fn pipeline(&mut self) -> Vec<String> {
@@ -102,17 +94,14 @@ impl Generator {
         for _ in 0..self.random.random_range(1..40) {
             match self.random.random_range(0..1000) {
                 // Here a flush counts as a write even to a watched key that does not exist.
-                0 => commands.extend(
-                    [
-                        self.pick(&["FLUSHALL", "FLUSHDB ASYNC", "FLUSHDB NOW"]),
-                        "UNWATCH",
-                    ]
-                    .map(String::from),
-                ),
-                1..20 => commands.push(
-                    self.pick(&["EXEC", "DISCARD", "UNWATCH", "WATCH unwritten"])
-                        .into(),
-                ),
+                0 => {
+                    let flush = self.pick(&["FLUSHALL", "FLUSHDB ASYNC", "FLUSHDB NOW"]);
+                    commands.extend([flush.into(), "UNWATCH".into()]);
+                }
+                1..20 => {
+                    let stray = self.pick(&["EXEC", "DISCARD", "UNWATCH", "WATCH unwritten"]);
+                    commands.push(stray.into());
+                }
                 20..70 => {
                     commands.push("MULTI".into());
                     commands.extend((0..self.random.random_range(0..5)).map(|_| self.command()));
@@ -121,42 +110,50 @@ impl Generator {
                 _ => commands.push(self.command()),
             }
         }
+
         // Plain Redis counts a key that was set with a past deadline until something looks at it.
-        let look = |command: &str| {
-            let key = command
-                .strip_prefix("SET ")
-                .filter(|rest| rest.contains("XAT"))?
-                .split(' ')
-                .next()?;
-            Some(format!("EXISTS {key}"))
-        };
-        commands
-            .into_iter()
-            .flat_map(|command| [Some(command.clone()), look(&command)])
-            .flatten()
-            .collect()
+        let mut with_looks = Vec::new();
+        for command in commands {
+            let look = key_set_with_date(&command).map(|key| format!("EXISTS {key}"));
+            with_looks.push(command);
+            with_looks.extend(look);
+        }
+        with_looks
     }
+}
+
+/// The key of a `SET` with `EXAT` or `PXAT`.
+fn key_set_with_date(command: &str) -> Option<&str> {
+    let arguments = command.strip_prefix("SET ")?;
+    if !arguments.contains("XAT") {
+        return None;
+    }
+    arguments.split(' ').next()
 }
 
 /// Whether two replies differ only in what Redis leaves open: the order of a collection, and the passing of time.
 fn agree(command: &str, mut ours: Reply, mut plain: Reply) -> bool {
     let name = command.split(' ').next().unwrap_or_default();
-    let slack = if name.starts_with('P') { 600_000 } else { 600 };
-    match (name, ours.text.parse::<u64>(), plain.text.parse::<u64>()) {
-        ("TTL" | "PTTL" | "EXPIRETIME" | "PEXPIRETIME", Ok(ours), Ok(plain)) => {
-            return ours.abs_diff(plain) < slack;
+    match name {
+        "TTL" | "PTTL" | "EXPIRETIME" | "PEXPIRETIME" => {
+            if let Ok(ours) = ours.text.parse::<u64>()
+                && let Ok(plain) = plain.text.parse::<u64>()
+            {
+                // Ten minutes, in the command's unit.
+                let slack = if name.starts_with('P') { 600_000 } else { 600 };
+                return ours.abs_diff(plain) < slack;
+            }
         }
-        ("HGETALL", ..) => [&mut ours, &mut plain]
-            .into_iter()
-            .for_each(|reply| reply.items.as_chunks_mut::<2>().0.sort()),
-        (
-            "KEYS" | "HKEYS" | "HVALS" | "SMEMBERS" | "SINTER" | "SUNION" | "SDIFF" | "SPOP"
-            | "GEOSEARCH",
-            ..,
-        ) => {
-            [&mut ours, &mut plain]
-                .into_iter()
-                .for_each(|reply| reply.items.sort());
+        "HGETALL" => {
+            for reply in [&mut ours, &mut plain] {
+                let (fields, _) = reply.items.as_chunks_mut::<2>();
+                fields.sort();
+            }
+        }
+        "KEYS" | "HKEYS" | "HVALS" | "SMEMBERS" | "SINTER" | "SUNION" | "SDIFF" | "SPOP"
+        | "GEOSEARCH" => {
+            ours.items.sort();
+            plain.items.sort();
         }
         _ => {}
     }
@@ -185,12 +182,12 @@ fn compare(commands: &[String], ours: Vec<Reply>, plain: Vec<Reply>) -> Result<(
 /// `BAXOS_SEED` tries other sequences.
 async fn run(seed: u64, protocol: u8) -> Result<()> {
     let seed = std::env::var("BAXOS_SEED").map_or(Ok(seed), |seed| seed.parse())?;
-    let (mut cluster, oracle) = (
-        RedisCluster::start("--snapshot-after-bytes 16384").await?,
-        Server::start()?,
-    );
-    let (mut generator, mut plain) = (Generator::new(seed), oracle.client().await?);
+    let mut cluster = RedisCluster::start("--snapshot-after-bytes 16384").await?;
+    let oracle = Server::start()?;
+    let mut generator = Generator::new(seed);
+    let mut plain = oracle.client().await?;
     plain.call(&format!("HELLO {protocol}")).await?;
+
     for round in 0..ROUNDS {
         // The member that answers has just been restored, so its encodings differ from the others'.
         cluster.servers[round % 3].restart().await?;

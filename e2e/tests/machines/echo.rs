@@ -9,6 +9,7 @@ use baxos_proto::{channel, echo};
 use tonic::Code;
 
 const REQUESTS: usize = 100_000;
+const BATCH_REQUESTS: usize = 100;
 
 /// The size of the response that each request asks for: mostly small, some that fill a message, some too large.
 fn response_bytes(number: usize) -> usize {
@@ -22,23 +23,19 @@ fn response_bytes(number: usize) -> usize {
 #[tokio::test]
 #[ignore = "needs the binary: run `make test`"]
 async fn a_stream_is_answered_in_order_with_refusals_in_place() -> Result<()> {
-    let cluster = LocalCluster::start(
-        3,
-        "--echo --request-timeout 120s --snapshot-after-bytes 100000",
-    )
-    .await?;
+    let flags = "--echo --request-timeout 120s --snapshot-after-bytes 100000";
+    let cluster = LocalCluster::start(3, flags).await?;
+
     let request = |number| SubmitRequest {
         command: echo::command(8, response_bytes(number), Duration::ZERO),
         ..SubmitRequest::default()
     };
     let batch = move |first| SubmitBatch {
-        requests: (first..first + 100).map(request).collect(),
+        requests: (first..first + BATCH_REQUESTS).map(request).collect(),
     };
     let mut client = CommandsClient::new(channel(&cluster.client(0), None)?);
-    let mut results = client
-        .submit_stream(futures::stream::iter((0..REQUESTS).step_by(100).map(batch)))
-        .await?
-        .into_inner();
+    let batches = futures::stream::iter((0..REQUESTS).step_by(BATCH_REQUESTS).map(batch));
+    let mut results = client.submit_stream(batches).await?.into_inner();
 
     let mut expected = (0..REQUESTS).map(response_bytes);
     while let Some(batch) = results.message().await? {
@@ -47,12 +44,8 @@ async fn a_stream_is_answered_in_order_with_refusals_in_place() -> Result<()> {
                 bytes @ ..=echo::MAX_RESPONSE_BYTES => (Code::Ok, bytes),
                 _ => (Code::InvalidArgument, 0),
             };
-            assert_eq!(
-                (Code::from(outcome.code), outcome.result.len()),
-                expected,
-                "{}",
-                outcome.error
-            );
+            let actual = (Code::from(outcome.code), outcome.result.len());
+            assert_eq!(actual, expected, "{}", outcome.error);
         }
     }
     assert_eq!(expected.len(), 0);

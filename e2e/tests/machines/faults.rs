@@ -14,6 +14,9 @@ use crate::resp::Client;
 /// Enough that reading a snapshot takes many pages, between which counters change.
 const COUNTERS: u64 = 5000;
 
+/// A prime, so that successive increments are spread over all counters.
+const STRIDE: u64 = 7919;
+
 /// What one client knows of its increments.
 #[derive(Default)]
 struct Tally {
@@ -28,14 +31,8 @@ async fn increment(address: String, progress: &AtomicU64, stop: &CancellationTok
     while !stop.is_cancelled() {
         if let Ok(mut client) = Client::tcp(&address).await {
             while !stop.is_cancelled() {
-                let counter = format!("INCR counter{}", progress.load(SeqCst) * 7919 % COUNTERS);
-                let replies = client
-                    .pipeline(&["MULTI", &counter, "INCR total", "EXEC"])
-                    .await;
-                let Some(total) = replies
-                    .ok()
-                    .and_then(|replies| replies[3].items.get(1)?.text.parse().ok())
-                else {
+                let counter = progress.load(SeqCst) * STRIDE % COUNTERS;
+                let Some(total) = increment_once(&mut client, counter).await else {
                     tally.unanswered += 1;
                     break;
                 };
@@ -48,25 +45,32 @@ async fn increment(address: String, progress: &AtomicU64, stop: &CancellationTok
     tally
 }
 
-async fn hurt(cluster: &mut RedisCluster, progress: &AtomicU64) -> Result<()> {
+/// The total that the transaction saw, if it was answered.
+async fn increment_once(client: &mut Client, counter: u64) -> Option<u64> {
+    let increment = format!("INCR counter{counter}");
+    let transaction = ["MULTI", &increment, "INCR total", "EXEC"];
+    let replies = client.pipeline(&transaction).await.ok()?;
+    replies[3].items.get(1)?.text.parse().ok()
+}
+
+/// Has each member in turn lose its Redis, its replica or its contents, with increments in between.
+async fn inject_faults(cluster: &mut RedisCluster, progress: &AtomicU64) -> Result<()> {
     for round in 0..12 {
-        let (victim, goal) = (round % 3, progress.load(SeqCst) + 150);
+        let victim = round % 3;
+        let goal = progress.load(SeqCst) + 150;
         eventually("increments", async || {
-            (progress.load(SeqCst) > goal)
-                .then_some(())
-                .ok_or(anyhow::anyhow!("few"))
+            ensure!(progress.load(SeqCst) > goal, "too few were answered");
+            Ok(())
         })
         .await?;
         crate::expect_equal_digests(&cluster.replicas.peer(victim)).await?;
+
         match round % 4 {
             0 => cluster.servers[victim].restart().await?,
             1 => cluster.replicas.kill(victim).await?,
             2 => {
-                cluster.servers[victim]
-                    .client()
-                    .await?
-                    .expect(&["FLUSHALL -> OK"])
-                    .await?
+                let mut direct = cluster.servers[victim].client().await?;
+                direct.expect(&["FLUSHALL -> OK"]).await?;
             }
             _ => {
                 // The dead replica's commands wait in the socket, and run once its successor has connected.
@@ -75,12 +79,10 @@ async fn hurt(cluster: &mut RedisCluster, progress: &AtomicU64) -> Result<()> {
                 cluster.replicas.kill(victim).await?;
             }
         }
+
         if round % 2 == 1 {
             cluster.start_replica(victim)?;
-            eventually("the replica", async || {
-                cluster.replicas.status(victim).await
-            })
-            .await?;
+            cluster.replicas.wait_answering(victim).await?;
             cluster.servers[victim].process.signal(Signal::SIGCONT)?;
         }
         cluster.client(victim).await?;
@@ -97,21 +99,20 @@ async fn increments_run_once_under_kills_of_either_process() -> Result<()> {
             .map(|n| command.replace('#', &format!("counter{n}")))
             .collect::<Vec<_>>()
     };
-    cluster
-        .client(0)
-        .await?
-        .pipeline(&counters("SET # 0"))
-        .await?;
+    let zeroes = counters("SET # 0");
+    cluster.client(0).await?.pipeline(&zeroes).await?;
 
-    let (progress, stop) = (AtomicU64::new(0), CancellationToken::new());
+    let progress = AtomicU64::new(0);
+    let stop = CancellationToken::new();
     let addresses = cluster.addresses.iter().cycle().take(9).cloned();
     let clients =
         futures::future::join_all(addresses.map(|address| increment(address, &progress, &stop)));
-    let (tallies, hurt) = tokio::join!(clients, async {
+    let faults = async {
         let _stop = stop.drop_guard_ref();
-        hurt(&mut cluster, &progress).await
-    });
-    hurt?;
+        inject_faults(&mut cluster, &progress).await
+    };
+    let (tallies, outcome) = tokio::join!(clients, faults);
+    outcome?;
 
     // Every process dies at once, too.
     for index in 0..3 {
@@ -119,13 +120,12 @@ async fn increments_run_once_under_kills_of_either_process() -> Result<()> {
         cluster.servers[index].restart().await?;
     }
     cluster.start_replicas().await?;
+
     let mut client = cluster.client(0).await?;
     let total: u64 = client.call("INCRBY total 0").await?.parse()?;
     let seen: BTreeSet<_> = tallies.iter().flat_map(|tally| &tally.totals).collect();
-    let (answered, unanswered) = (
-        progress.into_inner(),
-        tallies.iter().map(|tally| tally.unanswered).sum::<u64>(),
-    );
+    let answered = progress.into_inner();
+    let unanswered = tallies.iter().map(|tally| tally.unanswered).sum::<u64>();
     ensure!(
         seen.len() as u64 == answered && seen.last() <= Some(&&total),
         "an answered increment was lost"
@@ -134,33 +134,32 @@ async fn increments_run_once_under_kills_of_either_process() -> Result<()> {
         total <= answered + unanswered,
         "{total} from {answered} answered and {unanswered} unanswered"
     );
-    let values = client.pipeline(&counters("GET #")).await?;
-    assert_eq!(
-        values
-            .iter()
-            .map(|value| value.text.parse::<u64>())
-            .sum::<Result<u64, _>>()?,
-        total
-    );
+
+    let mut sum = 0;
+    for value in client.pipeline(&counters("GET #")).await? {
+        sum += value.text.parse::<u64>()?;
+    }
+    assert_eq!(sum, total);
     cluster.settled_contents().await.map(drop)
 }
 
 #[tokio::test]
 #[ignore = "needs Redis: run `make test`"]
-async fn a_backup_founds_a_cluster_with_the_same_contents() -> Result<()> {
-    let (old, directory) = (RedisCluster::start("").await?, tempfile::tempdir()?);
-    let (mut client, backup) = (old.client(0).await?, directory.path().join("backup"));
+async fn a_backup_bootstraps_a_cluster_with_the_same_contents() -> Result<()> {
+    let old = RedisCluster::start("").await?;
+    let directory = tempfile::tempdir()?;
+    let mut client = old.client(0).await?;
+    let backup = directory.path().join("backup");
     let members: String = (0..2000)
         .map(|number| format!(" {number}.1 m{number}"))
         .collect();
     let fill = ["SADD", "RPUSH", "HSET", "ZADD"].map(|name| format!("{name} of-{name}{members}"));
     client.pipeline(&fill).await?;
-    client
-        .expect(&[
-            "SET text v EXAT 4000000000 -> OK",
-            "ZADD of-ZADD -inf low -0 zero -> 2",
-        ])
-        .await?;
+    let edge_cases = [
+        "SET text v EXAT 4000000000 -> OK",
+        "ZADD of-ZADD -inf low -0 zero -> 2",
+    ];
+    client.expect(&edge_cases).await?;
     baxos("snapshot save")
         .arg(&backup)
         .arg("--endpoints")
@@ -168,16 +167,10 @@ async fn a_backup_founds_a_cluster_with_the_same_contents() -> Result<()> {
         .await?;
 
     let mut new = RedisCluster::new("")?;
-    baxos("snapshot restore")
-        .arg(&backup)
-        .arg("--data-dir")
-        .arg(new.replicas.data_dir(0))
-        .await?;
+    new.replicas.restore(0, &backup).await?;
     new.start_replicas().await?;
     assert_eq!(new.settled_contents().await?, old.settled_contents().await?);
-    new.client(2)
-        .await?
-        .expect(&["EXPIRETIME text -> 4000000000", "DBSIZE -> 5"])
+    new.expect(2, &["EXPIRETIME text -> 4000000000", "DBSIZE -> 5"])
         .await
 }
 
@@ -186,11 +179,7 @@ async fn a_backup_founds_a_cluster_with_the_same_contents() -> Result<()> {
 async fn the_first_formats_still_open() -> Result<()> {
     let mut cluster = RedisCluster::new("")?;
     let backup = baxos_e2e::repository("e2e/tests/machines/redis-1.backup");
-    baxos("snapshot restore")
-        .arg(backup)
-        .arg("--data-dir")
-        .arg(cluster.replicas.data_dir(0))
-        .await?;
+    cluster.replicas.restore(0, backup).await?;
     cluster.start_replicas().await?;
     let script = [
         "GET string -> v",
@@ -200,5 +189,5 @@ async fn the_first_formats_still_open() -> Result<()> {
         "HGETALL hash -> [a b]",
         "ZRANGE zset 0 -1 WITHSCORES -> [a 1.5]",
     ];
-    cluster.client(1).await?.expect(&script).await
+    cluster.expect(1, &script).await
 }

@@ -29,27 +29,20 @@ async fn a_flush_that_timed_out_does_not_run_when_its_member_returns() -> Result
     cluster.start_replica(0)?;
     cluster.start_replica(2)?;
     eventually("a write", async || {
-        cluster
-            .client(0)
-            .await?
-            .expect(&["SET newer v -> OK"])
-            .await
+        cluster.expect(0, &["SET newer v -> OK"]).await
     })
     .await?;
     sleep_until(too_late).await;
     cluster.start_replica(1)?;
+
     // A new write through m1 might overtake the flush and so rule it out. It gets its chance first.
     cluster.replicas.wait_ready().await?;
     sleep(Duration::from_secs(1)).await;
     eventually("a write", async || {
-        cluster
-            .client(1)
-            .await?
-            .expect(&["SET marker v -> OK"])
-            .await
+        cluster.expect(1, &["SET marker v -> OK"]).await
     })
     .await?;
-    cluster.client(1).await?.expect(&["GET newer -> v"]).await?;
+    cluster.expect(1, &["GET newer -> v"]).await?;
 
     cluster.servers[2].restart().await?;
     cluster.settled_contents().await.map(drop)
@@ -67,20 +60,16 @@ async fn a_command_that_timed_out_never_reaches_the_application_and_its_id_stays
     for index in others {
         cluster.replicas.kill(index).await?;
     }
-    let failure = submit(&cluster.replicas.client(origin), "late", "late".into())
-        .await
-        .unwrap_err();
+    let endpoint = cluster.replicas.client(origin);
+    let failure = submit(&endpoint, "late", "late".into()).await.unwrap_err();
     ensure!(failure.message().contains("timed out"), "{failure}");
 
     sleep(GRACE).await;
-    others
-        .into_iter()
-        .try_for_each(|index| cluster.start_replica(index, |replica| replica))?;
-    assert_eq!(
-        cluster.run(origin, "marker").await?.count,
-        before + 1,
-        "the late command ran"
-    );
+    for index in others {
+        cluster.start_replica(index, |replica| replica)?;
+    }
+    let marker = cluster.run(origin, "marker").await?;
+    assert_eq!(marker.count, before + 1, "the late command ran");
     assert_eq!(cluster.run(proposer, "late").await?.count, before + 2);
     cluster.replicas.wait_ready().await?;
     crate::expect_equal_digests(&cluster.replicas.peer(0)).await

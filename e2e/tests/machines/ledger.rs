@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 use baxos_crds::sidecar::APP_ADDRESS_VARIABLE;
-use baxos_e2e::{Cmd, LocalCluster, Process, baxos, eventually, free_address, repository};
+use baxos_e2e::{Cmd, LocalCluster, Process, Sidecar, baxos, eventually, free_address, repository};
 use baxos_proto::channel;
 use baxos_proto::commands::{QueryRequest, SubmitRequest, commands_client::CommandsClient};
 use nix::sys::signal::Signal;
@@ -28,13 +28,11 @@ async fn submit(address: &str, id: &str, command: &str) -> Result<String> {
         request_id: id.to_owned().into(),
     };
     let call = async || {
-        Ok(CommandsClient::new(channel(address, None)?)
-            .submit(request.clone())
-            .await?)
+        let mut client = CommandsClient::new(channel(address, None)?);
+        Ok(client.submit(request.clone()).await?.into_inner())
     };
-    Ok(String::from_utf8(
-        eventually(id, call).await?.into_inner().result.into(),
-    )?)
+    let response = eventually(id, call).await?;
+    Ok(String::from_utf8(response.result.into())?)
 }
 
 async fn balance(address: &str, account: &str) -> Result<String> {
@@ -42,21 +40,17 @@ async fn balance(address: &str, account: &str) -> Result<String> {
         query: format!("balance {account}").into(),
     };
     let call = async || {
-        Ok(CommandsClient::new(channel(address, None)?)
-            .query(request.clone())
-            .await?)
+        let mut client = CommandsClient::new(channel(address, None)?);
+        Ok(client.query(request.clone()).await?.into_inner())
     };
-    Ok(String::from_utf8(
-        eventually("a balance", call)
-            .await?
-            .into_inner()
-            .result
-            .into(),
-    )?)
+    let response = eventually("a balance", call).await?;
+    Ok(String::from_utf8(response.result.into())?)
 }
 
+/// Three replicas, each with a ledger of its own.
 struct Ledgers {
     replicas: LocalCluster,
+    /// Where each ledger serves its replica.
     addresses: Vec<String>,
     processes: Vec<Process>,
 }
@@ -73,7 +67,10 @@ impl Ledgers {
             addresses,
             processes,
         };
-        (0..3).try_for_each(|index| ledgers.start_replica(index))?;
+
+        for index in 0..3 {
+            ledgers.start_replica(index)?;
+        }
         ledgers.replicas.wait_ready().await?;
         Ok(ledgers)
     }
@@ -85,12 +82,12 @@ impl Ledgers {
     }
 
     fn start_replica(&mut self, index: usize) -> Result<()> {
-        let flags = format!(
-            "--snapshot-after-bytes 2048 --app {}",
-            self.addresses[index]
-        );
+        let address = self.addresses[index].clone();
+        let sidecar = Sidecar::App { address };
         self.replicas
-            .start_member(index, |replica| replica.words(&flags))
+            .start_member_beside(index, sidecar, |replica| {
+                replica.words("--snapshot-after-bytes 2048")
+            })
     }
 
     async fn wait_unready(&self, index: usize) -> Result<()> {
@@ -109,21 +106,18 @@ async fn a_request_runs_once_under_retries_and_kills_of_either_process() -> Resu
     let members = [0, 1, 2].map(|index| ledgers.replicas.client(index));
     // These make the snapshot span several chunks.
     for name in ["x", "y", "z"] {
-        submit(
-            &members[0],
-            name,
-            &format!("deposit {} 1", name.repeat(700_000)),
-        )
-        .await?;
+        let command = format!("deposit {} 1", name.repeat(700_000));
+        submit(&members[0], name, &command).await?;
     }
+
     for number in 1..=60 {
-        let (id, victim) = (format!("deposit {number}"), number / 10 % 3);
-        let sent = futures::future::try_join_all(
-            members
-                .iter()
-                .map(|member| submit(member, &id, "deposit alice 1")),
-        );
-        let (results, ()) = tokio::try_join!(sent, async {
+        let id = format!("deposit {number}");
+        let victim = number / 10 % 3;
+        let deposits = members
+            .iter()
+            .map(|member| submit(member, &id, "deposit alice 1"));
+        let sent = futures::future::try_join_all(deposits);
+        let disruption = async {
             if number % 20 == 0 {
                 ledgers.processes[victim].kill().await?;
                 ledgers.processes[victim] = Ledgers::spawn(&ledgers.addresses[victim])?;
@@ -132,14 +126,14 @@ async fn a_request_runs_once_under_retries_and_kills_of_either_process() -> Resu
                 ledgers.start_replica(victim)?;
             }
             Ok(())
-        })?;
+        };
+        let (results, ()) = tokio::try_join!(sent, disruption)?;
         assert_eq!(results, vec![format!("alice has {number}"); 3]);
     }
+
     for member in &members {
-        assert_eq!(
-            submit(member, "deposit 1", "deposit alice 1").await?,
-            "alice has 1"
-        );
+        let repeated = submit(member, "deposit 1", "deposit alice 1").await?;
+        assert_eq!(repeated, "alice has 1");
         assert_eq!(balance(member, "alice").await?, "alice has 60");
     }
     crate::expect_equal_digests(&ledgers.replicas.peer(0)).await
@@ -154,19 +148,15 @@ async fn a_stalled_or_dead_application_only_makes_its_own_member_unready() -> Re
     ledgers.wait_unready(0).await?;
     ledgers.wait_unready(1).await?;
     // Both still vote, or this would have no majority.
-    assert_eq!(
-        submit(&ledgers.replicas.client(2), "1", "deposit alice 5").await?,
-        "alice has 5"
-    );
+    let answer = submit(&ledgers.replicas.client(2), "1", "deposit alice 5").await?;
+    assert_eq!(answer, "alice has 5");
 
     ledgers.processes[0].signal(Signal::SIGCONT)?;
     ledgers.processes[1] = Ledgers::spawn(&ledgers.addresses[1])?;
     ledgers.replicas.wait_ready().await?;
     for index in 0..2 {
-        assert_eq!(
-            balance(&ledgers.replicas.client(index), "alice").await?,
-            "alice has 5"
-        );
+        let answer = balance(&ledgers.replicas.client(index), "alice").await?;
+        assert_eq!(answer, "alice has 5");
     }
     Ok(())
 }
@@ -174,22 +164,20 @@ async fn a_stalled_or_dead_application_only_makes_its_own_member_unready() -> Re
 #[tokio::test]
 #[ignore = "needs Python: run `make test`"]
 async fn the_example_runs_under_baxos_local() -> Result<()> {
-    let local = baxos("local -f examples/ledger/cluster.yaml").env("PATH", "/usr/bin:/bin");
-    let mut local = local.env("PYTHONDONTWRITEBYTECODE", "1").spawn()?;
+    let mut local = baxos("local -f examples/ledger/cluster.yaml")
+        .env("PATH", "/usr/bin:/bin")
+        .env("PYTHONDONTWRITEBYTECODE", "1")
+        .spawn()?;
     let address = local.endpoints().await?.remove(0);
-    assert_eq!(
-        submit(&address, "1", "deposit alice 100").await?,
-        "alice has 100"
-    );
-    assert_eq!(
-        client(&address, "transfer alice bob 30").await?,
-        "bob has 30"
-    );
-    assert_eq!(
-        client(&address, "transfer alice bob 71").refusal().await?,
-        "error: alice has too little"
-    );
+
+    let deposit = submit(&address, "1", "deposit alice 100").await?;
+    assert_eq!(deposit, "alice has 100");
+    let transfer = client(&address, "transfer alice bob 30").await?;
+    assert_eq!(transfer, "bob has 30");
+    let overdraft = client(&address, "transfer alice bob 71").refusal().await?;
+    assert_eq!(overdraft, "error: alice has too little");
     assert_eq!(client(&address, "balance alice").await?, "alice has 70");
+
     local.signal(Signal::SIGINT)?;
     local.wait().await.map(drop)
 }

@@ -26,10 +26,8 @@ const PYTHON: &str = "/usr/bin/python3";
 
 /// Has every member hash its state at one point of the log.
 async fn expect_equal_digests(peer: &str) -> Result<()> {
-    let comparison = AdminClient::new(baxos_proto::channel(peer, None)?)
-        .compare(CompareRequest {})
-        .await?
-        .into_inner();
+    let mut admin = AdminClient::new(baxos_proto::channel(peer, None)?);
+    let comparison = admin.compare(CompareRequest {}).await?.into_inner();
     ensure!(comparison.equal, "{comparison:?}");
     Ok(())
 }

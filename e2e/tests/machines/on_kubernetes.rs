@@ -1,7 +1,8 @@
 //! The examples, as sidecars in real pods.
 
 use anyhow::{Context, Result, ensure};
-use baxos_e2e::{Namespace, Pod, baxos, eventually, in_namespace};
+use baxos_e2e::{CLIENT_PORT, Namespace, Pod, REDIS_PORT, baxos, eventually, in_namespace};
+use futures::future::try_join_all;
 use serde_json::json;
 
 use crate::ledger::client;
@@ -33,27 +34,41 @@ async fn wait_for_updates(ns: &Namespace, pod: &Pod) -> Result<()> {
 async fn redis_scales_loses_a_pod_and_takes_an_attack_under_ycsb_a() -> Result<()> {
     in_namespace("redis", async |ns| {
         ns.install_operator("").await?;
-        let mut example = ns.kubectl("create --dry-run=client -o json -f examples/redis/cluster.yaml").json().await?;
+        let read_example =
+            ns.kubectl("create --dry-run=client -o json -f examples/redis/cluster.yaml");
+        let mut example = read_example.json().await?;
         example["spec"]["experiments"] = json!({"enabled": true});
         ns.apply(example).await?;
         let pods = ns.wait_ready("sessions").await?;
-        let service = ns.service("sessions", 6379);
-        let set = async || Client::tcp(&service).await?.expect(&["SET first v EXAT 4000000000 -> OK"]).await;
-        eventually("the Service", set).await?;
-        let mut load =
-            baxos("bench --workload ycsb-a --keys 200 --rate 50 --duration 10m --endpoints").arg(&service).spawn()?;
+
+        let service = ns.service("sessions", REDIS_PORT);
+        eventually("the Service", async || {
+            let mut client = Client::tcp(&service).await?;
+            client.expect(&["SET first v EXAT 4000000000 -> OK"]).await
+        })
+        .await?;
+        let bench = baxos("bench --workload ycsb-a --keys 200 --rate 50 --duration 10m");
+        let mut load = bench.arg("--endpoints").arg(&service).spawn()?;
         wait_for_updates(ns, &pods[0]).await?;
 
-        ns.kubectl("scale baxoscluster/sessions --replicas 5").await?;
+        ns.kubectl("scale baxoscluster/sessions --replicas 5")
+            .await?;
         let pods = ns.wait_ready("sessions").await?;
-        ns.kubectl("delete pod --grace-period 1").arg(&pods[1].name).await?;
+        ns.kubectl("delete pod --grace-period 1")
+            .arg(&pods[1].name)
+            .await?;
         wait_for_updates(ns, &pods[4]).await?;
         ns.wait_ready("sessions").await?;
 
-        let delay =
-            json!({"cluster": "sessions", "target": {"proposer": {}}, "delay": {"latency": "2s"}, "duration": "5m"});
+        let delay = json!({
+            "cluster": "sessions",
+            "target": {"proposer": {}},
+            "delay": {"latency": "2s"},
+            "duration": "5m",
+        });
         ns.apply_resource("BaxosAttack", "delay", delay).await?;
-        ns.wait_condition("baxosattack/delay", "Injected", true).await?;
+        ns.wait_condition("baxosattack/delay", "Injected", true)
+            .await?;
         wait_for_updates(ns, &pods[3]).await?;
         ns.kubectl("delete baxosattack/delay").await?;
         wait_for_updates(ns, &pods[1]).await?;
@@ -62,12 +77,14 @@ async fn redis_scales_loses_a_pod_and_takes_an_attack_under_ycsb_a() -> Result<(
         let pods = ns.wait_ready("sessions").await?;
         ensure!(pods.len() == 5);
         eventually("equal contents", async || {
-            let all = futures::future::try_join_all(pods.iter().map(|pod| contents(ns, pod))).await?;
-            ensure!(all.iter().all(|one| *one == all[0] && one.starts_with("201 keys")), "{all:?}");
+            let all = try_join_all(pods.iter().map(|pod| contents(ns, pod))).await?;
+            ensure!(all.iter().all(|one| *one == all[0]), "{all:?}");
+            ensure!(all[0].starts_with("201 keys"), "{all:?}");
             Ok(())
         })
         .await?;
-        Client::tcp(&pods[4].address(6379)).await?.expect(&["EXPIRETIME first -> 4000000000"]).await
+        let mut client = Client::tcp(&pods[4].address(REDIS_PORT)).await?;
+        client.expect(&["EXPIRETIME first -> 4000000000"]).await
     })
     .await
 }
@@ -79,28 +96,20 @@ async fn the_ledger_keeps_its_balances_when_a_pod_is_deleted() -> Result<()> {
         ns.install_operator("").await?;
         ns.kubectl("apply -f examples/ledger/cluster.yaml").await?;
         let pods = ns.wait_ready("ledger").await?;
-        assert_eq!(
-            client(&pods[0].address(2379), "deposit alice 100").await?,
-            "alice has 100"
-        );
+        let deposit = client(&pods[0].address(CLIENT_PORT), "deposit alice 100").await?;
+        assert_eq!(deposit, "alice has 100");
+
         ns.kubectl("delete pod --grace-period 1")
             .arg(&pods[0].name)
             .await?;
-        assert_eq!(
-            client(&pods[1].address(2379), "transfer alice bob 30").await?,
-            "bob has 30"
-        );
-        let reborn = ns
-            .wait_ready("ledger")
-            .await?
-            .into_iter()
-            .next()
-            .context("no pod")?;
-        assert_ne!(reborn.uid, pods[0].uid);
-        assert_eq!(
-            client(&reborn.address(2379), "balance alice").await?,
-            "alice has 70"
-        );
+        let transfer = client(&pods[1].address(CLIENT_PORT), "transfer alice bob 30").await?;
+        assert_eq!(transfer, "bob has 30");
+
+        let later_pods = ns.wait_ready("ledger").await?;
+        let replacement = later_pods.first().context("no pod")?;
+        assert_ne!(replacement.uid, pods[0].uid);
+        let balance = client(&replacement.address(CLIENT_PORT), "balance alice").await?;
+        assert_eq!(balance, "alice has 70");
         Ok(())
     })
     .await

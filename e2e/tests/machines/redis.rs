@@ -4,11 +4,12 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use baxos_crds::sidecar::redis_command;
-use baxos_e2e::{Cmd, LocalCluster, Process, eventually, free_address};
+use baxos_e2e::{Cmd, LocalCluster, Process, Sidecar, eventually, free_address};
 use tempfile::TempDir;
 
 use crate::resp::Client;
 
+/// A script that sums up all that a Redis holds, so that two can be compared.
 pub(crate) const CONTENTS: &str = include_str!("contents.lua");
 
 /// A stock Redis, started as in a pod.
@@ -28,11 +29,7 @@ impl Server {
 
     fn spawn(directory: &TempDir) -> Result<Process> {
         let words = redis_command(&directory.path().join("socket").to_string_lossy());
-        words[1..]
-            .iter()
-            .fold(Cmd::new(&words[0]), Cmd::arg)
-            .dir(directory)
-            .spawn()
+        Cmd::new(&words[0]).args(&words[1..]).dir(directory).spawn()
     }
 
     pub(crate) fn socket(&self) -> PathBuf {
@@ -59,9 +56,11 @@ impl Server {
     }
 }
 
+/// Three members. Each list is by member.
 pub(crate) struct RedisCluster {
     pub(crate) replicas: LocalCluster,
     pub(crate) servers: Vec<Server>,
+    /// Where each replica serves Redis clients.
     pub(crate) addresses: Vec<String>,
     /// Where each replica is told to find its Redis.
     pub(crate) sockets: Vec<PathBuf>,
@@ -93,7 +92,9 @@ impl RedisCluster {
     }
 
     pub(crate) async fn start_replicas(&mut self) -> Result<()> {
-        (0..3).try_for_each(|index| self.start_replica(index))?;
+        for index in 0..3 {
+            self.start_replica(index)?;
+        }
         self.replicas.wait_ready().await
     }
 
@@ -106,13 +107,19 @@ impl RedisCluster {
         index: usize,
         adjust: impl FnOnce(Cmd) -> Cmd,
     ) -> Result<()> {
-        let flags = format!(
-            "{} --listen-redis {} --redis",
-            self.flags, self.addresses[index]
-        );
-        self.replicas.start_member(index, |replica| {
-            adjust(replica.words(&flags).arg(&self.sockets[index]))
-        })
+        let sidecar = Sidecar::Redis {
+            socket: self.sockets[index].clone(),
+            listen: self.addresses[index].clone(),
+            password_file: None,
+        };
+        let with_flags = |replica: Cmd| adjust(replica.words(&self.flags));
+        self.replicas
+            .start_member_beside(index, sidecar, with_flags)
+    }
+
+    /// Runs a script of [`Client::expect`] over a new connection to a member.
+    pub(crate) async fn expect(&self, index: usize, script: &[&str]) -> Result<()> {
+        self.client(index).await?.expect(script).await
     }
 
     /// A connection to a member, once it answers reads.
@@ -131,6 +138,7 @@ impl RedisCluster {
             self.client(index).await?;
         }
         crate::expect_equal_digests(&self.replicas.peer(0)).await?;
+
         let first = self.servers[0].contents().await?;
         for server in &self.servers[1..] {
             let other = server.contents().await?;

@@ -8,6 +8,7 @@ use baxos_e2e::eventually;
 use crate::redis::RedisCluster;
 use crate::resp::Client;
 
+/// `count` commands, in which `#` counts up from zero.
 fn numbered(template: &str, count: usize) -> Vec<String> {
     (0..count)
         .map(|number| template.replace('#', &number.to_string()))
@@ -20,12 +21,14 @@ async fn every_member_pops_the_same_random_members() -> Result<()> {
     let mut cluster = RedisCluster::start("--snapshot-after-bytes 4096").await?;
     let mut client = cluster.client(0).await?;
     client.pipeline(&numbered("SADD set m#", 1000)).await?;
+
     let mut popped = BTreeSet::new();
     for round in 0..40 {
         if round == 20 {
             cluster.servers[1].restart().await?;
         }
-        let (added, removed) = (format!("SADD set new{round} gone"), "SREM set gone");
+        let added = format!("SADD set new{round} gone");
+        let removed = "SREM set gone";
         let replies = client
             .pipeline(&["SPOP set", &added, removed, "SPOP set 9"])
             .await?;
@@ -36,7 +39,9 @@ async fn every_member_pops_the_same_random_members() -> Result<()> {
             );
         }
     }
-    ensure!(popped.iter().any(|member| member.starts_with("new")) && !popped.contains("gone"));
+
+    ensure!(popped.iter().any(|member| member.starts_with("new")));
+    ensure!(!popped.contains("gone"));
     client.expect(&["SCARD set -> 640"]).await?;
     cluster.settled_contents().await.map(drop)
 }
@@ -45,7 +50,8 @@ async fn every_member_pops_the_same_random_members() -> Result<()> {
 #[ignore = "needs Redis: run `make test`"]
 async fn a_watched_key_guards_a_transaction_across_members() -> Result<()> {
     let mut cluster = RedisCluster::start("--snapshot-after-bytes 1").await?;
-    let (mut one, mut other) = (cluster.client(0).await?, cluster.client(1).await?);
+    let mut one = cluster.client(0).await?;
+    let mut other = cluster.client(1).await?;
     let transaction = |outcome| ["MULTI -> OK", "INCR done -> QUEUED", outcome];
 
     one.expect(&["SET key a -> OK", "WATCH key -> OK"]).await?;
@@ -70,25 +76,22 @@ async fn a_watched_key_guards_a_transaction_across_members() -> Result<()> {
 #[ignore = "needs Redis: run `make test`"]
 async fn blocked_pops_take_each_push_at_another_member_once() -> Result<()> {
     let cluster = RedisCluster::start("").await?;
-    let (mut pusher, mut first, mut second) = (
-        cluster.client(0).await?,
-        cluster.client(1).await?,
-        cluster.client(2).await?,
-    );
+    let mut pusher = cluster.client(0).await?;
+    let mut first = cluster.client(1).await?;
+    let mut second = cluster.client(2).await?;
     for waiter in [&mut first, &mut second] {
         waiter.send(&["BLPOP other jobs 0", "PING"]).await?;
     }
     pusher
         .expect(&["BLPOP jobs 0.2 -> nil", "RPUSH jobs a b c -> 3"])
         .await?;
-    let taken = BTreeSet::from([
+
+    let mut taken = [
         first.receive().await?.show(),
         second.receive().await?.show(),
-    ]);
-    assert_eq!(
-        taken,
-        BTreeSet::from(["[jobs a]".to_owned(), "[jobs b]".to_owned()])
-    );
+    ];
+    taken.sort();
+    assert_eq!(taken, ["[jobs a]", "[jobs b]"]);
     assert_eq!(first.receive().await?.show(), "PONG");
     pusher.expect(&["LRANGE jobs 0 -1 -> [c]"]).await
 }
@@ -100,15 +103,16 @@ async fn a_scan_misses_no_key_when_it_moves_to_another_member() -> Result<()> {
     let mut clients = [cluster.client(0).await?, cluster.client(1).await?];
     clients[0].pipeline(&numbered("SET key# v", 2000)).await?;
     for move_after in [5, usize::MAX] {
-        let (mut cursor, mut pages, mut seen) = ("0".to_owned(), 0, BTreeSet::new());
+        let mut cursor = "0".to_owned();
+        let mut pages = 0;
+        let mut seen = BTreeSet::new();
         while pages == 0 || cursor != "0" {
             let client = &mut clients[usize::from(pages >= move_after)];
-            let page = client
-                .pipeline(&[format!("SCAN {cursor} COUNT 100")])
-                .await?
-                .remove(0);
+            let scan = format!("SCAN {cursor} COUNT 100");
+            let page = client.pipeline(&[scan]).await?.remove(0);
             seen.extend(page.items[1].items.iter().map(|key| key.text.clone()));
-            (cursor, pages) = (page.items[0].text.clone(), pages + 1);
+            cursor = page.items[0].text.clone();
+            pages += 1;
         }
         ensure!(
             seen.len() == 2000 && pages > 5,
@@ -135,11 +139,11 @@ async fn a_pipeline_keeps_its_order_however_it_is_cut() -> Result<()> {
             assert_eq!(client.receive().await?.show(), expected);
         }
     }
+
     // Far more in each direction than sockets hold, and all sent before anything is read.
     let value = "v".repeat(100_000);
-    let replies = client
-        .pipeline(&numbered(&format!("SET large {value}# GET"), 200))
-        .await?;
+    let swaps = numbered(&format!("SET large {value}# GET"), 200);
+    let replies = client.pipeline(&swaps).await?;
     ensure!(replies[199].text == format!("{value}198"));
     Ok(())
 }
@@ -184,9 +188,8 @@ async fn what_cannot_be_made_safe_is_refused_by_name() -> Result<()> {
         ("PING\r\nPOST / HTTP/1.1\r\n", "PONG"),
     ] {
         let mut stranger = Client::tcp(&cluster.addresses[0]).await?;
-        stranger
-            .send_bytes(format!("{bytes}DEL key\r\n").as_bytes())
-            .await?;
+        let input = format!("{bytes}DEL key\r\n");
+        stranger.send_bytes(input.as_bytes()).await?;
         assert_eq!(stranger.receive().await?.show(), last_reply);
         ensure!(
             stranger.receive().await.is_err(),
@@ -219,49 +222,36 @@ async fn beyond_the_quota_only_reads_and_deletes_pass() -> Result<()> {
 async fn short_commands_that_add_much_cannot_overrun_the_quota() -> Result<()> {
     let cluster = RedisCluster::start("--redis-quota-bytes 8000000").await?;
     let mut client = cluster.client(0).await?;
+    let set_large = ["SETRANGE large 1000000 v -> 1000001"];
     for template in [
         "SETBIT key# 8000000 1",
         "BITFIELD key# SET u8 8000000 1",
         "COPY large key#",
     ] {
-        client
-            .expect(&["SETRANGE large 1000000 v -> 1000001"])
-            .await?;
-        let replies = client
-            .pipeline(&[numbered(template, 100), vec!["DBSIZE".into()]].concat())
-            .await?;
+        client.expect(&set_large).await?;
+        let mut commands = numbered(template, 100);
+        commands.push("DBSIZE".into());
+        let replies = client.pipeline(&commands).await?;
         let keys: usize = replies[100].text.parse()?;
         ensure!(
             (3..10).contains(&keys) && replies[99].text.starts_with("OOM"),
             "{template} left {keys} keys"
         );
+
         client.expect(&["FLUSHALL -> OK"]).await?;
-        eventually("room", async || {
-            client
-                .expect(&["SETRANGE large 1000000 v -> 1000001"])
-                .await
-        })
-        .await?;
+        eventually("room", async || client.expect(&set_large).await).await?;
     }
-    let transaction = [
-        vec!["MULTI".into()],
-        numbered("SETBIT key# 8000000 1", 100),
-        vec!["EXEC".into()],
-    ]
-    .concat();
-    ensure!(
-        client.pipeline(&transaction).await?[101]
-            .text
-            .starts_with("OOM")
-    );
+
+    let mut transaction = vec!["MULTI".to_owned()];
+    transaction.extend(numbered("SETBIT key# 8000000 1", 100));
+    transaction.push("EXEC".to_owned());
+    let replies = client.pipeline(&transaction).await?;
+    ensure!(replies[101].text.starts_with("OOM"));
+
     // On one key they add their size once.
-    ensure!(
-        client
-            .pipeline(&numbered("SETBIT large 100000# 1", 10))
-            .await?
-            .iter()
-            .all(|reply| reply.text == "0")
-    );
+    let on_one_key = numbered("SETBIT large 100000# 1", 10);
+    let replies = client.pipeline(&on_one_key).await?;
+    ensure!(replies.iter().all(|reply| reply.text == "0"));
     Ok(())
 }
 
@@ -277,11 +267,8 @@ async fn writes_that_return_one_large_value_over_and_over_do_not_pile_up_in_redi
     assert!(replies.iter().all(|reply| reply.text.ends_with('x')));
 
     cluster.client(1).await?;
-    let memory = cluster.servers[1]
-        .client()
-        .await?
-        .call("INFO memory")
-        .await?;
+    let mut direct = cluster.servers[1].client().await?;
+    let memory = direct.call("INFO memory").await?;
     let peak = memory
         .split("used_memory_peak:")
         .nth(1)

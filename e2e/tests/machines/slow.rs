@@ -39,7 +39,7 @@ fn slow_socket(
 ) -> Result<AbortOnDropHandle<Result<()>>> {
     let listener = UnixListener::bind(path)?;
     let redis = redis.to_owned();
-    Ok(AbortOnDropHandle::new(tokio::spawn(async move {
+    let task = tokio::spawn(async move {
         while let Ok((replica, _)) = listener.accept().await {
             let Ok(server) = UnixStream::connect(&redis).await else {
                 continue;
@@ -51,7 +51,8 @@ fn slow_socket(
             tokio::spawn(async move { tokio::io::copy(&mut replies, &mut to_replica).await });
         }
         Ok(())
-    })))
+    });
+    Ok(AbortOnDropHandle::new(task))
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -76,19 +77,14 @@ async fn a_member_with_a_slow_redis_skips_ahead_and_ends_equal() -> Result<()> {
             format!("SET right {value}"),
             "INCR rounds".to_owned(),
         ];
-        assert_eq!(
-            client.pipeline(&commands).await?[2].show(),
-            round.to_string()
-        );
+        let replies = client.pipeline(&commands).await?;
+        assert_eq!(replies[2].show(), round.to_string());
         expect_bounded(&cluster.replicas)?;
     }
 
     rate.send_replace(f64::INFINITY);
-    cluster
-        .client(SLOW)
-        .await?
-        .expect(&[&format!("GET rounds -> {}", COMMANDS / 2)])
-        .await?;
+    let all_rounds = format!("GET rounds -> {}", COMMANDS / 2);
+    cluster.expect(SLOW, &[&all_rounds]).await?;
     cluster.settled_contents().await.map(drop)
 }
 
@@ -96,7 +92,7 @@ async fn a_member_with_a_slow_redis_skips_ahead_and_ends_equal() -> Result<()> {
 #[ignore = "needs the binary: run `make test`"]
 async fn a_member_with_a_slow_application_skips_ahead_and_ends_equal() -> Result<()> {
     let cluster = Tallies::start("--request-timeout 120s", |replica| replica).await?;
-    cluster.set_effort(SLOW, Duration::from_millis(200));
+    cluster.set_command_time(SLOW, Duration::from_millis(200));
     let endpoint = cluster.replicas.client(2);
     let commands = stream::iter(0..COMMANDS).map(async |number| {
         submit(&endpoint, "", vec![number as u8; COMMAND_BYTES]).await?;
@@ -104,7 +100,7 @@ async fn a_member_with_a_slow_application_skips_ahead_and_ends_equal() -> Result
     });
     commands.buffer_unordered(4).try_collect::<()>().await?;
 
-    cluster.set_effort(SLOW, Duration::ZERO);
+    cluster.set_command_time(SLOW, Duration::ZERO);
     assert_eq!(cluster.count(SLOW).await?, COMMANDS as u64);
     crate::expect_equal_digests(&cluster.replicas.peer(0)).await
 }

@@ -11,6 +11,7 @@ use tonic::Code;
 use crate::{redis::RedisCluster, tally::submit};
 
 const VOLUME_MIB: u64 = 64;
+const VOLUME_BYTES: usize = (VOLUME_MIB as usize) << 20;
 /// The alarm comes and goes within some seconds.
 const ALARM_DELAY: Duration = Duration::from_secs(30);
 
@@ -31,31 +32,26 @@ async fn redis_on_small_volumes_refuses_growth_in_time_and_deleting_is_the_whole
     let mut taken = 0;
     let refusal = loop {
         ensure!(
-            taken * VALUE_BYTES < (VOLUME_MIB as usize) << 20,
+            taken * VALUE_BYTES < VOLUME_BYTES,
             "the cluster took more than a volume holds"
         );
-        match client
-            .call(&format!("HSET bulk field{taken} {value}"))
-            .await?
-        {
-            added if added == "1" => taken += 1,
-            refusal => break refusal,
+        let add = format!("HSET bulk field{taken} {value}");
+        let reply = client.call(&add).await?;
+        if reply != "1" {
+            break reply;
         }
+        taken += 1;
     };
     ensure!(refusal.starts_with("OOM"), "{refusal}");
     ensure!(
-        taken * VALUE_BYTES > (VOLUME_MIB as usize) << 17,
+        taken * VALUE_BYTES > VOLUME_BYTES / 8,
         "only {taken} values fit, under an eighth of a volume"
     );
 
     let mut other = cluster.client(0).await?;
-    other
-        .expect(&[
-            &format!("HLEN bulk -> {taken}"),
-            "HDEL bulk field0 -> 1",
-            "DEL bulk -> 1",
-        ])
-        .await?;
+    let all_there = format!("HLEN bulk -> {taken}");
+    let script = [&all_there, "HDEL bulk field0 -> 1", "DEL bulk -> 1"];
+    other.expect(&script).await?;
     let write = format!("SET again {value} -> OK");
     eventually_within(ALARM_DELAY, "a write", async || {
         client.expect(&[&write]).await
@@ -69,7 +65,7 @@ async fn redis_on_small_volumes_refuses_growth_in_time_and_deleting_is_the_whole
 async fn only_small_commands_run_while_another_program_crowds_a_volume() -> Result<()> {
     let mut cluster = LocalCluster::new(3)?;
     let volume = Volume::mount(cluster.data_dir(2), VOLUME_MIB).await?;
-    (0..3).try_for_each(|index| cluster.start_member(index, |replica| replica.arg("--echo")))?;
+    cluster.start_members(0..3, "--echo")?;
     cluster.wait_ready().await?;
     let endpoint = cluster.client(0);
     let command = |bytes| echo::command(bytes, 1, Duration::ZERO);
@@ -84,20 +80,15 @@ async fn only_small_commands_run_while_another_program_crowds_a_volume() -> Resu
         volume.leave_only(room)?;
         tokio::time::sleep(Duration::from_millis(700)).await;
     }
-    assert_eq!(
-        run(257).await.map_err(|status| status.code()),
-        Err(Code::ResourceExhausted)
-    );
-    assert_eq!(
-        cluster.status(0).await?.low_on_space,
-        [cluster.status(2).await?.member_id]
-    );
+
+    let large = run(257).await.map_err(|status| status.code());
+    assert_eq!(large, Err(Code::ResourceExhausted));
+    let low_on_space = cluster.status(0).await?.low_on_space;
+    assert_eq!(low_on_space, [cluster.status(2).await?.member_id]);
     run(256).await.context("a small command")?;
-    CommandsClient::new(channel(&endpoint, None)?)
-        .query(QueryRequest {
-            query: command(5000),
-        })
-        .await?;
+    let mut client = CommandsClient::new(channel(&endpoint, None)?);
+    let query = command(5000);
+    client.query(QueryRequest { query }).await?;
 
     volume.remove_ballast()?;
     eventually_within(ALARM_DELAY, "a large command", async || {

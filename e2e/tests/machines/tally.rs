@@ -1,11 +1,12 @@
 //! An application that runs inside the test, which can therefore slow it down. It counts its commands, and answers
 //! each with that count and the time that it was given.
 
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use baxos_e2e::{Cmd, LocalCluster, eventually, free_address};
+use baxos_e2e::{Cmd, LocalCluster, Sidecar, eventually, free_address};
 use baxos_proto::app::application_server::{Application, ApplicationServer};
 use baxos_proto::app::{
     ApplyRequest, Chunk, Position, PositionRequest, QueryRequest, Results, SnapshotRequest,
@@ -27,7 +28,7 @@ struct State {
 struct Tally {
     state: Mutex<State>,
     /// How long each command takes.
-    effort: Mutex<Duration>,
+    command_time: Mutex<Duration>,
 }
 
 #[tonic::async_trait]
@@ -37,9 +38,9 @@ impl Application for Tally {
     async fn apply(&self, request: Request<ApplyRequest>) -> Result<Response<Results>, Status> {
         let ApplyRequest { position, commands } = request.into_inner();
         for _ in &commands {
-            let effort = *self.effort.lock().unwrap();
-            if !effort.is_zero() {
-                tokio::time::sleep(effort).await;
+            let command_time = *self.command_time.lock().unwrap();
+            if !command_time.is_zero() {
+                tokio::time::sleep(command_time).await;
             }
         }
 
@@ -47,6 +48,7 @@ impl Application for Tally {
         if position != state.position {
             return Err(Status::failed_precondition("another position"));
         }
+
         let mut results = Vec::new();
         for command in commands {
             let mut checksum = crc32fast::Hasher::new_with_initial(state.checksum);
@@ -103,9 +105,8 @@ impl Application for Tally {
         &self,
         _: Request<PositionRequest>,
     ) -> Result<Response<Position>, Status> {
-        Ok(Response::new(Position {
-            position: self.state.lock().unwrap().position,
-        }))
+        let position = self.state.lock().unwrap().position;
+        Ok(Response::new(Position { position }))
     }
 }
 
@@ -117,35 +118,46 @@ pub(crate) struct Receipt {
     pub(crate) time_ms: u64,
 }
 
+/// A tally that is being served.
+struct TallyServer {
+    tally: Arc<Tally>,
+    address: SocketAddr,
+    _task: AbortOnDropHandle<Result<(), tonic::transport::Error>>,
+}
+
+impl TallyServer {
+    fn start() -> Self {
+        let tally = Arc::new(Tally::default());
+        let address = free_address();
+        let service =
+            ApplicationServer::from_arc(tally.clone()).max_decoding_message_size(usize::MAX);
+        let task = tokio::spawn(Server::builder().serve(address, service));
+        Self {
+            tally,
+            address,
+            _task: AbortOnDropHandle::new(task),
+        }
+    }
+}
+
 /// Three replicas, each with a tally of its own.
 pub(crate) struct Tallies {
     pub(crate) replicas: LocalCluster,
-    tallies: Vec<Arc<Tally>>,
-    /// For each replica.
-    flags: Vec<String>,
-    _servers: Vec<AbortOnDropHandle<Result<(), tonic::transport::Error>>>,
+    servers: Vec<TallyServer>,
+    /// For every replica.
+    flags: String,
 }
 
 impl Tallies {
     /// Starts the members, with `adjust` applied to each `baxos replica`, and waits until they are ready.
     pub(crate) async fn start(flags: &str, adjust: impl Fn(Cmd) -> Cmd) -> Result<Self> {
-        let replicas = LocalCluster::new(3)?;
         let mut cluster = Self {
-            replicas,
-            tallies: Vec::new(),
-            flags: Vec::new(),
-            _servers: Vec::new(),
+            replicas: LocalCluster::new(3)?,
+            servers: Vec::new(),
+            flags: flags.to_owned(),
         };
         for index in 0..3 {
-            let tally = Arc::new(Tally::default());
-            let address = free_address();
-            let service =
-                ApplicationServer::from_arc(tally.clone()).max_decoding_message_size(usize::MAX);
-            cluster._servers.push(AbortOnDropHandle::new(tokio::spawn(
-                Server::builder().serve(address, service),
-            )));
-            cluster.tallies.push(tally);
-            cluster.flags.push(format!("{flags} --app {address}"));
+            cluster.servers.push(TallyServer::start());
             cluster.start_replica(index, &adjust)?;
         }
         cluster.replicas.wait_ready().await?;
@@ -157,13 +169,16 @@ impl Tallies {
         index: usize,
         adjust: impl FnOnce(Cmd) -> Cmd,
     ) -> Result<()> {
+        let address = self.servers[index].address.to_string();
+        let sidecar = Sidecar::App { address };
+        let with_flags = |replica: Cmd| adjust(replica.words(&self.flags));
         self.replicas
-            .start_member(index, |replica| adjust(replica.words(&self.flags[index])))
+            .start_member_beside(index, sidecar, with_flags)
     }
 
     /// Has one member's application spend this long on each command.
-    pub(crate) fn set_effort(&self, index: usize, effort: Duration) {
-        *self.tallies[index].effort.lock().unwrap() = effort;
+    pub(crate) fn set_command_time(&self, index: usize, time: Duration) {
+        *self.servers[index].tally.command_time.lock().unwrap() = time;
     }
 
     /// Runs a command through a member, and retries under its id until it has an answer.
@@ -183,12 +198,11 @@ impl Tallies {
     pub(crate) async fn count(&self, index: usize) -> Result<u64> {
         let client = CommandsClient::new(channel(&self.replicas.client(index), None)?);
         let query = async || {
-            Ok(client
-                .clone()
-                .query(commands::QueryRequest::default())
-                .await?)
+            let request = commands::QueryRequest::default();
+            Ok(client.clone().query(request).await?.into_inner())
         };
-        Ok(str::from_utf8(&eventually("a query", query).await?.into_inner().result)?.parse()?)
+        let response = eventually("a query", query).await?;
+        Ok(str::from_utf8(&response.result)?.parse()?)
     }
 }
 

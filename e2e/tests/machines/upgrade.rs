@@ -17,46 +17,37 @@ const FLAGS: &str = "--snapshot-after-bytes 3000";
 const COMMANDS: usize = 15;
 
 fn old_release(replica: Cmd) -> Cmd {
-    replica.run_by(
-        env::var_os("BAXOS_OLD_BINARY")
-            .expect("BAXOS_OLD_BINARY is not set: run `e2e/run upgrade`"),
-    )
+    let binary = env::var_os("BAXOS_OLD_BINARY");
+    replica.run_by(binary.expect("BAXOS_OLD_BINARY is not set: run `e2e/run upgrade`"))
 }
 
 async fn stop(replicas: &mut LocalCluster, index: usize) -> Result<()> {
     replicas.process(index).signal(Signal::SIGTERM)?;
-    ensure!(
-        replicas.process(index).wait().await?.success(),
-        "m{index} did not stop cleanly"
-    );
+    let status = replicas.process(index).wait().await?;
+    ensure!(status.success(), "m{index} did not stop cleanly");
     Ok(())
 }
 
 /// Checks the versions that the members up to `upgraded` report, and that both releases hold the same state.
 async fn expect_stage(replicas: &LocalCluster, upgraded: usize) -> Result<()> {
     replicas.wait_ready().await?;
+
+    // The cluster's version rises only once its last member knows the new one.
     let expected = if upgraded == 2 { 2 } else { 1 };
-    eventually_within(
-        Duration::from_secs(10),
-        &format!("cluster version {expected}"),
-        async || {
-            for index in 0..=upgraded {
-                let status = replicas.status(index).await?;
-                ensure!(
-                    status.cluster_version == expected,
-                    "m{index} is at {}",
-                    status.cluster_version
-                );
-                assert_eq!(status.newest_cluster_version, 2);
-            }
-            Ok(())
-        },
-    )
+    let what = format!("cluster version {expected}");
+    eventually_within(Duration::from_secs(10), &what, async || {
+        for index in 0..=upgraded {
+            let status = replicas.status(index).await?;
+            let version = status.cluster_version;
+            ensure!(version == expected, "m{index} is at {version}");
+            assert_eq!(status.newest_cluster_version, 2);
+        }
+        Ok(())
+    })
     .await?;
-    baxos("status --compare --endpoints")
-        .arg(replicas.peer(0))
-        .await
-        .map(drop)
+
+    let compare = baxos("status --compare --endpoints").arg(replicas.peer(0));
+    compare.await.map(drop)
 }
 
 /// Runs `work` again and again while `event` lasts, and at least once.
@@ -84,14 +75,16 @@ async fn during(
 #[ignore = "needs Redis and the last release: run `make test`"]
 async fn redis_keeps_its_contents_and_times_to_live() -> Result<()> {
     let mut cluster = RedisCluster::new(FLAGS)?;
-    (0..3).try_for_each(|index| cluster.start_replica_with(index, old_release))?;
+    for index in 0..3 {
+        cluster.start_replica_with(index, old_release)?;
+    }
     let began = Instant::now();
     let script = [
         "SET span v EX 5000 -> OK",
         "SET date v EXAT 4100000000 -> OK",
         "SADD plain a b -> 2",
     ];
-    cluster.client(0).await?.expect(&script).await?;
+    cluster.expect(0, &script).await?;
     let setting_took = began.elapsed();
 
     let mut count = 0;
@@ -108,12 +101,9 @@ async fn redis_keeps_its_contents_and_times_to_live() -> Result<()> {
         during(upgrade, async || {
             for _ in 0..COMMANDS {
                 count += 1;
-                client
-                    .expect(&[
-                        &format!("INCR count -> {count}"),
-                        &format!("SET load{count} v EX 600 -> OK"),
-                    ])
-                    .await?;
+                let increment = format!("INCR count -> {count}");
+                let set = format!("SET load{count} v EX 600 -> OK");
+                client.expect(&[&increment, &set]).await?;
             }
             Ok(())
         })
@@ -126,22 +116,16 @@ async fn redis_keeps_its_contents_and_times_to_live() -> Result<()> {
         client.expect(&["GET brief -> nil"]).await
     })
     .await?;
-    ensure!(
-        brief_was_set.elapsed() >= Duration::from_millis(3999),
-        "it ended after {:?}",
-        brief_was_set.elapsed()
-    );
+    let age = brief_was_set.elapsed();
+    ensure!(age >= Duration::from_millis(3999), "it ended after {age:?}");
 
     cluster.servers[1].restart().await?;
     for index in 0..3 {
         let mut client = cluster.client(index).await?;
-        client
-            .expect(&[
-                &format!("GET count -> {count}"),
-                "EXPIRETIME date -> 4100000000",
-                "TTL plain -> -1",
-            ])
-            .await?;
+        let counted = format!("GET count -> {count}");
+        let script = [&counted, "EXPIRETIME date -> 4100000000", "TTL plain -> -1"];
+        client.expect(&script).await?;
+
         let left = Duration::from_millis(client.call("PTTL span").await?.parse()?);
         let expected = Duration::from_secs(5000) - began.elapsed();
         let tolerance = setting_took + Duration::from_secs(1);
@@ -164,9 +148,8 @@ async fn an_application_runs_each_command_once_and_its_time_never_falls() -> Res
         cluster.start_replica(index, |replica| replica)?;
         during(expect_stage(&cluster.replicas, index), async || {
             for number in 0..3 * COMMANDS {
-                let next = cluster
-                    .run(number % 3, &format!("after {}", last.count))
-                    .await?;
+                let id = format!("after {}", last.count);
+                let next = cluster.run(number % 3, &id).await?;
                 ensure!(
                     next.count == last.count + 1 && next.time_ms >= last.time_ms,
                     "{next:?} follows {last:?}"
@@ -178,11 +161,8 @@ async fn an_application_runs_each_command_once_and_its_time_never_falls() -> Res
         .await?;
     }
 
-    assert_eq!(
-        cluster.run(2, "first").await?,
-        first,
-        "a request id was forgotten"
-    );
+    let repeated = cluster.run(2, "first").await?;
+    assert_eq!(repeated, first, "a request id was forgotten");
     let next = cluster.run(2, "last").await?;
     ensure!(
         (last.time_ms..last.time_ms + 60_000).contains(&next.time_ms),
@@ -196,9 +176,9 @@ async fn an_application_runs_each_command_once_and_its_time_never_falls() -> Res
 async fn echo_runs_the_same_commands_on_both_releases() -> Result<()> {
     let mut replicas = LocalCluster::new(3)?;
     let flags = format!("--echo {FLAGS}");
-    (0..3).try_for_each(|index| {
-        replicas.start_member(index, |replica| old_release(replica).words(&flags))
-    })?;
+    for index in 0..3 {
+        replicas.start_member(index, |replica| old_release(replica).words(&flags))?;
+    }
     replicas.wait_ready().await?;
     let endpoints = [0, 1, 2].map(|index| replicas.client(index));
 
@@ -211,10 +191,8 @@ async fn echo_runs_the_same_commands_on_both_releases() -> Result<()> {
         during(upgrade, async || {
             for (number, endpoint) in endpoints.iter().cycle().take(3 * COMMANDS).enumerate() {
                 let command = echo::command(100 + number, number, Duration::ZERO);
-                let answer = eventually("an echo", async || {
-                    Ok(submit(endpoint, "", command.to_vec()).await?)
-                })
-                .await?;
+                let call = async || Ok(submit(endpoint, "", command.to_vec()).await?);
+                let answer = eventually("an echo", call).await?;
                 assert_eq!(answer.len(), number);
             }
             Ok(())

@@ -9,13 +9,24 @@ use serde_json::json;
 
 use crate::stage::*;
 
+/// The event reasons of a CA's replacement.
 const STEPS: [&str; 3] = ["TrustAdded", "CertificateSwapped", "TrustDropped"];
 
+/// Whether the admin API answers a new connection that is made with these files.
 async fn administers(address: &str, pem: &Pem) -> Result<bool> {
-    Ok(AdminClient::new(channel(address, Some(pem.client()?))?)
-        .status(StatusRequest {})
-        .await
-        .is_ok())
+    let mut admin = AdminClient::new(channel(address, Some(pem.client()?))?);
+    Ok(admin.status(StatusRequest {}).await.is_ok())
+}
+
+/// Whether the client port answers a read over a new connection, which is plain if there are no files.
+async fn reads(address: &str, pem: Option<&Pem>) -> Result<bool> {
+    let tls = pem.map(Pem::client).transpose()?;
+    let mut client = KvClient::new(channel(address, tls)?);
+    let range = RangeRequest {
+        key: "a".into(),
+        ..RangeRequest::default()
+    };
+    Ok(client.range(range).await.is_ok())
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -26,11 +37,10 @@ async fn only_certificates_open_the_ports_and_the_ca_is_replaced_with_no_failed_
         ns.apply_cluster("demo", json!({"tls": {"clients": true}}))
             .await?;
         ns.wait_ready("demo").await?;
-        let (client, old) = (
-            secret(ns, "demo-client-tls").await?,
-            secret(ns, "demo-peer-tls").await?,
-        );
-        let (member, admin) = (host(ns, "demo-0", CLIENT_PORT), host(ns, "demo-0", 2380));
+        let client = secret(ns, "demo-client-tls").await?;
+        let old = secret(ns, "demo-peer-tls").await?;
+        let member = host(ns, "demo-0", CLIENT_PORT);
+        let admin = host(ns, "demo-0", PEER_PORT);
         let writer = Writer::over(vec![channel(&member, Some(client.client()?))?]);
         writer.wait_for_more(10).await?;
 
@@ -38,29 +48,14 @@ async fn only_certificates_open_the_ports_and_the_ca_is_replaced_with_no_failed_
             ca: client.ca.clone(),
             ..Pem::default()
         };
-        for tls in [None, Some(anonymous.client()?)] {
-            let range = RangeRequest {
-                key: "a".into(),
-                ..RangeRequest::default()
-            };
-            assert!(
-                KvClient::new(channel(&member, tls)?)
-                    .range(range)
-                    .await
-                    .is_err()
-            );
-        }
+        assert!(!reads(&member, None).await?);
+        assert!(!reads(&member, Some(&anonymous)).await?);
         assert!(administers(&admin, &old).await?);
-        assert!(
-            !administers(
-                &admin,
-                &Pem {
-                    ca: old.ca.clone(),
-                    ..client.clone()
-                }
-            )
-            .await?
-        );
+        let client_as_peer = Pem {
+            ca: old.ca.clone(),
+            ..client.clone()
+        };
+        assert!(!administers(&admin, &client_as_peer).await?);
 
         let pods = each(ns, PODS, "uid").await?;
         ns.kubectl("delete secret demo-ca").await?;
@@ -72,25 +67,19 @@ async fn only_certificates_open_the_ports_and_the_ca_is_replaced_with_no_failed_
         kill_operator(ns).await?;
         eventually("the old CA to be refused", async || {
             let new = secret(ns, "demo-peer-tls").await?;
-            ensure!(
-                administers(&admin, &new).await?
-                    && !administers(
-                        &admin,
-                        &Pem {
-                            ca: new.ca,
-                            ..old.clone()
-                        }
-                    )
-                    .await?
-            );
+            ensure!(administers(&admin, &new).await?);
+            let old_certificate = Pem {
+                ca: new.ca,
+                ..old.clone()
+            };
+            ensure!(!administers(&admin, &old_certificate).await?);
             Ok(())
         })
         .await?;
         ns.wait_ready("demo").await?;
-        assert_eq!(
-            secret(ns, "demo-peer-tls").await?.ca,
-            secret(ns, "demo-ca").await?.certificate
-        );
+
+        let trusted = secret(ns, "demo-peer-tls").await?.ca;
+        assert_eq!(trusted, secret(ns, "demo-ca").await?.certificate);
         assert!(!events(ns, &STEPS).await?.is_empty());
         assert_eq!(each(ns, PODS, "uid").await?, pods);
 
@@ -99,12 +88,8 @@ async fn only_certificates_open_the_ports_and_the_ca_is_replaced_with_no_failed_
         ns.wait_ready("demo").await?;
         let written = writer.stop().await;
         assert_eq!(written.failures, [""; 0]);
-        written
-            .verify_over(channel(
-                &ns.service("demo", CLIENT_PORT),
-                Some(client.client()?),
-            )?)
-            .await?;
+        let service = channel(&ns.service("demo", CLIENT_PORT), Some(client.client()?))?;
+        written.verify_over(service).await?;
 
         // The same files serve as a Secret of the user's own.
         let mut own = ns.get("secret/demo-peer-tls").await?;
@@ -112,13 +97,8 @@ async fn only_certificates_open_the_ports_and_the_ca_is_replaced_with_no_failed_
         ns.kubectl("delete --cascade=foreground").arg(DEMO).await?;
         ns.apply_cluster("demo", json!({"tls": {"peerSecretName": "own"}}))
             .await?;
-        wait_for_reason(
-            ns,
-            "demo",
-            "PeerSecretUnusable",
-            "the Secret own does not exist",
-        )
-        .await?;
+        let complaint = "the Secret own does not exist";
+        wait_for_reason(ns, "demo", "PeerSecretUnusable", complaint).await?;
         ns.apply(own).await?;
         ns.wait_ready("demo").await?;
         written.verify(&ns.service("demo", CLIENT_PORT)).await
@@ -136,10 +116,8 @@ async fn certificates_are_renewed_and_the_clients_ca_is_replaced_with_no_failed_
         ns.apply_cluster("demo", json!({"tls": {"clients": true}}))
             .await?;
         ns.wait_ready("demo").await?;
-        let (first, pods) = (
-            secret(ns, "demo-client-tls").await?,
-            each(ns, PODS, "uid").await?,
-        );
+        let first = secret(ns, "demo-client-tls").await?;
+        let pods = each(ns, PODS, "uid").await?;
         let service = ns.service("demo", CLIENT_PORT);
         let writer = Writer::over(vec![channel(&service, Some(first.client()?))?]);
         writer.wait_for_more(10).await?;
@@ -152,6 +130,7 @@ async fn certificates_are_renewed_and_the_clients_ca_is_replaced_with_no_failed_
         ns.kubectl("delete secret demo-client-ca").await?;
         let trusting = next_files(ns, &renewed).await?;
         assert!(trusting.ca != renewed.ca && trusting.certificate == renewed.certificate);
+
         // Each step waits four hours for clients, which the test cuts short.
         let age = async || {
             ns.kubectl("annotate --overwrite secret")
@@ -167,6 +146,7 @@ async fn certificates_are_renewed_and_the_clients_ca_is_replaced_with_no_failed_
             3,
             "a client that is one step behind is refused"
         );
+
         age().await?;
         let last = next_files(ns, &swapped).await?;
         assert_eq!(last.ca, secret(ns, "demo-client-ca").await?.certificate);
@@ -193,27 +173,24 @@ async fn next_files(ns: &Namespace, before: &Pem) -> Result<Pem> {
         let now = secret(ns, "demo-client-tls").await?;
         ensure!(now != *before);
         Ok(now)
-    });
-    let changed = changed.await?;
-    wait_until_served_by(ns, &changed, 3)
-        .await
-        .map(|()| changed)
+    })
+    .await?;
+    wait_until_served_by(ns, &changed, 3).await?;
+    Ok(changed)
 }
 
 async fn wait_until_served_by(ns: &Namespace, files: &Pem, members: usize) -> Result<()> {
-    eventually(
-        &format!("{members} members to accept a client"),
-        async || {
-            // Any change to a pod makes its kubelet fetch the Secrets now, and not within a minute or two.
-            ns.kubectl("annotate --overwrite")
-                .words(PODS)
-                .arg(format!("prompt={}", rand::random::<u64>()))
-                .await?;
-            let serving = members_that_serve(ns, files).await?;
-            ensure!(serving == members, "{serving} do");
-            Ok(())
-        },
-    )
+    let what = format!("{members} members to accept a client");
+    eventually(&what, async || {
+        // Any change to a pod makes its kubelet fetch the Secrets now, and not within a minute or two.
+        ns.kubectl("annotate --overwrite")
+            .words(PODS)
+            .arg(format!("prompt={}", rand::random::<u64>()))
+            .await?;
+        let serving = members_that_serve(ns, files).await?;
+        ensure!(serving == members, "{serving} do");
+        Ok(())
+    })
     .await
 }
 
@@ -221,17 +198,9 @@ async fn wait_until_served_by(ns: &Namespace, files: &Pem, members: usize) -> Re
 async fn members_that_serve(ns: &Namespace, files: &Pem) -> Result<usize> {
     let mut serving = 0;
     for pod in ["demo-0", "demo-1", "demo-2"] {
-        let mut client =
-            KvClient::new(channel(&host(ns, pod, CLIENT_PORT), Some(files.client()?))?);
-        serving += usize::from(
-            client
-                .range(RangeRequest {
-                    key: "a".into(),
-                    ..RangeRequest::default()
-                })
-                .await
-                .is_ok(),
-        );
+        if reads(&host(ns, pod, CLIENT_PORT), Some(files)).await? {
+            serving += 1;
+        }
     }
     Ok(serving)
 }

@@ -17,10 +17,8 @@ async fn a_cluster_rests_pauses_and_resumes_over_its_volumes_until_the_spec_lets
         let writer = start(ns, json!({"networkPolicy": {}})).await?;
         let members = voters(ns).await?;
         let table = ns.kubectl("get bxc demo --no-headers").await?;
-        assert_eq!(
-            table.split_whitespace().take(5).collect::<Vec<_>>(),
-            ["demo", "3", "3", "True", "Ready"]
-        );
+        let columns: Vec<_> = table.split_whitespace().take(5).collect();
+        assert_eq!(columns, ["demo", "3", "3", "True", "Ready"]);
         a_standby_takes_over_and_writes_nothing(ns).await?;
 
         let claims = each(ns, "pvc", "uid").await?;
@@ -33,10 +31,8 @@ async fn a_cluster_rests_pauses_and_resumes_over_its_volumes_until_the_spec_lets
         ns.apply_cluster("demo", json!({"storage": {"whenDeleted": "Delete"}}))
             .await?;
         ns.wait_ready("demo").await?;
-        assert_eq!(
-            (voters(ns).await?, &each(ns, "pvc", "uid").await?),
-            (members, &claims)
-        );
+        assert_eq!(voters(ns).await?, members);
+        assert_eq!(each(ns, "pvc", "uid").await?, claims);
         finish(ns, writer).await?;
 
         ns.kubectl("delete").arg(DEMO).await?;
@@ -53,37 +49,38 @@ async fn a_cluster_rests_pauses_and_resumes_over_its_volumes_until_the_spec_lets
 
 async fn a_standby_takes_over_and_writes_nothing(ns: &Namespace) -> Result<()> {
     let holder = async || {
-        anyhow::Ok(text(
-            &ns.get("lease/baxos-operator").await?["spec"]["holderIdentity"],
-        ))
+        let lease = ns.get("lease/baxos-operator").await?;
+        anyhow::Ok(text(&lease["spec"]["holderIdentity"]))
     };
     let versions = async || {
         let own = ns.get(DEMO).await?["metadata"]["resourceVersion"].take();
         anyhow::Ok((own, each(ns, OWNED, "resourceVersion").await?))
     };
+
     // Kubernetes' own controllers are the last to write, when they count the ready pods.
     ns.kubectl("wait statefulset/demo --for=jsonpath={.status.availableReplicas}=3 --timeout 3m")
         .await?;
     ns.kubectl("wait pdb/demo --for=jsonpath={.status.currentHealthy}=3 --timeout 3m")
         .await?;
-    let (first, before) = (holder().await?, versions().await?);
+    let first = holder().await?;
+    let before = versions().await?;
+
     ns.kubectl("delete pod").arg(&first).await?;
-    eventually("a whole pass of the next operator", async || {
+    eventually("a whole reconcile by the next operator", async || {
         let next = holder().await?;
         ensure!(
             !next.is_empty() && next != first,
             "{next:?} holds the Lease"
         );
+
+        let pod = format!("/api/v1/namespaces/{}/pods/{next}", ns.name());
         let metrics = kubectl("get --raw")
-            .arg(format!(
-                "/api/v1/namespaces/{}/pods/{next}:2381/proxy/metrics",
-                ns.name()
-            ))
+            .arg(format!("{pod}:2381/proxy/metrics"))
             .await?;
         ensure!(metrics.contains("baxos_operator_leader 1"));
         metrics
             .find(r#"baxos_operator_reconciles_total{controller="cluster",outcome="ok"}"#)
-            .context("no pass yet")
+            .context("no reconcile yet")
     })
     .await?;
     assert_eq!(

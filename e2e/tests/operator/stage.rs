@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context, Result, ensure};
+pub(crate) use baxos_e2e::{CLIENT_PORT, PEER_PORT};
 use baxos_e2e::{Namespace, Writer, eventually, in_namespace};
 use baxos_proto::admin::{Phase, StatusRequest, admin_client::AdminClient};
 use baxos_proto::{Pem, channel};
 use serde_json::{Value, json};
 
 pub(crate) const DEMO: &str = "baxoscluster/demo";
-pub(crate) const CLIENT_PORT: u16 = 2379;
 pub(crate) const PODS: &str = "pods -l baxos.dev/cluster=demo";
 
 /// Runs `test` beside an operator, in a namespace that enforces the `restricted` standard.
@@ -29,6 +29,7 @@ pub(crate) async fn with_operator(
     .await
 }
 
+/// The value of `spec.regions`.
 pub(crate) fn regions(names: &[&str]) -> Value {
     names.iter().map(|name| json!({"name": name})).collect()
 }
@@ -47,24 +48,27 @@ pub(crate) async fn finish(ns: &Namespace, writer: Writer) -> Result<()> {
     writer.wait_for_more(10).await?;
     let written = writer.stop().await;
     let pods = ns.wait_ready("demo").await?;
-    let (status, tls) = (
-        ns.get(DEMO).await?["status"].take(),
-        secret(ns, "demo-peer-tls").await?.client()?,
-    );
+
+    let status = ns.get(DEMO).await?["status"].take();
+    let tls = secret(ns, "demo-peer-tls").await?.client()?;
     for pod in &pods {
         written.verify(&pod.address(CLIENT_PORT)).await?;
-        let mut admin = AdminClient::new(channel(&host(ns, &pod.name, 2380), Some(tls.clone()))?);
+        let address = host(ns, &pod.name, PEER_PORT);
+        let mut admin = AdminClient::new(channel(&address, Some(tls.clone()))?);
         let own = admin.status(StatusRequest {}).await?.into_inner();
         assert_eq!(status["clusterId"], format!("{:016x}", own.cluster_id));
-        assert_eq!((own.phase(), own.members.len()), (Phase::Voter, pods.len()));
+        assert_eq!(own.phase(), Phase::Voter);
+        assert_eq!(own.members.len(), pods.len());
     }
     Ok(())
 }
 
+/// `HOST:PORT` of one of `demo`'s pods, by the name that outlives it.
 pub(crate) fn host(ns: &Namespace, pod: &str, port: u16) -> String {
     ns.service(&format!("{pod}.demo-peers"), port)
 }
 
+/// Merges these fields into `demo`'s spec.
 pub(crate) async fn change(ns: &Namespace, spec: Value) -> Result<()> {
     ns.patch(DEMO, json!({"spec": spec})).await.map(drop)
 }
@@ -80,10 +84,8 @@ pub(crate) async fn wait_for_reason(
         let found = ns.get(&format!("baxoscluster/{cluster}")).await?;
         let ready = &found["status"]["conditions"][0];
         let says = ready["reason"] == reason && text(&ready["message"]).contains(words);
-        ensure!(
-            says && ready["observedGeneration"] == found["metadata"]["generation"],
-            "{ready}"
-        );
+        let is_current = ready["observedGeneration"] == found["metadata"]["generation"];
+        ensure!(says && is_current, "{ready}");
         Ok(())
     })
     .await
@@ -92,14 +94,13 @@ pub(crate) async fn wait_for_reason(
 /// The id of each voter, by name.
 pub(crate) async fn voters(ns: &Namespace) -> Result<BTreeMap<String, String>> {
     let members = ns.get(DEMO).await?["status"]["members"].take();
-    let voters = members
-        .as_array()
-        .context("no members")?
-        .iter()
-        .filter(|member| member["role"] == "Voter");
-    Ok(voters
-        .map(|member| (text(&member["name"]), text(&member["id"])))
-        .collect())
+    let mut voters = BTreeMap::new();
+    for member in members.as_array().context("no members")? {
+        if member["role"] == "Voter" {
+            voters.insert(text(&member["name"]), text(&member["id"]));
+        }
+    }
+    Ok(voters)
 }
 
 /// Waits until each of `pods` votes under another id than `before`, and the cluster is ready.
@@ -110,11 +111,10 @@ pub(crate) async fn wait_replaced(
 ) -> Result<()> {
     eventually("new members", async || {
         let now = voters(ns).await?;
-        ensure!(
-            pods.iter()
-                .all(|pod| now.get(*pod).is_some_and(|id| *id != before[*pod])),
-            "{now:?}"
-        );
+        for &pod in pods {
+            let is_new = now.get(pod).is_some_and(|id| *id != before[pod]);
+            ensure!(is_new, "{now:?}");
+        }
         Ok(())
     })
     .await?;
@@ -124,12 +124,9 @@ pub(crate) async fn wait_replaced(
 /// One field of the metadata of each of `objects`, such as `pvc`.
 pub(crate) async fn each(ns: &Namespace, objects: &str, field: &str) -> Result<BTreeSet<String>> {
     let list = ns.get(objects).await?;
-    Ok(list["items"]
-        .as_array()
-        .context("not a list")?
-        .iter()
-        .map(|item| text(&item["metadata"][field]))
-        .collect())
+    let items = list["items"].as_array().context("not a list")?;
+    let values = items.iter().map(|item| text(&item["metadata"][field]));
+    Ok(values.collect())
 }
 
 /// The messages of the events of `demo` that have one of `reasons`, oldest first.
@@ -141,17 +138,15 @@ pub(crate) async fn events(ns: &Namespace, reasons: &[&str]) -> Result<Vec<Strin
     let mut events: Vec<_> = all
         .filter(|event| reasons.iter().any(|reason| event["reason"] == *reason))
         .collect();
+
     events.sort_by_key(|event| {
-        text(&event["metadata"]["resourceVersion"])
-            .parse::<u64>()
-            .ok()
+        let version = text(&event["metadata"]["resourceVersion"]);
+        version.parse::<u64>().ok()
     });
-    Ok(events
-        .into_iter()
-        .map(|event| text(&event["message"]))
-        .collect())
+    Ok(events.iter().map(|event| text(&event["message"])).collect())
 }
 
+/// The three files of a TLS Secret.
 pub(crate) async fn secret(ns: &Namespace, name: &str) -> Result<Pem> {
     let template = r#"go-template={{range $file, $text := .data}}{{base64decode $text}}|{{end}}"#;
     let files = ns
@@ -170,7 +165,7 @@ pub(crate) async fn secret(ns: &Namespace, name: &str) -> Result<Pem> {
     })
 }
 
-/// The operator gets no time to finish its pass.
+/// The operator gets no time to finish its reconcile.
 pub(crate) async fn kill_operator(ns: &Namespace) -> Result<()> {
     ns.kubectl("delete pod -l app.kubernetes.io/name=baxos-operator --grace-period 1 --wait=false")
         .await
@@ -179,18 +174,30 @@ pub(crate) async fn kill_operator(ns: &Namespace) -> Result<()> {
 
 /// Runs a shell script in the top directory of a claim's volume, and gives its output.
 pub(crate) async fn on_volume(ns: &Namespace, claim: &str, script: &str) -> Result<String> {
-    let pod = json!({"apiVersion": "v1", "kind": "Pod", "metadata": {"generateName": "visitor-"}, "spec": {
-        "restartPolicy": "Never",
-        "securityContext": {"runAsNonRoot": true, "runAsUser": 65532, "runAsGroup": 65532, "seccompProfile": {"type": "RuntimeDefault"}},
-        "containers": [{
-            "name": "shell",
-            "image": "localhost/busybox:test",
-            "command": ["/bin/busybox", "sh", "-ec", format!("cd /volume; {script}")],
-            "securityContext": {"allowPrivilegeEscalation": false, "capabilities": {"drop": ["ALL"]}},
-            "volumeMounts": [{"name": "volume", "mountPath": "/volume"}],
-        }],
-        "volumes": [{"name": "volume", "persistentVolumeClaim": {"claimName": claim}}],
-    }});
+    let container = json!({
+        "name": "shell",
+        "image": "localhost/busybox:test",
+        "command": ["/bin/busybox", "sh", "-ec", format!("cd /volume; {script}")],
+        "securityContext": {"allowPrivilegeEscalation": false, "capabilities": {"drop": ["ALL"]}},
+        "volumeMounts": [{"name": "volume", "mountPath": "/volume"}],
+    });
+    let pod = json!({
+        "apiVersion": "v1",
+        "kind": "Pod",
+        "metadata": {"generateName": "visitor-"},
+        "spec": {
+            "restartPolicy": "Never",
+            "securityContext": {
+                "runAsNonRoot": true,
+                "runAsUser": 65532,
+                "runAsGroup": 65532,
+                "seccompProfile": {"type": "RuntimeDefault"},
+            },
+            "containers": [container],
+            "volumes": [{"name": "volume", "persistentVolumeClaim": {"claimName": claim}}],
+        },
+    });
+
     let name = ns
         .kubectl("create -o name -f -")
         .stdin(pod.to_string())
@@ -199,11 +206,10 @@ pub(crate) async fn on_volume(ns: &Namespace, claim: &str, script: &str) -> Resu
         .arg(&name)
         .await?;
     let output = ns.kubectl("logs").arg(&name).await?;
+
     // Even a pod that has ended holds its claim.
-    ns.kubectl("delete --wait=false")
-        .arg(&name)
-        .await
-        .map(|_| output)
+    ns.kubectl("delete --wait=false").arg(&name).await?;
+    Ok(output)
 }
 
 /// Runs `script` on the volume of each of `pods`, and then restarts them all at once.
@@ -213,11 +219,12 @@ pub(crate) async fn damage(ns: &Namespace, pods: &[&str], script: &str) -> Resul
         .map(async |pod| on_volume(ns, &format!("data-{pod}"), script).await);
     futures::future::try_join_all(visits).await?;
     ns.kubectl("delete pod --grace-period 1")
-        .words(&pods.join(" "))
+        .args(pods)
         .await
         .map(drop)
 }
 
+/// A JSON string's content. Anything else is empty.
 pub(crate) fn text(value: &Value) -> String {
     value.as_str().unwrap_or_default().to_owned()
 }

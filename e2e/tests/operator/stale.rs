@@ -21,15 +21,18 @@ type Requests = Arc<Mutex<Vec<String>>>;
 async fn deletes_meant_for_an_earlier_cluster_of_the_same_name_are_refused() -> Result<()> {
     install_crds().await?;
     in_namespace("stale", async |ns| {
-        let (api, deletes) = (free_address(), Requests::default());
+        let api = free_address();
+        let deletes = Requests::default();
         let _proxy = kubectl("proxy --port")
             .arg(api.port().to_string())
             .spawn()?;
         eventually("the proxy", async || Ok(TcpStream::connect(api).await?)).await?;
+
         let relay = TcpListener::bind("127.0.0.1:0").await?;
         let config = tempfile::NamedTempFile::new()?;
         std::fs::write(&config, kubeconfig(ns, relay.local_addr()?))?;
         let _relay = AbortOnDropHandle::new(tokio::spawn(record(relay, api, deletes.clone())));
+
         let image = concat!("localhost/baxos:", env!("CARGO_PKG_VERSION"));
         let operator = baxos("operator --identity test --image")
             .arg(image)
@@ -37,19 +40,12 @@ async fn deletes_meant_for_an_earlier_cluster_of_the_same_name_are_refused() -> 
             .arg(ns.name());
         let _operator = operator.env("KUBECONFIG", config.path()).spawn()?;
 
-        // Mending the class deletes the StatefulSet and the claims. A bad image evicts a pod, and the revert deletes it.
-        ns.apply_cluster(
-            "demo",
-            json!({"storage": {"storageClassName": "typo", "whenDeleted": "Delete"}}),
-        )
-        .await?;
-        wait_for_reason(
-            ns,
-            "demo",
-            "Starting",
-            r#""typo" not found); check storage.storageClassName"#,
-        )
-        .await?;
+        // Fixing the class deletes the StatefulSet and the claims. A bad image evicts a pod, and the revert deletes it.
+        let storage = json!({"storageClassName": "typo", "whenDeleted": "Delete"});
+        ns.apply_cluster("demo", json!({"storage": storage}))
+            .await?;
+        let complaint = r#""typo" not found); check storage.storageClassName"#;
+        wait_for_reason(ns, "demo", "Starting", complaint).await?;
         change(ns, json!({"storage": {"storageClassName": null}})).await?;
         ns.wait_ready("demo").await?;
         change(ns, json!({"image": "localhost/baxos:missing"})).await?;
@@ -57,11 +53,10 @@ async fn deletes_meant_for_an_earlier_cluster_of_the_same_name_are_refused() -> 
         change(ns, json!({"image": null})).await?;
         ns.wait_ready("demo").await?;
         ns.kubectl("delete --cascade=foreground").arg(DEMO).await?;
-        let (evictions, mut late): (Vec<_>, Vec<_>) = deletes
-            .lock()
-            .unwrap()
-            .drain(..)
-            .partition(|it| it.starts_with("POST"));
+
+        let recorded = std::mem::take(&mut *deletes.lock().unwrap());
+        let is_eviction = |request: &String| request.starts_with("POST");
+        let (evictions, mut late): (Vec<_>, Vec<_>) = recorded.into_iter().partition(is_eviction);
         for kind in [
             "/statefulsets/demo",
             "/persistentvolumeclaims/data-demo-",
@@ -87,10 +82,9 @@ async fn deletes_meant_for_an_earlier_cluster_of_the_same_name_are_refused() -> 
             connection.read_line(&mut answer).await?;
             ensure!(answer.contains(" 409 "), "{request}\n{answer}");
         }
-        assert_eq!(
-            each(ns, "pods,pvc,statefulsets", "deletionTimestamp").await?,
-            [String::new()].into()
-        );
+
+        let deletions = each(ns, "pods,pvc,statefulsets", "deletionTimestamp").await?;
+        assert_eq!(deletions, [String::new()].into());
         assert_eq!(objects().await?, before);
         finish(ns, writer).await
     })
@@ -107,7 +101,8 @@ fn kubeconfig(ns: &Namespace, server: SocketAddr) -> String {
 /// Passes HTTP/1.1 requests on to `api`, and keeps a copy of each delete and eviction.
 async fn record(listener: TcpListener, api: SocketAddr, deletes: Requests) -> Result<()> {
     loop {
-        let (from_client, mut to_client) = listener.accept().await?.0.into_split();
+        let (client, _) = listener.accept().await?;
+        let (from_client, mut to_client) = client.into_split();
         let (mut from_api, mut to_api) = TcpStream::connect(api).await?.into_split();
         let deletes = deletes.clone();
         tokio::spawn(async move { copy(&mut from_api, &mut to_client).await });
@@ -115,12 +110,8 @@ async fn record(listener: TcpListener, api: SocketAddr, deletes: Requests) -> Re
             let mut from_client = BufReader::new(from_client);
             while let Some(request) = read_request(&mut from_client).await {
                 to_api.write_all(request.as_bytes()).await.ok();
-                if request.starts_with("DELETE")
-                    || request
-                        .lines()
-                        .next()
-                        .is_some_and(|it| it.contains("/eviction"))
-                {
+                let first_line = request.lines().next().unwrap_or_default();
+                if first_line.starts_with("DELETE") || first_line.contains("/eviction") {
                     deletes.lock().unwrap().push(request);
                 }
             }
@@ -128,22 +119,19 @@ async fn record(listener: TcpListener, api: SocketAddr, deletes: Requests) -> Re
     }
 }
 
+/// One whole request, or `None` once the connection ends.
 async fn read_request(connection: &mut (impl AsyncBufReadExt + Unpin)) -> Option<String> {
     let mut request = String::new();
     while !request.ends_with("\r\n\r\n") {
-        connection
-            .read_line(&mut request)
-            .await
-            .ok()
-            .filter(|bytes| *bytes > 0)?;
+        if connection.read_line(&mut request).await.ok()? == 0 {
+            return None;
+        }
     }
+
     let length = request
         .lines()
         .find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
-    connection
-        .take(length.unwrap_or(0))
-        .read_to_string(&mut request)
-        .await
-        .ok()?;
+    let mut body = connection.take(length.unwrap_or(0));
+    body.read_to_string(&mut request).await.ok()?;
     Some(request)
 }

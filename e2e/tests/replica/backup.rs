@@ -3,27 +3,24 @@
 use std::fs;
 
 use anyhow::Result;
-use baxos_e2e::{LocalCluster, Writer, baxos, etcdctl};
+use baxos_e2e::{LocalCluster, Writer, baxos, etcdctl, eventually};
 
-use crate::{admin, assert_says, converge};
+use crate::{admin, converge};
 
 async fn revision(endpoint: &str) -> Result<i64> {
-    Ok(etcdctl(endpoint, "get nothing --write-out json")
-        .json()
-        .await?["header"]["revision"]
-        .as_i64()
-        .unwrap())
+    let get = etcdctl(endpoint, "get nothing --write-out json");
+    Ok(get.json().await?["header"]["revision"].as_i64().unwrap())
 }
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs real programs: run `make test`"]
-async fn a_backup_founds_a_new_cluster_whose_revisions_do_not_go_back() -> Result<()> {
-    let (old, backups) = (LocalCluster::start(3, "").await?, tempfile::tempdir()?);
+async fn a_backup_bootstraps_a_new_cluster_whose_revisions_do_not_go_back() -> Result<()> {
+    let old = LocalCluster::start(3, "").await?;
+    let backups = tempfile::tempdir()?;
     let writer = Writer::start(&[old.client(0)])?;
-    fs::write(
-        backups.path().join("baxos-notes.snapshot"),
-        "not a backup of ours",
-    )?;
+    let foreign_file = backups.path().join("baxos-notes.snapshot");
+    fs::write(foreign_file, "not a backup of ours")?;
+
     let mut before_backup = writer.written();
     for _ in 0..3 {
         writer.wait_for_more(5).await?;
@@ -37,12 +34,8 @@ async fn a_backup_founds_a_new_cluster_whose_revisions_do_not_go_back() -> Resul
     assert_eq!(writer.stop().await.failures, [""; 0]);
 
     let mut new = LocalCluster::new(3)?;
-    baxos("snapshot restore")
-        .arg(backups.path())
-        .arg("--data-dir")
-        .arg(new.data_dir(2))
-        .await?;
-    (0..3).try_for_each(|index| new.start_member(index, |replica| replica))?;
+    new.restore(2, backups.path()).await?;
+    new.start_members(0..3, "")?;
     converge(&new.peer(0)).await?;
     before_backup.verify(&new.client(0)).await?;
     assert!(revision(&new.client(0)).await? > revision(&old.client(0)).await?);
@@ -50,6 +43,7 @@ async fn a_backup_founds_a_new_cluster_whose_revisions_do_not_go_back() -> Resul
         new.status(0).await?.cluster_id,
         old.status(0).await?.cluster_id
     );
+
     admin(&new, 0, "snapshot save --keep 1")
         .arg(backups.path())
         .await?;
@@ -58,26 +52,25 @@ async fn a_backup_founds_a_new_cluster_whose_revisions_do_not_go_back() -> Resul
         4,
         "the old cluster's backups must stay"
     );
+
     let both = format!(
         "snapshot save /dev/null/x --endpoints {},{}",
         old.peer(0),
         new.peer(0)
     );
-    assert_says(&baxos(&both).refusal().await?, "different clusters");
-    assert_says(
-        &admin(&new, 0, "snapshot restore")
-            .arg(backups.path())
-            .refusal()
-            .await?,
-        "into a new cluster",
-    );
+    baxos(&both).fails_with("different clusters").await?;
+    admin(&new, 0, "snapshot restore")
+        .arg(backups.path())
+        .fails_with("into a new cluster")
+        .await?;
     Ok(())
 }
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs real programs: run `make test`"]
 async fn a_survivor_gives_a_backup_only_when_told_that_it_may_be_stale() -> Result<()> {
-    let (mut old, directory) = (LocalCluster::start(3, "").await?, tempfile::tempdir()?);
+    let mut old = LocalCluster::start(3, "").await?;
+    let directory = tempfile::tempdir()?;
     let file = directory.path().join("last");
     etcdctl(&old.client(2), "put kept yes").await?;
     old.kill(0).await?;
@@ -91,24 +84,19 @@ async fn a_survivor_gives_a_backup_only_when_told_that_it_may_be_stale() -> Resu
 
     let mut new = LocalCluster::new(2)?;
     new.start_member(1, |replica| replica)?;
-    let (whole, cut_short) = (fs::read(&file)?, directory.path().join("cut-short"));
+    let whole = fs::read(&file)?;
+    let cut_short = directory.path().join("cut-short");
     fs::write(&cut_short, &whole[..whole.len() - 1])?;
-    assert_says(
-        &admin(&new, 1, "snapshot restore")
-            .arg(&cut_short)
-            .refusal()
-            .await?,
-        "cut-short is corrupt at offset",
-    );
-    baxos_e2e::eventually("the upload", async || {
-        admin(&new, 1, "snapshot restore").arg(&file).await
-    })
-    .await?;
+    admin(&new, 1, "snapshot restore")
+        .arg(&cut_short)
+        .fails_with("cut-short is corrupt at offset")
+        .await?;
+
+    let upload = async || admin(&new, 1, "snapshot restore").arg(&file).await;
+    eventually("the upload", upload).await?;
     new.start_member(0, |replica| replica)?;
     new.wait_ready().await?;
-    assert_eq!(
-        etcdctl(&new.client(0), "get --print-value-only kept").await?,
-        "yes"
-    );
+    let kept = etcdctl(&new.client(0), "get --print-value-only kept").await?;
+    assert_eq!(kept, "yes");
     Ok(())
 }

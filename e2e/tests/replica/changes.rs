@@ -3,32 +3,24 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use baxos_e2e::{LocalCluster, Writer, delay, etcdctl, eventually, eventually_within};
+use baxos_e2e::{LocalCluster, Writer, case, delay, etcdctl, eventually_within};
 use nix::sys::signal::Signal;
 
-use crate::{admin, assert_says, converge};
+use crate::{admin, converge};
+
+const SERVICE_TIMEOUT: Duration = Duration::from_secs(30);
 
 async fn expect_service(cluster: &LocalCluster, index: usize) -> Result<()> {
-    let write = async || {
-        etcdctl(&cluster.client(index), "put served yes")
-            .await
-            .map(drop)
-    };
-    eventually_within(
-        Duration::from_secs(30),
-        &format!("m{index} to serve"),
-        write,
-    )
-    .await
+    let write = async || etcdctl(&cluster.client(index), "put served yes").await;
+    eventually_within(SERVICE_TIMEOUT, &format!("m{index} to serve"), write).await?;
+    Ok(())
 }
 
 async fn address_of(cluster: &LocalCluster, index: usize, seen_by: usize) -> Result<String> {
     let members = cluster.status(seen_by).await?.members;
-    Ok(members
-        .into_iter()
-        .find(|member| member.name == format!("m{index}"))
-        .context("no such member")?
-        .address)
+    let name = format!("m{index}");
+    let member = members.into_iter().find(|member| member.name == name);
+    Ok(member.context("no such member")?.address)
 }
 
 /// Has m0 remove itself over slow links, which are lost with its host the moment that the command returns.
@@ -36,11 +28,12 @@ async fn address_of(cluster: &LocalCluster, index: usize, seen_by: usize) -> Res
 async fn leave_and_switch_off(size: usize, alive: usize) -> Result<()> {
     let mut cluster = LocalCluster::start(size, "").await?;
     cluster.kill(0).await?;
+
     let mut links = Vec::new();
     let mut flags = String::new();
     for index in 1..alive {
-        let (address, link) = delay(cluster.peer(index), Duration::from_millis(300)).await?;
-        flags += &format!(" --dial-via m{index}={address}");
+        let link = delay(cluster.peer(index), Duration::from_millis(300)).await?;
+        flags += &format!(" --dial-via m{index}={}", link.address);
         links.push(link);
     }
     cluster.start_member(0, |replica| replica.words(&flags))?;
@@ -59,12 +52,11 @@ async fn leave_and_switch_off(size: usize, alive: usize) -> Result<()> {
 #[ignore = "needs real programs: run `make test`"]
 async fn a_member_that_removed_itself_can_be_switched_off_at_once() -> Result<()> {
     tokio::try_join!(
-        async { leave_and_switch_off(2, 2).await.context("one of two") },
-        async {
+        case("one of two", leave_and_switch_off(2, 2)),
+        case(
+            "one of six, of which two are dead",
             leave_and_switch_off(6, 4)
-                .await
-                .context("one of six, of which two are dead")
-        },
+        ),
     )
     .map(drop)
 }
@@ -77,10 +69,9 @@ async fn a_change_is_refused_though_the_member_that_it_needs_fell_silent_only_ju
         let mut cluster = LocalCluster::start(3, "").await?;
         converge(&cluster.peer(0)).await?;
         cluster.process(1).signal(Signal::SIGSTOP)?;
-        assert_says(
-            &admin(&cluster, 2, "member remove m0").refusal().await?,
-            "majority",
-        );
+        admin(&cluster, 2, "member remove m0")
+            .fails_with("majority")
+            .await?;
         expect_service(&cluster, 2).await?;
         ensure!(
             cluster.status(2).await?.members.len() == 3,
@@ -91,12 +82,8 @@ async fn a_change_is_refused_though_the_member_that_it_needs_fell_silent_only_ju
     let promote = async {
         let mut cluster = LocalCluster::start(1, "").await?;
         let learner = cluster.start_newcomer().await?;
-        admin(
-            &cluster,
-            0,
-            &format!("member add m1={}", cluster.peer(learner)),
-        )
-        .await?;
+        let add = format!("member add m1={}", cluster.peer(learner));
+        admin(&cluster, 0, &add).await?;
         converge(&cluster.peer(0)).await?;
         cluster.process(learner).signal(Signal::SIGSTOP)?;
         admin(&cluster, 0, "member promote m1").refusal().await?;
@@ -120,17 +107,11 @@ async fn every_member_can_be_moved_before_or_after_it_restarts_at_its_new_addres
 
         if starts_first {
             cluster.start_member(moving, |replica| replica)?;
-            eventually("the moved member to answer", async || {
-                cluster.status(moving).await
-            })
-            .await?;
-            assert_says(
-                &admin(&cluster, asked, "member add")
-                    .arg(&moved)
-                    .refusal()
-                    .await?,
-                "member update",
-            );
+            cluster.wait_answering(moving).await?;
+            admin(&cluster, asked, "member add")
+                .arg(&moved)
+                .fails_with("member update")
+                .await?;
             assert_eq!(address_of(&cluster, moving, asked).await?, old_address);
         }
         admin(&cluster, asked, "member update").arg(&moved).await?;
@@ -146,11 +127,11 @@ async fn every_member_can_be_moved_before_or_after_it_restarts_at_its_new_addres
         histories.push(writer.stop().await);
     }
 
-    // No member is where it was founded, so they find each other only by what they have stored.
+    // No member is where it was bootstrapped, so they find each other only by what they have stored.
     for index in 0..3 {
         cluster.kill(index).await?;
     }
-    (0..3).try_for_each(|index| cluster.start_member(index, |replica| replica))?;
+    cluster.start_members(0..3, "")?;
     converge(&cluster.peer(0)).await?;
     for written in histories {
         written.verify(&cluster.client(0)).await?;
@@ -163,28 +144,17 @@ async fn every_member_can_be_moved_before_or_after_it_restarts_at_its_new_addres
 async fn a_move_that_cannot_work_is_refused_and_changes_nothing() -> Result<()> {
     let mut cluster = LocalCluster::start(3, "").await?;
     let nowhere = baxos_e2e::free_address();
-    assert_says(
-        &admin(&cluster, 0, &format!("member update m5={nowhere}"))
-            .refusal()
-            .await?,
-        "no member m5",
-    );
-    admin(
-        &cluster,
-        0,
-        &format!("member update m1={}", cluster.peer(2)),
-    )
-    .refusal()
-    .await?;
+    admin(&cluster, 0, &format!("member update m5={nowhere}"))
+        .fails_with("no member m5")
+        .await?;
+    let onto_another = format!("member update m1={}", cluster.peer(2));
+    admin(&cluster, 0, &onto_another).refusal().await?;
 
     // With m2 dead, the cluster would not survive losing touch with m1.
     cluster.kill(2).await?;
-    assert_says(
-        &admin(&cluster, 0, &format!("member update m1={nowhere}"))
-            .refusal()
-            .await?,
-        "majority",
-    );
+    admin(&cluster, 0, &format!("member update m1={nowhere}"))
+        .fails_with("majority")
+        .await?;
     expect_service(&cluster, 0).await?;
     assert_eq!(address_of(&cluster, 1, 0).await?, cluster.peer(1));
     Ok(())

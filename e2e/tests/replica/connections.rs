@@ -43,11 +43,13 @@ async fn a_crowd_of_connections_leaves_the_log_its_files() -> Result<()> {
     }
     cluster.process(0).says("too many connections").await?;
     assert_eq!(crowd[319].read(&mut [0]).await?, 0, "the last is closed");
+
     // The soft limit would not have admitted this one.
     let mut answer = String::new();
     crowd[50].write_all(b"GET /livez HTTP/1.0\r\n\r\n").await?;
     crowd[50].read_to_string(&mut answer).await?;
     assert_says(&answer, "200 OK");
+
     // Enough for new segments and snapshots.
     for _ in 0..20 {
         early.put(put(1 << 20)).await?;
@@ -65,38 +67,28 @@ async fn a_crowd_of_connections_leaves_the_log_its_files() -> Result<()> {
 async fn a_watch_outlives_many_cancelled_calls_on_its_connection() -> Result<()> {
     let mut cluster = LocalCluster::start(1, "").await?;
     let channel = baxos_proto::channel(&cluster.client(0), None)?;
-    let create = RequestUnion::CreateRequest(WatchCreateRequest {
+    let create = WatchCreateRequest {
         key: "key".into(),
         ..Default::default()
-    });
-    let requests = stream::iter([WatchRequest {
-        request_union: Some(create),
-    }])
-    .chain(stream::pending());
-    let mut watch = WatchClient::new(channel.clone())
-        .watch(requests)
-        .await?
-        .into_inner();
-    assert!(
-        watch
-            .message()
-            .await?
-            .is_some_and(|response| response.created)
-    );
+    };
+    let create = WatchRequest {
+        request_union: Some(RequestUnion::CreateRequest(create)),
+    };
+    let requests = stream::iter([create]).chain(stream::pending());
+    let mut watch_client = WatchClient::new(channel.clone());
+    let mut watch = watch_client.watch(requests).await?.into_inner();
+    let first = watch.message().await?;
+    assert!(first.is_some_and(|response| response.created));
 
     // While it is stopped, the calls and their cancellations pile up in its socket.
     let mut client = KvClient::new(channel);
     cluster.process(0).signal(Signal::SIGSTOP)?;
+    let range = RangeRequest {
+        key: "key".into(),
+        ..Default::default()
+    };
     for _ in 0..2 {
-        let get = async |_| {
-            client
-                .clone()
-                .range(RangeRequest {
-                    key: "key".into(),
-                    ..Default::default()
-                })
-                .await
-        };
+        let get = async |_| client.clone().range(range.clone()).await;
         timeout(Duration::from_millis(500), join_all((0..300).map(get)))
             .await
             .expect_err("it is stopped");
@@ -104,9 +96,7 @@ async fn a_watch_outlives_many_cancelled_calls_on_its_connection() -> Result<()>
     cluster.process(0).signal(Signal::SIGCONT)?;
 
     client.put(put(1)).await?;
-    assert_eq!(
-        watch.message().await?.map(|response| response.events.len()),
-        Some(1)
-    );
+    let next = watch.message().await?;
+    assert_eq!(next.map(|response| response.events.len()), Some(1));
     Ok(())
 }

@@ -25,11 +25,10 @@ async fn repeated_kills_under_load_skip_and_repeat_nothing_in_any_mode() -> Resu
             if victims.len() == 1 {
                 writer.wait_for_more(15).await?;
             }
-            victims.iter().try_for_each(|&index| {
-                cluster.start_member(index, |replica| replica.words(&flags))
-            })?;
+            cluster.start_members(victims.iter().copied(), &flags)?;
             cluster.wait_ready().await?;
         }
+
         let written = writer.stop().await;
         converge(&cluster.peer(0)).await?;
         written.verify(&cluster.client(2)).await
@@ -65,12 +64,12 @@ async fn a_torn_tail_heals_and_a_damaged_record_stops_the_member_by_file_and_off
     let log = cluster.data_dir(1).join("log");
     for tail in [&[0; 4096][..], b"half a frame"] {
         cluster.kill(1).await?;
-        fs::File::options()
-            .append(true)
-            .open(&log)?
-            .write_all(tail)?;
+        let mut file = fs::File::options().append(true).open(&log)?;
+        file.write_all(tail)?;
+        drop(file);
         cluster.start_member(1, |replica| replica)?;
         cluster.wait_ready().await?;
+
         let said = cluster.process(1).log();
         let dropped = said
             .lines()
@@ -88,14 +87,11 @@ async fn a_torn_tail_heals_and_a_damaged_record_stops_the_member_by_file_and_off
         damaged[70] ^= 1;
         fs::write(&file, &damaged)?;
         cluster.start_member(1, |replica| replica)?;
-        assert_eq!(
-            cluster.process(1).wait().await?.code(),
-            Some(baxos_proto::EXIT_CORRUPT.into())
-        );
-        assert_says(
-            &cluster.process(1).log(),
-            &format!("{} is corrupt at offset ", file.display()),
-        );
+
+        let status = cluster.process(1).wait().await?;
+        assert_eq!(status.code(), Some(baxos_proto::EXIT_CORRUPT.into()));
+        let complaint = format!("{} is corrupt at offset ", file.display());
+        assert_says(&cluster.process(1).log(), &complaint);
         assert!(fs::read(&file)? == damaged, "the evidence was touched");
         fs::write(&file, intact)?;
     }
@@ -124,6 +120,7 @@ async fn a_full_disk_acknowledges_nothing_false_and_freeing_space_is_the_whole_r
     })
     .await?;
     assert_eq!(cluster.process(0).wait().await?.code(), Some(1));
+
     cluster.start_member(0, |replica| replica)?;
     drop(filler.write_all(&zeros));
     eventually("recovery to fail, or the next append", async || {
@@ -155,12 +152,9 @@ async fn a_wiped_member_with_its_old_flags_does_not_vote_until_it_is_replaced() 
 
     cluster.process(2).says("m0 has the disk of member").await?;
     for index in [0, 2] {
-        assert_says(
-            &etcdctl(&cluster.client(index), "put lost write")
-                .refusal()
-                .await?,
-            "etcdserver: ",
-        );
+        etcdctl(&cluster.client(index), "put lost write")
+            .fails_with("etcdserver: ")
+            .await?;
         assert!(!cluster.status(index).await?.ready);
     }
     assert_eq!(cluster.status(0).await?.cluster_id, 0);
@@ -172,10 +166,8 @@ async fn a_wiped_member_with_its_old_flags_does_not_vote_until_it_is_replaced() 
     .await?;
     crate::join(&cluster, 0, 1).await?;
     converge(&cluster.peer(0)).await?;
-    assert_eq!(
-        etcdctl(&cluster.client(0), "get --print-value-only only-on").await?,
-        "m0-and-m1"
-    );
+    let value = etcdctl(&cluster.client(0), "get --print-value-only only-on").await?;
+    assert_eq!(value, "m0-and-m1");
     Ok(())
 }
 
@@ -187,6 +179,7 @@ async fn a_laggard_falls_back_to_a_snapshot_over_a_slow_link_under_load() -> Res
     cluster.kill(2).await?;
     fill(&cluster.client(0), 200, 200, 1 << 20).await?;
     let scratch = tempfile::tempdir()?;
+
     // A running member keeps history for a while in case a peer needs it. After a restart it has only its snapshot.
     for index in [0, 1] {
         admin(&cluster, index, "snapshot save")
@@ -198,19 +191,19 @@ async fn a_laggard_falls_back_to_a_snapshot_over_a_slow_link_under_load() -> Res
     }
     let writer = Writer::start(&[cluster.client(1)])?;
 
-    let (first, _first) = throttle(cluster.peer(0), 50e6).await?;
-    let (second, _second) = throttle(cluster.peer(1), 50e6).await?;
-    cluster.start_member(2, |replica| {
-        replica.words(&format!("--dial-via m0={first},m1={second}"))
-    })?;
+    let first = throttle(cluster.peer(0), 50e6).await?;
+    let second = throttle(cluster.peer(1), 50e6).await?;
+    let detours = format!("--dial-via m0={},m1={}", first.address, second.address);
+    cluster.start_member(2, |replica| replica.words(&detours))?;
+
     let mut peak_while_copying = 0;
     eventually("m2 to install a snapshot", async || {
         let memory_bytes = cluster.status(2).await?.memory_bytes;
-        let installed = cluster
-            .process(2)
-            .log()
-            .contains("caught up by a peer's snapshot");
-        peak_while_copying = peak_while_copying.max(if installed { 0 } else { memory_bytes });
+        let log = cluster.process(2).log();
+        let installed = log.contains("caught up by a peer's snapshot");
+        if !installed {
+            peak_while_copying = peak_while_copying.max(memory_bytes);
+        }
         ensure!(installed);
         Ok(())
     })

@@ -3,7 +3,9 @@
 use std::{fs, path::Path, time::Duration};
 
 use anyhow::{Result, ensure};
-use baxos_e2e::{LocalCluster, Writer, Written, baxos, copy_directory, free_address, throughout};
+use baxos_e2e::{
+    LocalCluster, ReplicaFlags, Writer, Written, copy_directory, free_address, replica, throughout,
+};
 use baxos_proto::admin::{StatusRequest, admin_client::AdminClient};
 use nix::sys::signal::Signal;
 use tokio::time::sleep;
@@ -58,18 +60,17 @@ async fn a_log_that_lost_its_synced_end_stops_the_member() -> Result<()> {
     let zeroed_from = |offset: usize| [&intact[..offset], &vec![0; intact.len() - offset]].concat();
     let between_frames = intact[..before].to_vec();
     let within_a_frame = intact[..before + 333].to_vec();
+    let next_sector = (before + 512) / 512 * 512;
     for damaged in [
         between_frames,
         within_a_frame,
         zeroed_from(before),
-        zeroed_from((before + 512) / 512 * 512),
+        zeroed_from(next_sector),
     ] {
         fs::write(&log, &damaged)?;
         cluster.start_member(2, |replica| replica)?;
-        assert_says(
-            &cluster.exits_as_corrupt(2).await?,
-            &format!("{} is corrupt at offset ", log.display()),
-        );
+        let complaint = format!("{} is corrupt at offset ", log.display());
+        assert_says(&cluster.exits_as_corrupt(2).await?, &complaint);
         assert!(fs::read(&log)? == damaged, "the evidence was touched");
     }
 
@@ -94,7 +95,7 @@ async fn a_copy_from_an_earlier_start_is_refused_however_often_it_starts() -> Re
     copy_directory(copy.path(), &cluster.data_dir(0)).await?;
     for _ in 0..3 {
         cluster.start_member(0, |replica| replica)?;
-        baxos_e2e::eventually("the copy to start", async || cluster.status(0).await).await?;
+        cluster.wait_answering(0).await?;
         cluster.kill(0).await?;
     }
     cluster.start_member(1, |replica| replica)?;
@@ -103,7 +104,7 @@ async fn a_copy_from_an_earlier_start_is_refused_however_often_it_starts() -> Re
     // Once told, it remembers.
     cluster.kill(1).await?;
     expect_stale(&mut cluster, 0).await?;
-    (1..3).try_for_each(|index| cluster.start_member(index, |replica| replica))?;
+    cluster.start_members(1..3, "")?;
     written.verify(&cluster.client(2)).await
 }
 
@@ -124,7 +125,7 @@ async fn a_copy_from_earlier_in_the_same_run_is_refused_and_the_member_can_be_re
     crate::admin(&cluster, 0, "member remove m1").await?;
     fs::remove_dir_all(cluster.data_dir(1))?;
     cluster.start_member(1, |replica| replica)?;
-    baxos_e2e::eventually("the blank replica", async || cluster.status(1).await).await?;
+    cluster.wait_answering(1).await?;
     crate::join(&cluster, 1, 0).await?;
     written.verify(&cluster.client(1)).await
 }
@@ -135,32 +136,25 @@ async fn a_second_copy_elsewhere_never_serves_and_leaves_the_original_alone() ->
     let mut cluster = LocalCluster::start(3, "").await?;
     let copy = tempfile::tempdir()?;
     copy_while_running(&mut cluster, 0, copy.path()).await?;
-    let client = free_address().to_string();
-    let peer = free_address().to_string();
-    let twin = baxos(&format!(
-        "replica --name m0 --listen-client {client} --listen-peer {peer} --data-dir"
-    ));
-    let mut twin = twin.arg(copy.path()).spawn()?;
+    let flags = ReplicaFlags::new("m0", copy.path().into(), free_address(), free_address());
+    let mut twin = replica(&flags).spawn()?;
 
     let through_original = Writer::start(&[cluster.client(0)])?;
-    let through_twin = Writer::start(&[client])?;
-    let mut twin_admin = AdminClient::new(baxos_proto::channel(&peer, None)?);
-    throughout(
-        Duration::from_secs(3),
-        "only the original to be ready",
-        async || {
-            // The twin may as well exit.
-            let twin_status = twin_admin.status(StatusRequest {}).await;
-            ensure!(
-                !twin_status.is_ok_and(|status| status.get_ref().ready),
-                "the twin is ready"
-            );
-            let original = cluster.status(0).await?;
-            ensure!(original.ready, "{}", original.unready_reason);
-            Ok(())
-        },
-    )
-    .await?;
+    let through_twin = Writer::start(&[flags.client.to_string()])?;
+    let mut twin_admin = AdminClient::new(baxos_proto::channel(&flags.peer.to_string(), None)?);
+    let check = async || {
+        // The twin may as well exit.
+        let twin_status = twin_admin.status(StatusRequest {}).await;
+        let twin_is_ready = twin_status.is_ok_and(|status| status.get_ref().ready);
+        ensure!(!twin_is_ready, "the twin is ready");
+
+        let original = cluster.status(0).await?;
+        ensure!(original.ready, "{}", original.unready_reason);
+        Ok(())
+    };
+    let span = Duration::from_secs(3);
+    throughout(span, "only the original to be ready", check).await?;
+
     twin.kill().await?;
     assert_eq!(through_twin.stop().await.acknowledged.len(), 0);
     let written = through_original.stop().await;

@@ -6,10 +6,10 @@
 use std::{fs, time::Duration};
 
 use anyhow::{Context, Result, ensure};
-use baxos_e2e::{LocalCluster, etcdctl, eventually, eventually_within};
+use baxos_e2e::{LocalCluster, case, etcdctl, eventually, eventually_within};
 use tokio::time::{Instant, sleep, sleep_until};
 
-use crate::{assert_says, converge};
+use crate::converge;
 
 const FLAGS: &str = "--request-timeout 1s";
 /// A write that has not been ordered this long after its timeout never runs.
@@ -26,8 +26,10 @@ enum Origin {
 struct Stranded {
     cluster: LocalCluster,
     role: Origin,
+    /// The member that took the write.
     origin: usize,
     others: [usize; 2],
+    /// From then on, the write must not be ordered.
     too_late: Instant,
 }
 
@@ -35,30 +37,27 @@ impl Stranded {
     async fn at(role: Origin) -> Result<Self> {
         let mut cluster = LocalCluster::start(3, FLAGS).await?;
         put(&cluster, 0, "owner first").await?;
-        let origin = (cluster.proposer().await? + usize::from(role == Origin::Other)) % 3;
+        let proposer = cluster.proposer().await?;
+        let origin = match role {
+            Origin::Proposer => proposer,
+            Origin::Other => (proposer + 1) % 3,
+        };
         let others = [(origin + 1) % 3, (origin + 2) % 3];
         for index in others {
             cluster.kill(index).await?;
         }
-        assert_says(
-            &etcdctl(&cluster.client(origin), "put owner latecomer")
-                .refusal()
-                .await?,
-            "request timed out",
-        );
+
+        etcdctl(&cluster.client(origin), "put owner latecomer")
+            .fails_with("request timed out")
+            .await?;
         let too_late = Instant::now() + GRACE;
 
-        eventually_within(
-            GRACE,
-            "the write to be in the log, where it outlives the process",
-            async || {
-                ensure!(
-                    String::from_utf8_lossy(&fs::read(cluster.data_dir(origin).join("log"))?)
-                        .contains("latecomer")
-                );
-                Ok(())
-            },
-        )
+        let what = "the write to be in the log, where it outlives the process";
+        eventually_within(GRACE, what, async || {
+            let log = fs::read(cluster.data_dir(origin).join("log"))?;
+            ensure!(String::from_utf8_lossy(&log).contains("latecomer"));
+            Ok(())
+        })
         .await?;
         Ok(Self {
             cluster,
@@ -70,10 +69,7 @@ impl Stranded {
     }
 
     fn start(&mut self, members: &[usize]) -> Result<()> {
-        members.iter().try_for_each(|&index| {
-            self.cluster
-                .start_member(index, |replica| replica.words(FLAGS))
-        })
+        self.cluster.start_members(members.iter().copied(), FLAGS)
     }
 
     async fn owner(&self, index: usize) -> Result<String> {
@@ -116,28 +112,19 @@ impl Stranded {
 }
 
 async fn put(cluster: &LocalCluster, index: usize, pair: &str) -> Result<()> {
-    eventually("a write", async || {
-        etcdctl(&cluster.client(index), "put")
-            .words(pair)
-            .await
-            .map(drop)
-    })
-    .await
+    let write = async || etcdctl(&cluster.client(index), "put").words(pair).await;
+    eventually("a write", write).await.map(drop)
 }
 
 async fn origin_returns(role: Origin) -> Result<()> {
     let mut stranded = Stranded::at(role).await?;
-    let Stranded {
-        origin,
-        others,
-        too_late,
-        ..
-    } = stranded;
+    let origin = stranded.origin;
+    let others = stranded.others;
     stranded.cluster.kill(origin).await?;
     stranded.start(&others)?;
     put(&stranded.cluster, others[0], "owner second").await?;
 
-    sleep_until(too_late).await;
+    sleep_until(stranded.too_late).await;
     stranded.start(&[origin])?;
     stranded.expect_owner("second").await?;
     stranded.expect_owner_after_replay("second").await
@@ -145,19 +132,16 @@ async fn origin_returns(role: Origin) -> Result<()> {
 
 async fn majority_returns(role: Origin) -> Result<()> {
     let mut stranded = Stranded::at(role).await?;
-    let Stranded {
-        origin,
-        others,
-        too_late,
-        ..
-    } = stranded;
+    let origin = stranded.origin;
+    let others = stranded.others;
+
     // Reads wait for an accepted write only after a restart, or an outage of over 5.5 s.
     let prolonged = if role == Origin::Proposer {
         Duration::from_millis(2500)
     } else {
         Duration::ZERO
     };
-    sleep_until(too_late + prolonged).await;
+    sleep_until(stranded.too_late + prolonged).await;
     stranded.start(&others)?;
     let owner = stranded.settled_owner().await?;
     stranded.expect_owner(&owner).await?;
@@ -178,24 +162,15 @@ async fn all_return(role: Origin) -> Result<()> {
     stranded.cluster.kill(stranded.origin).await?;
     sleep_until(stranded.too_late).await;
     stranded.start(&[0, 1, 2])?;
-    stranded
-        .expect_owner(&stranded.settled_owner().await?)
-        .await
+    let owner = stranded.settled_owner().await?;
+    stranded.expect_owner(&owner).await
 }
 
 async fn end_the_outage_in_each_way(role: Origin) -> Result<()> {
     tokio::try_join!(
-        async {
-            origin_returns(role)
-                .await
-                .context("when its member returns")
-        },
-        async {
-            majority_returns(role)
-                .await
-                .context("when the majority returns")
-        },
-        async { all_return(role).await.context("when all members return") },
+        case("when its member returns", origin_returns(role)),
+        case("when the majority returns", majority_returns(role)),
+        case("when all members return", all_return(role)),
     )
     .map(drop)
 }

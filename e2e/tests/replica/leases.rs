@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use baxos_e2e::{
-    LocalCluster, WallClock, baxos, etcdctl, eventually, eventually_within, throughout,
+    LocalCluster, WallClock, case, etcdctl, eventually, eventually_within, throughout,
 };
 use baxos_proto::channel;
 use baxos_proto::etcd::{
@@ -34,11 +34,9 @@ impl Lease {
             ttl: seconds.try_into()?,
             id: 0,
         };
-        let id = LeaseClient::new(channel.clone())
-            .lease_grant(request)
-            .await?
-            .into_inner()
-            .id;
+        let mut leases = LeaseClient::new(channel.clone());
+        let id = leases.lease_grant(request).await?.into_inner().id;
+
         let put = PutRequest {
             key: format!("held/{id}").into(),
             lease: id,
@@ -61,9 +59,8 @@ impl Lease {
             ..RangeRequest::default()
         };
         let read = async || {
-            Ok(KvClient::new(channel(endpoint, None)?)
-                .range(range.clone())
-                .await?)
+            let mut client = KvClient::new(channel(endpoint, None)?);
+            Ok(client.range(range.clone()).await?)
         };
         Ok(eventually("a read", read).await?.into_inner().count == 1)
     }
@@ -123,9 +120,8 @@ async fn outlast_one_wrong_clock(ahead_seconds: i64, absence: Signal) -> Result<
     let through_wrong = Lease::grant(&cluster.client(1), 3).await?;
     let through_right = Lease::grant(&witness, 3).await?;
     let leases = [earlier, through_wrong, through_right];
-    futures::future::try_join_all(leases.iter().map(|lease| lease.expect_timely_end(&witness)))
-        .await
-        .map(drop)
+    let endings = leases.iter().map(|lease| lease.expect_timely_end(&witness));
+    futures::future::try_join_all(endings).await.map(drop)
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -133,21 +129,18 @@ async fn outlast_one_wrong_clock(ahead_seconds: i64, absence: Signal) -> Result<
 async fn one_wrong_clock_neither_ends_a_lease_nor_keeps_it_while_another_member_is_away()
 -> Result<()> {
     tokio::try_join!(
-        async {
+        case(
+            "a slow clock",
             outlast_one_wrong_clock(-3 * DAY, Signal::SIGSTOP)
-                .await
-                .context("a slow clock")
-        },
-        async {
+        ),
+        case(
+            "a slightly slow clock",
             outlast_one_wrong_clock(-40, Signal::SIGKILL)
-                .await
-                .context("a slightly slow clock")
-        },
-        async {
+        ),
+        case(
+            "a fast clock",
             outlast_one_wrong_clock(2 * DAY, Signal::SIGKILL)
-                .await
-                .context("a fast clock")
-        },
+        ),
     )
     .map(drop)
 }
@@ -161,15 +154,10 @@ async fn expect_leases_to_end_and_history_to_go(endpoint: &str) -> Result<()> {
     etcdctl(endpoint, "put counter 2").await?;
     lease.expect_timely_end(endpoint).await?;
 
-    let old_read = async || {
-        etcdctl(endpoint, &format!("get counter --rev {revision}"))
-            .refusal()
-            .await
-    };
-    assert_says(
-        &eventually_within(LATENESS, "compaction", old_read).await?,
-        "has been compacted",
-    );
+    let get_old = format!("get counter --rev {revision}");
+    let old_read = async || etcdctl(endpoint, &get_old).refusal().await;
+    let refusal = eventually_within(LATENESS, "compaction", old_read).await?;
+    assert_says(&refusal, "has been compacted");
     Ok(())
 }
 
@@ -197,23 +185,18 @@ async fn leases_and_compaction_keep_time_when_all_dates_jump_and_in_a_backup_tak
     tokio::try_join!(jumps, lease.expect_timely_end(&endpoint))?;
 
     let restored = LocalCluster::new(3)?;
-    baxos("snapshot restore")
-        .arg(&backup)
-        .arg("--data-dir")
-        .arg(restored.data_dir(0))
-        .await?;
+    restored.restore(0, &backup).await?;
     let restored = start_on([&clock; 3], restored, FLAGS).await?;
+    let restored_endpoint = restored.client(2);
     tokio::try_join!(
-        async {
+        case(
+            "after the jumps",
             expect_leases_to_end_and_history_to_go(&endpoint)
-                .await
-                .context("after the jumps")
-        },
-        async {
-            expect_leases_to_end_and_history_to_go(&restored.client(2))
-                .await
-                .context("after a restore")
-        },
+        ),
+        case(
+            "after a restore",
+            expect_leases_to_end_and_history_to_go(&restored_endpoint)
+        ),
     )
     .map(drop)
 }
@@ -224,7 +207,10 @@ async fn outlast_an_outage(away: usize, absence: Signal) -> Result<()> {
     let mut cluster = LocalCluster::start(3, "").await?;
     let endpoint = cluster.client(2);
     let mut lease = Lease::grant(&endpoint, TTL).await?;
-    (0..away).try_for_each(|index| cluster.process(index).signal(absence))?;
+
+    for index in 0..away {
+        cluster.process(index).signal(absence)?;
+    }
     sleep(Duration::from_secs(TTL + 2)).await;
     for index in 0..away {
         match absence {
@@ -234,24 +220,16 @@ async fn outlast_an_outage(away: usize, absence: Signal) -> Result<()> {
     }
 
     // Up to a second of the outage may count.
-    throughout(
-        Duration::from_millis(1500),
-        "the lease to be held",
-        async || {
-            ensure!(lease.is_held(&endpoint).await?, "it has ended");
-            Ok(())
-        },
-    )
+    let span = Duration::from_millis(1500);
+    throughout(span, "the lease to be held", async || {
+        ensure!(lease.is_held(&endpoint).await?, "it has ended");
+        Ok(())
+    })
     .await?;
+
     lease.asked = Instant::now();
-    assert_says(
-        &etcdctl(
-            &endpoint,
-            &format!("lease keep-alive --once {:x}", lease.id),
-        )
-        .await?,
-        "keepalived",
-    );
+    let renew = format!("lease keep-alive --once {:x}", lease.id);
+    assert_says(&etcdctl(&endpoint, &renew).await?, "keepalived");
     lease.expect_timely_end(&endpoint).await
 }
 
@@ -259,26 +237,10 @@ async fn outlast_an_outage(away: usize, absence: Signal) -> Result<()> {
 #[ignore = "needs real programs: run `make test`"]
 async fn time_without_a_majority_does_not_count_against_a_lease() -> Result<()> {
     tokio::try_join!(
-        async {
-            outlast_an_outage(2, Signal::SIGSTOP)
-                .await
-                .context("two members paused")
-        },
-        async {
-            outlast_an_outage(2, Signal::SIGKILL)
-                .await
-                .context("two members killed")
-        },
-        async {
-            outlast_an_outage(3, Signal::SIGSTOP)
-                .await
-                .context("all members paused")
-        },
-        async {
-            outlast_an_outage(3, Signal::SIGKILL)
-                .await
-                .context("all members killed")
-        },
+        case("two members paused", outlast_an_outage(2, Signal::SIGSTOP)),
+        case("two members killed", outlast_an_outage(2, Signal::SIGKILL)),
+        case("all members paused", outlast_an_outage(3, Signal::SIGSTOP)),
+        case("all members killed", outlast_an_outage(3, Signal::SIGKILL)),
     )
     .map(drop)
 }

@@ -3,33 +3,20 @@
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use baxos_e2e::{LocalCluster, eventually};
+use baxos_e2e::{LocalCluster, eventually, http_get};
 use baxos_proto::etcd::{PutRequest, kv_client::KvClient};
 use futures::{StreamExt, stream::FuturesUnordered};
 use nix::sys::signal::Signal;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tonic::Code;
 
 use crate::{assert_says, fill};
-
-async fn get(address: &str, path: &str) -> Result<String> {
-    let (mut socket, mut answer) = (
-        tokio::net::TcpStream::connect(address).await?,
-        String::new(),
-    );
-    socket
-        .write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes())
-        .await?;
-    socket.read_to_string(&mut answer).await?;
-    Ok(answer)
-}
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs real programs: run `make test`"]
 async fn without_a_majority_a_member_is_alive_but_not_ready_and_says_why_requests_fail()
 -> Result<()> {
     let mut cluster = LocalCluster::start(3, "").await?;
-    assert_says(&get(&cluster.client(0), "/readyz").await?, "200 OK");
+    assert_says(&http_get(&cluster.client(0), "/readyz").await?, "200 OK");
     cluster.kill(1).await?;
     cluster.kill(2).await?;
 
@@ -43,43 +30,26 @@ async fn without_a_majority_a_member_is_alive_but_not_ready_and_says_why_request
     let puts: FuturesUnordered<_> = (0..100)
         .map(|_| async { client.clone().put(put.clone()).await.unwrap_err() })
         .collect();
-    let errors: Vec<_> = puts
-        .map(|status| (status.code(), status.message().to_owned()))
-        .collect()
-        .await;
-    assert_eq!(
-        errors[0],
-        (
-            Code::ResourceExhausted,
-            "etcdserver: too many requests".to_owned()
-        )
-    );
-    assert!(
-        errors.contains(&(
-            Code::Unavailable,
-            "etcdserver: request timed out".to_owned()
-        )),
-        "{errors:?}"
-    );
+    let errors: Vec<_> = puts.collect().await;
+    assert_eq!(errors[0].code(), Code::ResourceExhausted);
+    assert_eq!(errors[0].message(), "etcdserver: too many requests");
+    let timed_out = errors.iter().any(|error| {
+        error.code() == Code::Unavailable && error.message() == "etcdserver: request timed out"
+    });
+    assert!(timed_out, "{errors:?}");
 
+    let metrics = cluster.metrics(0);
     eventually("m0 to turn unready", async || {
-        ensure!(
-            get(&cluster.metrics(0), "/readyz")
-                .await?
-                .contains("cannot reach a majority")
-        );
+        let readiness = http_get(&metrics, "/readyz").await?;
+        ensure!(readiness.contains("cannot reach a majority"));
         Ok(())
     })
     .await?;
-    assert_says(&get(&cluster.metrics(0), "/livez").await?, "200 OK");
-    assert_says(
-        &get(&cluster.metrics(0), "/metrics").await?,
-        "baxos_has_majority 0",
-    );
-    assert_eq!(
-        client.clone().put(put.clone()).await.unwrap_err().message(),
-        "etcdserver: no leader"
-    );
+    assert_says(&http_get(&metrics, "/livez").await?, "200 OK");
+    let page = http_get(&metrics, "/metrics").await?;
+    assert_says(&page, "baxos_has_majority 0");
+    let refusal = client.clone().put(put.clone()).await.unwrap_err();
+    assert_eq!(refusal.message(), "etcdserver: no leader");
 
     cluster.start_member(1, |replica| replica)?;
     eventually("service to resume", async || {
@@ -96,20 +66,20 @@ async fn memory_and_disk_stay_flat_over_ten_times_the_writes_even_with_a_stopped
     const FLAGS: &str = "--keep-revisions 100 --snapshot-after-bytes 1000000";
     let mut cluster = LocalCluster::start(3, FLAGS).await?;
     cluster.process(2).signal(Signal::SIGSTOP)?;
+
     let mut seen = Vec::new();
     for writes in [3000, 27_000] {
         fill(&cluster.client(0), writes, 100, 8 << 10).await?;
-        let settled = eventually(
-            "the disk to shrink to the live data and a short log",
-            async || {
-                // A little more, since only a growing log is trimmed.
-                fill(&cluster.client(0), 50, 100, 8 << 10).await?;
-                let status = cluster.status(1).await?;
-                ensure!(status.disk_bytes < 8 << 20, "{} bytes", status.disk_bytes);
-                Ok(status)
-            },
-        );
-        let settled = settled.await?;
+        let what = "the disk to shrink to the live data and a short log";
+        let settled = eventually(what, async || {
+            // A little more, since only a growing log is trimmed.
+            fill(&cluster.client(0), 50, 100, 8 << 10).await?;
+            let status = cluster.status(1).await?;
+            ensure!(status.disk_bytes < 8 << 20, "{} bytes", status.disk_bytes);
+            Ok(status)
+        })
+        .await?;
+
         cluster.kill(1).await?;
         let began = Instant::now();
         cluster.start_member(1, |replica| replica.words(FLAGS))?;
@@ -126,18 +96,17 @@ async fn memory_and_disk_stay_flat_over_ten_times_the_writes_even_with_a_stopped
         );
         seen.push(settled.memory_bytes);
     }
+
     // 210 MiB more have passed through it.
-    eventually(
-        "the memory of the member that took them to fall back",
-        async || {
-            fill(&cluster.client(0), 50, 100, 8 << 10).await?;
-            let memory_bytes = cluster.status(0).await?.memory_bytes;
-            ensure!(
-                memory_bytes < seen[0] * 3 / 2,
-                "{memory_bytes} bytes, against {seen:?}"
-            );
-            Ok(())
-        },
-    )
+    let what = "the memory of the member that took them to fall back";
+    eventually(what, async || {
+        fill(&cluster.client(0), 50, 100, 8 << 10).await?;
+        let memory_bytes = cluster.status(0).await?.memory_bytes;
+        ensure!(
+            memory_bytes < seen[0] * 3 / 2,
+            "{memory_bytes} bytes, against {seen:?}"
+        );
+        Ok(())
+    })
     .await
 }

@@ -19,6 +19,10 @@ use baxos_e2e::{Cmd, LocalCluster, baxos, eventually};
 use baxos_proto::etcd::{PutRequest, kv_client::KvClient};
 use futures::{StreamExt, TryStreamExt, stream};
 
+/// Limits on the puts that [`fill`] has in flight, well below those at which a replica refuses requests.
+const MAX_BYTES_IN_FLIGHT: usize = 4 << 20;
+const MAX_PUTS_IN_FLIGHT: usize = 200;
+
 /// An admin command, sent to one member.
 fn admin(cluster: &LocalCluster, index: usize, words: &str) -> Cmd {
     baxos(words).arg("--endpoints").arg(cluster.peer(index))
@@ -26,55 +30,38 @@ fn admin(cluster: &LocalCluster, index: usize, words: &str) -> Cmd {
 
 /// Waits until every member is ready and holds the same state.
 async fn converge(peer: &str) -> Result<()> {
-    eventually("equal states", async || {
-        baxos("status --compare --endpoints")
-            .arg(peer)
-            .await
-            .map(drop)
-    })
-    .await
+    let compare = async || baxos("status --compare --endpoints").arg(peer).await;
+    eventually("equal states", compare).await.map(drop)
 }
 
 /// Writes `count` values of `bytes` each, round a set of `keys`.
 async fn fill(endpoint: &str, count: usize, keys: usize, bytes: usize) -> Result<()> {
     let client = KvClient::new(baxos_proto::channel(endpoint, None)?);
     let puts = stream::iter(0..count).map(|index| {
-        let (key, value) = (
-            format!("fill/{}", index % keys).into(),
-            vec![index as u8; bytes].into(),
-        );
+        let request = PutRequest {
+            key: format!("fill/{}", index % keys).into(),
+            value: vec![index as u8; bytes].into(),
+            ..PutRequest::default()
+        };
         let mut client = client.clone();
-        async move {
-            client
-                .put(PutRequest {
-                    key,
-                    value,
-                    ..PutRequest::default()
-                })
-                .await
-                .map(drop)
-        }
+        async move { client.put(request).await.map(drop) }
     });
-    Ok(puts
-        .buffer_unordered(((4 << 20) / bytes).min(200))
-        .try_collect()
-        .await?)
+
+    let in_flight = (MAX_BYTES_IN_FLIGHT / bytes).min(MAX_PUTS_IN_FLIGHT);
+    Ok(puts.buffer_unordered(in_flight).try_collect().await?)
 }
 
 /// Makes a blank replica a voter, by way of the member `via`.
 async fn join(cluster: &LocalCluster, index: usize, via: usize) -> Result<()> {
-    admin(
-        cluster,
-        via,
-        &format!("member add m{index}={}", cluster.peer(index)),
-    )
-    .await?;
+    let add = format!("member add m{index}={}", cluster.peer(index));
+    admin(cluster, via, &add).await?;
+
+    let promote = format!("member promote m{index}");
     eventually("the promotion", async || {
-        admin(cluster, via, &format!("member promote m{index}"))
-            .await
-            .map(drop)
+        admin(cluster, via, &promote).await
     })
-    .await
+    .await?;
+    Ok(())
 }
 
 #[track_caller]

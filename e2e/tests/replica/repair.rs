@@ -11,25 +11,17 @@ use crate::{admin, assert_says, converge, fill};
 const FOUND_WITHIN: Duration = Duration::from_secs(30);
 
 async fn await_repair(cluster: &mut LocalCluster, index: usize) -> Result<()> {
-    eventually_within(
-        FOUND_WITHIN,
-        &format!("m{index} to repair its file"),
-        async || {
-            let log = cluster.process(index).log();
-            let after_finding = log
-                .split_once("found a damaged file")
-                .map_or("", |(_, rest)| rest);
-            ensure!(
-                after_finding.contains("rewrote a damaged file"),
-                "it has not said so"
-            );
-            ensure!(
-                cluster.metric(index, "baxos_files_repaired_total").await? == 1.0,
-                "it has not counted one repair"
-            );
-            Ok(())
-        },
-    )
+    let what = format!("m{index} to repair its file");
+    eventually_within(FOUND_WITHIN, &what, async || {
+        let log = cluster.process(index).log();
+        let (_, after_finding) = log.split_once("found a damaged file").unwrap_or_default();
+        let has_rewritten = after_finding.contains("rewrote a damaged file");
+        ensure!(has_rewritten, "it has not said so");
+
+        let repairs = cluster.metric(index, "baxos_files_repaired_total").await?;
+        ensure!(repairs == 1.0, "it has not counted one repair");
+        Ok(())
+    })
     .await
 }
 
@@ -52,7 +44,7 @@ async fn damage_that_nobody_reads_is_repaired_before_the_next_start() -> Result<
     for index in 0..3 {
         cluster.kill(index).await?;
     }
-    (0..2).try_for_each(|index| cluster.start_member(index, |replica| replica))?;
+    cluster.start_members(0..2, "")?;
     written.verify(&cluster.client(1)).await
 }
 

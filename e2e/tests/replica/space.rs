@@ -9,6 +9,7 @@ use baxos_proto::etcd::{PutRequest, kv_client::KvClient};
 use crate::{assert_says, converge};
 
 const VOLUME_MIB: u64 = 72;
+const VOLUME_BYTES: usize = (VOLUME_MIB as usize) << 20;
 const VALUE_BYTES: usize = 192 << 10;
 
 async fn put(endpoint: &str, number: usize) -> Result<()> {
@@ -31,7 +32,7 @@ async fn fill_up(endpoint: &str) -> Result<usize> {
     let mut taken_at = Instant::now();
     loop {
         ensure!(
-            taken * VALUE_BYTES < (VOLUME_MIB as usize) << 20,
+            taken * VALUE_BYTES < VOLUME_BYTES,
             "the cluster took more than a volume holds"
         );
         let Err(refusal) = put(endpoint, taken).await else {
@@ -49,19 +50,16 @@ async fn fill_up(endpoint: &str) -> Result<usize> {
 
 /// Waits until every member names these, and no others, as low on space.
 async fn expect_low_on_space(cluster: &LocalCluster, ids: &[u64]) -> Result<()> {
-    eventually_within(
-        Duration::from_secs(30),
-        &format!("the alarm to name {ids:?}"),
-        async || {
-            for index in 0..3 {
-                let low = cluster.status(index).await?.low_on_space;
-                ensure!(low == ids, "m{index} names {low:?}");
-            }
-            let alarm = cluster.metric(1, "baxos_space_alarm").await?;
-            ensure!((alarm == 1.0) != ids.is_empty(), "the metric is {alarm}");
-            Ok(())
-        },
-    )
+    let what = format!("the alarm to name {ids:?}");
+    eventually_within(Duration::from_secs(30), &what, async || {
+        for index in 0..3 {
+            let low = cluster.status(index).await?.low_on_space;
+            ensure!(low == ids, "m{index} names {low:?}");
+        }
+        let alarm = cluster.metric(1, "baxos_space_alarm").await?;
+        ensure!((alarm == 1.0) != ids.is_empty(), "the metric is {alarm}");
+        Ok(())
+    })
     .await
 }
 
@@ -70,14 +68,14 @@ async fn expect_low_on_space(cluster: &LocalCluster, ids: &[u64]) -> Result<()> 
 async fn one_small_volume_refuses_growth_in_time_and_deleting_is_the_whole_repair() -> Result<()> {
     let mut cluster = LocalCluster::new(3)?;
     let _volume = Volume::mount(cluster.data_dir(1), VOLUME_MIB).await?;
-    (0..3).try_for_each(|index| cluster.start_member(index, |replica| replica))?;
+    cluster.start_members(0..3, "")?;
     cluster.wait_ready().await?;
     let small = cluster.status(1).await?.member_id;
     let roomy = cluster.client(0);
 
     let taken = fill_up(&roomy).await?;
     ensure!(
-        taken * VALUE_BYTES > (VOLUME_MIB as usize) << 17,
+        taken * VALUE_BYTES > VOLUME_BYTES / 8,
         "only {taken} values fit, under an eighth of the volume"
     );
     expect_low_on_space(&cluster, &[small]).await?;
@@ -88,13 +86,8 @@ async fn one_small_volume_refuses_growth_in_time_and_deleting_is_the_whole_repai
     cluster.start_member(1, |replica| replica)?;
     cluster.wait_ready().await?;
     let endpoint = cluster.client(1);
-    assert_eq!(
-        etcdctl(&endpoint, "get bulk/ --prefix --keys-only")
-            .await?
-            .split_whitespace()
-            .count(),
-        taken
-    );
+    let keys = etcdctl(&endpoint, "get bulk/ --prefix --keys-only").await?;
+    assert_eq!(keys.split_whitespace().count(), taken);
 
     let deleted = etcdctl(&endpoint, "del bulk/ --prefix --write-out json")
         .json()

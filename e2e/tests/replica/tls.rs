@@ -5,75 +5,64 @@ use std::{fs, path::Path};
 use anyhow::Result;
 use baxos_e2e::{Cmd, LocalCluster, baxos, etcdctl, eventually, issue};
 
-use crate::assert_says;
-
 const HOSTS: &[&str] = &["127.0.0.1"];
+/// What [`issue`] writes, and the flags that take those files in the same order.
+const FILES: [&str; 3] = ["ca", "cert", "key"];
+const PEER_FLAGS: [&str; 3] = ["--peer-ca", "--peer-cert", "--peer-key"];
+const CLIENT_FLAGS: [&str; 3] = ["--client-ca", "--client-cert", "--client-key"];
+const ADMIN_FLAGS: [&str; 3] = ["--ca", "--cert", "--key"];
+const ETCDCTL_FLAGS: [&str; 3] = ["--cacert", "--cert", "--key"];
 
-fn with(command: Cmd, flags: [&str; 3], directory: &Path) -> Cmd {
-    flags
-        .into_iter()
-        .zip(["ca", "cert", "key"])
-        .fold(command, |command, (flag, file)| {
-            command.arg(flag).arg(directory.join(file))
-        })
+fn with_files(mut command: Cmd, flags: [&str; 3], directory: &Path) -> Cmd {
+    for (flag, file) in flags.into_iter().zip(FILES) {
+        command = command.arg(flag).arg(directory.join(file));
+    }
+    command
 }
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs real programs: run `make test`"]
 async fn only_holders_of_a_certificate_get_in_and_new_ones_take_over_without_a_restart()
 -> Result<()> {
-    let (mut cluster, scratch) = (LocalCluster::new(3)?, tempfile::tempdir()?);
+    let mut cluster = LocalCluster::new(3)?;
+    let scratch = tempfile::tempdir()?;
     let [peers, clients, old_peers] =
         ["peers", "clients", "old-peers"].map(|name| scratch.path().join(name));
     issue(&peers, "peers", HOSTS)?;
     issue(&clients, "clients", HOSTS)?;
     let secure = |replica| {
-        let replica = with(replica, ["--peer-ca", "--peer-cert", "--peer-key"], &peers);
-        with(
-            replica,
-            ["--client-ca", "--client-cert", "--client-key"],
-            &clients,
-        )
+        let replica = with_files(replica, PEER_FLAGS, &peers);
+        with_files(replica, CLIENT_FLAGS, &clients)
     };
-    (0..3).try_for_each(|index| cluster.start_member(index, secure))?;
-    let (peer, client) = (cluster.peer(0), format!("https://{}", cluster.client(0)));
-    let status = |as_who: &Path| {
-        with(
-            baxos("status --compare --endpoints").arg(&peer),
-            ["--ca", "--cert", "--key"],
-            as_who,
-        )
+    for index in 0..3 {
+        cluster.start_member(index, secure)?;
+    }
+
+    let peer = cluster.peer(0);
+    let client = format!("https://{}", cluster.client(0));
+    let status = |caller: &Path| {
+        let command = baxos("status --compare --endpoints").arg(&peer);
+        with_files(command, ADMIN_FLAGS, caller)
     };
-    let put = |as_who: &Path| {
-        with(
-            etcdctl(&client, "put a b"),
-            ["--cacert", "--cert", "--key"],
-            as_who,
-        )
-    };
+    let put = |caller: &Path| with_files(etcdctl(&client, "put a b"), ETCDCTL_FLAGS, caller);
     eventually("the cluster", async || status(&peers).await).await?;
     put(&clients).await?;
 
-    assert_says(
-        &baxos("status --endpoints").arg(&peer).refusal().await?,
-        "needs --ca, --cert and --key",
-    );
+    baxos("status --endpoints")
+        .arg(&peer)
+        .fails_with("needs --ca, --cert and --key")
+        .await?;
     let trusting_but_foreign = baxos("status --endpoints")
         .arg(&peer)
         .arg("--ca")
-        .arg(peers.join("ca"));
-    trusting_but_foreign
+        .arg(peers.join("ca"))
         .arg("--cert")
         .arg(clients.join("cert"))
         .arg("--key")
-        .arg(clients.join("key"))
-        .refusal()
-        .await?;
-    let anonymous = etcdctl(
-        &client,
-        "put a b --dial-timeout 2s --command-timeout 2s --cacert",
-    )
-    .arg(clients.join("ca"));
+        .arg(clients.join("key"));
+    trusting_but_foreign.refusal().await?;
+    let quick_put = "put a b --dial-timeout 2s --command-timeout 2s --cacert";
+    let anonymous = etcdctl(&client, quick_put).arg(clients.join("ca"));
     anonymous.refusal().await?;
 
     fs::write(peers.join("key.good"), fs::read(peers.join("key"))?)?;
@@ -83,9 +72,9 @@ async fn only_holders_of_a_certificate_get_in_and_new_ones_take_over_without_a_r
     status(&peers).await?;
 
     fs::create_dir(&old_peers)?;
-    ["ca", "cert", "key"]
-        .into_iter()
-        .try_for_each(|file| fs::copy(peers.join(file), old_peers.join(file)).map(drop))?;
+    for file in FILES {
+        fs::copy(peers.join(file), old_peers.join(file))?;
+    }
     issue(&peers, "new peers", HOSTS)?;
     issue(&clients, "new clients", HOSTS)?;
     cluster.kill(2).await?;
@@ -99,24 +88,20 @@ async fn only_holders_of_a_certificate_get_in_and_new_ones_take_over_without_a_r
 #[ignore = "needs real programs: run `make test`"]
 async fn a_wrong_certificate_or_file_is_explained_and_a_byte_order_mark_does_no_harm() -> Result<()>
 {
-    let (mut cluster, scratch) = (LocalCluster::new(1)?, tempfile::tempdir()?);
+    let mut cluster = LocalCluster::new(1)?;
+    let scratch = tempfile::tempdir()?;
     let [ours, theirs] = ["ours", "theirs"].map(|name| scratch.path().join(name));
     issue(&ours, "ours", HOSTS)?;
     issue(&theirs, "theirs", HOSTS)?;
     fs::write(scratch.path().join("empty"), "")?;
-    for file in ["ca", "cert", "key"].map(|name| ours.join(name)) {
-        fs::write(
-            &file,
-            format!(
-                "\u{feff}{}",
-                fs::read_to_string(&file)?.replace('\n', "\r\n")
-            ),
-        )?;
+    for file in FILES.map(|name| ours.join(name)) {
+        let as_on_windows = fs::read_to_string(&file)?.replace('\n', "\r\n");
+        fs::write(&file, format!("\u{feff}{as_on_windows}"))?;
     }
-    cluster.start_member(0, |replica| {
-        with(replica, ["--peer-ca", "--peer-cert", "--peer-key"], &ours)
-    })?;
-    let (peer, plain) = (cluster.peer(0), cluster.client(0));
+    cluster.start_member(0, |replica| with_files(replica, PEER_FLAGS, &ours))?;
+
+    let peer = cluster.peer(0);
+    let plain = cluster.client(0);
     let run = |words: String| baxos(&words).dir(&scratch);
     let status = |ca, cert, key| {
         run(format!(
@@ -157,7 +142,7 @@ async fn a_wrong_certificate_or_file_is_explained_and_a_byte_order_mark_does_no_
         ),
         (run(format!("bench --endpoints {peer}")), "TLS"),
     ] {
-        assert_says(&command.refusal().await?, cause);
+        command.fails_with(cause).await?;
     }
     Ok(())
 }

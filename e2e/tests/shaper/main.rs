@@ -19,6 +19,7 @@ use wire::{OTHER, PEER, PEER_V6, POD, Wire, expect_round_trip, ping};
 const MILLISECOND: Duration = Duration::from_millis(1);
 const SECOND: Duration = Duration::from_secs(1);
 
+/// A delay of the emulated network, which has no end.
 fn wan(address: &str, millis: u64) -> Rule {
     Rule {
         address: address.to_owned(),
@@ -27,6 +28,7 @@ fn wan(address: &str, millis: u64) -> Rule {
     }
 }
 
+/// An attack that delays packets to [`PEER`] by `millis`, for so many `seconds`.
 fn fault(attack: &str, millis: u64, seconds: u64) -> Rule {
     Rule {
         attack: attack.to_owned(),
@@ -35,6 +37,7 @@ fn fault(attack: &str, millis: u64, seconds: u64) -> Rule {
     }
 }
 
+/// An attack that drops all packets to [`PEER`].
 fn cut(seconds: u64) -> Rule {
     Rule {
         loss: 1.0,
@@ -50,6 +53,7 @@ async fn each_address_gets_its_own_delay_and_others_get_none() -> Result<()> {
     expect_round_trip(PEER, 100).await?;
     expect_round_trip(PEER_V6, 20).await?;
     expect_round_trip(OTHER, 0).await?;
+
     // The peer has moved, and its old address goes to a stranger.
     wire.apply(&[wan(OTHER, 100)]).await?;
     expect_round_trip(OTHER, 100).await?;
@@ -61,11 +65,9 @@ async fn each_address_gets_its_own_delay_and_others_get_none() -> Result<()> {
 async fn two_attacks_add_to_the_wan_and_end_in_either_order() -> Result<()> {
     let wire = Wire::new()?;
     let _shaper = wire.start(&[]).await?;
-    let (base, first, second) = (
-        wan(PEER, 30),
-        fault("first", 50, 600),
-        fault("second", 120, 600),
-    );
+    let base = wan(PEER, 30);
+    let first = fault("first", 50, 600);
+    let second = fault("second", 120, 600);
     for (survivor, left) in [(&first, 80), (&second, 150)] {
         wire.apply(&[base.clone(), first.clone(), second.clone()])
             .await?;
@@ -81,21 +83,20 @@ async fn two_attacks_add_to_the_wan_and_end_in_either_order() -> Result<()> {
 #[ignore = "needs root: run `make test`"]
 async fn jitter_spreads_the_delay_and_loss_drops_its_share() -> Result<()> {
     let wire = Wire::new()?;
-    let _shaper = wire
-        .start(&[Rule {
-            jitter_micros: 50_000,
-            loss: 0.3,
-            ..fault("noise", 100, 600)
-        }])
-        .await?;
+    let noise = Rule {
+        jitter_micros: 50_000,
+        loss: 0.3,
+        ..fault("noise", 100, 600)
+    };
+    let _shaper = wire.start(&[noise]).await?;
+
     let round_trips = ping(PEER, 1000, MILLISECOND, SECOND)?;
+    let count = round_trips.len();
     // Six standard deviations.
-    ensure!(
-        (613..=787).contains(&round_trips.len()),
-        "{} of 1000 came back",
-        round_trips.len()
-    );
-    let (low, high) = (round_trips[0], round_trips[round_trips.len() * 9 / 10]);
+    ensure!((613..=787).contains(&count), "{count} of 1000 came back");
+
+    let low = round_trips[0];
+    let high = round_trips[count * 9 / 10];
     ensure!(
         (49..100).contains(&low.as_millis()) && high.as_millis() > 125,
         "from {low:?} to {high:?}"
@@ -111,16 +112,14 @@ async fn half_a_second_of_ten_thousand_packets_a_second_loses_none() -> Result<(
     // Resolves the neighbour, whose own queue is short.
     expect_round_trip(PEER, 0).await?;
     wire.apply(&[fault("slow", 500, 600)]).await?;
+
     let round_trips = ping(PEER, 10_000, Duration::from_micros(100), 10 * SECOND)?;
+    let count = round_trips.len();
+    ensure!(count == 10_000, "{count} of 10000 came back");
+    let fastest = round_trips[0];
     ensure!(
-        round_trips.len() == 10_000,
-        "{} of 10000 came back",
-        round_trips.len()
-    );
-    ensure!(
-        round_trips[0] >= 499 * MILLISECOND,
-        "one came back after {:?}",
-        round_trips[0]
+        fastest >= 499 * MILLISECOND,
+        "one came back after {fastest:?}"
     );
     Ok(())
 }
@@ -131,16 +130,14 @@ async fn offloaded_tcp_segments_arrive_intact() -> Result<()> {
     let wire = Wire::new()?;
     let _shaper = wire.start(&[wan(PEER, 20)]).await?;
     let listener = TcpListener::bind((PEER, 0))?;
-    let mut sender = wire.in_pod(|| {
-        Ok(TcpStream::connect_timeout(
-            &listener.local_addr()?,
-            30 * SECOND,
-        )?)
-    })?;
-    let sent = Vec::from_iter(0..251).repeat(16 << 10);
-    let (mut receiver, mut received) = (listener.accept()?.0, Vec::new());
+    let address = listener.local_addr()?;
+    let mut sender = wire.in_pod(|| Ok(TcpStream::connect_timeout(&address, 30 * SECOND)?))?;
+    let (mut receiver, _) = listener.accept()?;
     receiver.set_read_timeout(Some(30 * SECOND))?;
     sender.set_write_timeout(Some(30 * SECOND))?;
+
+    let sent = Vec::from_iter(0..251).repeat(16 << 10);
+    let mut received = Vec::new();
     thread::scope(|scope| {
         let sent = &sent;
         scope.spawn(move || sender.write_all(sent));
@@ -160,11 +157,10 @@ async fn offloaded_tcp_segments_arrive_intact() -> Result<()> {
 async fn a_cut_spares_the_control_path_and_ends_unattended() -> Result<()> {
     let wire = Wire::new()?;
     let _shaper = wire.start(&[wan(PEER, 10), cut(600)]).await?;
-    ensure!(
-        ping(PEER, 20, MILLISECOND, SECOND / 2)?.is_empty(),
-        "the cut let a packet through"
-    );
+    let round_trips = ping(PEER, 20, MILLISECOND, SECOND / 2)?;
+    ensure!(round_trips.is_empty(), "the cut let a packet through");
     expect_round_trip(OTHER, 0).await?;
+
     let began = Instant::now();
     wire.apply(&[wan(PEER, 10), cut(1)]).await?;
     expect_round_trip(PEER, 10).await?;
@@ -176,9 +172,8 @@ async fn a_cut_spares_the_control_path_and_ends_unattended() -> Result<()> {
 #[ignore = "needs root: run `make test`"]
 async fn a_killed_shaper_resumes_what_is_left_and_a_stopped_one_leaves_nothing() -> Result<()> {
     let wire = Wire::new()?;
-    let mut shaper = wire
-        .start(&[wan(PEER, 10), fault("long", 50, 600), cut(1)])
-        .await?;
+    let rules = [wan(PEER, 10), fault("long", 50, 600), cut(1)];
+    let mut shaper = wire.start(&rules).await?;
     shaper.kill().await?;
     let mut shaper = wire.in_pod(|| wire.spawn_shaper(POD))?;
     expect_round_trip(PEER, 60).await?;
@@ -187,16 +182,11 @@ async fn a_killed_shaper_resumes_what_is_left_and_a_stopped_one_leaves_nothing()
     ensure!(shaper.wait().await?.success());
     expect_round_trip(PEER, 0).await?;
     for query in ["qdisc show", "filter show dev eth0 egress"] {
-        let shown = String::from_utf8(
-            wire.in_pod(|| Ok(Command::new("tc").args(query.split(' ')).output()?))?
-                .stdout,
-        )?;
-        ensure!(
-            ["htb", "baxos", "u32"]
-                .iter()
-                .all(|ours| !shown.contains(ours)),
-            "left behind: {shown}"
-        );
+        let output = wire.in_pod(|| Ok(Command::new("tc").args(query.split(' ')).output()?))?;
+        let shown = String::from_utf8(output.stdout)?;
+        for ours in ["htb", "baxos", "u32"] {
+            ensure!(!shown.contains(ours), "left behind: {shown}");
+        }
     }
     Ok(())
 }

@@ -29,6 +29,10 @@ pub(crate) const PEER: &str = "192.0.2.2";
 pub(crate) const OTHER: &str = "192.0.2.3";
 pub(crate) const PEER_V6: &str = "2001:db8::2";
 const ECHO_PORT: u16 = 7;
+/// Holds every packet of the longest ping, so that only the shaper can lose one.
+const RECEIVE_BUFFER_BYTES: usize = 32 << 20;
+/// How many packets [`expect_round_trip`] takes its median from.
+const SAMPLES: usize = 9;
 
 /// Moves the calling thread into the world's namespace, so tests must use a runtime of one thread.
 pub(crate) struct Wire {
@@ -49,24 +53,36 @@ fn ip(commands: &str) -> Result<()> {
         .stdin(Stdio::piped())
         .spawn()
         .context("no iproute2")?;
-    child
-        .stdin
-        .take()
-        .expect("it is piped")
-        .write_all(commands.as_bytes())?;
+    let mut input = child.stdin.take().expect("it is piped");
+    input.write_all(commands.as_bytes())?;
+    drop(input);
+
     ensure!(child.wait()?.success(), "ip failed: {commands}");
     Ok(())
 }
 
 fn roomy_socket(address: &str, port: u16) -> Result<UdpSocket> {
     let socket = UdpSocket::bind((address, port))?;
-    setsockopt(&socket, RcvBufForce, &(32 << 20))?;
+    setsockopt(&socket, RcvBufForce, &RECEIVE_BUFFER_BYTES)?;
     Ok(socket)
+}
+
+/// Sends each UDP packet back, on a thread that lasts as long as the process.
+fn start_echo(address: &str) -> Result<()> {
+    let socket = roomy_socket(address, ECHO_PORT)?;
+    thread::spawn(move || {
+        let mut buffer = [0; 64];
+        while let Ok((length, from)) = socket.recv_from(&mut buffer) {
+            socket.send_to(&buffer[..length], from).ok();
+        }
+    });
+    Ok(())
 }
 
 impl Wire {
     pub(crate) fn new() -> Result<Self> {
-        let (pod, world) = (new_namespace()?, new_namespace()?);
+        let pod = new_namespace()?;
+        let world = new_namespace()?;
         let files = TempDir::new()?;
         let credentials = issue(files.path(), "authority", &[POD, PEER])?;
         let wire = Self {
@@ -75,24 +91,24 @@ impl Wire {
             files,
             credentials,
         };
+
+        let pod_namespace = format!("/proc/{}/fd/{}", process::id(), wire.pod.as_raw_fd());
         ip(&format!(
-            "link add eth0 up type veth peer name eth0 netns /proc/{}/fd/{}\nlink set lo up
-            address add 192.0.2.9/24 dev eth0\naddress add {PEER}/24 dev eth0\naddress add {OTHER}/24 dev eth0
-            address add {PEER_V6}/64 dev eth0 nodad\n",
-            process::id(),
-            wire.pod.as_raw_fd()
+            "link add eth0 up type veth peer name eth0 netns {pod_namespace}\n\
+             link set lo up\n\
+             address add 192.0.2.9/24 dev eth0\n\
+             address add {PEER}/24 dev eth0\n\
+             address add {OTHER}/24 dev eth0\n\
+             address add {PEER_V6}/64 dev eth0 nodad\n"
         ))?;
         wire.in_pod(|| {
-            ip(&format!("link set eth0 up\naddress add {POD}/24 dev eth0\naddress add {POD_V6}/64 dev eth0 nodad\n"))?;
-            for address in [POD, POD_V6] {
-                let (socket, mut buffer) = (roomy_socket(address, ECHO_PORT)?, [0; 64]);
-                thread::spawn(move || {
-                    while let Ok((length, from)) = socket.recv_from(&mut buffer) {
-                        socket.send_to(&buffer[..length], from).ok();
-                    }
-                });
-            }
-            Ok(())
+            ip(&format!(
+                "link set eth0 up\n\
+                 address add {POD}/24 dev eth0\n\
+                 address add {POD_V6}/64 dev eth0 nodad\n"
+            ))?;
+            start_echo(POD)?;
+            start_echo(POD_V6)
         })?;
         Ok(wire)
     }
@@ -128,48 +144,47 @@ impl Wire {
         Ok(shaper)
     }
 
+    /// Gives the pod's shaper a new plan.
     pub(crate) async fn apply(&self, rules: &[Rule]) -> Result<Report> {
-        send(
-            POD,
-            Some(&self.credentials),
-            Plan {
-                rules: rules.to_vec(),
-                hold_micros: 0,
-            },
-        )
-        .await
+        send(POD, Some(&self.credentials), plan(rules)).await
+    }
+}
+
+/// A plan that does not hold the replica back.
+pub(crate) fn plan(rules: &[Rule]) -> Plan {
+    Plan {
+        rules: rules.to_vec(),
+        hold_micros: 0,
     }
 }
 
 pub(crate) async fn send(shaper: &str, credentials: Option<&Pem>, plan: Plan) -> Result<Report> {
-    let channel = channel(
-        &format!("{shaper}:{SHAPER_PORT}"),
-        credentials.map(Pem::client).transpose()?,
-    )?;
+    let tls = credentials.map(Pem::client).transpose()?;
+    let channel = channel(&format!("{shaper}:{SHAPER_PORT}"), tls)?;
     Ok(ShaperClient::new(channel).apply(plan).await?.into_inner())
 }
 
 /// Sends `count` packets from `source` to the pod, one each `gap`. Gives the round trips of those that came back
-/// before `patience` had passed in silence, shortest first.
+/// before `timeout` had passed in silence, shortest first.
 pub(crate) fn ping(
     source: &str,
     count: u32,
     gap: Duration,
-    patience: Duration,
+    timeout: Duration,
 ) -> Result<Vec<Duration>> {
     let socket = roomy_socket(source, 0)?;
     let pod: IpAddr = if source.contains(':') { POD_V6 } else { POD }.parse()?;
     socket.connect(SocketAddr::new(pod, ECHO_PORT))?;
-    socket.set_read_timeout(Some(patience))?;
+    socket.set_read_timeout(Some(timeout))?;
+
     let start = Instant::now();
     let mut round_trips = Vec::new();
     thread::scope(|scope| {
         scope.spawn(|| {
             for index in 0..count {
                 thread::sleep((gap * index).saturating_sub(start.elapsed()));
-                socket
-                    .send(&(start.elapsed().as_nanos() as u64).to_le_bytes())
-                    .ok();
+                let sent_nanos = start.elapsed().as_nanos() as u64;
+                socket.send(&sent_nanos.to_le_bytes()).ok();
             }
         });
         let mut sent = [0; 8];
@@ -185,26 +200,23 @@ pub(crate) fn ping(
 /// a busy machine adds delays of its own.
 pub(crate) async fn expect_round_trip(source: &str, millis: u64) -> Result<()> {
     let asked = Duration::from_millis(millis);
-    eventually_within(
-        Duration::from_secs(60),
-        &format!("a round trip of {asked:?} from {source}"),
-        async || {
-            let round_trips = ping(
-                source,
-                9,
-                Duration::from_millis(5),
-                asked + Duration::from_secs(1),
-            )?;
-            ensure!(
-                round_trips.len() == 9,
-                "only {} of 9 packets came back",
-                round_trips.len()
-            );
-            let (median, tolerance) = (round_trips[4], (asked / 20).max(Duration::from_millis(2)));
-            ensure!(median.abs_diff(asked) <= tolerance, "it is {median:?}");
-            println!("asked for {asked:?} from {source}, measured {median:?}");
-            Ok(())
-        },
-    )
+    let tolerance = (asked / 20).max(Duration::from_millis(2));
+    let gap = Duration::from_millis(5);
+    let timeout = asked + Duration::from_secs(1);
+
+    let what = format!("a round trip of {asked:?} from {source}");
+    eventually_within(Duration::from_secs(60), &what, async || {
+        let round_trips = ping(source, SAMPLES as u32, gap, timeout)?;
+        let count = round_trips.len();
+        ensure!(
+            count == SAMPLES,
+            "only {count} of {SAMPLES} packets came back"
+        );
+
+        let median = round_trips[SAMPLES / 2];
+        ensure!(median.abs_diff(asked) <= tolerance, "it is {median:?}");
+        println!("asked for {asked:?} from {source}, measured {median:?}");
+        Ok(())
+    })
     .await
 }

@@ -18,6 +18,7 @@ use tonic::{
     transport::{Server, server::TcpIncoming},
 };
 
+/// Keeps every span that it is sent.
 #[derive(Clone)]
 pub(crate) struct Collector {
     address: SocketAddr,
@@ -32,10 +33,8 @@ impl Collector {
             address: incoming.local_addr()?,
             spans: Arc::default(),
         };
-        tokio::spawn(
-            Server::builder()
-                .serve_with_incoming(TraceServiceServer::new(collector.clone()), incoming),
-        );
+        let service = TraceServiceServer::new(collector.clone());
+        tokio::spawn(Server::builder().serve_with_incoming(service, incoming));
         Ok(collector)
     }
 
@@ -54,15 +53,12 @@ impl TraceService for Collector {
         &self,
         request: Request<ExportTraceServiceRequest>,
     ) -> Result<Response<ExportTraceServiceResponse>, Status> {
-        let scopes = request
-            .into_inner()
-            .resource_spans
-            .into_iter()
-            .flat_map(|resource| resource.scope_spans);
-        self.spans
-            .lock()
-            .unwrap()
-            .extend(scopes.flat_map(|scope| scope.spans));
+        let mut spans = self.spans.lock().unwrap();
+        for resource in request.into_inner().resource_spans {
+            for scope in resource.scope_spans {
+                spans.extend(scope.spans);
+            }
+        }
         Ok(Response::new(ExportTraceServiceResponse::default()))
     }
 }

@@ -9,7 +9,9 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use baxos_e2e::{Namespace, Pod, Writer, chart, etcdctl, eventually, in_namespace, kubectl};
+use baxos_e2e::{
+    CLIENT_PORT, Namespace, Pod, Writer, chart, etcdctl, eventually, in_namespace, kubectl,
+};
 use baxos_proto::{
     channel,
     etcd::{PutRequest, kv_client::KvClient},
@@ -27,24 +29,22 @@ async fn traces_reach_a_receiver_and_every_query_of_the_chart_has_an_answer() ->
     in_namespace("telemetry", async |ns| {
         let collector = Collector::start(own_address().await?)?;
         let endpoint = collector.endpoint();
-        ns.install_operator(&format!(
-            "--set tracing.endpoint={endpoint},tracing.sampleRatio=1"
-        ))
-        .await?;
+        let flags = format!("--set tracing.endpoint={endpoint},tracing.sampleRatio=1");
+        ns.install_operator(&flags).await?;
         let tracing = json!({"endpoint": endpoint, "sampleRatio": 0});
         ns.apply_cluster("demo", json!({"replicas": 3, "tracing": tracing}))
             .await?;
         let pods = ns.wait_ready("demo").await?;
-        let writer = Writer::start(&[pods[0].address(2379)])?;
+        let writer = Writer::start(&[pods[0].address(CLIENT_PORT)])?;
         writer.wait_for_more(10).await?;
 
-        let (traces, metrics) =
-            tokio::join!(check_traces(&collector, &pods[0]), start_prometheus(ns));
+        let (traces, monitoring) =
+            tokio::join!(check_traces(&collector, &pods[0]), start_monitoring(ns));
         traces?;
-        let (prometheus, monitoring) = metrics?;
-        etcdctl(&pods[0].address(2379), "get anything").await?;
-        check_alerts(ns, &prometheus, &monitoring).await?;
-        check_dashboard(ns, &prometheus, &monitoring).await
+        let monitoring = monitoring?;
+        etcdctl(&pods[0].address(CLIENT_PORT), "get anything").await?;
+        check_alerts(ns, &monitoring).await?;
+        check_dashboard(ns, &monitoring).await
     })
     .await
 }
@@ -61,15 +61,14 @@ async fn check_traces(collector: &Collector, pod: &Pod) -> Result<()> {
     const TRACE: u128 = 0x0123_4567_89ab_cdef_0123_4567_89ab_cdef;
     const CALLER: u64 = 0x1122_3344_5566_7788;
     const STAGES: [&str; 3] = ["batch", "decide", "apply"];
+
     let mut put = tonic::Request::new(PutRequest {
         key: "traced".into(),
         ..PutRequest::default()
     });
-    put.metadata_mut().insert(
-        "traceparent",
-        format!("00-{TRACE:032x}-{CALLER:016x}-01").parse()?,
-    );
-    KvClient::new(channel(&pod.address(2379), None)?)
+    let parent = format!("00-{TRACE:032x}-{CALLER:016x}-01");
+    put.metadata_mut().insert("traceparent", parent.parse()?);
+    KvClient::new(channel(&pod.address(CLIENT_PORT), None)?)
         .put(put)
         .await?;
 
@@ -78,13 +77,12 @@ async fn check_traces(collector: &Collector, pod: &Pod) -> Result<()> {
             .spans()
             .into_iter()
             .partition(|span| span.trace_id == TRACE.to_be_bytes());
-        let [names, other_names] =
-            [&ours, &others].map(|spans| BTreeSet::from_iter(spans.iter().map(|s| &*s.name)));
-        ensure!(
-            ours.iter()
-                .any(|span| span.parent_span_id == CALLER.to_be_bytes()),
-            "none is the caller's child"
-        );
+        let names: BTreeSet<_> = ours.iter().map(|span| span.name.as_str()).collect();
+        let other_names: BTreeSet<_> = others.iter().map(|span| span.name.as_str()).collect();
+
+        let mut parents = ours.iter().map(|span| &span.parent_span_id);
+        let has_child = parents.any(|parent| *parent == CALLER.to_be_bytes());
+        ensure!(has_child, "none is the caller's child");
         ensure!(
             STAGES.iter().all(|stage| names.contains(stage)),
             "the request's trace has only {names:?}"
@@ -102,8 +100,14 @@ async fn check_traces(collector: &Collector, pod: &Pod) -> Result<()> {
     .await
 }
 
-/// Gives Prometheus, once it scrapes three replicas and the operator, and the chart's monitoring objects.
-async fn start_prometheus(ns: &Namespace) -> Result<(Prometheus, Vec<Value>)> {
+/// The chart's monitoring objects, and a Prometheus that is set up from them.
+struct Monitoring {
+    objects: Vec<Value>,
+    prometheus: Prometheus,
+}
+
+/// Returns once Prometheus scrapes three replicas and the operator.
+async fn start_monitoring(ns: &Namespace) -> Result<Monitoring> {
     let mut template = ns
         .helm("template baxos --show-only templates/monitoring.yaml")
         .arg(chart());
@@ -113,19 +117,23 @@ async fn start_prometheus(ns: &Namespace) -> Result<(Prometheus, Vec<Value>)> {
     let yaml = template
         .words(&format!("--set watchNamespaces={{{}}}", ns.name()))
         .await?;
-    let monitoring: Vec<Value> = serde_saphyr::from_multiple(&yaml)?;
-    let monitors: Vec<_> = monitoring
+    let objects: Vec<Value> = serde_saphyr::from_multiple(&yaml)?;
+
+    let monitors: Vec<_> = objects
         .iter()
         .filter(|object| object["kind"] == "PodMonitor")
         .collect();
-    let prometheus = Prometheus::start(&monitors, of_kind(&monitoring, "PrometheusRule")?).await?;
+    let prometheus = Prometheus::start(&monitors, of_kind(&objects, "PrometheusRule")?).await?;
     eventually("four targets, each scraped twice", async || {
         let targets = prometheus.now("sum_over_time(up[1m]) >= 2").await?;
         ensure!(targets.len() == 4, "{targets:?}");
         Ok(())
     })
     .await?;
-    Ok((prometheus, monitoring))
+    Ok(Monitoring {
+        objects,
+        prometheus,
+    })
 }
 
 fn of_kind<'a>(objects: &'a [Value], kind: &str) -> Result<&'a Value> {
@@ -136,18 +144,15 @@ fn of_kind<'a>(objects: &'a [Value], kind: &str) -> Result<&'a Value> {
 }
 
 /// The rules read metrics that exist, and the loss of the majority, which this stages, raises its alert.
-async fn check_alerts(ns: &Namespace, prometheus: &Prometheus, monitoring: &[Value]) -> Result<()> {
-    for rule in items(&of_kind(monitoring, "PrometheusRule")?["spec"]["groups"][0]["rules"]) {
-        let words = rule["expr"]
-            .as_str()
-            .context("no query")?
-            .split(|c: char| !c.is_alphanumeric() && c != '_');
+async fn check_alerts(ns: &Namespace, monitoring: &Monitoring) -> Result<()> {
+    let prometheus = &monitoring.prometheus;
+    let rules = of_kind(&monitoring.objects, "PrometheusRule")?;
+    for rule in items(&rules["spec"]["groups"][0]["rules"]) {
+        let expression = rule["expr"].as_str().context("no query")?;
+        let words = expression.split(|c: char| !c.is_alphanumeric() && c != '_');
         for metric in words.filter(|word| word.starts_with("baxos_") && *word != "baxos_cluster") {
-            let members = prometheus
-                .ever(&format!(
-                    "count by (pod) ({metric}{{baxos_cluster='demo'}})"
-                ))
-                .await?;
+            let query = format!("count by (pod) ({metric}{{baxos_cluster='demo'}})");
+            let members = prometheus.ever(&query).await?;
             ensure!(
                 members.len() == 3,
                 "{} reads {metric}, which only these have: {members:?}",
@@ -155,6 +160,7 @@ async fn check_alerts(ns: &Namespace, prometheus: &Prometheus, monitoring: &[Val
             );
         }
     }
+
     eventually("a healthy cluster to raise no alert", async || {
         let alerts = prometheus.now("ALERTS").await?;
         ensure!(alerts.is_empty(), "{alerts:?}");
@@ -165,7 +171,7 @@ async fn check_alerts(ns: &Namespace, prometheus: &Prometheus, monitoring: &[Val
     ns.patch("baxoscluster/demo", json!({"spec": {"paused": true}}))
         .await?;
     eventually("the alert that the majority is lost", async || {
-        // Repeated, since a pass that began before the pause may undo it.
+        // Repeated, since a reconcile that began before the pause may undo it.
         ns.kubectl("scale statefulset demo --replicas 1").await?;
         let alerts = prometheus
             .now("ALERTS{alertname='BaxosNoMajority', baxos_cluster='demo'}")
@@ -176,45 +182,46 @@ async fn check_alerts(ns: &Namespace, prometheus: &Prometheus, monitoring: &[Val
     .await
 }
 
-async fn check_dashboard(
-    ns: &Namespace,
-    prometheus: &Prometheus,
-    monitoring: &[Value],
-) -> Result<()> {
-    let dashboard = of_kind(monitoring, "ConfigMap")?["data"]["baxos.json"]
+/// Every query of the dashboard has an answer.
+async fn check_dashboard(ns: &Namespace, monitoring: &Monitoring) -> Result<()> {
+    let config_map = of_kind(&monitoring.objects, "ConfigMap")?;
+    let text = config_map["data"]["baxos.json"]
         .as_str()
-        .context("no dashboard")?;
-    let dashboard = dashboard
+        .context("no dashboard")?
         .replace("$namespace", ns.name())
-        .replace("$cluster", "demo");
-    let dashboard: Value = serde_json::from_str(&dashboard.replace("$__rate_interval", "10s"))?;
-    ensure!(
-        items(&dashboard["panels"]).count() > 0,
-        "the dashboard is empty"
-    );
-    for panel in items(&dashboard["panels"]) {
+        .replace("$cluster", "demo")
+        .replace("$__rate_interval", "10s");
+    let dashboard: Value = serde_json::from_str(&text)?;
+
+    let panels: Vec<_> = items(&dashboard["panels"]).collect();
+    ensure!(!panels.is_empty(), "the dashboard is empty");
+    for panel in panels {
         for target in items(&panel["targets"]) {
-            let query = target["expr"].as_str().context("no query")?;
-            let legend = target["legendFormat"].as_str().unwrap_or_default();
-            eventually(
-                &format!("data for the panel {}: {query}", panel["title"]),
-                async || {
-                    let series = prometheus.ever(query).await?.pop().context("no series")?;
-                    for label in legend
-                        .split("{{")
-                        .skip(1)
-                        .filter_map(|rest| rest.split("}}").next())
-                    {
-                        ensure!(
-                            series[label].is_string(),
-                            "the legend shows {label}, which {series} lacks"
-                        );
-                    }
-                    Ok(())
-                },
-            )
-            .await?;
+            check_target(&monitoring.prometheus, panel, target).await?;
         }
     }
     Ok(())
+}
+
+/// Waits until one query of a panel gives a series, with every label that its legend shows.
+async fn check_target(prometheus: &Prometheus, panel: &Value, target: &Value) -> Result<()> {
+    let query = target["expr"].as_str().context("no query")?;
+    let legend = target["legendFormat"].as_str().unwrap_or_default();
+    let placeholders = legend.split("{{").skip(1);
+    let labels: Vec<_> = placeholders
+        .filter_map(|rest| rest.split("}}").next())
+        .collect();
+
+    let what = format!("data for the panel {}: {query}", panel["title"]);
+    eventually(&what, async || {
+        let series = prometheus.ever(query).await?.pop().context("no series")?;
+        for &label in &labels {
+            ensure!(
+                series[label].is_string(),
+                "the legend shows {label}, which {series} lacks"
+            );
+        }
+        Ok(())
+    })
+    .await
 }

@@ -14,6 +14,7 @@ use tempfile::TempDir;
 
 pub(crate) struct Prometheus {
     url: String,
+    /// In seconds since 1970.
     started: u64,
     _process: Process,
     _directory: TempDir,
@@ -28,22 +29,16 @@ impl Prometheus {
         let global = json!({"scrape_interval": "1s", "evaluation_interval": "1s"});
         let configuration =
             json!({"global": global, "rule_files": ["rules.json"], "scrape_configs": jobs});
+
         let directory = TempDir::new()?;
-        fs::write(
-            directory.path().join("rules.json"),
-            rule["spec"].to_string(),
-        )?;
-        fs::write(
-            directory.path().join("prometheus.json"),
-            configuration.to_string(),
-        )?;
+        let path = directory.path();
+        fs::write(path.join("rules.json"), rule["spec"].to_string())?;
+        fs::write(path.join("prometheus.json"), configuration.to_string())?;
 
         let address = free_address();
-        let flags = format!(
-            "--config.file prometheus.json --storage.tsdb.path data --web.listen-address {address}"
-        );
         let process = Cmd::new("prometheus")
-            .words(&flags)
+            .words("--config.file prometheus.json --storage.tsdb.path data")
+            .words(&format!("--web.listen-address {address}"))
             .dir(&directory)
             .spawn()?;
         let started = SystemTime::now().duration_since(UNIX_EPOCH)?.as_secs();
@@ -80,6 +75,7 @@ impl Prometheus {
     }
 }
 
+/// The elements of a JSON array. Anything else has none.
 pub(crate) fn items(list: &Value) -> impl Iterator<Item = &Value> {
     list.as_array().into_iter().flatten()
 }
@@ -90,54 +86,65 @@ fn text(value: &Value) -> &str {
         .unwrap_or_else(|| panic!("{value} is not text"))
 }
 
+/// A label selector, as `kubectl -l` takes it.
+fn selector_flag(selector: &Value) -> String {
+    let mut terms = Vec::new();
+    for (key, value) in selector["matchLabels"].as_object().into_iter().flatten() {
+        terms.push(format!("{key}={}", text(value)));
+    }
+    for expression in items(&selector["matchExpressions"]) {
+        assert_eq!(expression["operator"], "Exists");
+        terms.push(text(&expression["key"]).to_owned());
+    }
+    terms.join(",")
+}
+
+/// The scrape configuration for the pods that a PodMonitor selects now.
 async fn scrape_job(monitor: &Value) -> Result<Value> {
     let spec = &monitor["spec"];
-    let equal = spec["selector"]["matchLabels"]
-        .as_object()
-        .into_iter()
-        .flatten();
-    let present = items(&spec["selector"]["matchExpressions"]).map(|expression| {
-        assert_eq!(expression["operator"], "Exists");
-        text(&expression["key"]).to_owned()
-    });
-    let selector: Vec<_> = equal
-        .map(|(key, value)| format!("{key}={}", text(value)))
-        .chain(present)
-        .collect();
     let namespace = items(&spec["namespaceSelector"]["matchNames"])
         .next()
         .unwrap_or(&monitor["metadata"]["namespace"]);
-    let pods = kubectl("get pods -o json -n")
-        .arg(text(namespace))
-        .arg("-l")
-        .arg(selector.join(","))
+    let pods = kubectl("get pods -o json")
+        .args(["-n", text(namespace)])
+        .args(["-l", &selector_flag(&spec["selector"])])
         .json()
         .await?;
 
     let endpoint = &spec["podMetricsEndpoints"][0];
-    let targets: Result<Vec<_>> = items(&pods["items"])
-        .map(|pod| target(pod, &endpoint["port"]))
-        .collect();
-    let relabelings: Vec<_> = items(&endpoint["relabelings"])
-        .map(|rule| json!({"source_labels": rule["sourceLabels"], "target_label": rule["targetLabel"]}))
-        .collect();
-    Ok(
-        json!({"job_name": monitor["metadata"]["name"], "static_configs": targets?, "relabel_configs": relabelings}),
-    )
+    let mut targets = Vec::new();
+    for pod in items(&pods["items"]) {
+        targets.push(target(pod, &endpoint["port"])?);
+    }
+
+    let mut relabelings = Vec::new();
+    for rule in items(&endpoint["relabelings"]) {
+        relabelings.push(json!({
+            "source_labels": rule["sourceLabels"],
+            "target_label": rule["targetLabel"],
+        }));
+    }
+    Ok(json!({
+        "job_name": monitor["metadata"]["name"],
+        "static_configs": targets,
+        "relabel_configs": relabelings,
+    }))
 }
 
+/// A pod's address, with the labels that Kubernetes service discovery would give it.
 fn target(pod: &Value, port_name: &Value) -> Result<Value> {
     let metadata = &pod["metadata"];
-    let mut ports =
-        items(&pod["spec"]["containers"]).flat_map(|container| items(&container["ports"]));
-    let port = ports.find(|port| port["name"] == *port_name);
-    let port = &port.with_context(|| format!("{} has no port {port_name}", metadata["name"]))?["containerPort"];
+    let port = items(&pod["spec"]["containers"])
+        .flat_map(|container| items(&container["ports"]))
+        .find(|port| port["name"] == *port_name)
+        .with_context(|| format!("{} has no port {port_name}", metadata["name"]))?;
+    let ip = text(&pod["status"]["podIP"]);
+    let address = format!("{ip}:{}", port["containerPort"]);
+
     let mut labels = json!({"namespace": metadata["namespace"], "pod": metadata["name"]});
     for (key, value) in metadata["labels"].as_object().into_iter().flatten() {
-        labels[format!(
-            "__meta_kubernetes_pod_label_{}",
-            key.replace(['.', '/', '-'], "_")
-        )] = value.clone();
+        let key = key.replace(['.', '/', '-'], "_");
+        labels[format!("__meta_kubernetes_pod_label_{key}")] = value.clone();
     }
-    Ok(json!({"targets": [format!("{}:{port}", text(&pod["status"]["podIP"]))], "labels": labels}))
+    Ok(json!({"targets": [address], "labels": labels}))
 }
