@@ -61,7 +61,8 @@ impl Pass<'_> {
                 replicas,
             } => {
                 let existing = world.sets.get(group).map(|set| set.uid.as_str());
-                let mut set = render::stateful_set(self, group, region.as_ref(), *replicas);
+                let mut set =
+                    render::stateful_set(&self.input(), group, region.as_ref(), *replicas);
                 if existing.is_some() {
                     self.keep_fixed_fields(group, &mut set).await?;
                 }
@@ -80,7 +81,7 @@ impl Pass<'_> {
                     .map(drop)?)
             }
             Action::StartRestore { onto, errand } => {
-                jobs.put(render::restore_job(self, onto, errand), None)
+                jobs.put(render::restore_job(&self.input(), onto, errand), None)
                     .await
             }
             Action::DeleteRestore => {
@@ -88,7 +89,8 @@ impl Pass<'_> {
                     .restore
                     .as_ref()
                     .expect("only a Job that was seen is deleted");
-                jobs.delete(&render::restore_job_name(self), &job.uid).await
+                jobs.delete(&render::restore_job_name(&self.input()), &job.uid)
+                    .await
             }
             Action::Record(new) => {
                 record.clone_from(new);

@@ -114,6 +114,17 @@ async fn reconcile(
 }
 
 impl Pass<'_> {
+    fn input(&self) -> render::Input<'_> {
+        render::Input {
+            cluster: self.cluster,
+            name: &self.name,
+            namespace: &self.namespace,
+            default_image: &self.context.image,
+            peer_domain: crate::admin::peer_domain(self.context, self.cluster),
+            operator_namespace: self.context.client.default_namespace(),
+        }
+    }
+
     /// Tells when the next pass is due.
     async fn run(&self) -> anyhow::Result<Duration> {
         let spec = &self.cluster.spec;

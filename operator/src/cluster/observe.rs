@@ -142,7 +142,8 @@ impl Pass<'_> {
         let region = listed.cloned().or(stored);
         let spec = set.spec.clone().unwrap_or_default();
         let replicas = spec.replicas.unwrap_or(1).unsigned_abs();
-        let wanted = render::stateful_set(self, &set.name_any(), region.as_ref(), replicas);
+        let wanted =
+            render::stateful_set(&self.input(), &set.name_any(), region.as_ref(), replicas);
         let hash = &wanted["spec"]["template"]["metadata"]["annotations"][TEMPLATE_HASH];
         let hash = hash.as_str().unwrap_or_default().to_owned();
         let template = spec.template.metadata.unwrap_or_default();
@@ -164,7 +165,7 @@ impl Pass<'_> {
                 || is_edited(&set.metadata, &wanted),
             volumes_outdated: requested_bytes(&volume)
                 .is_some_and(|bytes| bytes != self.cluster.spec.storage.size.bytes())
-                || class != render::storage_class(self, region.as_ref()),
+                || class != render::storage_class(&self.input(), region.as_ref()),
             lagging: set
                 .status
                 .as_ref()
@@ -183,7 +184,8 @@ impl Pass<'_> {
             annotation(&claim.metadata, CLUSTER_ID).and_then(|id| u64::from_str_radix(id, 16).ok());
         let bound =
             spec.volume_name.is_some() || spec.data_source.is_some() || cluster_id.is_some();
-        let class = set.and_then(|set| render::storage_class(self, set.region.as_ref()));
+        let input = self.input();
+        let class = set.and_then(|set| render::storage_class(&input, set.region.as_ref()));
         // The API server gives the default class to a claim that names none, so the claim cannot tell what was asked.
         let asked = annotation(&claim.metadata, render::STORAGE_CLASS);
         Claim {
@@ -211,7 +213,7 @@ impl Pass<'_> {
         let job = self
             .context
             .api::<Job>(&self.namespace)
-            .get_opt(&render::restore_job_name(self))
+            .get_opt(&render::restore_job_name(&self.input()))
             .await?;
         Ok(job.filter(|job| self.owns(&job.metadata)).map(|job| {
             let conditions = job

@@ -20,15 +20,18 @@ impl Pass<'_> {
         access: Option<&Access>,
     ) -> Option<Step> {
         let (services, policies) = (self.objects::<Service>(), self.objects::<NetworkPolicy>());
+        // A region that leaves the spec keeps its Service for as long as it has members.
+        let groups = survey.groups.keys().chain(survey.world.sets.keys());
+        let groups = groups.map(String::as_str).collect();
         let schedules = self.objects::<CronJob>();
         let backup = survey
             .cluster_id
-            .and_then(|id| render::backup(self, id, &survey.wanted));
+            .and_then(|id| render::backup(&self.input(), id, &survey.wanted));
         let (certificates, services, budget, policy, backup, claims) = tokio::join!(
             self.keep_certificates(survey, access),
-            services.sync(render::services(self, survey)),
+            services.sync(render::services(&self.input(), &groups)),
             self.keep_budget(survey),
-            policies.sync(render::network_policy(self).into_iter().collect()),
+            policies.sync(render::network_policy(&self.input()).into_iter().collect()),
             schedules.sync(backup.into_iter().collect()),
             self.keep_claims(survey),
         );
@@ -50,7 +53,7 @@ impl Pass<'_> {
         let known = Some(survey.members.len()).filter(|members| *members > 0);
         let members = known.unwrap_or(survey.world.pods.len().max(survey.wanted.len()));
         self.objects::<PodDisruptionBudget>()
-            .sync(vec![render::budget(self, majority(members))])
+            .sync(vec![render::budget(&self.input(), majority(members))])
             .await
     }
 

@@ -9,7 +9,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::Context as _;
 use baxos_crds::names;
 use baxos_proto::{Pem, admin::StatusResponse};
-use k8s_openapi::ByteString;
 use k8s_openapi::api::core::v1::{Pod, Secret};
 use kube::ResourceExt;
 use rcgen::ExtendedKeyUsagePurpose::{self, ClientAuth, ServerAuth};
@@ -20,11 +19,13 @@ use time::{Duration, OffsetDateTime};
 use self::authority::{Authority, Change, Profile, Shown};
 use super::plan::{Step, Survey};
 use super::world::Seat;
-use super::{Pass, objects::annotation, render::NUDGED};
+use super::{
+    Pass,
+    objects::annotation,
+    render::{self, NUDGED, WRITTEN},
+};
 use crate::admin::{Access, peer_domain, peer_secret, pem_of, service_host};
 
-/// On a Secret: when it was written, in seconds since the epoch.
-const WRITTEN: &str = "baxos.dev/written";
 const NUDGE_INTERVAL_SECONDS: i64 = 5;
 
 /// The certificate that the replicas show to clients.
@@ -280,12 +281,7 @@ impl Keeper<'_> {
     }
 
     async fn write(&self, name: &str, pem: &Pem) -> anyhow::Result<()> {
-        let file = |bytes: &[u8]| ByteString(bytes.to_vec());
-        let secret = json!({
-            "metadata": {"name": name, "annotations": {WRITTEN: self.now.unix_timestamp().to_string()}},
-            "type": "kubernetes.io/tls",
-            "data": {"ca.crt": file(&pem.ca), "tls.crt": file(&pem.certificate), "tls.key": file(&pem.key)},
-        });
+        let secret = render::tls_secret(name, pem, self.now.unix_timestamp());
         let replaces = self
             .secrets
             .get(name)

@@ -6,52 +6,51 @@ use baxos_crds::names::{ACCESS_LABEL, PEER_PORT};
 use serde_json::{Value, json};
 
 use super::pod::{PEER_TLS, extend, image, restricted, secret_volume, shared_spec, small_requests};
-use super::{ERRAND, without_nulls};
-use crate::admin::{peer_domain, peer_secret};
-use crate::cluster::Pass;
+use super::{ERRAND, Input, without_nulls};
+use crate::admin::peer_secret;
 use crate::cluster::world::{Seat, hex};
 
 const BACKUPS: &str = "/backups";
 
-pub(in crate::cluster) fn backup_name(pass: &Pass) -> String {
-    format!("{}-backup", pass.name)
+pub(in crate::cluster) fn backup_name(input: &Input) -> String {
+    format!("{}-backup", input.name)
 }
 
-pub(in crate::cluster) fn restore_job_name(pass: &Pass) -> String {
-    format!("{}-restore", pass.name)
+pub(in crate::cluster) fn restore_job_name(input: &Input) -> String {
+    format!("{}-restore", input.name)
 }
 
 /// One for each founding, so that an empty cluster under an old name never displaces the old one's snapshots.
-pub(in crate::cluster) fn backup_directory(pass: &Pass, cluster_id: u64) -> String {
-    format!("{}-{}", pass.name, hex(cluster_id))
+pub(in crate::cluster) fn backup_directory(input: &Input, cluster_id: u64) -> String {
+    format!("{}-{}", input.name, hex(cluster_id))
 }
 
 pub(in crate::cluster) fn backup(
-    pass: &Pass,
+    input: &Input,
     cluster_id: u64,
     members: &BTreeSet<Seat>,
 ) -> Option<Value> {
-    let backup = pass.cluster.spec.backup.as_ref()?;
+    let backup = input.cluster.spec.backup.as_ref()?;
     let args = [
         "save".to_owned(),
         BACKUPS.to_owned(),
         format!("--keep={}", backup.keep),
     ];
-    let mount = json!({"name": "backups", "mountPath": BACKUPS, "subPath": backup_directory(pass, cluster_id)});
+    let mount = json!({"name": "backups", "mountPath": BACKUPS, "subPath": backup_directory(input, cluster_id)});
     Some(json!({
-        "metadata": {"name": backup_name(pass)},
+        "metadata": {"name": backup_name(input)},
         "spec": {
             "schedule": backup.schedule,
             "timeZone": "Etc/UTC",
             "concurrencyPolicy": "Forbid",
             "successfulJobsHistoryLimit": 1,
-            "jobTemplate": {"spec": job(pass, &args, members, &backup.claim_name, mount)},
+            "jobTemplate": {"spec": job(input, &args, members, &backup.claim_name, mount)},
         },
     }))
 }
 
-pub(in crate::cluster) fn restore_job(pass: &Pass, onto: &Seat, errand: &str) -> Value {
-    let source = pass
+pub(in crate::cluster) fn restore_job(input: &Input, onto: &Seat, errand: &str) -> Value {
+    let source = input
         .cluster
         .spec
         .restore_from
@@ -64,14 +63,20 @@ pub(in crate::cluster) fn restore_job(pass: &Pass, onto: &Seat, errand: &str) ->
     ];
     let mount = json!({"name": "backups", "mountPath": BACKUPS, "readOnly": true});
     json!({
-        "metadata": {"name": restore_job_name(pass), "annotations": {ERRAND: errand}},
-        "spec": job(pass, &args, &BTreeSet::from([onto.clone()]), &source.claim_name, mount),
+        "metadata": {"name": restore_job_name(input), "annotations": {ERRAND: errand}},
+        "spec": job(input, &args, &BTreeSet::from([onto.clone()]), &source.claim_name, mount),
     })
 }
 
 /// A Job that runs `baxos snapshot` against `members`.
-fn job(pass: &Pass, args: &[String], members: &BTreeSet<Seat>, claim: &str, mount: Value) -> Value {
-    let domain = peer_domain(pass.context, pass.cluster);
+fn job(
+    input: &Input,
+    args: &[String],
+    members: &BTreeSet<Seat>,
+    claim: &str,
+    mount: Value,
+) -> Value {
+    let domain = &input.peer_domain;
     let endpoints: Vec<_> = members
         .iter()
         .map(|seat| format!("{seat}.{domain}:{PEER_PORT}"))
@@ -83,14 +88,14 @@ fn job(pass: &Pass, args: &[String], members: &BTreeSet<Seat>, claim: &str, moun
         format!("--key={PEER_TLS}/tls.key"),
     ];
     let args = [&["snapshot".to_owned()], args, &access].concat();
-    let mut spec = shared_spec(pass);
+    let mut spec = shared_spec(input);
     extend(
         &mut spec,
         json!({
             "restartPolicy": "Never",
             "containers": [{
                 "name": "snapshot",
-                "image": image(pass),
+                "image": image(input),
                 "args": args,
                 "resources": small_requests(),
                 "securityContext": restricted(),
@@ -99,7 +104,7 @@ fn job(pass: &Pass, args: &[String], members: &BTreeSet<Seat>, claim: &str, moun
             }],
             "volumes": [
                 {"name": "backups", "persistentVolumeClaim": {"claimName": claim}},
-                secret_volume("peer-tls", &peer_secret(pass.cluster)),
+                secret_volume("peer-tls", &peer_secret(input.cluster)),
             ],
         }),
     );
@@ -107,6 +112,6 @@ fn job(pass: &Pass, args: &[String], members: &BTreeSet<Seat>, claim: &str, moun
         "backoffLimit": 2,
         // A pod that can never start, as for want of its claim, must end as a failure that the status shows.
         "activeDeadlineSeconds": 3600,
-        "template": {"metadata": {"labels": {ACCESS_LABEL: pass.name}}, "spec": spec},
+        "template": {"metadata": {"labels": {ACCESS_LABEL: input.name}}, "spec": spec},
     }))
 }

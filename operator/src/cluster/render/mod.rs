@@ -4,6 +4,8 @@ mod jobs;
 mod machine;
 mod network;
 mod pod;
+#[cfg(test)]
+mod tests;
 
 use baxos_crds::cluster::Region;
 use baxos_crds::names::{self, CLUSTER_LABEL, REGION_LABEL};
@@ -11,7 +13,25 @@ pub(super) use jobs::{backup, backup_directory, backup_name, restore_job, restor
 pub(super) use network::{network_policy, services};
 use serde_json::{Value, json};
 
-use super::Pass;
+use baxos_crds::cluster::BaxosCluster;
+use baxos_proto::Pem;
+use k8s_openapi::ByteString;
+
+/// All that rendering depends on. It holds no client, so the same input gives the same objects.
+pub(super) struct Input<'a> {
+    pub(super) cluster: &'a BaxosCluster,
+    pub(super) name: &'a str,
+    pub(super) namespace: &'a str,
+    /// The image of a cluster that names none.
+    pub(super) default_image: &'a str,
+    /// What follows a pod's name in its DNS name.
+    pub(super) peer_domain: String,
+    /// The NetworkPolicy admits the operator's pods from here.
+    pub(super) operator_namespace: &'a str,
+}
+
+/// On a Secret: when it was written, in seconds since the epoch.
+pub(super) const WRITTEN: &str = "baxos.dev/written";
 
 /// On a StatefulSet, its pods and its claims, with its name.
 pub(super) const GROUP_LABEL: &str = "baxos.dev/group";
@@ -31,13 +51,13 @@ pub(super) const STORAGE_CLASS: &str = "baxos.dev/storage-class";
 pub(super) const ERRAND: &str = "baxos.dev/errand";
 
 pub(super) fn stateful_set(
-    pass: &Pass,
+    input: &Input,
     group: &str,
     region: Option<&Region>,
     replicas: u32,
 ) -> Value {
-    let class = storage_class(pass, region);
-    let labels = group_labels(pass, group, region);
+    let class = storage_class(input, region);
+    let labels = group_labels(input, group, region);
     without_nulls(json!({
         "metadata": {
             "name": group,
@@ -46,13 +66,13 @@ pub(super) fn stateful_set(
         },
         "spec": {
             "replicas": replicas,
-            "serviceName": names::peer_service(&pass.name),
-            "selector": {"matchLabels": {CLUSTER_LABEL: pass.name, GROUP_LABEL: group}},
+            "serviceName": names::peer_service(input.name),
+            "selector": {"matchLabels": {CLUSTER_LABEL: input.name, GROUP_LABEL: group}},
             // No pod is ready before a majority runs.
             "podManagementPolicy": "Parallel",
             // A StatefulSet knows nothing of the majority, nor of the other regions.
             "updateStrategy": {"type": "OnDelete"},
-            "template": pod::pod_template(pass, group, region),
+            "template": pod::pod_template(input, group, region),
             "volumeClaimTemplates": [{
                 "metadata": {
                     "name": "data",
@@ -62,28 +82,40 @@ pub(super) fn stateful_set(
                 "spec": {
                     "accessModes": ["ReadWriteOnce"],
                     "storageClassName": class,
-                    "resources": {"requests": {"storage": pass.cluster.spec.storage.size.quantity()}},
+                    "resources": {"requests": {"storage": input.cluster.spec.storage.size.quantity()}},
                 },
             }],
         },
     }))
 }
 
-pub(super) fn storage_class<'a>(pass: &'a Pass, region: Option<&'a Region>) -> Option<&'a String> {
+pub(super) fn storage_class<'a>(
+    input: &'a Input,
+    region: Option<&'a Region>,
+) -> Option<&'a String> {
     let own = region.and_then(|region| region.storage_class_name.as_ref());
-    own.or(pass.cluster.spec.storage.storage_class_name.as_ref())
+    own.or(input.cluster.spec.storage.storage_class_name.as_ref())
 }
 
 /// One for all regions, with a number: a share would be taken of one StatefulSet's size.
-pub(super) fn budget(pass: &Pass, majority: usize) -> Value {
+pub(super) fn budget(input: &Input, majority: usize) -> Value {
     json!({
-        "metadata": {"name": pass.name},
-        "spec": {"minAvailable": majority, "selector": {"matchLabels": {CLUSTER_LABEL: pass.name}}},
+        "metadata": {"name": input.name},
+        "spec": {"minAvailable": majority, "selector": {"matchLabels": {CLUSTER_LABEL: input.name}}},
     })
 }
 
-fn group_labels(pass: &Pass, group: &str, region: Option<&Region>) -> Value {
-    json!({CLUSTER_LABEL: pass.name, GROUP_LABEL: group, REGION_LABEL: region.map(|region| &region.name)})
+pub(super) fn tls_secret(name: &str, pem: &Pem, written: i64) -> Value {
+    let file = |bytes: &[u8]| ByteString(bytes.to_vec());
+    json!({
+        "metadata": {"name": name, "annotations": {WRITTEN: written.to_string()}},
+        "type": "kubernetes.io/tls",
+        "data": {"ca.crt": file(&pem.ca), "tls.crt": file(&pem.certificate), "tls.key": file(&pem.key)},
+    })
+}
+
+fn group_labels(input: &Input, group: &str, region: Option<&Region>) -> Value {
+    json!({CLUSTER_LABEL: input.name, GROUP_LABEL: group, REGION_LABEL: region.map(|region| &region.name)})
 }
 
 /// Leaves out what is not set, so that a field that a later release adds restarts no pod that does not use it.

@@ -5,64 +5,63 @@ use baxos_crds::names::{
 };
 use serde_json::{Value, json};
 
-use super::GROUP_LABEL;
-use crate::cluster::{Pass, plan::Survey};
+use super::{GROUP_LABEL, Input};
 
 /// None names an IP family, so each takes the one that the Kubernetes cluster has.
-pub(in crate::cluster) fn services(pass: &Pass, survey: &Survey) -> Vec<Value> {
-    let ports: Vec<_> = client_ports(pass)
+pub(in crate::cluster) fn services(
+    input: &Input,
+    groups: &std::collections::BTreeSet<&str>,
+) -> Vec<Value> {
+    let ports: Vec<_> = client_ports(input)
         .map(|(name, port)| json!({"name": name, "port": port}))
         .collect();
     let service = |name: &str, selector| json!({"metadata": {"name": name}, "spec": {"selector": selector, "ports": ports}});
     let peers = json!({
-        "metadata": {"name": names::peer_service(&pass.name)},
+        "metadata": {"name": names::peer_service(input.name)},
         "spec": {
             "clusterIP": "None",
             // No pod is ready until the pods have found each other.
             "publishNotReadyAddresses": true,
-            "selector": {CLUSTER_LABEL: pass.name},
+            "selector": {CLUSTER_LABEL: input.name},
             "ports": [{"name": "peer", "port": PEER_PORT}],
         },
     });
     let mut services = vec![
         peers,
-        service(&pass.name, json!({CLUSTER_LABEL: pass.name})),
+        service(input.name, json!({CLUSTER_LABEL: input.name})),
     ];
-    // A region that leaves the spec keeps its Service for as long as it has members.
-    let groups: std::collections::BTreeSet<_> = survey
-        .groups
-        .keys()
-        .chain(survey.world.sets.keys())
-        .collect();
-    let regional = groups.into_iter().filter(|group| **group != pass.name);
-    services.extend(
-        regional.map(|group| service(group, json!({CLUSTER_LABEL: pass.name, GROUP_LABEL: group}))),
-    );
+    let regional = groups.iter().filter(|group| **group != input.name);
+    services.extend(regional.map(|group| {
+        service(
+            group,
+            json!({CLUSTER_LABEL: input.name, GROUP_LABEL: group}),
+        )
+    }));
     services
 }
 
-pub(in crate::cluster) fn network_policy(pass: &Pass) -> Option<Value> {
-    let clients = &pass.cluster.spec.network_policy.as_ref()?.clients;
+pub(in crate::cluster) fn network_policy(input: &Input) -> Option<Value> {
+    let clients = &input.cluster.spec.network_policy.as_ref()?.clients;
     let clients = if clients.is_empty() {
         json!([{"podSelector": {}}])
     } else {
         json!(clients)
     };
-    let client_ports: Vec<_> = client_ports(pass)
+    let client_ports: Vec<_> = client_ports(input)
         .map(|(_, port)| json!({"port": port}))
         .collect();
-    let members = json!({"matchLabels": {CLUSTER_LABEL: pass.name}});
+    let members = json!({"matchLabels": {CLUSTER_LABEL: input.name}});
     let operator = json!({
-        "namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": pass.context.client.default_namespace()}},
+        "namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": input.operator_namespace}},
         "podSelector": {"matchLabels": {"app.kubernetes.io/name": "baxos-operator"}},
     });
     Some(json!({
-        "metadata": {"name": pass.name},
+        "metadata": {"name": input.name},
         "spec": {
             "podSelector": members,
             "policyTypes": ["Ingress"],
             "ingress": [
-                {"from": [{"podSelector": members}, {"podSelector": {"matchLabels": {ACCESS_LABEL: pass.name}}}, operator]},
+                {"from": [{"podSelector": members}, {"podSelector": {"matchLabels": {ACCESS_LABEL: input.name}}}, operator]},
                 {"from": clients, "ports": client_ports},
                 {"ports": [{"port": METRICS_PORT}]},
             ],
@@ -70,8 +69,8 @@ pub(in crate::cluster) fn network_policy(pass: &Pass) -> Option<Value> {
     }))
 }
 
-fn client_ports(pass: &Pass) -> impl Iterator<Item = (&'static str, u16)> + use<> {
-    let redis = pass
+fn client_ports(input: &Input) -> impl Iterator<Item = (&'static str, u16)> + use<> {
+    let redis = input
         .cluster
         .spec
         .state_machine

@@ -6,9 +6,9 @@ use baxos_crds::cluster::Region;
 use baxos_crds::names::{CLIENT_PORT, CLUSTER_LABEL, METRICS_PORT, PEER_PORT, REPLICA_CONTAINER};
 use serde_json::{Value, json};
 
-use super::{TEMPLATE_HASH, group_labels, machine, without_nulls};
+use super::{Input, TEMPLATE_HASH, group_labels, machine, without_nulls};
 use crate::admin::peer_secret;
-use crate::cluster::{Pass, certificates::server_secret, objects::hash};
+use crate::cluster::{certificates::server_secret, objects::hash};
 
 /// The user and group of the Baxos image.
 const USER: u32 = 65532;
@@ -39,13 +39,13 @@ impl Parts {
     }
 }
 
-pub(super) fn pod_template(pass: &Pass, group: &str, region: Option<&Region>) -> Value {
-    let settings = &pass.cluster.spec.pod;
-    let parts = parts(pass);
+pub(super) fn pod_template(input: &Input, group: &str, region: Option<&Region>) -> Value {
+    let settings = &input.cluster.spec.pod;
+    let parts = parts(input);
     let mut labels =
-        json!({"app.kubernetes.io/name": "baxos", "app.kubernetes.io/instance": pass.name});
+        json!({"app.kubernetes.io/name": "baxos", "app.kubernetes.io/instance": input.name});
     extend(&mut labels, json!(settings.labels));
-    extend(&mut labels, group_labels(pass, group, region));
+    extend(&mut labels, group_labels(input, group, region));
     let mut annotations = json!({"kubectl.kubernetes.io/default-container": REPLICA_CONTAINER});
     extend(&mut annotations, json!(settings.annotations));
 
@@ -62,15 +62,15 @@ pub(super) fn pod_template(pass: &Pass, group: &str, region: Option<&Region>) ->
         .iter()
         .chain(region.iter().flat_map(|region| &region.tolerations));
     let spread = |key| {
-        let members = json!({"matchLabels": {CLUSTER_LABEL: pass.name}});
+        let members = json!({"matchLabels": {CLUSTER_LABEL: input.name}});
         json!({"topologyKey": key, "maxSkew": 1, "whenUnsatisfiable": "ScheduleAnyway", "labelSelector": members})
     };
-    let mut spec = shared_spec(pass);
+    let mut spec = shared_spec(input);
     extend(
         &mut spec,
         json!({
             "initContainers": parts.sidecars,
-            "containers": [replica(pass, &parts)],
+            "containers": [replica(input, &parts)],
             "volumes": parts.volumes,
             "nodeSelector": nodes,
             "tolerations": tolerations.collect::<Vec<_>>(),
@@ -85,8 +85,8 @@ pub(super) fn pod_template(pass: &Pass, group: &str, region: Option<&Region>) ->
     template
 }
 
-fn parts(pass: &Pass) -> Parts {
-    let spec = &pass.cluster.spec;
+fn parts(input: &Input) -> Parts {
+    let spec = &input.cluster.spec;
     let ports = [
         ("client", CLIENT_PORT),
         ("peer", PEER_PORT),
@@ -111,12 +111,12 @@ fn parts(pass: &Pass) -> Parts {
         .flags
         .extend(ports.map(|(name, port)| format!("--listen-{name}=[::]:{port}")));
     parts.flags.extend(spec.replica_flags());
-    parts.mount_certificates("peer", &peer_secret(pass.cluster), PEER_TLS);
+    parts.mount_certificates("peer", &peer_secret(input.cluster), PEER_TLS);
     if spec.tls.clients {
-        parts.mount_certificates("client", &server_secret(&pass.name), CLIENT_TLS);
+        parts.mount_certificates("client", &server_secret(input.name), CLIENT_TLS);
     }
     if spec.experiments.enabled {
-        let (shaper, volume) = crate::attack::sidecar(image(pass), "peer-tls");
+        let (shaper, volume) = crate::attack::sidecar(image(input), "peer-tls");
         parts.sidecars.push(shaper);
         parts.volumes.push(volume);
     }
@@ -124,15 +124,15 @@ fn parts(pass: &Pass) -> Parts {
     parts
 }
 
-fn replica(pass: &Pass, parts: &Parts) -> Value {
-    let spec = &pass.cluster.spec;
+fn replica(input: &Input, parts: &Parts) -> Value {
+    let spec = &input.cluster.spec;
     let mut env = vec![
         json!({"name": "POD_NAME", "valueFrom": {"fieldRef": {"fieldPath": "metadata.name"}}}),
     ];
     if let Some(tracing) = &spec.tracing {
         let identity = format!(
             "k8s.namespace.name={},k8s.pod.name=$(POD_NAME)",
-            pass.namespace
+            input.namespace
         );
         let variables = tracing
             .variables()
@@ -146,7 +146,7 @@ fn replica(pass: &Pass, parts: &Parts) -> Value {
     };
     json!({
         "name": REPLICA_CONTAINER,
-        "image": image(pass),
+        "image": image(input),
         "args": std::iter::once("replica").chain(parts.flags.iter().map(String::as_str)).collect::<Vec<_>>(),
         "env": env,
         "ports": parts.ports,
@@ -162,8 +162,8 @@ fn replica(pass: &Pass, parts: &Parts) -> Value {
 }
 
 /// What the pods of replicas and of Jobs have in common. With [`restricted`], it meets that standard.
-pub(super) fn shared_spec(pass: &Pass) -> Value {
-    let settings = &pass.cluster.spec.pod;
+pub(super) fn shared_spec(input: &Input) -> Value {
+    let settings = &input.cluster.spec.pod;
     json!({
         "automountServiceAccountToken": false,
         "enableServiceLinks": false,
@@ -191,12 +191,13 @@ pub(super) fn small_requests() -> Value {
     json!({"requests": {"cpu": "50m", "memory": "64Mi"}})
 }
 
-pub(super) fn image<'a>(pass: &'a Pass) -> &'a str {
-    pass.cluster
+pub(super) fn image<'a>(input: &'a Input) -> &'a str {
+    input
+        .cluster
         .spec
         .image
-        .as_ref()
-        .unwrap_or(&pass.context.image)
+        .as_deref()
+        .unwrap_or(input.default_image)
 }
 
 pub(super) fn secret_volume(name: &str, secret: &str) -> Value {

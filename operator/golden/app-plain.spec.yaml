@@ -1,0 +1,2 @@
+# An application with its defaults.
+stateMachine: {app: {image: "example.com/app:1"}}
