@@ -3,11 +3,12 @@
 //! It never talks to an API server or a replica.
 
 pub mod attack;
+mod cel;
 pub mod cluster;
 mod definitions;
 pub mod experiment;
 pub mod names;
-
+mod openapi;
 pub mod sidecar;
 mod size;
 mod span;

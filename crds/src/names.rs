@@ -11,16 +11,22 @@ pub const ACCESS_LABEL: &str = "baxos.dev/access";
 /// On the pods, attacks and result of an experiment, with its name.
 pub const EXPERIMENT_LABEL: &str = "baxos.dev/experiment";
 
+/// The etcd and Commands APIs.
 pub const CLIENT_PORT: u16 = 2379;
+/// Traffic between members, and the admin API.
 pub const PEER_PORT: u16 = 2380;
+/// `/metrics`, `/livez` and `/readyz`, over plain HTTP.
 pub const METRICS_PORT: u16 = 2381;
+/// The Redis protocol, which the replica serves, not its sidecar.
 pub const REDIS_PORT: u16 = 6379;
 
 /// The container that runs `baxos replica`.
 pub const REPLICA_CONTAINER: &str = "replica";
 
 /// Kubernetes appends 11 characters to a StatefulSet's name to make a label value, which has 63 at most.
-const LONGEST_GROUP: usize = 52;
+const MAX_GROUP_LENGTH: usize = 52;
+/// How many hex digits of its hash end a name that was shortened.
+const HASH_LENGTH: usize = 8;
 
 /// The name of a region's StatefulSet and Service. One that would be too long ends in a hash.
 pub fn group(cluster: &str, region: Option<&str>) -> String {
@@ -28,11 +34,14 @@ pub fn group(cluster: &str, region: Option<&str>) -> String {
         return cluster.to_owned();
     };
     let name = format!("{cluster}-{region}");
-    if name.len() <= LONGEST_GROUP {
+    if name.len() <= MAX_GROUP_LENGTH {
         return name;
     }
-    let start: String = name.chars().take(LONGEST_GROUP - 9).collect();
-    format!("{start}-{:.8}", format!("{:x}", Sha256::digest(&name)))
+
+    let kept = MAX_GROUP_LENGTH - "-".len() - HASH_LENGTH;
+    let start: String = name.chars().take(kept).collect();
+    let hash = format!("{:x}", Sha256::digest(&name));
+    format!("{start}-{}", &hash[..HASH_LENGTH])
 }
 
 /// The name of a member and of its pod.
@@ -61,7 +70,7 @@ mod tests {
         let [one, two] = ["northamerica-northeast1", "northamerica-northeast2"]
             .map(|r| group(&cluster, Some(r)));
         assert_eq!(one, format!("{cluster}-no-9e161e3e"));
-        assert_eq!(two.len(), LONGEST_GROUP);
+        assert_eq!(two.len(), MAX_GROUP_LENGTH);
         assert_ne!(one, two);
     }
 }

@@ -5,6 +5,21 @@ use std::borrow::Cow;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 
+/// Each suffix of a Kubernetes quantity, with its number of bytes.
+const UNITS: [(&str, u64); 11] = [
+    ("Ki", 1 << 10),
+    ("Mi", 1 << 20),
+    ("Gi", 1 << 30),
+    ("Ti", 1 << 40),
+    ("Pi", 1 << 50),
+    ("", 1),
+    ("k", 1000),
+    ("M", 1000_u64.pow(2)),
+    ("G", 1000_u64.pow(3)),
+    ("T", 1000_u64.pow(4)),
+    ("P", 1000_u64.pow(5)),
+];
+
 /// An amount of data, written like `500Mi`, `1.5Gi` or `10G`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
@@ -14,6 +29,7 @@ pub struct Size {
 }
 
 impl Size {
+    /// The amount, rounded to a whole byte.
     pub fn bytes(&self) -> u64 {
         self.bytes
     }
@@ -33,24 +49,17 @@ impl TryFrom<String> for Size {
 
     /// Also takes a bare number of bytes, which is how the API server writes some sizes.
     fn try_from(text: String) -> Result<Self, String> {
-        let units = [
-            ("Ki", 1_u64 << 10),
-            ("Mi", 1 << 20),
-            ("Gi", 1 << 30),
-            ("Ti", 1 << 40),
-            ("Pi", 1 << 50),
-        ];
-        let decimal = ["", "k", "M", "G", "T", "P"]
-            .into_iter()
-            .zip((0..).map(|power| 1000_u64.pow(power)));
-        let parsed = units.into_iter().chain(decimal).find_map(|(suffix, unit)| {
-            let number = text.strip_suffix(suffix)?.parse::<f64>().ok()?;
-            (number.is_finite() && number >= 0.0).then(|| (number * unit as f64).round() as u64)
-        });
-        match parsed {
-            Some(bytes) => Ok(Self { text, bytes }),
-            None => Err(format!("{text:?} is not a size such as 500Mi or 10Gi")),
+        for (suffix, unit) in UNITS {
+            if let Some(number) = text.strip_suffix(suffix)
+                && let Ok(number) = number.parse::<f64>()
+                && number.is_finite()
+                && number >= 0.0
+            {
+                let bytes = (number * unit as f64).round() as u64;
+                return Ok(Self { text, bytes });
+            }
         }
+        Err(format!("{text:?} is not a size such as 500Mi or 10Gi"))
     }
 }
 
@@ -70,7 +79,8 @@ impl JsonSchema for Size {
     }
 
     fn json_schema(_: &mut SchemaGenerator) -> Schema {
-        json_schema!({ "type": "string", "maxLength": 16, "pattern": r"^[1-9][0-9]{0,5}(\.[0-9]{1,3})?[MGT]i?$" })
+        let pattern = r"^[1-9][0-9]{0,5}(\.[0-9]{1,3})?[MGT]i?$";
+        json_schema!({ "type": "string", "maxLength": 16, "pattern": pattern })
     }
 }
 

@@ -5,29 +5,40 @@ use std::{borrow::Cow, fmt, time::Duration};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 
+/// Each unit with its number of microseconds, the largest first.
+const UNITS: [(&str, u128); 4] = [
+    ("h", 3_600_000_000),
+    ("m", 60_000_000),
+    ("s", 1_000_000),
+    ("ms", 1_000),
+];
+
 /// A length of time, written like `250ms`, `1.5s` or `1m30s`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Span(pub Duration);
 
 impl Span {
+    /// Written as `0s`.
     pub const ZERO: Self = Self(Duration::ZERO);
 
+    /// As [`Duration::from_secs`].
     pub const fn from_secs(seconds: u64) -> Self {
         Self(Duration::from_secs(seconds))
     }
 
+    /// As [`Duration::from_millis`].
     pub const fn from_millis(millis: u64) -> Self {
         Self(Duration::from_millis(millis))
     }
 
-    /// An error that names `field` unless this lies between `least` and `most`.
-    pub(crate) fn within(self, field: &str, least: Self, most: Self) -> Result<(), String> {
-        if (least..=most).contains(&self) {
+    /// An error that names `field` unless this lies between `min` and `max`.
+    pub(crate) fn within(self, field: &str, min: Self, max: Self) -> Result<(), String> {
+        if (min..=max).contains(&self) {
             return Ok(());
         }
         Err(format!(
-            "{field} is {self}, but must be between {least} and {most}"
+            "{field} is {self}, but must be between {min} and {max}"
         ))
     }
 }
@@ -53,20 +64,16 @@ impl From<Span> for String {
 impl fmt::Display for Span {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let micros = self.0.as_micros();
-        let units = [
-            (3_600_000_000, "h"),
-            (60_000_000, "m"),
-            (1_000_000, "s"),
-            (1_000, "ms"),
-        ];
-        match units
-            .into_iter()
-            .find(|(size, _)| micros.is_multiple_of(*size))
-        {
-            _ if micros == 0 => formatter.write_str("0s"),
-            Some((size, unit)) => write!(formatter, "{}{unit}", micros / size),
-            None => write!(formatter, "{micros}us"),
+        if micros == 0 {
+            return formatter.write_str("0s");
         }
+
+        for (unit, unit_micros) in UNITS {
+            if micros.is_multiple_of(unit_micros) {
+                return write!(formatter, "{}{unit}", micros / unit_micros);
+            }
+        }
+        write!(formatter, "{micros}us")
     }
 }
 

@@ -1,21 +1,26 @@
-//! Judges a manifest as the API server would, without one.
+//! Validates a manifest as the API server would, without one.
 
-use std::{collections::BTreeSet, sync::LazyLock};
+use std::{fmt::Display, sync::LazyLock};
 
 use regex::Regex;
 use serde::de::DeserializeOwned;
-use serde_json::{Map, Value};
+use serde_json::Value;
 
-use crate::cluster::{BaxosCluster, rules::RULES};
-use crate::{attack::BaxosAttack, definitions, experiment::BaxosExperiment};
+use crate::{attack::BaxosAttack, cluster::BaxosCluster, experiment::BaxosExperiment};
+use crate::{cel::Rules, definitions::Kind, openapi};
 
 const API_VERSION: &str = "baxos.dev/v1alpha1";
+/// What Kubernetes accepts as the name of any custom resource.
+const NAME_PATTERN: &str = "^[a-z0-9]([-.a-z0-9]{0,251}[a-z0-9])?$";
 
 /// A valid resource, with its defaults filled in and without its status.
 #[derive(Clone, Debug)]
 pub enum Manifest {
+    /// It had `kind: BaxosCluster`.
     Cluster(Box<BaxosCluster>),
+    /// It had `kind: BaxosAttack`.
     Attack(Box<BaxosAttack>),
+    /// It had `kind: BaxosExperiment`.
     Experiment(Box<BaxosExperiment>),
 }
 
@@ -25,262 +30,75 @@ pub enum Manifest {
 pub struct Invalid(pub Vec<String>);
 
 impl Invalid {
-    fn at(field: &str, complaint: impl std::fmt::Display) -> Self {
+    fn at(field: &str, complaint: impl Display) -> Self {
         Self(vec![format!("{field}: {complaint}")])
+    }
+
+    fn if_any(complaints: Vec<String>) -> Result<(), Self> {
+        if complaints.is_empty() {
+            return Ok(());
+        }
+        Err(Self(complaints))
     }
 }
 
-/// Checks one document against its definition, unknown fields included, and then as the operator would.
+/// Checks one document against its definition, unknown fields included, and then as the operator
+/// would.
 pub fn validate(mut document: Value) -> Result<Manifest, Invalid> {
-    static DEFINITIONS: LazyLock<[Value; 3]> = LazyLock::new(definitions::all);
+    let kind = check_envelope(&document)?;
+    check_schema(kind, &mut document)?;
+    // As on the API server, rules run only on values of the right shape.
+    Invalid::if_any(Rules::of(kind).check_resource(&document))?;
+
+    let manifest = match kind {
+        Kind::Cluster => Manifest::Cluster(parse(document)?),
+        Kind::Attack => Manifest::Attack(parse(document)?),
+        Kind::Experiment => Manifest::Experiment(parse(document)?),
+    };
+    let verdict = match &manifest {
+        Manifest::Cluster(cluster) => cluster.spec.validate(),
+        Manifest::Attack(attack) => attack.spec.attack.validate(),
+        Manifest::Experiment(experiment) => experiment.spec.validate(),
+    };
+    verdict.map_err(|cause| Invalid::at("spec", cause))?;
+    Ok(manifest)
+}
+
+/// Checks `apiVersion`, `kind` and `metadata`, which no schema describes.
+fn check_envelope(document: &Value) -> Result<Kind, Invalid> {
     if document["apiVersion"] != API_VERSION {
         return Err(Invalid::at("apiVersion", format!("must be {API_VERSION}")));
     }
-    let kind = document["kind"].as_str().unwrap_or_default().to_owned();
-    let definition = DEFINITIONS
-        .iter()
-        .find(|definition| definition["spec"]["names"]["kind"] == kind);
-    let schema = definition.and_then(|definition| definition.pointer(definitions::SCHEMA));
-    let schema = schema.ok_or_else(|| {
-        Invalid::at(
-            "kind",
-            "must be BaxosCluster, BaxosAttack or BaxosExperiment",
-        )
-    })?;
-    let name = Regex::new("^[a-z0-9]([-.a-z0-9]{0,251}[a-z0-9])?$").expect("the pattern is valid");
-    if !document["metadata"]["name"]
-        .as_str()
-        .is_some_and(|text| name.is_match(text))
-    {
-        return Err(Invalid::at(
-            "metadata.name",
-            "give a name of lower-case letters, digits, hyphens and dots",
-        ));
+
+    let Some(kind) = document["kind"].as_str().and_then(Kind::named) else {
+        let complaint = "must be BaxosCluster, BaxosAttack or BaxosExperiment";
+        return Err(Invalid::at("kind", complaint));
+    };
+
+    let name = document["metadata"]["name"].as_str().unwrap_or_default();
+    let pattern = Regex::new(NAME_PATTERN).expect("the pattern is valid");
+    if !pattern.is_match(name) {
+        let complaint = "give a name of lower-case letters, digits, hyphens and dots";
+        return Err(Invalid::at("metadata.name", complaint));
     }
+    Ok(kind)
+}
+
+/// Checks all but the envelope, fills in the defaults, and drops the status.
+fn check_schema(kind: Kind, document: &mut Value) -> Result<(), Invalid> {
+    static SCHEMAS: LazyLock<[Value; 3]> = LazyLock::new(|| Kind::ALL.map(Kind::schema));
 
     let fields = document.as_object_mut().expect("it has a kind");
     fields.remove("status");
-    let envelope = ["apiVersion", "kind", "metadata"]
-        .map(|field| fields.remove_entry(field).expect("it was checked"));
-    let mut checker = Checker::default();
-    checker.check(schema, &mut document, "");
-    document
-        .as_object_mut()
-        .expect("it had a kind")
-        .extend(envelope);
-    // As on the API server, rules run only on values of the right shape.
-    if checker.complaints.is_empty() && kind == "BaxosCluster" {
-        checker.apply_rules(&document);
-    }
-    if !checker.complaints.is_empty() {
-        return Err(Invalid(checker.complaints));
-    }
-    match kind.as_str() {
-        "BaxosCluster" => {
-            typed(document, |it: &BaxosCluster| it.spec.validate()).map(Manifest::Cluster)
-        }
-        "BaxosAttack" => {
-            typed(document, |it: &BaxosAttack| it.spec.attack.validate()).map(Manifest::Attack)
-        }
-        _ => typed(document, |it: &BaxosExperiment| it.spec.validate()).map(Manifest::Experiment),
-    }
+    let envelope = ["apiVersion", "kind", "metadata"].map(|field| fields.remove_entry(field));
+
+    let complaints = openapi::check(&SCHEMAS[kind as usize], document);
+
+    let fields = document.as_object_mut().expect("it is still a map");
+    fields.extend(envelope.into_iter().flatten());
+    Invalid::if_any(complaints)
 }
 
-fn typed<T: DeserializeOwned>(
-    document: Value,
-    check: fn(&T) -> Result<(), String>,
-) -> Result<Box<T>, Invalid> {
-    let resource = serde_json::from_value(document).map_err(|cause| Invalid::at("spec", cause))?;
-    check(&resource).map_err(|cause| Invalid::at("spec", cause))?;
-    Ok(Box::new(resource))
-}
-
-#[derive(Default)]
-struct Checker {
-    complaints: Vec<String>,
-}
-
-impl Checker {
-    fn complain(&mut self, field: &str, complaint: impl std::fmt::Display) {
-        self.complaints.push(if field.is_empty() {
-            complaint.to_string()
-        } else {
-            format!("{field}: {complaint}")
-        });
-    }
-
-    /// Checks `value` against the keywords that our schemas use, and fills in its defaults.
-    fn check(&mut self, schema: &Value, value: &mut Value, field: &str) {
-        let (fits, wanted) = match schema["type"].as_str() {
-            Some("object") => (value.is_object(), "a map"),
-            Some("array") => (value.is_array(), "a list"),
-            Some("string") => (value.is_string(), "a string"),
-            Some("boolean") => (value.is_boolean(), "true or false"),
-            Some("integer") => (value.is_i64(), "a whole number"),
-            Some("number") => (value.is_number(), "a number"),
-            _ if schema["x-kubernetes-int-or-string"] == true => (
-                value.is_i64() || value.is_string(),
-                "a whole number or a string",
-            ),
-            _ => return,
-        };
-        if !fits {
-            return self.complain(field, format!("must be {wanted}, not {value}"));
-        }
-        if let Some(allowed) = schema["enum"]
-            .as_array()
-            .filter(|allowed| !allowed.contains(value))
-        {
-            let allowed: Vec<_> = allowed.iter().filter_map(Value::as_str).collect();
-            self.complain(
-                field,
-                format!("must be one of {}, not {value}", allowed.join(", ")),
-            );
-        }
-        match value {
-            Value::Object(fields) => self.check_fields(schema, fields, field),
-            Value::Array(items) => self.check_items(schema, items, field),
-            Value::Number(number) => {
-                self.check_range(
-                    schema,
-                    ["minimum", "maximum"],
-                    number.as_f64().unwrap_or_default(),
-                    field,
-                    "be",
-                );
-            }
-            Value::String(text) => {
-                let length = text.chars().count() as f64;
-                self.check_range(
-                    schema,
-                    ["minLength", "maxLength"],
-                    length,
-                    field,
-                    "have a length of",
-                );
-                let pattern = schema["pattern"]
-                    .as_str()
-                    .map(|pattern| Regex::new(pattern).expect("a valid pattern"));
-                if let Some(pattern) = pattern.filter(|pattern| !pattern.is_match(text)) {
-                    self.complain(field, format!("{text:?} must match {pattern}"));
-                }
-            }
-            Value::Null | Value::Bool(_) => {}
-        }
-    }
-
-    fn check_range(
-        &mut self,
-        schema: &Value,
-        [least, most]: [&str; 2],
-        actual: f64,
-        field: &str,
-        verb: &str,
-    ) {
-        if let Some(least) = schema[least].as_f64().filter(|least| actual < *least) {
-            self.complain(field, format!("must {verb} at least {least}"));
-        }
-        if let Some(most) = schema[most].as_f64().filter(|most| actual > *most) {
-            self.complain(field, format!("must {verb} at most {most}"));
-        }
-    }
-
-    fn check_fields(&mut self, schema: &Value, fields: &mut Map<String, Value>, field: &str) {
-        let known = schema["properties"].as_object().into_iter().flatten();
-        fields.retain(|_, value| !value.is_null());
-        for (name, default) in known
-            .clone()
-            .filter_map(|(name, inner)| Some((name, inner.get("default")?)))
-        {
-            fields.entry(name).or_insert_with(|| default.clone());
-        }
-        for name in schema["required"]
-            .as_array()
-            .into_iter()
-            .flatten()
-            .filter_map(Value::as_str)
-        {
-            if !fields.contains_key(name) {
-                self.complain(&join(field, name), "is required");
-            }
-        }
-        let others = schema
-            .get("additionalProperties")
-            .filter(|others| others.is_object());
-        for (name, value) in fields {
-            if let Some(inner) = schema["properties"].get(name).or(others) {
-                self.check(inner, value, &join(field, name));
-            } else if schema["x-kubernetes-preserve-unknown-fields"] != true {
-                let known: Vec<_> = known.clone().map(|(name, _)| name.as_str()).collect();
-                let known = if known.is_empty() {
-                    "none".to_owned()
-                } else {
-                    known.join(", ")
-                };
-                self.complain(
-                    &join(field, name),
-                    format!("unknown field; known here: {known}"),
-                );
-            }
-        }
-    }
-
-    fn check_items(&mut self, schema: &Value, items: &mut [Value], field: &str) {
-        self.check_range(
-            schema,
-            ["minItems", "maxItems"],
-            items.len() as f64,
-            field,
-            "have a length of",
-        );
-        let mut seen = BTreeSet::new();
-        for (index, item) in items.iter_mut().enumerate() {
-            let field = format!("{field}[{index}]");
-            self.check(&schema["items"], item, &field);
-            if let Some(key) = schema["x-kubernetes-list-map-keys"][0].as_str()
-                && !seen.insert(item[key].to_string())
-            {
-                self.complain(&field, format!("the {key} {} is given twice", item[key]));
-            }
-        }
-    }
-
-    fn apply_rules(&mut self, cluster: &Value) {
-        for rule in RULES {
-            let Some(holds) = rule.holds else { continue };
-            for (field, _) in select(cluster, rule.field)
-                .into_iter()
-                .filter(|(_, value)| !holds(value))
-            {
-                self.complain(&field, rule.message);
-            }
-        }
-    }
-}
-
-/// The values at the path of a rule, each with its own path.
-fn select<'a>(root: &'a Value, path: &str) -> Vec<(String, &'a Value)> {
-    path.split_terminator('.')
-        .fold(vec![(String::new(), root)], |parents, step| {
-            let name = step.trim_end_matches("[]");
-            let children = parents
-                .into_iter()
-                .filter_map(|(field, value)| Some((join(&field, name), value.get(name)?)));
-            let spread = |(field, value): (String, &'a Value)| match value.as_array() {
-                Some(items) if name != step => (0..)
-                    .zip(items)
-                    .map(|(i, item)| (format!("{field}[{i}]"), item))
-                    .collect(),
-                _ => vec![(field, value)],
-            };
-            children.flat_map(spread).collect()
-        })
-}
-
-fn join(parent: &str, name: &str) -> String {
-    if parent.is_empty() {
-        name.to_owned()
-    } else {
-        format!("{parent}.{name}")
-    }
+fn parse<T: DeserializeOwned>(document: Value) -> Result<T, Invalid> {
+    serde_json::from_value(document).map_err(|cause| Invalid::at("spec", cause))
 }

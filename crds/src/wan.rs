@@ -10,33 +10,31 @@ use crate::Span;
 /// Round trips by source region, then by destination region.
 pub type RoundTrips = BTreeMap<String, BTreeMap<String, Span>>;
 
-const LONGEST_ROUND_TRIP: Span = Span::from_secs(10);
+/// Far above any on Earth, so a longer one is a mistake in the unit.
+const MAX_ROUND_TRIP: Span = Span::from_secs(10);
 
 /// cloudping.co medians, as published in commonwarexyz/monorepo in July 2025.
 static AWS: LazyLock<RoundTrips> = LazyLock::new(|| {
-    let mut rows = include_str!("../data/aws-rtt.csv")
-        .lines()
-        .map(|line| line.split(',').collect::<Vec<_>>());
-    let header = rows.next().expect("the table has a header");
-    let cell = |(to, millis): (&&str, &&str)| {
-        (
-            to.to_string(),
-            Span::from_millis(millis.parse().expect("a number")),
-        )
-    };
-    rows.map(|row| {
-        (
-            row[0].to_owned(),
-            header[1..].iter().zip(&row[1..]).map(cell).collect(),
-        )
-    })
-    .collect()
+    let mut lines = include_str!("../data/aws-rtt.csv").lines();
+    let header = lines.next().expect("the table has a header");
+
+    let mut table = RoundTrips::new();
+    for line in lines {
+        let (from, cells) = line.split_once(',').expect("a row starts with its region");
+        let row = table.entry(from.to_owned()).or_default();
+        for (to, millis) in header.split(',').skip(1).zip(cells.split(',')) {
+            let millis = millis.parse().expect("a cell is a number");
+            row.insert(to.to_owned(), Span::from_millis(millis));
+        }
+    }
+    table
 });
 
 /// The network to emulate: `aws`, or a table such as `{paris: {oslo: 30ms}}`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "serde_json::Value", into = "serde_json::Value")]
 pub enum Wan {
+    /// Measured round trips between AWS regions.
     Aws,
     /// A pair that is given in one direction holds for both.
     Table(RoundTrips),
@@ -56,29 +54,29 @@ impl Wan {
             return Some(Duration::ZERO);
         }
         let cell = |from, to| self.table().get::<str>(from)?.get::<str>(to);
-        cell(from, to)
-            .or_else(|| cell(to, from))
-            .map(|round_trip| round_trip.0 / 2)
+        let round_trip = cell(from, to).or_else(|| cell(to, from))?;
+        Some(round_trip.0 / 2)
     }
 
     /// An error that names the first pair of `regions` that the table lacks.
     pub fn check(&self, regions: &[&str]) -> Result<(), String> {
-        let mut pairs = regions
-            .iter()
-            .flat_map(|from| regions.iter().map(move |to| (from, to)));
-        let Some((from, to)) = pairs.find(|(from, to)| self.one_way(from, to).is_none()) else {
-            return Ok(());
-        };
-        let hint = match self {
-            Self::Aws => format!(
-                "; aws covers {}",
-                AWS.keys().cloned().collect::<Vec<_>>().join(", ")
-            ),
-            Self::Table(_) => String::new(),
-        };
-        Err(format!(
-            "experiments.wan has no round trip between {from} and {to}{hint}"
-        ))
+        for from in regions {
+            if let Some(to) = regions.iter().find(|to| self.one_way(from, to).is_none()) {
+                return Err(self.missing_pair(from, to));
+            }
+        }
+        Ok(())
+    }
+
+    fn missing_pair(&self, from: &str, to: &str) -> String {
+        let complaint = format!("experiments.wan has no round trip between {from} and {to}");
+        match self {
+            Self::Aws => {
+                let covered = Vec::from_iter(AWS.keys().cloned()).join(", ");
+                format!("{complaint}; aws covers {covered}")
+            }
+            Self::Table(_) => complaint,
+        }
     }
 }
 
@@ -94,7 +92,7 @@ impl TryFrom<serde_json::Value> for Wan {
         })?;
         for (from, row) in &table {
             for (to, round_trip) in row {
-                round_trip.within(&format!("wan.{from}.{to}"), Span::ZERO, LONGEST_ROUND_TRIP)?;
+                round_trip.within(&format!("wan.{from}.{to}"), Span::ZERO, MAX_ROUND_TRIP)?;
             }
         }
         Ok(Self::Table(table))

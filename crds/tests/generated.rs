@@ -41,14 +41,14 @@ fn compare(path: &str, generated: &str) {
 
 /// Each kind with its schema.
 fn schemas() -> Vec<(String, Value)> {
-    let read = |(_, yaml): (String, String)| {
+    let mut schemas = Vec::new();
+    for (_, yaml) in baxos_crds::manifests() {
         let spec = serde_saphyr::from_str::<Value>(&yaml).unwrap()["spec"].take();
-        (
-            spec["names"]["kind"].as_str().unwrap().to_owned(),
-            spec["versions"][0]["schema"]["openAPIV3Schema"].clone(),
-        )
-    };
-    baxos_crds::manifests().into_iter().map(read).collect()
+        let kind = spec["names"]["kind"].as_str().unwrap().to_owned();
+        let schema = spec["versions"][0]["schema"]["openAPIV3Schema"].clone();
+        schemas.push((kind, schema));
+    }
+    schemas
 }
 
 struct Field<'a> {
@@ -83,54 +83,45 @@ fn fields<'a>(parent: &str, schema: &'a Value) -> Vec<Field<'a>> {
 }
 
 fn type_of(schema: &Value) -> String {
+    if let Some(values) = schema["enum"].as_array() {
+        return Vec::from_iter(values.iter().filter_map(Value::as_str)).join(", ");
+    }
+
     let pattern = schema["pattern"].as_str().unwrap_or_default();
-    match (
-        schema["type"].as_str().unwrap_or("any"),
-        schema["enum"].as_array(),
-    ) {
-        (_, Some(values)) => values
-            .iter()
-            .filter_map(Value::as_str)
-            .collect::<Vec<_>>()
-            .join(", "),
-        ("array", _) => format!("list of {}s", type_of(&schema["items"])),
-        ("object", _)
-            if schema
-                .get("additionalProperties")
-                .is_some_and(Value::is_object) =>
-        {
-            "map".to_owned()
-        }
-        ("string", _) if pattern.contains("(ms|s|m|h)") => "duration".to_owned(),
-        ("string", _) if pattern.contains("[MGT]") => "size".to_owned(),
-        (name, _) => match (schema["minimum"].as_f64(), schema["maximum"].as_f64()) {
-            (Some(least), Some(most)) => format!("{name}, {least} to {most}"),
+    match schema["type"].as_str().unwrap_or("any") {
+        "array" => format!("list of {}s", type_of(&schema["items"])),
+        "object" if schema["additionalProperties"].is_object() => "map".to_owned(),
+        "string" if pattern.contains("(ms|s|m|h)") => "duration".to_owned(),
+        "string" if pattern.contains("[MGT]") => "size".to_owned(),
+        name => match (schema["minimum"].as_f64(), schema["maximum"].as_f64()) {
+            (Some(min), Some(max)) => format!("{name}, {min} to {max}"),
             _ => name.to_owned(),
         },
     }
 }
 
 fn row(field: &Field) -> String {
+    let path = &field.path;
+    let kind = type_of(field.schema);
+    let description = field.schema["description"].as_str().unwrap_or_default();
+    let description = description.replace('|', "\\|");
+    if path.starts_with("status") {
+        return format!("| `{path}` | {kind} | {description} |\n");
+    }
+
     let default = match &field.schema["default"] {
         _ if field.required => "required".to_owned(),
         Value::String(text) if !text.is_empty() => format!("`{text}`"),
         scalar @ (Value::Bool(_) | Value::Number(_)) => format!("`{scalar}`"),
         _ => String::new(),
     };
-    let description = field.schema["description"]
-        .as_str()
-        .unwrap_or_default()
-        .replace('|', "\\|");
-    let default = if field.path.starts_with("spec") {
-        format!(" {default} |")
-    } else {
-        String::new()
-    };
-    format!(
-        "| `{}` | {} |{default} {description} |\n",
-        field.path,
-        type_of(field.schema)
-    )
+    format!("| `{path}` | {kind} | {default} | {description} |\n")
+}
+
+/// The rows of the table for `spec` or for `status`.
+fn rows(schema: &Value, part: &str) -> String {
+    let fields = fields(part, &schema["properties"][part]);
+    fields.iter().map(row).collect()
 }
 
 #[test]
@@ -144,24 +135,12 @@ fn the_definitions_match_the_types() {
 fn the_reference_matches_the_types() {
     let mut page = INTRODUCTION.to_owned();
     for (kind, schema) in schemas() {
-        let rows = |part| {
-            fields(part, &schema["properties"][part])
-                .iter()
-                .map(row)
-                .collect::<String>()
-        };
-        page += &format!(
-            "\n## {kind}\n\n{}.\n\n",
-            schema["description"].as_str().unwrap()
-        );
-        page += &format!(
-            "| Field | Type | Default | Meaning |\n|---|---|---|---|\n{}\n",
-            rows("spec")
-        );
-        page += &format!(
-            "| Field | Type | Meaning |\n|---|---|---|\n{}",
-            rows("status")
-        );
+        let description = schema["description"].as_str().unwrap();
+        page += &format!("\n## {kind}\n\n{description}.\n\n");
+        page += "| Field | Type | Default | Meaning |\n|---|---|---|---|\n";
+        page += &rows(&schema, "spec");
+        page += "\n| Field | Type | Meaning |\n|---|---|---|\n";
+        page += &rows(&schema, "status");
     }
     compare("../docs/reference.md", &page);
 }

@@ -1,12 +1,15 @@
 //! Manifests are judged without an API server. The operator's suite gives the same ones to a real one.
 
-use baxos_crds::{Invalid, Manifest, validate};
+use baxos_crds::{Invalid, Manifest, cluster::BaxosClusterSpec, validate};
 use serde_json::{Value, json};
 
 fn judge(kind: &str, name: &str, spec: &Value) -> Result<Manifest, Invalid> {
-    validate(
-        json!({"apiVersion": "baxos.dev/v1alpha1", "kind": kind, "metadata": {"name": name}, "spec": spec}),
-    )
+    validate(json!({
+        "apiVersion": "baxos.dev/v1alpha1",
+        "kind": kind,
+        "metadata": {"name": name},
+        "spec": spec,
+    }))
 }
 
 fn flags(spec: Value) -> String {
@@ -19,12 +22,8 @@ fn flags(spec: Value) -> String {
 #[test]
 fn each_wrong_manifest_is_refused_for_its_own_reason() {
     for case in serde_saphyr::from_str::<Vec<Value>>(include_str!("refused.yaml")).unwrap() {
-        let refusal = judge(
-            "BaxosCluster",
-            case["name"].as_str().unwrap_or("demo"),
-            &case["spec"],
-        )
-        .unwrap_err();
+        let name = case["name"].as_str().unwrap_or("demo");
+        let refusal = judge("BaxosCluster", name, &case["spec"]).unwrap_err();
         assert!(
             refusal.to_string().contains(case["says"].as_str().unwrap()),
             "{case}: {refusal}"
@@ -90,4 +89,39 @@ fn the_other_kinds_are_judged_too() {
             .to_string()
             .starts_with("apiVersion:")
     );
+}
+
+#[test]
+fn values_at_the_limits_of_each_rule_are_accepted() {
+    for spec in [
+        json!({"replicas": 9, "consensus": {"maxBatchDelay": "1000ms"}}),
+        json!({"consensus": {"maxBatchDelay": "0s"}, "tls": {"certificateLifetime": "8760h"}}),
+        json!({"consensus": {"maxBatchDelay": "0.25ms"}, "tls": {"certificateLifetime": "59m60s"}}),
+        json!({"stateMachine": {"kv": {"compactAfter": "1s"}}}),
+        json!({"stateMachine": {"kv": {"compactAfter": "999999999h"}}}),
+        json!({"stateMachine": {"app": {"image": "a", "port": 2382}}}),
+        json!({"backup": {"claimName": "b", "schedule": "*/5 * * * MON"}}),
+        json!({"restoreFrom": {"claimName": "b", "path": "a..b/c"}}),
+        json!({"regions": [{"name": "us-east-1"}], "experiments": {"wan": "aws"}}),
+    ] {
+        let verdict = judge("BaxosCluster", &"a".repeat(40), &spec);
+        assert!(verdict.is_ok(), "{spec}: {verdict:?}");
+    }
+}
+
+/// The operator has no document, only the parsed spec.
+#[test]
+fn a_parsed_spec_is_held_to_the_rules() {
+    for (spec, says) in [
+        (json!({"replicas": 2}), "replicas: give from 3 to 9"),
+        (json!({"replicas": 10}), "replicas: give from 3 to 9"),
+        (
+            json!({"experiments": {"wan": "aws"}}),
+            "list some under regions",
+        ),
+    ] {
+        let spec: BaxosClusterSpec = serde_json::from_value(spec).unwrap();
+        let refusal = spec.validate().unwrap_err();
+        assert!(refusal.contains(says), "{refusal}");
+    }
 }

@@ -62,7 +62,7 @@ spec:
                 properties:
                   direction:
                     default: Egress
-                    description: "Which of a victim's packets are hit: those it sends (Egress), those it receives (Ingress), or Both."
+                    description: The packets that a victim sends (Egress), receives (Ingress), or Both.
                     enum:
                     - Egress
                     - Ingress
@@ -77,7 +77,7 @@ spec:
                     pattern: ^([0-9]{1,12}us|[0-9]{1,9}(\.[0-9]{1,3})?(ms|s|m|h))+$
                     type: string
                   latency:
-                    description: 60s at most.
+                    description: From 1ms to 60s.
                     maxLength: 32
                     pattern: ^([0-9]{1,12}us|[0-9]{1,9}(\.[0-9]{1,3})?(ms|s|m|h))+$
                     type: string
@@ -86,7 +86,7 @@ spec:
                 type: object
               duration:
                 default: 30s
-                description: How long the attack lasts, 24h at most.
+                description: How long the attack lasts, from 500ms to 24h.
                 maxLength: 32
                 pattern: ^([0-9]{1,12}us|[0-9]{1,9}(\.[0-9]{1,3})?(ms|s|m|h))+$
                 type: string
@@ -95,7 +95,7 @@ spec:
                 properties:
                   direction:
                     default: Egress
-                    description: "Which of a victim's packets are hit: those it sends (Egress), those it receives (Ingress), or Both."
+                    description: The packets that a victim sends (Egress), receives (Ingress), or Both.
                     enum:
                     - Egress
                     - Ingress
@@ -117,7 +117,7 @@ spec:
                 properties:
                   direction:
                     default: Both
-                    description: "Which of a victim's packets are hit: those it sends (Egress), those it receives (Ingress), or Both."
+                    description: The packets that a victim sends (Egress), receives (Ingress), or Both.
                     enum:
                     - Egress
                     - Ingress
@@ -138,12 +138,12 @@ spec:
                 description: Turns the fault on and off. The target is chosen again for each pulse.
                 properties:
                   active:
-                    description: How long the fault acts, 500ms at least.
+                    description: How long the fault acts, from 500ms to 24h.
                     maxLength: 32
                     pattern: ^([0-9]{1,12}us|[0-9]{1,9}(\.[0-9]{1,3})?(ms|s|m|h))+$
                     type: string
                   idle:
-                    description: The pause before the next pulse.
+                    description: The pause before the next pulse, 24h at most.
                     maxLength: 32
                     pattern: ^([0-9]{1,12}us|[0-9]{1,9}(\.[0-9]{1,3})?(ms|s|m|h))+$
                     type: string
@@ -306,7 +306,7 @@ spec:
                 format: date-time
                 type: string
               measured:
-                description: What probes between the pods saw on the attacked links while the fault acted.
+                description: What probes saw on the attacked links while the fault acted.
                 properties:
                   addedDelay:
                     description: How much longer the median round trip took than before the attack.
@@ -316,7 +316,7 @@ spec:
                   lossPercent:
                     description: The share of probes that were never answered.
                     format: int64
-                    maximum: 255.0
+                    maximum: 100.0
                     minimum: 0.0
                     type: integer
                   probes:

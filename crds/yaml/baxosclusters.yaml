@@ -126,7 +126,7 @@ spec:
                         pattern: ^([0-9]{1,12}us|[0-9]{1,9}(\.[0-9]{1,3})?(ms|s|m|h))+$
                         type: string
                       type: object
-                    description: "Emulates the round trips between the regions: `aws`, or a table such as `{paris: {oslo: 30ms}}`."
+                    description: "Emulates the round trips between the regions: `aws`, or a table such as `{paris: {oslo: 30ms}}`; 10s at most."
                     pattern: ^aws$
                     x-kubernetes-preserve-unknown-fields: true
                 type: object
@@ -1232,9 +1232,10 @@ spec:
                 type: object
               regions:
                 description: >-
-                  The members are spread evenly over these, with one StatefulSet and one Service
-                  each. Without any, they run on any nodes.
+                  The members are spread evenly over these, 9 at most, with one StatefulSet and
+                  one Service each. Without any, they run on any nodes.
                 items:
+                  description: A group of nodes that may fail together.
                   properties:
                     name:
                       description: >-
@@ -1341,7 +1342,9 @@ spec:
               stateMachine:
                 default:
                   kv: {}
-                description: What is replicated. Give one field; the kind cannot be changed later.
+                description: >-
+                  What is replicated. Give one field, `kv` if left out. The kind cannot be
+                  changed.
                 properties:
                   app:
                     description: Your own container beside each replica. Clients submit commands on port 2379.
@@ -1715,7 +1718,7 @@ spec:
                         - name
                         type: object
                       quota:
-                        description: Beyond this much data, commands that add more are refused.
+                        description: Beyond this much data, commands that add more are refused. 2Gi if left out.
                         maxLength: 16
                         pattern: ^[1-9][0-9]{0,5}(\.[0-9]{1,3})?[MGT]i?$
                         type: string
@@ -1947,6 +1950,7 @@ spec:
               members:
                 description: The members, and the pods that are about to join or have just left.
                 items:
+                  description: One pod and its member.
                   properties:
                     id:
                       description: The id that its disk drew.

@@ -50,7 +50,7 @@ spec:
             description: Runs a workload against a cluster, attacks it meanwhile, and judges the outcome.
             properties:
               attacks:
-                description: The attacks, each with its start.
+                description: Up to 16 attacks of up to 256 pulses, each with its start.
                 items:
                   description: An attack that starts some time into the workload.
                   properties:
@@ -75,7 +75,7 @@ spec:
                       properties:
                         direction:
                           default: Egress
-                          description: "Which of a victim's packets are hit: those it sends (Egress), those it receives (Ingress), or Both."
+                          description: The packets that a victim sends (Egress), receives (Ingress), or Both.
                           enum:
                           - Egress
                           - Ingress
@@ -90,7 +90,7 @@ spec:
                           pattern: ^([0-9]{1,12}us|[0-9]{1,9}(\.[0-9]{1,3})?(ms|s|m|h))+$
                           type: string
                         latency:
-                          description: 60s at most.
+                          description: From 1ms to 60s.
                           maxLength: 32
                           pattern: ^([0-9]{1,12}us|[0-9]{1,9}(\.[0-9]{1,3})?(ms|s|m|h))+$
                           type: string
@@ -99,7 +99,7 @@ spec:
                       type: object
                     duration:
                       default: 30s
-                      description: How long the attack lasts, 24h at most.
+                      description: How long the attack lasts, from 500ms to 24h.
                       maxLength: 32
                       pattern: ^([0-9]{1,12}us|[0-9]{1,9}(\.[0-9]{1,3})?(ms|s|m|h))+$
                       type: string
@@ -108,7 +108,7 @@ spec:
                       properties:
                         direction:
                           default: Egress
-                          description: "Which of a victim's packets are hit: those it sends (Egress), those it receives (Ingress), or Both."
+                          description: The packets that a victim sends (Egress), receives (Ingress), or Both.
                           enum:
                           - Egress
                           - Ingress
@@ -130,7 +130,7 @@ spec:
                       properties:
                         direction:
                           default: Both
-                          description: "Which of a victim's packets are hit: those it sends (Egress), those it receives (Ingress), or Both."
+                          description: The packets that a victim sends (Egress), receives (Ingress), or Both.
                           enum:
                           - Egress
                           - Ingress
@@ -151,12 +151,12 @@ spec:
                       description: Turns the fault on and off. The target is chosen again for each pulse.
                       properties:
                         active:
-                          description: How long the fault acts, 500ms at least.
+                          description: How long the fault acts, from 500ms to 24h.
                           maxLength: 32
                           pattern: ^([0-9]{1,12}us|[0-9]{1,9}(\.[0-9]{1,3})?(ms|s|m|h))+$
                           type: string
                         idle:
-                          description: The pause before the next pulse.
+                          description: The pause before the next pulse, 24h at most.
                           maxLength: 32
                           pattern: ^([0-9]{1,12}us|[0-9]{1,9}(\.[0-9]{1,3})?(ms|s|m|h))+$
                           type: string
@@ -263,8 +263,8 @@ spec:
                 type: string
               expect:
                 description: >-
-                  The experiment passes if all of these hold, every attack took effect, and the
-                  replicas end in the same state.
+                  The experiment passes if all of these (16 at most) hold, every attack took
+                  effect, and the replicas end in the same state.
                 items:
                   description: Limits on some of the requests. Give one or more; each must hold.
                   properties:
@@ -326,7 +326,7 @@ spec:
                 properties:
                   duration:
                     default: 1m
-                    description: 10m at most.
+                    description: From 1s to 10m.
                     maxLength: 32
                     pattern: ^([0-9]{1,12}us|[0-9]{1,9}(\.[0-9]{1,3})?(ms|s|m|h))+$
                     type: string
@@ -335,13 +335,13 @@ spec:
                     properties:
                       requestSize:
                         default: 8
-                        description: In bytes.
+                        description: In bytes, 1Mi at most.
                         format: int64
                         minimum: 0.0
                         type: integer
                       responseSize:
                         default: 8
-                        description: In bytes.
+                        description: In bytes, 1Mi at most.
                         format: int64
                         minimum: 0.0
                         type: integer
@@ -361,7 +361,7 @@ spec:
                     properties:
                       keys:
                         default: 1000
-                        description: How many keys.
+                        description: How many keys, from 1 to 1000000.
                         format: int64
                         minimum: 1.0
                         type: integer
@@ -374,7 +374,7 @@ spec:
                         type: integer
                       valueSize:
                         default: 256
-                        description: In bytes.
+                        description: In bytes, 1Mi at most.
                         format: int64
                         minimum: 0.0
                         type: integer
@@ -390,14 +390,16 @@ spec:
                     properties:
                       keys:
                         default: 1000
-                        description: How many records.
+                        description: How many records, from 1 to 1000000.
                         format: int64
                         minimum: 1.0
                         type: integer
                     type: object
                   timeout:
                     default: 8s
-                    description: A request without an answer this long after it was due has failed.
+                    description: >-
+                      A request without an answer this long after it was due has failed. From 1ms to
+                      1m.
                     maxLength: 32
                     pattern: ^([0-9]{1,12}us|[0-9]{1,9}(\.[0-9]{1,3})?(ms|s|m|h))+$
                     type: string

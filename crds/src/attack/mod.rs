@@ -14,14 +14,20 @@ use serde::{Deserialize, Serialize};
 pub use status::{AttackPhase, BaxosAttackStatus, Measured, REMEMBERED_PULSES, Strike};
 pub use victims::{Candidate, agreed_proposer, guard_majority};
 
-use crate::Span;
+use crate::{Span, cel::Rules, definitions::Kind};
 
-const LONGEST_DELAY: Span = Span::from_secs(60);
+/// A shorter delay is lost in the noise of scheduling.
+const MIN_DELAY: Span = Span::from_millis(1);
+/// Held packets take memory, and a longer delay acts like a partition.
+const MAX_DELAY: Span = Span::from_secs(60);
 /// netem goes little further.
-const WIDEST_JITTER: Span = Span::from_secs(2);
-const LONGEST_ATTACK: Span = Span::from_secs(24 * 3600);
+const MAX_JITTER: Span = Span::from_secs(2);
+/// A forgotten attack ends by itself.
+const MAX_DURATION: Span = Span::from_secs(24 * 3600);
 /// Each pulse costs a few writes to the API server.
-const SHORTEST_PULSE: Span = Span::from_millis(500);
+const MIN_PULSE: Span = Span::from_millis(500);
+/// The size of the largest cluster.
+const MAX_VICTIMS: u8 = 9;
 
 /// A fault that acts on some replicas of a cluster for a limited time.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -56,6 +62,7 @@ pub struct BaxosAttackSpec {
     /// A BaxosCluster in the same namespace, with `experiments.enabled`.
     #[schemars(length(min = 1, max = 253))]
     pub cluster: String,
+    /// Its fields stand beside `cluster` in a manifest.
     #[serde(flatten)]
     pub attack: Attack,
 }
@@ -64,18 +71,24 @@ pub struct BaxosAttackSpec {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Attack {
+    /// Which replicas are the victims. Give exactly one field.
     pub target: Target,
+    /// Holds back the packets between a victim and the other replicas.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub delay: Option<Delay>,
+    /// Drops packets between a victim and the other replicas at random.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub loss: Option<Loss>,
+    /// Cuts the victims off from the other replicas, or only from those named here. Victims still reach each other.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub partition: Option<Partition>,
+    /// Kills the victims, and keeps them down until the attack or the pulse ends. Their disks are kept.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub crash: Option<Crash>,
+    /// Turns the fault on and off. The target is chosen again for each pulse.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pulse: Option<Pulse>,
-    /// How long the attack lasts, 24h at most.
+    /// How long the attack lasts, from 500ms to 24h.
     #[serde(default = "default_duration")]
     pub duration: Span,
     /// Go ahead even if the replicas left alone are not a majority.
@@ -87,7 +100,7 @@ fn default_duration() -> Span {
     Span::from_secs(30)
 }
 
-/// Which replicas are the victims. Give exactly one field.
+/// A way to choose victims. Exactly one field is set.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[schemars(extend("x-kubernetes-validations" = [{
@@ -104,19 +117,21 @@ pub struct Target {
     /// The cluster's replicas whose pods have these labels.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub selector: Option<LabelSelector>,
+    /// Replicas drawn at random.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub random: Option<Random>,
+    /// The replica whose try won most recently.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub proposer: Option<Proposer>,
 }
 
-/// Replicas drawn at random.
+/// A seeded draw of victims.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Random {
     /// How many; the largest minority if left out.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(range(min = 1, max = 9))]
+    #[schemars(range(min = 1, max = MAX_VICTIMS))]
     pub count: Option<u8>,
     /// The same seed draws the same victims from the same replicas.
     #[serde(default)]
@@ -124,51 +139,56 @@ pub struct Random {
     pub seed: u32,
 }
 
-/// The replica whose try won most recently.
+/// Victims that follow the role of proposer.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Proposer {
     /// How many victims in all: the proposer, then the replicas that follow it by name. One if left out.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(range(min = 1, max = 9))]
+    #[schemars(range(min = 1, max = MAX_VICTIMS))]
     pub count: Option<u8>,
 }
 
-/// Which of a victim's packets are hit: those it sends (Egress), those it receives (Ingress), or Both.
+/// The way that packets travel, as a victim sees it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum Direction {
+    /// From the victim.
     #[default]
     Egress,
+    /// To the victim.
     Ingress,
+    /// From it and to it.
     Both,
 }
 
-/// Holds back the packets between a victim and the other replicas.
+/// The fault that adds latency.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Delay {
-    /// 60s at most.
+    /// From 1ms to 60s.
     pub latency: Span,
     /// Each packet's delay is drawn evenly from `latency` plus or minus this, so packets may overtake.
     /// At most `latency`, and 2s.
     #[serde(default)]
     pub jitter: Span,
+    /// The packets that a victim sends (Egress), receives (Ingress), or Both.
     #[serde(default)]
     pub direction: Direction,
 }
 
-/// Drops packets between a victim and the other replicas at random.
+/// The fault that drops a share of the packets.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Loss {
     /// The share of packets dropped: above 0, and 100 at most.
     #[schemars(range(min = 0, max = 100))]
     pub percent: f64,
+    /// The packets that a victim sends (Egress), receives (Ingress), or Both.
     #[serde(default)]
     pub direction: Direction,
 }
 
-/// Cuts the victims off from the other replicas, or only from those named here. Victims still reach each other.
+/// The fault that drops every packet between two sides.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Partition {
@@ -178,6 +198,7 @@ pub struct Partition {
     /// Cut only the links to these regions.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub regions: Vec<String>,
+    /// The packets that a victim sends (Egress), receives (Ingress), or Both.
     #[serde(default = "both")]
     pub direction: Direction,
 }
@@ -186,44 +207,34 @@ fn both() -> Direction {
     Direction::Both
 }
 
-/// Kills the victims, and keeps them down until the attack or the pulse ends. Their disks are kept.
+/// The fault that kills processes. It has no settings.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Crash {}
 
-/// Turns the fault on and off. The target is chosen again for each pulse.
+/// The rhythm of an attack that repeats.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Pulse {
-    /// How long the fault acts, 500ms at least.
+    /// How long the fault acts, from 500ms to 24h.
     pub active: Span,
-    /// The pause before the next pulse.
+    /// The pause before the next pulse, 24h at most.
     pub idle: Span,
 }
 
 impl Attack {
-    /// An error that names the first field that is wrong.
+    /// An error that names a field that is wrong.
     pub fn validate(&self) -> Result<(), String> {
+        Rules::of(Kind::Attack).check_spec(self)?;
         self.target.validate()?;
-        let faults = [
-            self.delay.is_some(),
-            self.loss.is_some(),
-            self.partition.is_some(),
-            self.crash.is_some(),
-        ];
-        exactly_one(
-            &faults,
-            "give exactly one of delay, loss, partition and crash",
-        )?;
-        self.duration
-            .within("duration", SHORTEST_PULSE, LONGEST_ATTACK)?;
-        if let Some(delay) = &self.delay {
-            delay
-                .latency
-                .within("delay.latency", Span::from_millis(1), LONGEST_DELAY)?;
-            delay
-                .jitter
-                .within("delay.jitter", Span::ZERO, delay.latency.min(WIDEST_JITTER))?;
+        self.duration.within("duration", MIN_PULSE, MAX_DURATION)?;
+
+        if let Some(Delay {
+            latency, jitter, ..
+        }) = self.delay
+        {
+            latency.within("delay.latency", MIN_DELAY, MAX_DELAY)?;
+            jitter.within("delay.jitter", Span::ZERO, latency.min(MAX_JITTER))?;
         }
         if let Some(Loss { percent, .. }) = self.loss
             && !(percent > 0.0 && percent <= 100.0)
@@ -232,86 +243,63 @@ impl Attack {
                 "loss.percent is {percent}, but must be above 0, and 100 at most"
             ));
         }
-        if let Some(pulse) = &self.pulse {
-            pulse
-                .active
-                .within("pulse.active", SHORTEST_PULSE, LONGEST_ATTACK)?;
-            pulse
-                .idle
-                .within("pulse.idle", Span::ZERO, LONGEST_ATTACK)?;
+        if let Some(Pulse { active, idle }) = self.pulse {
+            active.within("pulse.active", MIN_PULSE, MAX_DURATION)?;
+            idle.within("pulse.idle", Span::ZERO, MAX_DURATION)?;
         }
         Ok(())
     }
 
     /// The fault in a few words, such as `4s delay`.
     pub fn describe(&self) -> String {
-        let way = |direction, usual| match direction {
-            _ if direction == usual => "",
-            Direction::Egress => " outbound",
-            Direction::Ingress => " inbound",
-            Direction::Both => " both ways",
-        };
-        match (&self.delay, &self.loss, &self.partition) {
-            (Some(delay), ..) => format!(
-                "{} delay{}",
-                delay.latency,
-                way(delay.direction, Direction::Egress)
-            ),
-            (_, Some(loss), _) => format!(
-                "{}% loss{}",
-                loss.percent,
-                way(loss.direction, Direction::Egress)
-            ),
-            (.., Some(partition)) => {
-                format!("partition{}", way(partition.direction, Direction::Both))
-            }
-            _ => "crash".to_owned(),
+        if let Some(delay) = &self.delay {
+            let direction = delay.direction.describe_unless(Direction::Egress);
+            format!("{} delay{direction}", delay.latency)
+        } else if let Some(loss) = &self.loss {
+            let direction = loss.direction.describe_unless(Direction::Egress);
+            format!("{}% loss{direction}", loss.percent)
+        } else if let Some(partition) = &self.partition {
+            let direction = partition.direction.describe_unless(Direction::Both);
+            format!("partition{direction}")
+        } else {
+            "crash".to_owned()
+        }
+    }
+}
+
+impl Direction {
+    /// Words to append to a fault's name; none for that fault's default.
+    fn describe_unless(self, default: Self) -> &'static str {
+        match self {
+            _ if self == default => "",
+            Self::Egress => " outbound",
+            Self::Ingress => " inbound",
+            Self::Both => " both ways",
         }
     }
 }
 
 impl Target {
+    /// Checks what no CEL rule does.
     fn validate(&self) -> Result<(), String> {
-        let Self {
-            pods,
-            regions,
-            selector,
-            random,
-            proposer,
-        } = self;
-        let given = [
-            pods.is_some(),
-            regions.is_some(),
-            selector.is_some(),
-            random.is_some(),
-            proposer.is_some(),
-        ];
-        exactly_one(
-            &given,
-            "target: give exactly one of pods, regions, selector, random and proposer",
-        )?;
-        if let Some(selector) = selector {
+        if let Some(selector) = &self.selector {
             Selector::try_from(selector.clone())
                 .map_err(|cause| format!("target.selector: {cause}"))?;
         }
-        let count = random
-            .as_ref()
-            .and_then(|random| random.count)
-            .or(proposer.as_ref().and_then(|p| p.count));
-        match count {
-            Some(count @ (0 | 10..)) => Err(format!(
-                "target: count is {count}, but must be between 1 and 9"
-            )),
-            _ => Ok(()),
-        }
-    }
-}
 
-pub(crate) fn exactly_one(given: &[bool], complaint: &str) -> Result<(), String> {
-    if given.iter().filter(|given| **given).count() == 1 {
+        let count = match (&self.random, &self.proposer) {
+            (Some(random), _) => random.count,
+            (_, Some(proposer)) => proposer.count,
+            _ => None,
+        };
+        if let Some(count) = count
+            && !(1..=MAX_VICTIMS).contains(&count)
+        {
+            return Err(format!(
+                "target: count is {count}, but must be between 1 and {MAX_VICTIMS}"
+            ));
+        }
         Ok(())
-    } else {
-        Err(complaint.to_owned())
     }
 }
 

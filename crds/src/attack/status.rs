@@ -9,18 +9,24 @@ use crate::Span;
 /// How many pulses a status holds.
 pub const REMEMBERED_PULSES: usize = 256;
 
-/// Pending, Running, then Completed if the fault took effect, Failed if it never did, or Refused.
+/// How far an attack has come.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum AttackPhase {
+    /// No pulse has begun.
     #[default]
     Pending,
+    /// It has begun, and has yet to end.
     Running,
+    /// It has ended, and the fault took effect.
     Completed,
+    /// It has ended, and the fault never took effect.
     Failed,
+    /// It was not allowed to run.
     Refused,
 }
 
 impl AttackPhase {
+    /// The phase is final.
     pub fn is_over(self) -> bool {
         !matches!(self, Self::Pending | Self::Running)
     }
@@ -30,6 +36,7 @@ impl AttackPhase {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct BaxosAttackStatus {
+    /// Pending, Running, then Completed if the fault took effect, Failed if it never did, or Refused.
     pub phase: AttackPhase,
     /// `Injected` and `Recovered`.
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -46,6 +53,7 @@ pub struct BaxosAttackStatus {
     /// What holds the packets: `netem`, `userspace` on a kernel without it, or both.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub backend: Option<String>,
+    /// What probes saw on the attacked links while the fault acted.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub measured: Option<Measured>,
     /// The latest 256 pulses. An attack without `pulse` has one.
@@ -53,7 +61,7 @@ pub struct BaxosAttackStatus {
     pub pulses: Vec<Strike>,
 }
 
-/// What probes between the pods saw on the attacked links while the fault acted.
+/// Evidence that a fault acted, from probes between the pods.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Measured {
@@ -61,6 +69,7 @@ pub struct Measured {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub added_delay: Option<Span>,
     /// The share of probes that were never answered.
+    #[schemars(range(max = 100))]
     pub loss_percent: u8,
     /// How many probes that share rests on.
     pub probes: u32,

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Size, Span, names};
 
+/// What the log is applied to. Exactly one field is set.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct StateMachine {
     /// A key-value store that serves the etcd v3 API on port 2379.
@@ -35,6 +36,7 @@ impl Default for StateMachine {
     }
 }
 
+/// Limits of the built-in key-value store.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Kv {
@@ -50,6 +52,7 @@ pub struct Kv {
     pub keep_revisions: Option<u32>,
 }
 
+/// The Redis sidecar, which only its replica can reach.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Redis {
@@ -63,7 +66,7 @@ pub struct Redis {
     /// Clients must AUTH with the password under this key of this Secret.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub password_secret: Option<SecretKeySelector>,
-    /// Beyond this much data, commands that add more are refused.
+    /// Beyond this much data, commands that add more are refused. 2Gi if left out.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub quota: Option<Size>,
 }
@@ -72,6 +75,7 @@ fn default_redis_image() -> String {
     "redis:7".to_owned()
 }
 
+/// The user's sidecar, which serves the state machine over gRPC.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct App {
@@ -103,6 +107,7 @@ fn default_app_port() -> u16 {
     2382
 }
 
+/// A state machine with no state and no settings.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Echo {}
 
@@ -126,18 +131,25 @@ impl StateMachine {
         }
     }
 
-    pub(super) fn flags(&self) -> impl Iterator<Item = String> {
-        let kv = self.kv.clone().unwrap_or_default();
-        let redis_quota = self.redis.as_ref().and_then(|redis| redis.quota.as_ref());
-        let flags = [
-            kv.quota
-                .map(|quota| format!("--quota-bytes={}", quota.bytes())),
-            kv.compact_after.map(|age| format!("--compact-after={age}")),
-            kv.keep_revisions
-                .map(|count| format!("--keep-revisions={count}")),
-            redis_quota.map(|quota| format!("--redis-quota-bytes={}", quota.bytes())),
-            self.echo.as_ref().map(|_| "--echo".to_owned()),
-        ];
-        flags.into_iter().flatten()
+    pub(super) fn flags(&self) -> Vec<String> {
+        let mut flags = Vec::new();
+        if let Some(kv) = &self.kv {
+            if let Some(quota) = &kv.quota {
+                flags.push(format!("--quota-bytes={}", quota.bytes()));
+            }
+            if let Some(age) = kv.compact_after {
+                flags.push(format!("--compact-after={age}"));
+            }
+            if let Some(count) = kv.keep_revisions {
+                flags.push(format!("--keep-revisions={count}"));
+            }
+        }
+        if let Some(quota) = self.redis.as_ref().and_then(|redis| redis.quota.as_ref()) {
+            flags.push(format!("--redis-quota-bytes={}", quota.bytes()));
+        }
+        if self.echo.is_some() {
+            flags.push("--echo".to_owned());
+        }
+        flags
     }
 }

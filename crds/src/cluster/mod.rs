@@ -17,7 +17,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 pub use status::{BaxosClusterStatus, MemberStatus, Role};
 
-use crate::{Size, Span, wan::Wan};
+use crate::{Size, Span, cel::Rules, definitions::Kind, wan::Wan};
 
 const DNS_LABEL: &str = "^[a-z0-9]([-a-z0-9]*[a-z0-9])?$";
 const OBJECT_NAME: &str = "^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$";
@@ -81,7 +81,7 @@ pub struct BaxosClusterSpec {
     /// How many members vote, from 3 to 9. An even number survives no more failures than one fewer.
     #[serde(default = "default_replicas")]
     pub replicas: u32,
-    /// The members are spread evenly over these, with one StatefulSet and one Service each. Without any, they run
+    /// The members are spread evenly over these, 9 at most, with one StatefulSet and one Service each. Without any, they run
     /// on any nodes.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 9), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
@@ -93,7 +93,7 @@ pub struct BaxosClusterSpec {
     /// How the members agree.
     #[serde(default)]
     pub consensus: Consensus,
-    /// What is replicated. Give one field; the kind cannot be changed later.
+    /// What is replicated. Give one field, `kv` if left out. The kind cannot be changed.
     #[serde(default)]
     pub state_machine: StateMachine,
     /// Each member's volume.
@@ -129,6 +129,7 @@ fn default_replicas() -> u32 {
     3
 }
 
+/// A group of nodes that may fail together.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Region {
@@ -146,6 +147,7 @@ pub struct Region {
     pub storage_class_name: Option<String>,
 }
 
+/// Settings of the protocol. Changing one restarts the members.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Consensus {
@@ -165,13 +167,18 @@ impl Default for Consensus {
     }
 }
 
+/// When a member tries to become the proposer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum Mode {
+    /// Members leave proposing to one that succeeds, for as long as it does.
     Cooperative,
+    /// Every member proposes its own commands, and backs off after a collision.
     Paper,
+    /// One leader proposes until it times out.
     MultiPaxos,
 }
 
+/// The size, class and lifetime of the volumes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Storage {
@@ -190,9 +197,8 @@ pub struct Storage {
 
 impl Default for Storage {
     fn default() -> Self {
-        let size = Size::try_from("8Gi".to_owned()).expect("it is a size");
         Self {
-            size,
+            size: Size::try_from("8Gi".to_owned()).expect("it is a size"),
             storage_class_name: None,
             when_deleted: Retention::Retain,
             when_scaled: Retention::Delete,
@@ -200,12 +206,16 @@ impl Default for Storage {
     }
 }
 
+/// What becomes of a volume that is no longer needed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum Retention {
+    /// Its claim stays until a person deletes it.
     Retain,
+    /// Its claim is deleted, and the data with it.
     Delete,
 }
 
+/// Who needs a certificate, and who issues them.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Tls {
@@ -230,6 +240,7 @@ impl Default for Tls {
     }
 }
 
+/// Who may connect, besides the members and the operator.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct NetworkPolicy {
     /// Who may reach the client ports, as in a NetworkPolicy's `from`. If left out, the pods of this namespace.
@@ -237,6 +248,7 @@ pub struct NetworkPolicy {
     pub clients: Vec<NetworkPolicyPeer>,
 }
 
+/// A CronJob that saves snapshots to a volume.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Backup {
@@ -256,6 +268,7 @@ fn default_keep() -> u32 {
     7
 }
 
+/// The backup from which a new cluster is bootstrapped.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct RestoreFrom {
@@ -267,6 +280,7 @@ pub struct RestoreFrom {
     pub path: String,
 }
 
+/// What is passed on to the pod template.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct PodSettings {
@@ -296,6 +310,7 @@ pub struct PodSettings {
     pub priority_class_name: Option<String>,
 }
 
+/// Where OpenTelemetry traces go, and how many.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Tracing {
@@ -323,12 +338,13 @@ impl Tracing {
     }
 }
 
+/// Fault injection, which is off unless asked for.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Experiments {
     /// Allows attacks, and adds the shaper to each pod, which the `restricted` and `baseline` standards refuse.
     pub enabled: bool,
-    /// Emulates the round trips between the regions: `aws`, or a table such as `{paris: {oslo: 30ms}}`.
+    /// Emulates the round trips between the regions: `aws`, or a table such as `{paris: {oslo: 30ms}}`; 10s at most.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub wan: Option<Wan>,
 }
@@ -343,35 +359,26 @@ impl BaxosClusterSpec {
             Mode::Paper => "paper",
             Mode::MultiPaxos => "multi-paxos",
         };
-        let consensus = [
+        let mut flags = vec![
             format!("--mode={mode}"),
             format!("--max-batch-delay={}", self.consensus.max_batch_delay),
         ];
-        consensus
-            .into_iter()
-            .chain(self.state_machine.flags())
-            .collect()
+        flags.extend(self.state_machine.flags());
+        flags
     }
 
-    /// An error for what a schema cannot check, and for what must not be acted on even if it was let through.
+    /// An error for a spec that must not be acted on, even if the API server let it through.
     pub fn validate(&self) -> Result<(), String> {
-        if !(3..=9).contains(&self.replicas) {
-            return Err(format!(
-                "replicas is {}, but must be between 3 and 9",
-                self.replicas
-            ));
-        }
-        if self.experiments.wan.is_some() && self.regions.is_empty() {
+        Rules::of(Kind::Cluster).check_spec(self)?;
+
+        let Some(wan) = &self.experiments.wan else {
+            return Ok(());
+        };
+        // This repeats `WAN_RULE`, which kube-cel cannot evaluate.
+        if self.regions.is_empty() {
             return Err(rules::WAN_NEEDS_REGIONS.to_owned());
         }
-        let regions: Vec<_> = self
-            .regions
-            .iter()
-            .map(|region| region.name.as_str())
-            .collect();
-        self.experiments
-            .wan
-            .as_ref()
-            .map_or(Ok(()), |wan| wan.check(&regions))
+        let regions = Vec::from_iter(self.regions.iter().map(|region| region.name.as_str()));
+        wan.check(&regions)
     }
 }

@@ -12,40 +12,36 @@ impl BaxosClusterSpec {
         let Some(share) = self.replicas.checked_div(regions) else {
             return vec![(None, self.replicas)];
         };
-        let mut favoured: Vec<_> = self.regions.iter().collect();
-        favoured.sort_by_key(|region| present(region) <= share);
-        favoured.truncate((self.replicas % regions) as usize);
-        self.regions
-            .iter()
-            .map(|region| (Some(region), share + u32::from(favoured.contains(&region))))
-            .collect()
+
+        let mut with_extra: Vec<_> = self.regions.iter().collect();
+        with_extra.sort_by_key(|region| present(region) <= share);
+        with_extra.truncate((self.replicas % regions) as usize);
+
+        let mut placement = Vec::new();
+        for region in &self.regions {
+            let count = share + u32::from(with_extra.contains(&region));
+            placement.push((Some(region), count));
+        }
+        placement
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeMap;
+
     use serde_json::json;
 
     use super::*;
 
     fn counts(replicas: u32, regions: &[(&str, u32)]) -> Vec<u32> {
-        let names: Vec<_> = regions
-            .iter()
-            .map(|(name, _)| json!({"name": name}))
-            .collect();
-        let spec: BaxosClusterSpec =
-            serde_json::from_value(json!({"replicas": replicas, "regions": names})).unwrap();
-        let present = |region: &Region| {
-            regions
-                .iter()
-                .find(|(name, _)| *name == region.name)
-                .unwrap()
-                .1
-        };
-        spec.placement(present)
-            .into_iter()
-            .map(|(_, count)| count)
-            .collect()
+        let names = Vec::from_iter(regions.iter().map(|(name, _)| json!({"name": name})));
+        let spec = json!({"replicas": replicas, "regions": names});
+        let spec: BaxosClusterSpec = serde_json::from_value(spec).unwrap();
+
+        let present = BTreeMap::from_iter(regions.iter().copied());
+        let placement = spec.placement(|region| present[region.name.as_str()]);
+        placement.into_iter().map(|(_, count)| count).collect()
     }
 
     #[test]

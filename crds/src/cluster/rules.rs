@@ -1,21 +1,19 @@
 //! The rules of a `BaxosCluster` that a schema cannot state, or cannot explain.
 //!
-//! Each has its CEL, for the API server, beside the same test in Rust, for manifests that never meet one. The
-//! operator's suite gives both the manifests in `tests/refused.yaml`.
+//! The API server evaluates them, and so does [`crate::cel`]. The operator's suite gives both the
+//! manifests in `tests/refused.yaml`.
 
-use serde_json::Value;
-
-use crate::Span;
-
+/// An entry of `x-kubernetes-validations`, and where it belongs.
 pub(crate) struct Rule {
     /// The field that is `self`, as a dotted path in which `[]` stands for each item of a list.
     pub(crate) field: &'static str,
     pub(crate) cel: &'static str,
-    /// `None` for a rule on changes, which a manifest alone cannot break.
-    pub(crate) holds: Option<fn(&Value) -> bool>,
     pub(crate) message: &'static str,
 }
 
+/// `wan` has no type, so only `dyn` gets it past the API server's type checker.
+pub(crate) const WAN_RULE: &str =
+    "!has(dyn(self.experiments).wan) || (has(self.regions) && size(self.regions) > 0)";
 pub(super) const WAN_NEEDS_REGIONS: &str =
     "experiments.wan emulates the links between regions: list some under regions";
 
@@ -23,121 +21,78 @@ pub(crate) const RULES: &[Rule] = &[
     Rule {
         field: "",
         cel: "self.metadata.name.matches('^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$')",
-        holds: Some(|cluster| {
-            matches(
-                "^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$",
-                &cluster["metadata"]["name"],
-            )
-        }),
         message: "metadata.name must start with a letter and have at most 40 lower-case letters, digits and hyphens",
     },
     Rule {
         field: "spec",
-        // `wan` has no type, so only `dyn` gets it past the type checker.
-        cel: "!has(dyn(self.experiments).wan) || (has(self.regions) && size(self.regions) > 0)",
-        holds: Some(|spec| spec["experiments"]["wan"].is_null() || !spec["regions"][0].is_null()),
+        cel: WAN_RULE,
         message: WAN_NEEDS_REGIONS,
     },
     Rule {
         field: "spec.replicas",
         cel: "self >= 3 && self <= 9",
-        holds: Some(|replicas| matches!(replicas.as_u64(), Some(3..=9))),
         message: "give from 3 to 9 replicas: fewer survive no failure",
     },
     Rule {
         field: "spec.regions[].name",
         cel: "self != 'peers'",
-        holds: Some(|name| name != "peers"),
         message: "the peer Service has this name: call the region something else",
     },
     Rule {
         field: "spec.consensus.maxBatchDelay",
         cel: "duration(self) <= duration('1s')",
-        holds: Some(|delay| lasts(delay, 0, 1)),
         message: "give 1s at most, such as 5ms",
     },
     Rule {
         field: "spec.stateMachine",
         cel: "[has(self.kv), has(self.redis), has(self.app), has(self.echo)].exists_one(given, given)",
-        holds: Some(|machine| {
-            ["kv", "redis", "app", "echo"]
-                .iter()
-                .filter(|k| !machine[k].is_null())
-                .count()
-                == 1
-        }),
         message: "give exactly one of kv, redis, app and echo, such as kv: {}",
     },
     Rule {
         field: "spec.stateMachine",
         cel: "has(self.kv) == has(oldSelf.kv) && has(self.redis) == has(oldSelf.redis) \
               && has(self.app) == has(oldSelf.app)",
-        holds: None,
         message: "the kind of state machine cannot be changed: make another cluster",
     },
     Rule {
         field: "spec.stateMachine.kv",
         cel: "!(has(self.compactAfter) && has(self.keepRevisions))",
-        holds: Some(|kv| kv["compactAfter"].is_null() || kv["keepRevisions"].is_null()),
         message: "give compactAfter or keepRevisions, not both",
     },
     Rule {
         field: "spec.stateMachine.kv.compactAfter",
         cel: "duration(self) >= duration('1s')",
-        holds: Some(|age| lasts(age, 1, u64::MAX)),
         message: "give 1s at least, or leave it out to keep all history",
     },
     Rule {
         field: "spec.stateMachine.app.port",
         cel: "!(self in [2379, 2380, 2381, 2390, 2391])",
-        holds: Some(|port| !matches!(port.as_u64(), Some(2379..=2381 | 2390 | 2391))),
         message: "Baxos itself listens on 2379 to 2381, 2390 and 2391: give another port",
     },
     Rule {
         field: "spec.storage.size",
         cel: "quantity(self).compareTo(quantity(oldSelf)) >= 0",
-        holds: None,
         message: "volumes cannot shrink: give the present size or more",
     },
     Rule {
         field: "spec.tls",
         cel: "has(self.peerSecretName) == has(oldSelf.peerSecretName) \
               && (!has(self.peerSecretName) || self.peerSecretName == oldSelf.peerSecretName)",
-        holds: None,
         message: "peerSecretName cannot be changed, as members would not trust each other: update the Secret itself",
     },
     Rule {
         field: "spec.tls.certificateLifetime",
         cel: "duration(self) >= duration('1h') && duration(self) <= duration('8760h')",
-        holds: Some(|lifetime| lasts(lifetime, 3600, 8760 * 3600)),
         message: "give from 1h to 8760h",
     },
     Rule {
         field: "spec.backup.schedule",
         cel: "self.matches('^(@(yearly|monthly|weekly|daily|hourly)|[-*?,/0-9A-Za-z]+( +[-*?,/0-9A-Za-z]+){4})$')",
-        holds: Some(|schedule| {
-            matches(
-                "^(@(yearly|monthly|weekly|daily|hourly)|[-*?,/0-9A-Za-z]+( +[-*?,/0-9A-Za-z]+){4})$",
-                schedule,
-            )
-        }),
         message: "give five cron fields, such as '0 * * * *', or one of @hourly, @daily, @weekly, @monthly and @yearly",
     },
     Rule {
         field: "spec.restoreFrom.path",
         cel: "!self.matches('^/|(^|/)[.][.](/|$)')",
-        holds: Some(|path| !matches("^/|(^|/)[.][.](/|$)", path)),
         message: "give a path from the top of the volume, with no leading slash and no '..'",
     },
 ];
-
-fn matches(pattern: &str, text: &Value) -> bool {
-    regex::Regex::new(pattern)
-        .expect("the pattern is valid")
-        .is_match(text.as_str().unwrap_or_default())
-}
-
-fn lasts(text: &Value, least_seconds: u64, most_seconds: u64) -> bool {
-    let allowed = Span::from_secs(least_seconds)..=Span::from_secs(most_seconds);
-    serde_json::from_value::<Span>(text.clone()).is_ok_and(|span| allowed.contains(&span))
-}

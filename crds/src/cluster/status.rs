@@ -37,6 +37,7 @@ pub struct BaxosClusterStatus {
     pub last_backup_time: Option<Time>,
 }
 
+/// One pod and its member.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct MemberStatus {
     /// The name of the member and of its pod.
@@ -56,10 +57,15 @@ pub struct MemberStatus {
     pub message: Option<String>,
 }
 
+/// A pod's part in the membership.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum Role {
+    /// It counts towards a quorum.
     Voter,
+    /// It follows the log until it has caught up.
     Learner,
+    /// It has yet to join, or has left.
     Outside,
+    /// No member answers, so the membership is not known.
     Unknown,
 }

@@ -9,14 +9,25 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::Span;
-use crate::attack::{Attack, REMEMBERED_PULSES, exactly_one};
+use crate::attack::{Attack, REMEMBERED_PULSES};
+use crate::{Span, cel::Rules, definitions::Kind};
 
 /// A result holds each second of each client, and must fit in a ConfigMap.
-const LONGEST_RUN: Span = Span::from_secs(600);
-/// Of a request or a response.
+const MAX_RUN: Span = Span::from_secs(600);
+/// The size limit of a request or a response.
 pub const LARGEST_PAYLOAD_BYTES: u32 = 1 << 20;
-const MOST_ENTRIES: usize = 16;
+/// How many attacks, and how many expectations, an experiment may list.
+const MAX_ENTRIES: usize = 16;
+/// Results are counted by the second.
+const MIN_RUN: Span = Span::from_secs(1);
+/// Every run may last this much longer, while its last requests are awaited.
+const MAX_TIMEOUT: Span = Span::from_secs(60);
+/// The apply thread does nothing else for this long.
+const MAX_SERVICE_TIME: Span = Span::from_millis(100);
+/// Requests a second, which is more than one client can send.
+const MAX_RATE: u32 = 1_000_000;
+/// The replicas hold every key in memory.
+const MAX_KEYS: u32 = 1_000_000;
 
 /// Runs a workload against a cluster, attacks it meanwhile, and judges the outcome.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -55,18 +66,19 @@ pub struct BaxosExperimentSpec {
     /// A BaxosCluster in the same namespace, with `experiments.enabled`.
     #[schemars(length(min = 1, max = 253))]
     pub cluster: String,
+    /// Open-loop load from one client in each region. Give exactly one of `echo`, `kv` and `redis`.
     pub workload: Workload,
-    /// The attacks, each with its start.
+    /// Up to 16 attacks of up to 256 pulses, each with its start.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    #[schemars(length(max = 16))]
+    #[schemars(length(max = MAX_ENTRIES))]
     pub attacks: Vec<TimedAttack>,
-    /// The experiment passes if all of these hold, every attack took effect, and the replicas end in the same state.
+    /// The experiment passes if all of these (16 at most) hold, every attack took effect, and the replicas end in the same state.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    #[schemars(length(max = 16))]
+    #[schemars(length(max = MAX_ENTRIES))]
     pub expect: Vec<Expectation>,
 }
 
-/// Open-loop load from one client in each region. Give exactly one of `echo`, `kv` and `redis`.
+/// The requests that the clients send.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 #[schemars(extend("x-kubernetes-validations" = [{
@@ -75,18 +87,21 @@ pub struct BaxosExperimentSpec {
 }]))]
 pub struct Workload {
     /// Requests a second from each client, with Poisson arrivals.
-    #[schemars(range(min = 1, max = 1_000_000))]
+    #[schemars(range(min = 1, max = MAX_RATE))]
     pub rate: u32,
-    /// 10m at most.
+    /// From 1s to 10m.
     #[serde(default = "seconds::<60>")]
     pub duration: Span,
-    /// A request without an answer this long after it was due has failed.
+    /// A request without an answer this long after it was due has failed. From 1ms to 1m.
     #[serde(default = "seconds::<8>")]
     pub timeout: Span,
+    /// The paper's micro-benchmark, for the `echo` state machine.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub echo: Option<EchoLoad>,
+    /// Puts and linearizable gets of evenly drawn keys, for the `kv` state machine.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub kv: Option<KvLoad>,
+    /// YCSB's workload A, for the `redis` state machine: half reads and half updates of 1 kB records with Zipfian keys.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub redis: Option<RedisLoad>,
 }
@@ -95,13 +110,13 @@ fn seconds<const N: u64>() -> Span {
     Span::from_secs(N)
 }
 
-/// The paper's micro-benchmark, for the `echo` state machine.
+/// Requests of a fixed size and cost.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields, default)]
 pub struct EchoLoad {
-    /// In bytes.
+    /// In bytes, 1Mi at most.
     pub request_size: u32,
-    /// In bytes.
+    /// In bytes, 1Mi at most.
     pub response_size: u32,
     /// How long each replica works on each request, 100ms at most.
     pub service_time: Span,
@@ -120,17 +135,17 @@ impl Default for EchoLoad {
     }
 }
 
-/// Puts and linearizable gets of evenly drawn keys, for the `kv` state machine.
+/// A mix of puts and gets.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields, default)]
 pub struct KvLoad {
     /// The share of gets.
     #[schemars(range(max = 100))]
     pub read_percent: u8,
-    /// How many keys.
+    /// How many keys, from 1 to 1000000.
     #[schemars(range(min = 1))]
     pub keys: u32,
-    /// In bytes.
+    /// In bytes, 1Mi at most.
     pub value_size: u32,
 }
 
@@ -144,11 +159,11 @@ impl Default for KvLoad {
     }
 }
 
-/// YCSB's workload A, for the `redis` state machine: half reads and half updates of 1 kB records with Zipfian keys.
+/// The size of a YCSB run.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct RedisLoad {
-    /// How many records.
+    /// How many records, from 1 to 1000000.
     #[schemars(range(min = 1))]
     pub keys: u32,
 }
@@ -165,24 +180,30 @@ pub struct TimedAttack {
     /// Counted from the start of the workload.
     #[serde(default)]
     pub at: Span,
+    /// Its fields stand beside `at` in a manifest.
     #[serde(flatten)]
     pub attack: Attack,
 }
 
-/// Whose requests count: All, those whose own replica was a victim (Victims), or the rest (Others).
+/// A part of the clients, by whether their replica was attacked.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum Clients {
+    /// Every client.
     #[default]
     All,
+    /// Those whose own replica was a victim.
     Victims,
+    /// Those whose own replica was left alone.
     Others,
 }
 
-/// Which part of the run counts: the whole Run, or from the start of the first Attack to the end of the last.
+/// A part of the run.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum During {
+    /// From the first request to the last.
     #[default]
     Run,
+    /// From the start of the first attack to the end of the last.
     Attack,
 }
 
@@ -190,8 +211,10 @@ pub enum During {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Expectation {
+    /// Whose requests count: All, those whose own replica was a victim (Victims), or the rest (Others).
     #[serde(default)]
     pub clients: Clients,
+    /// Which part of the run counts: the whole Run, or from the start of the first Attack to the end of the last.
     #[serde(default)]
     pub during: During,
     /// The median latency is this at most.
@@ -200,6 +223,7 @@ pub struct Expectation {
     /// The 99th percentile of latency is this at most.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub p99: Option<Span>,
+    /// At least `percent` of the requests are answered `within` this time.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub answered: Option<Answered>,
     /// At least this many requests a second are answered.
@@ -207,7 +231,7 @@ pub struct Expectation {
     pub throughput: Option<u32>,
 }
 
-/// At least `percent` of the requests are answered `within` this time.
+/// A share of requests and their deadline.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Answered {
@@ -219,14 +243,19 @@ pub struct Answered {
     pub within: Span,
 }
 
-/// Pending, Running, Checking, then Passed or Failed.
+/// How far an experiment has come.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum ExperimentPhase {
+    /// The workload has not started.
     #[default]
     Pending,
+    /// The clients send requests.
     Running,
+    /// The results are gathered, and the replicas compared.
     Checking,
+    /// Every check held.
     Passed,
+    /// A check failed, or the experiment could not run.
     Failed,
 }
 
@@ -234,6 +263,7 @@ pub enum ExperimentPhase {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct BaxosExperimentStatus {
+    /// Pending, Running, Checking, then Passed or Failed.
     pub phase: ExperimentPhase,
     /// What the experiment waits for, or why it failed.
     #[serde(skip_serializing_if = "String::is_empty")]
@@ -244,6 +274,7 @@ pub struct BaxosExperimentStatus {
     /// When the workload starts.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub started_at: Option<MicroTime>,
+    /// All clients over the whole run.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub headline: Option<Headline>,
     /// Each check in words, with what was measured.
@@ -254,7 +285,7 @@ pub struct BaxosExperimentStatus {
     pub result: Option<String>,
 }
 
-/// All clients over the whole run.
+/// The main figures, as text for `kubectl get`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Headline {
@@ -269,38 +300,36 @@ pub struct Headline {
 }
 
 impl BaxosExperimentSpec {
-    /// An error that names the first field that is wrong.
+    /// An error that names a field that is wrong.
     pub fn validate(&self) -> Result<(), String> {
+        Rules::of(Kind::Experiment).check_spec(self)?;
         self.workload
             .validate()
             .map_err(|cause| format!("workload: {cause}"))?;
-        if self.attacks.len().max(self.expect.len()) > MOST_ENTRIES {
+        if self.attacks.len().max(self.expect.len()) > MAX_ENTRIES {
             return Err(format!(
-                "give at most {MOST_ENTRIES} attacks and {MOST_ENTRIES} expectations"
+                "give at most {MAX_ENTRIES} attacks and {MAX_ENTRIES} expectations"
             ));
         }
+
+        let run = self.workload.duration;
         for (index, TimedAttack { at, attack }) in self.attacks.iter().enumerate() {
+            let field = format!("attacks[{index}]");
             attack
                 .validate()
-                .map_err(|cause| format!("attacks[{index}]: {cause}"))?;
-            let (end, run) = (
-                Span(at.0.saturating_add(attack.duration.0)),
-                self.workload.duration,
-            );
+                .map_err(|cause| format!("{field}: {cause}"))?;
             if attack.windows().nth(REMEMBERED_PULSES).is_some() {
-                return Err(format!(
-                    "attacks[{index}] has more than {REMEMBERED_PULSES} pulses"
-                ));
+                return Err(format!("{field} has more than {REMEMBERED_PULSES} pulses"));
             }
+            let end = Span(at.0.saturating_add(attack.duration.0));
             if end > run {
-                return Err(format!(
-                    "attacks[{index}] ends at {end}, after the workload's {run}"
-                ));
+                return Err(format!("{field} ends at {end}, after the workload's {run}"));
             }
         }
+
         for (index, expectation) in self.expect.iter().enumerate() {
             expectation
-                .validate(!self.attacks.is_empty())
+                .validate(&self.attacks)
                 .map_err(|cause| format!("expect[{index}]: {cause}"))?;
         }
         Ok(())
@@ -318,33 +347,31 @@ impl Workload {
     }
 
     fn validate(&self) -> Result<(), String> {
-        let given = [self.echo.is_some(), self.kv.is_some(), self.redis.is_some()];
-        exactly_one(&given, "give exactly one of echo, kv and redis")?;
-        self.duration
-            .within("duration", Span::from_secs(1), LONGEST_RUN)?;
+        self.duration.within("duration", MIN_RUN, MAX_RUN)?;
         self.timeout
-            .within("timeout", Span::from_millis(1), Span::from_secs(60))?;
-        between("rate", self.rate, 1, 1_000_000)?;
+            .within("timeout", Span::from_millis(1), MAX_TIMEOUT)?;
+        between("rate", self.rate, 1, MAX_RATE)?;
+
         if let Some(echo) = &self.echo {
             between("requestSize", echo.request_size, 0, LARGEST_PAYLOAD_BYTES)?;
             between("responseSize", echo.response_size, 0, LARGEST_PAYLOAD_BYTES)?;
             echo.service_time
-                .within("serviceTime", Span::ZERO, Span::from_millis(100))?;
+                .within("serviceTime", Span::ZERO, MAX_SERVICE_TIME)?;
         }
         if let Some(kv) = &self.kv {
             between("readPercent", kv.read_percent.into(), 0, 100)?;
-            between("keys", kv.keys, 1, 1_000_000)?;
+            between("keys", kv.keys, 1, MAX_KEYS)?;
             between("valueSize", kv.value_size, 0, LARGEST_PAYLOAD_BYTES)?;
         }
         if let Some(redis) = &self.redis {
-            between("keys", redis.keys, 1, 1_000_000)?;
+            between("keys", redis.keys, 1, MAX_KEYS)?;
         }
         Ok(())
     }
 }
 
 impl Expectation {
-    fn validate(&self, attacked: bool) -> Result<(), String> {
+    fn validate(&self, attacks: &[TimedAttack]) -> Result<(), String> {
         if self.p50.is_none()
             && self.p99.is_none()
             && self.answered.is_none()
@@ -352,7 +379,9 @@ impl Expectation {
         {
             return Err("give at least one of p50, p99, answered and throughput".to_owned());
         }
-        if !attacked && (self.clients == Clients::Victims || self.during == During::Attack) {
+
+        let needs_attack = self.clients == Clients::Victims || self.during == During::Attack;
+        if needs_attack && attacks.is_empty() {
             return Err(
                 "it counts requests under attack, but the experiment has no attack".to_owned(),
             );
@@ -366,11 +395,11 @@ impl Expectation {
     }
 }
 
-fn between(field: &str, value: u32, least: u32, most: u32) -> Result<(), String> {
-    if (least..=most).contains(&value) {
+fn between(field: &str, value: u32, min: u32, max: u32) -> Result<(), String> {
+    if (min..=max).contains(&value) {
         return Ok(());
     }
     Err(format!(
-        "{field} is {value}, but must be between {least} and {most}"
+        "{field} is {value}, but must be between {min} and {max}"
     ))
 }
