@@ -4,6 +4,7 @@
 
 mod admin;
 mod attack;
+mod builders;
 mod cluster;
 mod context;
 mod deployment;

@@ -61,8 +61,12 @@ impl Pass<'_> {
                 replicas,
             } => {
                 let existing = world.sets.get(group).map(|set| set.uid.as_str());
-                let mut set =
-                    render::stateful_set(&self.input(), group, region.as_ref(), *replicas);
+                let mut set = render::manifest(&render::stateful_set(
+                    &self.input(),
+                    group,
+                    region.as_ref(),
+                    *replicas,
+                ));
                 if existing.is_some() {
                     self.keep_fixed_fields(group, &mut set).await?;
                 }
@@ -81,15 +85,18 @@ impl Pass<'_> {
                     .map(drop)?)
             }
             Action::StartRestore { onto, errand } => {
-                jobs.put(render::restore_job(&self.input(), onto, errand), None)
-                    .await
+                jobs.put(
+                    render::manifest(&render::restore_job(&self.input(), onto, errand)),
+                    None,
+                )
+                .await
             }
             Action::DeleteRestore => {
                 let job = world
                     .restore
                     .as_ref()
                     .expect("only a Job that was seen is deleted");
-                jobs.delete(&render::restore_job_name(&self.input()), &job.uid)
+                jobs.delete(&render::restore_job_name(&self.name), &job.uid)
                     .await
             }
             Action::Record(new) => {

@@ -9,19 +9,12 @@ use kube::api::{
 use kube::api::{Preconditions, PropagationPolicy};
 use kube::{Api, Resource, ResourceExt};
 use serde_json::{Value, json};
-use sha2::{Digest, Sha256};
 
-use super::{Pass, drift::is_edited};
+use super::{Pass, drift::is_edited, render::hash};
 use crate::{is_deleted, report::MANAGER};
 
 /// A hash of what the operator last wrote.
 const HASH: &str = "baxos.dev/hash";
-
-pub(super) fn hash(value: &Value) -> String {
-    let mut value = value.clone();
-    value.sort_all_objects();
-    format!("{:x}", Sha256::digest(value.to_string()))[..16].to_owned()
-}
 
 pub(super) fn annotation<'a>(metadata: &'a ObjectMeta, key: &str) -> Option<&'a str> {
     metadata.annotations.as_ref()?.get(key).map(String::as_str)

@@ -142,8 +142,12 @@ impl Pass<'_> {
         let region = listed.cloned().or(stored);
         let spec = set.spec.clone().unwrap_or_default();
         let replicas = spec.replicas.unwrap_or(1).unsigned_abs();
-        let wanted =
-            render::stateful_set(&self.input(), &set.name_any(), region.as_ref(), replicas);
+        let wanted = render::manifest(&render::stateful_set(
+            &self.input(),
+            &set.name_any(),
+            region.as_ref(),
+            replicas,
+        ));
         let hash = &wanted["spec"]["template"]["metadata"]["annotations"][TEMPLATE_HASH];
         let hash = hash.as_str().unwrap_or_default().to_owned();
         let template = spec.template.metadata.unwrap_or_default();
@@ -156,7 +160,7 @@ impl Pass<'_> {
         let class = volume
             .spec
             .as_ref()
-            .and_then(|spec| spec.storage_class_name.as_ref());
+            .and_then(|spec| spec.storage_class_name.as_deref());
         let seen = Set {
             uid: set.uid().unwrap_or_default(),
             replicas,
@@ -165,7 +169,7 @@ impl Pass<'_> {
                 || is_edited(&set.metadata, &wanted),
             volumes_outdated: requested_bytes(&volume)
                 .is_some_and(|bytes| bytes != self.cluster.spec.storage.size.bytes())
-                || class != render::storage_class(&self.input(), region.as_ref()),
+                || class != self.input().storage_class(region.as_ref()),
             lagging: set
                 .status
                 .as_ref()
@@ -185,7 +189,7 @@ impl Pass<'_> {
         let bound =
             spec.volume_name.is_some() || spec.data_source.is_some() || cluster_id.is_some();
         let input = self.input();
-        let class = set.and_then(|set| render::storage_class(&input, set.region.as_ref()));
+        let class = set.and_then(|set| input.storage_class(set.region.as_ref()));
         // The API server gives the default class to a claim that names none, so the claim cannot tell what was asked.
         let asked = annotation(&claim.metadata, render::STORAGE_CLASS);
         Claim {
@@ -197,8 +201,7 @@ impl Pass<'_> {
                 .as_ref()
                 .is_some_and(|status| status.phase.as_deref() == Some("Lost")),
             deleting: is_deleted(claim),
-            misclassed: !bound
-                && asked.is_some_and(|asked| asked != class.map_or("", String::as_str)),
+            misclassed: !bound && asked.is_some_and(|asked| asked != class.unwrap_or_default()),
             cluster_id,
             retired: annotation(&claim.metadata, RETIRED).is_some(),
             fresh: asked.is_some()
@@ -213,7 +216,7 @@ impl Pass<'_> {
         let job = self
             .context
             .api::<Job>(&self.namespace)
-            .get_opt(&render::restore_job_name(&self.input()))
+            .get_opt(&render::restore_job_name(&self.name))
             .await?;
         Ok(job.filter(|job| self.owns(&job.metadata)).map(|job| {
             let conditions = job

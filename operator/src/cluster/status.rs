@@ -152,7 +152,7 @@ impl Pass<'_> {
         let Some(cluster_id) = survey.cluster_id.filter(|_| survey.spec.backup.is_some()) else {
             return Ok((None, None));
         };
-        let name = render::backup_name(&self.input());
+        let name = render::backup_name(&self.name);
         let schedule = self
             .context
             .api::<CronJob>(&self.namespace)
@@ -173,7 +173,7 @@ impl Pass<'_> {
                 "BackupSucceeded",
                 format!(
                     "the snapshots are in the directory {}",
-                    render::backup_directory(&self.input(), cluster_id)
+                    render::backup_directory(&self.name, cluster_id)
                 ),
             ),
             None => (

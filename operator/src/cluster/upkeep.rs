@@ -29,10 +29,20 @@ impl Pass<'_> {
             .and_then(|id| render::backup(&self.input(), id, &survey.wanted));
         let (certificates, services, budget, policy, backup, claims) = tokio::join!(
             self.keep_certificates(survey, access),
-            services.sync(render::services(&self.input(), &groups)),
+            services.sync(
+                render::services(&self.input(), &groups)
+                    .iter()
+                    .map(render::manifest)
+                    .collect()
+            ),
             self.keep_budget(survey),
-            policies.sync(render::network_policy(&self.input()).into_iter().collect()),
-            schedules.sync(backup.into_iter().collect()),
+            policies.sync(
+                render::network_policy(&self.input())
+                    .iter()
+                    .map(render::manifest)
+                    .collect()
+            ),
+            schedules.sync(backup.iter().map(render::manifest).collect()),
             self.keep_claims(survey),
         );
         let failed = |reason, error: anyhow::Error| Step::wait(reason, explain(&error));
@@ -53,7 +63,10 @@ impl Pass<'_> {
         let known = Some(survey.members.len()).filter(|members| *members > 0);
         let members = known.unwrap_or(survey.world.pods.len().max(survey.wanted.len()));
         self.objects::<PodDisruptionBudget>()
-            .sync(vec![render::budget(&self.input(), majority(members))])
+            .sync(vec![render::manifest(&render::budget(
+                &self.input(),
+                majority(members),
+            ))])
             .await
     }
 

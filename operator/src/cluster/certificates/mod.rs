@@ -286,7 +286,10 @@ impl Keeper<'_> {
             .secrets
             .get(name)
             .and_then(|secret| secret.metadata.uid.as_deref());
-        self.pass.objects::<Secret>().put(secret, replaces).await
+        self.pass
+            .objects::<Secret>()
+            .put(render::manifest(&secret), replaces)
+            .await
     }
 
     /// Hurries the kubelets of the replicas that still use other files than `pem`.

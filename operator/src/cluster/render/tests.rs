@@ -60,25 +60,25 @@ fn render_all(cluster: &BaxosCluster) -> Value {
     let mut members = BTreeSet::new();
     for region in regions {
         let group = names::group(NAME, region.map(|region| region.name.as_str()));
-        sets.push(stateful_set(input, &group, region, 1));
+        sets.push(manifest(&stateful_set(input, &group, region, 1)));
         members.insert(Seat { group, ordinal: 0 });
     }
     let groups = members.iter().map(|seat| seat.group.as_str()).collect();
 
     let mut objects = json!({
         "StatefulSets": sets,
-        "Services": services(input, &groups),
-        "PodDisruptionBudget": budget(input, 2),
+        "Services": Vec::from_iter(services(input, &groups).iter().map(manifest)),
+        "PodDisruptionBudget": manifest(&budget(input, 2)),
     });
     if let Some(policy) = network_policy(input) {
-        objects["NetworkPolicy"] = policy;
+        objects["NetworkPolicy"] = manifest(&policy);
     }
     if let Some(schedule) = backup(input, CLUSTER_ID, &members) {
-        objects["CronJob"] = schedule;
+        objects["CronJob"] = manifest(&schedule);
     }
     if cluster.spec.restore_from.is_some() {
         let onto = members.first().unwrap();
-        objects["Job"] = restore_job(input, onto, "an errand");
+        objects["Job"] = manifest(&restore_job(input, onto, "an errand"));
     }
     objects
 }
@@ -106,5 +106,6 @@ fn a_secret_renders_as_its_golden_file() {
         certificate: b"certificate".to_vec(),
         key: b"key".to_vec(),
     };
-    compare("secret", tls_secret("demo-ca", &pem, 1_700_000_000));
+    let secret = tls_secret("demo-ca", &pem, 1_700_000_000);
+    compare("secret", manifest(&secret));
 }
