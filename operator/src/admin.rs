@@ -28,11 +28,11 @@ impl Access {
     /// Reads the Secret that the cluster's peers use.
     pub(crate) async fn load(context: &Context, cluster: &BaxosCluster) -> anyhow::Result<Self> {
         let name = peer_secret(cluster);
-        let secret = context
-            .api::<Secret>(&cluster.namespace().unwrap_or_default())
-            .get_opt(&name)
-            .await?;
-        let pem = pem_of(&secret.with_context(|| format!("the Secret {name} does not exist"))?);
+        let secrets = context.api::<Secret>(&cluster.namespace().unwrap_or_default());
+        let secret = secrets.get_opt(&name).await?;
+        let secret = secret.with_context(|| format!("the Secret {name} does not exist"))?;
+
+        let pem = pem_of(&secret);
         anyhow::ensure!(
             !pem.certificate.is_empty(),
             "the Secret {name} has no tls.crt"
@@ -47,10 +47,12 @@ impl Access {
         })
     }
 
+    /// The contents of the peers' Secret.
     pub(crate) fn pem(&self) -> &Pem {
         &self.pem
     }
 
+    /// Makes the operator a peer to the cluster's replicas and shapers.
     pub(crate) fn tls(&self) -> Arc<ClientConfig> {
         self.tls.clone()
     }
@@ -65,13 +67,13 @@ impl Access {
         format!("{}:{}", self.host(pod), names::PEER_PORT)
     }
 
+    /// A client that connects on its first call.
     pub(crate) fn admin(&self, pod: &str) -> anyhow::Result<AdminClient<Channel>> {
-        Ok(AdminClient::new(baxos_proto::channel(
-            &self.address(pod),
-            Some(self.tls()),
-        )?))
+        let channel = baxos_proto::channel(&self.address(pod), Some(self.tls()))?;
+        Ok(AdminClient::new(channel))
     }
 
+    /// Fails unless that very pod answers.
     pub(crate) async fn status(&self, pod: &str) -> anyhow::Result<StatusResponse> {
         let status = answer(STATUS_TIMEOUT, self.admin(pod)?.status(StatusRequest {})).await?;
         // A stale DNS record may lead to another pod of the same cluster, which has the same certificate.
@@ -85,22 +87,19 @@ pub(crate) async fn answer<T>(
     limit: Duration,
     call: impl Future<Output = tonic::Result<tonic::Response<T>>>,
 ) -> anyhow::Result<T> {
-    let outcome = tokio::time::timeout(limit, call)
-        .await
-        .map_err(|_| anyhow!("no answer within {limit:?}"))?;
-    outcome
-        .map(tonic::Response::into_inner)
-        .map_err(|status| anyhow!(baxos_proto::describe(&status)))
+    match tokio::time::timeout(limit, call).await {
+        Ok(Ok(response)) => Ok(response.into_inner()),
+        Ok(Err(status)) => Err(anyhow!(baxos_proto::describe(&status))),
+        Err(_) => Err(anyhow!("no answer within {limit:?}")),
+    }
 }
 
 /// The Secret with the peers' certificate: the user's, or else the operator's.
 pub(crate) fn peer_secret(cluster: &BaxosCluster) -> String {
-    cluster
-        .spec
-        .tls
-        .peer_secret_name
-        .clone()
-        .unwrap_or_else(|| format!("{}-peer-tls", cluster.name_any()))
+    match &cluster.spec.tls.peer_secret_name {
+        Some(name) => name.clone(),
+        None => format!("{}-peer-tls", cluster.name_any()),
+    }
 }
 
 /// What follows a pod's name in its DNS name.
@@ -108,24 +107,17 @@ pub(crate) fn peer_domain(context: &Context, cluster: &BaxosCluster) -> String {
     service_host(context, cluster, &names::peer_service(&cluster.name_any()))
 }
 
+/// The full DNS name of a Service in the cluster's namespace.
 pub(crate) fn service_host(context: &Context, cluster: &BaxosCluster, service: &str) -> String {
-    format!(
-        "{service}.{}.svc.{}",
-        cluster.namespace().unwrap_or_default(),
-        context.cluster_domain
-    )
+    let namespace = cluster.namespace().unwrap_or_default();
+    format!("{service}.{namespace}.svc.{}", context.cluster_domain)
 }
 
 /// The contents of a Secret in cert-manager's layout.
 pub(crate) fn pem_of(secret: &Secret) -> Pem {
     let file = |name| {
-        secret
-            .data
-            .as_ref()
-            .and_then(|data| data.get(name))
-            .cloned()
-            .unwrap_or_default()
-            .0
+        let bytes = secret.data.as_ref().and_then(|data| data.get(name));
+        bytes.map(|bytes| bytes.0.clone()).unwrap_or_default()
     };
     Pem {
         ca: file("ca.crt"),

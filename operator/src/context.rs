@@ -7,11 +7,14 @@ use kube::{Api, Client, Resource, ResourceExt, api::ObjectMeta};
 
 use crate::metrics::Metrics;
 
+/// The operator's client, settings and metrics. It holds nothing about any resource.
 pub(crate) struct Context {
     pub(crate) client: Client,
     /// The Baxos image, for clusters that name none.
     pub(crate) image: String,
+    /// The DNS suffix of Services.
     pub(crate) cluster_domain: String,
+    /// This operator's name in the Lease and in events.
     pub(crate) identity: String,
     pub(crate) metrics: Metrics,
 }
@@ -34,12 +37,14 @@ impl Context {
     where
         K: Resource<DynamicType = ()>,
     {
-        let (namespace, name) = (object.namespace().unwrap_or_default(), object.name_any());
+        let namespace = object.namespace().unwrap_or_default();
+        let name = object.name_any();
         if warning {
             tracing::warn!(namespace, name, reason, "{message}");
         } else {
             tracing::info!(namespace, name, reason, "{message}");
         }
+
         let now = Some(Time(jiff::Timestamp::now()));
         let event = Event {
             metadata: ObjectMeta {
@@ -57,11 +62,9 @@ impl Context {
             count: Some(1),
             ..Event::default()
         };
-        if let Err(error) = self
-            .api(&namespace)
-            .create(&Default::default(), &event)
-            .await
-        {
+
+        let events = self.api(&namespace);
+        if let Err(error) = events.create(&Default::default(), &event).await {
             tracing::debug!(%error, "cannot publish an event");
         }
     }

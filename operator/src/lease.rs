@@ -6,22 +6,38 @@ use std::time::Duration;
 
 use k8s_openapi::api::coordination::v1::{self as coordination, LeaseSpec};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::MicroTime;
-use kube::{Api, Client, api::ObjectMeta};
+use kube::{Api, Client, api::PostParams};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use crate::context::explain;
+use crate::{builders::named, context::explain};
 
+/// How long another's Lease must stay unchanged. These three are client-go's usual values.
 const DURATION: Duration = Duration::from_secs(15);
 /// A holder that could not renew for this long stops, well before another may start.
 const RENEW_DEADLINE: Duration = Duration::from_secs(10);
+/// The time between two attempts to take or renew the Lease.
 const RETRY: Duration = Duration::from_secs(2);
 
 pub(crate) struct Lease {
     api: Api<coordination::Lease>,
     name: String,
     identity: String,
-    /// The version of another's Lease that was seen last, and since when.
-    seen: Option<(Option<String>, Instant)>,
+    seen: Option<Sighting>,
+}
+
+/// The version of another's Lease that was seen last.
+struct Sighting {
+    version: Option<String>,
+    /// When it was first seen.
+    since: Instant,
+}
+
+/// What came of trying to take or renew the Lease.
+enum Attempt {
+    Held,
+    HeldByAnother,
+    /// The API server did not answer, or another write came first.
+    Unknown,
 }
 
 impl Lease {
@@ -38,7 +54,7 @@ impl Lease {
     pub(crate) async fn acquire(&mut self) -> Instant {
         loop {
             let began = Instant::now();
-            if let Ok(Some(true)) = timeout(RENEW_DEADLINE, self.attempt()).await {
+            if let Ok(Attempt::Held) = timeout(RENEW_DEADLINE, self.attempt()).await {
                 return began;
             }
             sleep(RETRY).await;
@@ -53,43 +69,42 @@ impl Lease {
                 (Instant::now(), self.attempt().await)
             };
             match timeout_at(renewed + RENEW_DEADLINE, renewal).await {
-                Ok((began, Some(true))) => renewed = began,
-                Ok((_, None)) => {}
-                Ok((_, Some(false))) | Err(_) => return,
+                Ok((began, Attempt::Held)) => renewed = began,
+                Ok((_, Attempt::Unknown)) => {}
+                Ok((_, Attempt::HeldByAnother)) | Err(_) => return,
             }
         }
     }
 
     /// Spares the next operator the wait. If it fails, the Lease expires.
     pub(crate) async fn release(&self) {
-        let release = async {
-            let mut lease = self.api.get(&self.name).await?;
-            let holder = &mut lease.spec.get_or_insert_default().holder_identity;
-            if holder.take_if(|holder| *holder == self.identity).is_some() {
-                self.api
-                    .replace(&self.name, &Default::default(), &lease)
-                    .await?;
-            }
-            kube::Result::<()>::Ok(())
-        };
-        if !matches!(timeout(RETRY, release).await, Ok(Ok(()))) {
+        if !matches!(timeout(RETRY, self.clear_holder()).await, Ok(Ok(()))) {
             tracing::debug!("the Lease was not released");
         }
     }
 
-    /// Whether the Lease is now ours, if that could be found out.
-    async fn attempt(&mut self) -> Option<bool> {
+    async fn clear_holder(&self) -> kube::Result<()> {
+        let mut lease = self.api.get(&self.name).await?;
+        let holder = &mut lease.spec.get_or_insert_default().holder_identity;
+        if holder.as_ref() != Some(&self.identity) {
+            return Ok(());
+        }
+        *holder = None;
+        self.replace(&lease).await
+    }
+
+    async fn attempt(&mut self) -> Attempt {
         match self.take().await {
-            Ok(taken) => Some(taken),
-            Err(kube::Error::Api(status)) if status.code == 409 => None,
+            Ok(attempt) => attempt,
+            Err(kube::Error::Api(status)) if status.code == 409 => Attempt::Unknown,
             Err(error) => {
                 tracing::warn!(error = explain(&error.into()), "cannot reach the Lease");
-                None
+                Attempt::Unknown
             }
         }
     }
 
-    async fn take(&mut self) -> kube::Result<bool> {
+    async fn take(&mut self) -> kube::Result<Attempt> {
         let now = Some(MicroTime(jiff::Timestamp::now()));
         let mut spec = LeaseSpec {
             holder_identity: Some(self.identity.clone()),
@@ -98,45 +113,47 @@ impl Lease {
             renew_time: now,
             ..LeaseSpec::default()
         };
+
         let Some(mut lease) = self.api.get_opt(&self.name).await? else {
-            let metadata = ObjectMeta {
-                name: Some(self.name.clone()),
-                ..ObjectMeta::default()
+            let lease = coordination::Lease {
+                metadata: named(&self.name),
+                spec: Some(spec),
             };
-            self.api
-                .create(
-                    &Default::default(),
-                    &coordination::Lease {
-                        metadata,
-                        spec: Some(spec),
-                    },
-                )
-                .await?;
-            return Ok(true);
+            self.api.create(&PostParams::default(), &lease).await?;
+            return Ok(Attempt::Held);
         };
+
         let before = lease.spec.take().unwrap_or_default();
-        match before.holder_identity.as_deref() {
-            None | Some("") => {}
-            Some(holder) if holder == self.identity => spec.acquire_time = before.acquire_time,
-            Some(_) => {
-                let version = &lease.metadata.resource_version;
-                self.seen.take_if(|(seen, _)| seen != version);
-                if self
-                    .seen
-                    .get_or_insert_with(|| (version.clone(), Instant::now()))
-                    .1
-                    .elapsed()
-                    < DURATION
-                {
-                    return Ok(false);
-                }
+        let holder = before.holder_identity.unwrap_or_default();
+        if !holder.is_empty() {
+            if holder == self.identity {
+                spec.acquire_time = before.acquire_time;
+            } else if self.unchanged_for(&lease) < DURATION {
+                return Ok(Attempt::HeldByAnother);
             }
         }
+
         lease.spec = Some(spec);
-        // It carries the version that was read, so of two takers one fails.
-        self.api
-            .replace(&self.name, &Default::default(), &lease)
-            .await
-            .map(|_| true)
+        self.replace(&lease).await?;
+        Ok(Attempt::Held)
+    }
+
+    /// How long this process has seen this version of another's Lease.
+    fn unchanged_for(&mut self, lease: &coordination::Lease) -> Duration {
+        let version = &lease.metadata.resource_version;
+        self.seen.take_if(|seen| seen.version != *version);
+
+        let seen = self.seen.get_or_insert_with(|| Sighting {
+            version: version.clone(),
+            since: Instant::now(),
+        });
+        seen.since.elapsed()
+    }
+
+    /// `lease` carries the version that was read, so of two writers one fails.
+    async fn replace(&self, lease: &coordination::Lease) -> kube::Result<()> {
+        let params = PostParams::default();
+        self.api.replace(&self.name, &params, lease).await?;
+        Ok(())
     }
 }

@@ -65,27 +65,22 @@ async fn operate(options: Options) -> anyhow::Result<()> {
     // The allocator asks for huge pages, which would double the memory of a process that mostly waits.
     #[cfg(target_os = "linux")]
     nix::sys::prctl::set_thp_disable(true).ok();
-    let mut config = Config::infer()
-        .await
-        .context("cannot find a Kubernetes cluster: run in a pod, or set KUBECONFIG")?;
-    // A write that is repeated later rests on an old observation. A new pass does better.
-    config.default_retry = false;
-    let client = Client::try_from(config)?;
-    let namespaces: Vec<_> = options
-        .namespaces
-        .iter()
-        .map(|name| Some(name.as_str()))
-        .collect();
-    let namespaces = if namespaces.is_empty() {
-        vec![None]
-    } else {
-        namespaces
-    };
+
+    let client = connect().await?;
+    // `None` stands for all namespaces.
+    let mut namespaces = Vec::from_iter(options.namespaces.iter().map(|name| Some(name.as_str())));
+    if namespaces.is_empty() {
+        namespaces.push(None);
+    }
+
     let metrics = Metrics::new();
     if let Some(address) = options.listen_metrics {
         metrics.serve(address)?;
     }
     let mut lease = Lease::new(client.clone(), options.lease, options.identity.clone());
+    let deployment = options
+        .deployment
+        .map(|name| OwnDeployment::new(client.clone(), name));
     let context = Arc::new(Context {
         client,
         image: options.image,
@@ -93,43 +88,68 @@ async fn operate(options: Options) -> anyhow::Result<()> {
         identity: options.identity,
         metrics,
     });
-    let own = options
-        .deployment
-        .map(|name| OwnDeployment::new(context.client.clone(), name));
-    let for_good = if let Some(own) = own.as_ref().filter(|_| options.retire) {
-        own.delete().await?;
-        true
-    } else {
-        check_definitions(&context.client, namespaces[0]).await?;
-        let mut terminate = signal(SignalKind::terminate())?;
-        tokio::select! {
-            () = serve(&context, &mut lease, &namespaces) => {}
-            _ = terminate.recv() => {}
-            _ = tokio::signal::ctrl_c() => {}
+
+    let is_last_operator = match &deployment {
+        Some(deployment) if options.retire => {
+            deployment.delete().await?;
+            true
         }
-        if let Some(own) = own {
-            own.is_going().await
-        } else {
+        Some(deployment) => {
+            serve_until_signal(&context, &mut lease, &namespaces).await?;
+            deployment.is_shutting_down().await
+        }
+        None => {
+            serve_until_signal(&context, &mut lease, &namespaces).await?;
             false
         }
     };
-    let outcome = if for_good {
-        retire(&context, &mut lease, &namespaces).await
-    } else {
-        Ok(())
-    };
+
+    let mut outcome = Ok(());
+    if is_last_operator {
+        outcome = retire(&context, &mut lease, &namespaces).await;
+    }
     lease.release().await;
     outcome
 }
 
+async fn connect() -> anyhow::Result<Client> {
+    let mut config = Config::infer()
+        .await
+        .context("cannot find a Kubernetes cluster: run in a pod, or set KUBECONFIG")?;
+    // A write that is repeated later rests on an old observation. A new pass does better.
+    config.default_retry = false;
+    Ok(Client::try_from(config)?)
+}
+
+async fn serve_until_signal(
+    context: &Arc<Context>,
+    lease: &mut Lease,
+    namespaces: &[Option<&str>],
+) -> anyhow::Result<()> {
+    check_definitions(&context.client, namespaces[0]).await?;
+
+    let mut terminate = signal(SignalKind::terminate())?;
+    tokio::select! {
+        () = serve(context, lease, namespaces) => {}
+        _ = terminate.recv() => {}
+        _ = tokio::signal::ctrl_c() => {}
+    }
+    Ok(())
+}
+
+/// Runs the controllers while this process holds the Lease, and stands by while it does not.
 async fn serve(context: &Arc<Context>, lease: &mut Lease, namespaces: &[Option<&str>]) {
     loop {
         let acquired = lease.acquire().await;
         tracing::info!("holding the Lease");
         context.metrics.set_leader(true);
+
+        let running = namespaces
+            .iter()
+            .map(|namespace| controllers(context.clone(), *namespace));
         tokio::select! {
             () = lease.hold(acquired) => tracing::warn!("lost the Lease; standing by"),
-            _ = join_all(namespaces.iter().map(|namespace| controllers(context.clone(), *namespace))) => {}
+            _ = join_all(running) => {}
         }
         context.metrics.set_leader(false);
     }
@@ -165,27 +185,27 @@ fn scoped<K>(client: &Client, namespace: Option<&str>) -> Api<K>
 where
     K: Resource<Scope = NamespaceResourceScope, DynamicType = ()>,
 {
-    namespace.map_or_else(
-        || Api::all(client.clone()),
-        |namespace| Api::namespaced(client.clone(), namespace),
-    )
+    match namespace {
+        Some(namespace) => Api::namespaced(client.clone(), namespace),
+        None => Api::all(client.clone()),
+    }
 }
 
+/// It is terminating: deleted, but still stored.
 fn is_deleted(object: &impl Resource) -> bool {
     object.meta().deletion_timestamp.is_some()
 }
 
-/// Other failures may pass, and the controllers outwait them.
+/// Fails if the CRDs are missing. Other failures may pass, and the controllers outwait them.
 async fn check_definitions(client: &Client, namespace: Option<&str>) -> anyhow::Result<()> {
-    match scoped::<BaxosCluster>(client, namespace)
+    let clusters = scoped::<BaxosCluster>(client, namespace);
+    let listed = clusters
         .list_metadata(&ListParams::default().limit(1))
-        .await
-    {
-        Err(kube::Error::Api(status)) if status.code == 404 => {
-            anyhow::bail!(
-                "the CRDs are not installed: run `baxos crds | kubectl apply --server-side -f -`"
-            )
-        }
-        _ => Ok(()),
+        .await;
+    if matches!(listed, Err(kube::Error::Api(status)) if status.code == 404) {
+        anyhow::bail!(
+            "the CRDs are not installed: run `baxos crds | kubectl apply --server-side -f -`"
+        );
     }
+    Ok(())
 }

@@ -9,6 +9,8 @@ use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge}
 use prometheus_client::{encoding::text::encode, registry::Registry};
 use tracing::{Instrument, field::Empty};
 
+const OPENMETRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
 type Labels<const N: usize> = [(&'static str, &'static str); N];
 
 pub(crate) struct Metrics {
@@ -20,9 +22,10 @@ pub(crate) struct Metrics {
 
 impl Metrics {
     pub(crate) fn new() -> Self {
-        let (reconciles, leader) = (Family::default(), Gauge::default());
-        let buckets: fn() -> Histogram = || Histogram::new(exponential_buckets(0.01, 2.0, 12));
-        let durations = Family::new_with_constructor(buckets);
+        let reconciles = Family::default();
+        let durations = Family::new_with_constructor(duration_histogram as fn() -> Histogram);
+        let leader = Gauge::default();
+
         let mut registry = Registry::with_prefix("baxos_operator");
         registry.register(
             "reconciles",
@@ -58,8 +61,16 @@ impl Metrics {
         pass: impl Future<Output = Result<T, E>>,
     ) -> Result<T, E> {
         let began = Instant::now();
-        let span = tracing::info_span!(parent: None, "reconcile", controller, object = Empty, step = Empty, outcome = Empty);
+        let span = tracing::info_span!(
+            parent: None,
+            "reconcile",
+            controller,
+            object = Empty,
+            step = Empty,
+            outcome = Empty,
+        );
         let result = pass.instrument(span.clone()).await;
+
         let outcome = if result.is_ok() { "ok" } else { "error" };
         span.record("outcome", outcome);
         self.reconciles
@@ -71,27 +82,29 @@ impl Metrics {
         result
     }
 
-    /// Serves in the background. Health depends on neither the Lease nor the API server: a restart mends neither.
+    /// Serves in the background. Health depends on neither the Lease nor the API server: a restart fixes neither.
     pub(crate) fn serve(&self, address: SocketAddr) -> anyhow::Result<()> {
         let listener =
             baxos_proto::listen(address).with_context(|| format!("cannot listen on {address}"))?;
+
         let registry = self.registry.clone();
         let metrics = async move || {
             let mut text = String::new();
             encode(&mut text, &registry).expect("a String takes any text");
-            (
-                [(
-                    CONTENT_TYPE,
-                    "application/openmetrics-text; version=1.0.0; charset=utf-8",
-                )],
-                text,
-            )
+            ([(CONTENT_TYPE, OPENMETRICS)], text)
         };
         let healthy = get(async || "ok\n");
         let routes = Router::new()
             .route("/metrics", get(metrics))
-            .route("/livez", healthy.clone());
-        tokio::spawn(axum::serve(listener, routes.route("/readyz", healthy)).into_future());
+            .route("/livez", healthy.clone())
+            .route("/readyz", healthy);
+
+        tokio::spawn(axum::serve(listener, routes).into_future());
         Ok(())
     }
+}
+
+/// Buckets from 10 ms to 20 s, which is above the longest call that a pass makes.
+fn duration_histogram() -> Histogram {
+    Histogram::new(exponential_buckets(0.01, 2.0, 12))
 }

@@ -15,16 +15,14 @@ pub(crate) async fn replicas(
     labelled(context, namespace, &format!("{CLUSTER_LABEL}={cluster}")).await
 }
 
+/// The pods that match a label selector, in the order of their names.
 pub(crate) async fn labelled(
     context: &Context,
     namespace: &str,
     selector: &str,
 ) -> kube::Result<Vec<Pod>> {
-    let mut pods = context
-        .api::<Pod>(namespace)
-        .list(&ListParams::default().labels(selector))
-        .await?
-        .items;
+    let params = ListParams::default().labels(selector);
+    let mut pods = context.api::<Pod>(namespace).list(&params).await?.items;
     pods.sort_by_key(ResourceExt::name_any);
     Ok(pods)
 }
@@ -34,32 +32,24 @@ pub(crate) fn region(pod: &Pod) -> String {
     pod.labels().get(REGION_LABEL).cloned().unwrap_or_default()
 }
 
+/// None of its containers will run again.
 pub(crate) fn has_ended(pod: &Pod) -> bool {
-    matches!(
-        pod.status
-            .as_ref()
-            .and_then(|status| status.phase.as_deref()),
-        Some("Succeeded" | "Failed")
-    )
+    let phase = pod.status.as_ref().and_then(|it| it.phase.as_deref());
+    matches!(phase, Some("Succeeded" | "Failed"))
 }
 
 /// The main address first. None once the pod has ended, since they may be another's by now.
 pub(crate) fn addresses(pod: &Pod) -> Vec<String> {
-    let status = pod.status.as_ref().filter(|_| !has_ended(pod));
-    status
-        .iter()
-        .flat_map(|status| status.pod_ips.iter().flatten())
-        .map(|entry| entry.ip.clone())
-        .collect()
+    if has_ended(pod) {
+        return Vec::new();
+    }
+    let entries = pod.status.iter().flat_map(|it| it.pod_ips.iter().flatten());
+    entries.map(|entry| entry.ip.clone()).collect()
 }
 
 pub(crate) fn condition<'a>(pod: &'a Pod, kind: &str) -> Option<&'a PodCondition> {
-    pod.status
-        .as_ref()?
-        .conditions
-        .iter()
-        .flatten()
-        .find(|condition| condition.type_ == kind)
+    let conditions = pod.status.as_ref()?.conditions.as_ref()?;
+    conditions.iter().find(|condition| condition.type_ == kind)
 }
 
 /// Why the scheduler has found no node for it.
@@ -69,11 +59,9 @@ pub(crate) fn unscheduled(pod: &Pod) -> Option<&str> {
 
 /// Sidecars first.
 pub(crate) fn containers(pod: &Pod) -> impl Iterator<Item = &ContainerStatus> {
-    pod.status.iter().flat_map(|it| {
-        it.init_container_statuses
-            .iter()
-            .chain(&it.container_statuses)
-            .flatten()
+    pod.status.iter().flat_map(|status| {
+        let sidecars = status.init_container_statuses.iter().flatten();
+        sidecars.chain(status.container_statuses.iter().flatten())
     })
 }
 
@@ -81,6 +69,7 @@ pub(crate) fn container<'a>(pod: &'a Pod, name: &str) -> Option<&'a ContainerSta
     containers(pod).find(|container| container.name == name)
 }
 
+/// By the kubelet's last report, the container `name` is running.
 pub(crate) fn runs(pod: &Pod, name: &str) -> bool {
     container(pod, name)
         .and_then(|container| container.state.as_ref())

@@ -12,17 +12,22 @@ use serde_json::{Value, json};
 
 use crate::Context;
 
+/// The operator's name in `managedFields`.
 pub(crate) const MANAGER: &str = "baxos-operator";
 /// A condition's message may have 32 KiB, and nobody reads that much.
-pub(crate) const LONGEST_MESSAGE: usize = 2048;
+pub(crate) const MAX_MESSAGE_CHARS: usize = 2048;
 
+/// One of Baxos's custom resources.
 pub(crate) trait Custom:
     Resource<Scope = NamespaceResourceScope, DynamicType = ()> + Clone + DeserializeOwned + Debug
 {
 }
-impl<
-    K: Resource<Scope = NamespaceResourceScope, DynamicType = ()> + Clone + DeserializeOwned + Debug,
-> Custom for K
+
+impl<K> Custom for K where
+    K: Resource<Scope = NamespaceResourceScope, DynamicType = ()>
+        + Clone
+        + DeserializeOwned
+        + Debug
 {
 }
 
@@ -34,26 +39,23 @@ pub(crate) fn set_condition(
     (reason, message): (&str, &str),
     now: Timestamp,
 ) {
-    let status = if holds { "True" } else { "False" }.to_owned();
-    let position = conditions
-        .iter()
-        .position(|condition| condition.type_ == kind);
-    let unchanged = position
-        .map(|position| &conditions[position])
-        .filter(|before| before.status == status);
-    let condition = Condition {
-        last_transition_time: unchanged
-            .map_or(Time(now), |before| before.last_transition_time.clone()),
+    let mut condition = Condition {
         type_: kind.to_owned(),
-        status,
+        status: if holds { "True" } else { "False" }.to_owned(),
         reason: reason.to_owned(),
-        message: message.chars().take(LONGEST_MESSAGE).collect(),
+        message: message.chars().take(MAX_MESSAGE_CHARS).collect(),
+        last_transition_time: Time(now),
         observed_generation: None,
     };
-    match position {
-        Some(position) => conditions[position] = condition,
-        None => conditions.push(condition),
+
+    let Some(before) = conditions.iter_mut().find(|before| before.type_ == kind) else {
+        conditions.push(condition);
+        return;
+    };
+    if before.status == condition.status {
+        condition.last_transition_time = before.last_transition_time.clone();
     }
+    *before = condition;
 }
 
 /// Stores `status`, and updates `object`. Fails if the object has changed since it was read.
@@ -62,15 +64,17 @@ pub(crate) async fn write_status<K: Custom>(
     object: &mut K,
     status: &impl Serialize,
 ) -> kube::Result<()> {
-    let metadata = json!({"uid": object.uid(), "resourceVersion": object.resource_version()});
-    let patch = json!({"apiVersion": K::api_version(&()), "kind": K::kind(&()), "metadata": metadata, "status": status});
+    let patch = Patch::Apply(json!({
+        "apiVersion": K::api_version(&()),
+        "kind": K::kind(&()),
+        "metadata": {"uid": object.uid(), "resourceVersion": object.resource_version()},
+        "status": status,
+    }));
+
     let api = context.api::<K>(&object.namespace().unwrap_or_default());
+    let forced = PatchParams::apply(MANAGER).force();
     *object = api
-        .patch_status(
-            &object.name_any(),
-            &PatchParams::apply(MANAGER).force(),
-            &Patch::Apply(patch),
-        )
+        .patch_status(&object.name_any(), &forced, &patch)
         .await?;
     Ok(())
 }
@@ -81,14 +85,12 @@ pub(crate) async fn reject<K: Custom>(
     metadata: &ObjectMeta,
     status: Value,
 ) -> kube::Result<()> {
-    let api = context
-        .api::<kube::core::DeserializeGuard<K>>(metadata.namespace.as_deref().unwrap_or_default());
+    let namespace = metadata.namespace.as_deref().unwrap_or_default();
+    let name = metadata.name.as_deref().unwrap_or_default();
+
+    let api = context.api::<kube::core::DeserializeGuard<K>>(namespace);
     let patch = Patch::Merge(json!({"status": status}));
-    api.patch_status(
-        metadata.name.as_deref().unwrap_or_default(),
-        &PatchParams::default(),
-        &patch,
-    )
-    .await
-    .map(drop)
+    api.patch_status(name, &PatchParams::default(), &patch)
+        .await?;
+    Ok(())
 }

@@ -1,19 +1,20 @@
-//! The controller of `BaxosCluster`. A pass observes, plans one step, applies it, and reports.
+//! The controller of `BaxosCluster`. A pass (one reconcile) observes, plans one step, applies it,
+//! and reports.
 //!
-//! Watches only say when to look. All that a pass decides on is read afresh, so no decision rests on a stale cache,
-//! and memory does not grow with the number of pods.
+//! Watches only say when to look. All that a pass decides on is read afresh, so no decision rests
+//! on a stale cache, and memory does not grow with the number of pods.
 
 mod apply;
 mod certificates;
+mod diagnosis;
 mod drift;
+mod maintenance;
 mod objects;
 mod observe;
+mod observed;
 mod plan;
 mod render;
 mod status;
-mod trouble;
-mod upkeep;
-mod world;
 
 use std::{sync::Arc, time::Duration};
 
@@ -25,25 +26,31 @@ use kube::runtime::{Controller, controller, reflector::ObjectRef, watcher};
 use kube::{Api, ResourceExt};
 use serde_json::json;
 
-use self::plan::{Action, Step, Survey};
-use crate::{Context, admin::Access, context::explain, drive::drive, is_deleted};
+use self::observed::FoundingRecord;
+use self::plan::{Action, ClusterState, Step};
+use crate::admin::{Access, peer_domain};
+use crate::{Context, context::explain, drive::drive, is_deleted};
 
-/// A settled cluster's pods tell of most troubles themselves, through their readiness.
-const WHEN_SETTLED: Duration = Duration::from_secs(30);
+/// A settled cluster's pods tell of most failures themselves, through their readiness.
+const REQUEUE_SETTLED: Duration = Duration::from_secs(30);
 /// What replicas know changes without any watch firing.
-const WHEN_WAITING: Duration = Duration::from_secs(1);
-const WHEN_STUCK: Duration = Duration::from_secs(5);
+const REQUEUE_WAITING: Duration = Duration::from_secs(1);
+/// A stuck cluster most likely waits for a person, so asking often would only load the API server.
+const REQUEUE_STUCK: Duration = Duration::from_secs(5);
 /// A cluster that has not been ready for this long counts as stuck.
 const STUCK_AFTER: jiff::SignedDuration = jiff::SignedDuration::from_secs(120);
+/// Small, since a page of a watch's first list is held in memory as a whole.
+const WATCH_PAGE_SIZE: u32 = 50;
 
 /// Only metadata is watched, so a stored resource that does not fit its type disturbs no other.
 type Trigger = PartialObjectMeta<BaxosCluster>;
 
+/// Reconciles the clusters of one namespace, or of all, until it is dropped.
 pub(crate) async fn run(context: Arc<Context>, namespace: Option<&str>) {
     let client = &context.client;
+    let clusters = crate::scoped(client, namespace);
+    let mut controller = Controller::<Trigger>::new(clusters, watcher::Config::default());
 
-    let mut controller =
-        Controller::<Trigger>::new(crate::scoped(client, namespace), watcher::Config::default());
     for kind in [
         ApiResource::erase::<Pod>(&()),
         ApiResource::erase::<PersistentVolumeClaim>(&()),
@@ -58,20 +65,17 @@ pub(crate) async fn run(context: Arc<Context>, namespace: Option<&str>) {
         };
         let labelled = watcher::Config::default()
             .labels(CLUSTER_LABEL)
-            .page_size(50);
-        controller = controller.watches_with(api, kind, labelled, |object| {
-            Some(ObjectRef::new(object.labels().get(CLUSTER_LABEL)?).within(&object.namespace()?))
-        });
+            .page_size(WATCH_PAGE_SIZE);
+        controller = controller.watches_with(api, kind, labelled, cluster_of);
     }
+
     drive(controller, "cluster", context, reconcile).await;
 }
 
-/// One pass over one cluster.
-struct Pass<'a> {
-    context: &'a Context,
-    cluster: &'a BaxosCluster,
-    name: String,
-    namespace: String,
+/// The cluster that a change of `object` concerns.
+fn cluster_of(object: PartialObjectMeta) -> Option<ObjectRef<Trigger>> {
+    let name = object.labels().get(CLUSTER_LABEL)?;
+    Some(ObjectRef::new(name).within(&object.namespace()?))
 }
 
 async fn reconcile(
@@ -79,111 +83,153 @@ async fn reconcile(
     namespace: String,
     name: String,
 ) -> anyhow::Result<controller::Action> {
-    let context = &*context;
-    let api = Api::<DynamicObject>::namespaced_with(
-        context.client.clone(),
-        &namespace,
-        &ApiResource::erase::<BaxosCluster>(&()),
-    );
+    let kind = ApiResource::erase::<BaxosCluster>(&());
+    let api = Api::<DynamicObject>::namespaced_with(context.client.clone(), &namespace, &kind);
+    let stored = api.get_opt(&name).await?;
     // There is no finalizer: owner references do all the cleaning up.
-    let Some(stored) = api
-        .get_opt(&name)
-        .await?
-        .filter(|stored| !is_deleted(stored))
-    else {
+    let Some(stored) = stored.filter(|stored| !is_deleted(stored)) else {
         return Ok(controller::Action::await_change());
     };
-    let parsed =
-        serde_json::from_value::<BaxosCluster>(json!(stored)).map_err(|error| error.to_string());
-    match parsed.and_then(|cluster| cluster.spec.validate().map(|()| cluster)) {
-        Ok(cluster) => Ok(controller::Action::requeue(
-            Pass {
-                context,
-                cluster: &cluster,
-                name,
-                namespace,
-            }
-            .run()
-            .await?,
-        )),
+
+    let cluster = match parse(&stored) {
+        Ok(cluster) => cluster,
         Err(complaint) => {
-            status::report_invalid(context, &stored, &complaint).await?;
-            Ok(controller::Action::await_change())
+            status::report_invalid(&context, &stored, &complaint).await?;
+            return Ok(controller::Action::await_change());
         }
-    }
+    };
+
+    let reconciler = Reconciler {
+        context: &context,
+        cluster: &cluster,
+        name,
+        namespace,
+    };
+    Ok(controller::Action::requeue(reconciler.run().await?))
 }
 
-impl Pass<'_> {
-    fn input(&self) -> render::Input<'_> {
+fn parse(stored: &DynamicObject) -> Result<BaxosCluster, String> {
+    let cluster: BaxosCluster =
+        serde_json::from_value(json!(stored)).map_err(|error| error.to_string())?;
+    cluster.spec.validate()?;
+    Ok(cluster)
+}
+
+/// One pass over one cluster.
+struct Reconciler<'a> {
+    context: &'a Context,
+    cluster: &'a BaxosCluster,
+    name: String,
+    namespace: String,
+}
+
+/// What a pass has come to.
+struct Outcome {
+    /// What the `Ready` condition says. `None` if all is as the spec asks.
+    step: Option<Step>,
+    /// When the next pass is due.
+    requeue: Duration,
+}
+
+impl Reconciler<'_> {
+    /// Tells when the next pass is due.
+    async fn run(&self) -> anyhow::Result<Duration> {
+        let access = Access::load(self.context, self.cluster).await;
+        let observed = self.observe(access.as_ref()).await?;
+        let state = ClusterState::new(&self.name, &self.cluster.spec, &observed);
+        let step = plan::next(&state);
+
+        let mut record = observed.record.clone();
+        let Outcome { step, requeue } = if self.cluster.spec.paused {
+            hold_back(step)
+        } else {
+            self.act(&state, step, access.as_ref(), &mut record).await
+        };
+
+        let unready_for = self.report(&state, step, record).await?;
+        if requeue == REQUEUE_WAITING && unready_for > STUCK_AFTER {
+            return Ok(REQUEUE_STUCK);
+        }
+        Ok(requeue)
+    }
+
+    /// Makes every write of the pass but that of the status.
+    async fn act(
+        &self,
+        state: &ClusterState<'_>,
+        mut step: Option<Step>,
+        access: Result<&Access, &anyhow::Error>,
+        record: &mut FoundingRecord,
+    ) -> Outcome {
+        let mut blocker = self.maintain(state, access.ok()).await;
+        // The operator repairs its own Secret, but not the user's.
+        if let Err(error) = access
+            && self.cluster.spec.tls.peer_secret_name.is_some()
+        {
+            blocker = Some(Step::wait("PeerSecretUnusable", explain(error)));
+        }
+
+        let mut requeue = match (&step, &blocker) {
+            (None, None) => REQUEUE_SETTLED,
+            _ => REQUEUE_WAITING,
+        };
+        if let Some(step) = &mut step
+            && let Some(action) = &step.action
+        {
+            tracing::Span::current().record("step", step.reason);
+            match self
+                .apply(action, state.observed, access.ok(), record)
+                .await
+            {
+                Ok(()) => {
+                    requeue = Duration::ZERO;
+                    if !matches!(action, Action::MarkClaim { .. } | Action::Record(_)) {
+                        self.inform(step.reason, &step.message).await;
+                    }
+                }
+                Err(error) => step.message = format!("{}: {}", step.message, explain(&error)),
+            }
+        }
+
+        Outcome {
+            step: status::step_to_report(step, blocker),
+            requeue,
+        }
+    }
+
+    fn render_input(&self) -> render::Input<'_> {
         render::Input {
             cluster: self.cluster,
             name: &self.name,
             namespace: &self.namespace,
             default_image: &self.context.image,
-            peer_domain: crate::admin::peer_domain(self.context, self.cluster),
+            peer_domain: peer_domain(self.context, self.cluster),
             operator_namespace: self.context.client.default_namespace(),
         }
     }
 
-    /// Tells when the next pass is due.
-    async fn run(&self) -> anyhow::Result<Duration> {
-        let spec = &self.cluster.spec;
-        let access = Access::load(self.context, self.cluster).await;
-        let world = self.observe(access.as_ref()).await?;
-        let survey = Survey::new(&self.name, spec, &world);
-        let mut record = world.record.clone();
-        let mut step = plan::next(&survey);
-        let mut pause = if step.is_some() {
-            WHEN_WAITING
-        } else {
-            WHEN_SETTLED
-        };
+    /// Publishes an event of the type `Normal`.
+    async fn inform(&self, reason: &str, message: &str) {
+        let Self {
+            context, cluster, ..
+        } = *self;
+        context.announce(cluster, false, reason, message).await;
+    }
 
-        if spec.paused {
-            step = step.map(|step| {
-                Step::wait(
-                    "Paused",
-                    format!("spec.paused holds back: {}", step.message),
-                )
-            });
-            pause = WHEN_SETTLED;
-        } else {
-            let mut hindrance = self.keep_up(&survey, access.as_ref().ok()).await;
-            if let (Err(error), Some(_)) = (&access, &spec.tls.peer_secret_name) {
-                hindrance = Some(Step::wait("PeerSecretUnusable", explain(error)));
-            }
-            if let Some(Step {
-                reason,
-                message,
-                action: Some(action),
-            }) = &mut step
-            {
-                tracing::Span::current().record("step", *reason);
-                match self
-                    .apply(action, &world, access.as_ref().ok(), &mut record)
-                    .await
-                {
-                    Ok(()) => {
-                        pause = Duration::ZERO;
-                        if !matches!(action, Action::MarkClaim { .. } | Action::Record(_)) {
-                            self.context
-                                .announce(self.cluster, false, reason, message)
-                                .await;
-                        }
-                    }
-                    Err(error) => *message = format!("{message}: {}", explain(&error)),
-                }
-            }
-            if hindrance.is_some() {
-                pause = pause.min(WHEN_WAITING);
-            }
-            step = status::most_telling(step, hindrance);
-        }
-        let unready_for = self.report(&survey, step, record).await?;
-        Ok(if pause == WHEN_WAITING && unready_for > STUCK_AFTER {
-            WHEN_STUCK
-        } else {
-            pause
-        })
+    /// Publishes an event of the type `Warning`.
+    async fn warn(&self, reason: &str, message: &str) {
+        let Self {
+            context, cluster, ..
+        } = *self;
+        context.announce(cluster, true, reason, message).await;
+    }
+}
+
+/// The outcome for a paused cluster, of which only the status is written.
+fn hold_back(step: Option<Step>) -> Outcome {
+    let message = step.map(|step| format!("spec.paused holds back: {}", step.message));
+    Outcome {
+        step: message.map(|message| Step::wait("Paused", message)),
+        requeue: REQUEUE_SETTLED,
     }
 }

@@ -1,22 +1,22 @@
 //! Tells what the operator sees, does and waits for.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use baxos_crds::cluster::{BaxosCluster, BaxosClusterStatus, MemberStatus, Role};
 use baxos_crds::names::CLUSTER_LABEL;
 use jiff::{SignedDuration, Timestamp};
-use k8s_openapi::api::batch::v1::CronJob;
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
+use k8s_openapi::api::batch::v1::{CronJob, CronJobStatus};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use kube::api::DynamicObject;
 use serde_json::json;
 
-use super::plan::{Step, Survey, majority};
-use super::world::{Record, Seat, hex};
-use super::{Pass, render};
-use crate::report::{LONGEST_MESSAGE, reject, set_condition, write_status};
+use super::observed::{FoundingRecord, PodSlot, hex};
+use super::plan::{ClusterState, Step, quorum};
+use super::{Reconciler, render};
+use crate::report::{MAX_MESSAGE_CHARS, reject, set_condition, write_status};
 use crate::{Context, admin::service_host};
 
-/// Reasons that a person should hear of.
+/// Reasons of the `Ready` condition that a person should hear of.
 const WARNINGS: &[&str] = &[
     "DataLost",
     "ForeignVolume",
@@ -27,15 +27,12 @@ const WARNINGS: &[&str] = &[
     "WriteFailed",
 ];
 
-/// What keeps the replicas from answering explains the plan's wait. Anything else comes second to the plan.
-pub(super) fn most_telling(step: Option<Step>, hindrance: Option<Step>) -> Option<Step> {
-    let is_cause = hindrance
-        .as_ref()
-        .is_some_and(|it| matches!(it.reason, "WriteFailed" | "PeerSecretUnusable"));
-    if is_cause {
-        hindrance
-    } else {
-        step.or(hindrance)
+/// A blocker that keeps the replicas from answering explains the plan's wait. Any other comes
+/// second to the plan.
+pub(super) fn step_to_report(step: Option<Step>, blocker: Option<Step>) -> Option<Step> {
+    match blocker.as_ref().map(|blocker| blocker.reason) {
+        Some("WriteFailed" | "PeerSecretUnusable") => blocker,
+        _ => step.or(blocker),
     }
 }
 
@@ -48,19 +45,30 @@ struct Verdict {
 }
 
 impl Verdict {
-    fn dated(self, before: &[Condition], generation: Option<i64>) -> Condition {
-        let mut conditions: Vec<_> = before
-            .iter()
-            .filter(|condition| condition.type_ == self.kind)
-            .cloned()
-            .collect();
-        set_condition(
-            &mut conditions,
-            self.kind,
-            self.holds,
-            (self.reason, &self.message),
-            Timestamp::now(),
-        );
+    fn met(kind: &'static str, reason: &'static str, message: impl Into<String>) -> Self {
+        Self {
+            holds: true,
+            ..Self::unmet(kind, reason, message)
+        }
+    }
+
+    fn unmet(kind: &'static str, reason: &'static str, message: impl Into<String>) -> Self {
+        Self {
+            kind,
+            holds: false,
+            reason,
+            message: message.into(),
+        }
+    }
+
+    /// Keeps the time that it has in `before`, unless its status has changed.
+    fn into_condition(self, before: &[Condition], generation: Option<i64>) -> Condition {
+        let mut conditions = before.to_vec();
+        conditions.retain(|condition| condition.type_ == self.kind);
+
+        let cause = (self.reason, self.message.as_str());
+        let now = Timestamp::now();
+        set_condition(&mut conditions, self.kind, self.holds, cause, now);
         Condition {
             observed_generation: generation,
             ..conditions.remove(0)
@@ -68,247 +76,204 @@ impl Verdict {
     }
 }
 
-impl Pass<'_> {
+impl Reconciler<'_> {
     /// Writes the status if it has changed. Tells how long `Ready` has been as it is.
     pub(super) async fn report(
         &self,
-        survey: &Survey<'_>,
+        state: &ClusterState<'_>,
         step: Option<Step>,
-        record: Record,
+        record: FoundingRecord,
     ) -> anyhow::Result<SignedDuration> {
         let before = self.cluster.status.clone().unwrap_or_default();
-        let generation = self.cluster.metadata.generation;
-        let serving = survey.voters(|seat| survey.healthy(seat)).len();
-        let (backed_up, last_backup_time) = self.backup(survey).await?;
-        let verdicts = [
-            Some(ready(step, serving)),
-            Some(available(survey, serving)),
-            tolerance(survey),
-            backed_up,
-        ];
-        let status = BaxosClusterStatus {
-            observed_generation: generation.unwrap_or_default(),
-            conditions: verdicts
-                .into_iter()
-                .flatten()
-                .map(|it| it.dated(&before.conditions, generation))
-                .collect(),
-            replicas: if survey.members.is_empty() {
-                before.replicas
-            } else {
-                survey.voter_count() as u32
-            },
-            ready_replicas: serving as u32,
-            selector: format!("{CLUSTER_LABEL}={}", self.name),
-            endpoint: format!(
-                "{}:{}",
-                service_host(self.context, self.cluster, &self.name),
-                survey.spec.state_machine.port()
-            ),
-            cluster_id: record.cluster_id.map(hex),
-            founders: record.founders.into_iter().map(hex).collect(),
-            members: members(survey),
-            last_backup_time,
-        };
-        let age = Timestamp::now().duration_since(status.conditions[0].last_transition_time.0);
+        let status = self.status(state, step, record, &before).await?;
+        let ready = &status.conditions[0];
+        let age = Timestamp::now().duration_since(ready.last_transition_time.0);
         if status == before {
             return Ok(age);
         }
-        // With the version that was read, so that the record of founding is never written over unseen.
+
+        // With the version that was read, so that the founding record is never overwritten unseen.
         match write_status(self.context, &mut self.cluster.clone(), &status).await {
-            // Whatever changed the resource has also asked for another pass.
+            // Whatever deleted or changed the resource has also asked for another pass.
             Err(kube::Error::Api(status)) if matches!(status.code, 404 | 409) => return Ok(age),
             written => written?,
         };
-        self.announce_changes(&before.conditions, &status.conditions)
-            .await;
+        self.announce_changes(&before, &status).await;
         Ok(age)
     }
 
-    async fn announce_changes(&self, before: &[Condition], after: &[Condition]) {
-        for Condition {
-            type_,
-            status,
-            reason,
-            message,
-            ..
-        } in after
+    /// Its first condition is `Ready`.
+    async fn status(
+        &self,
+        state: &ClusterState<'_>,
+        step: Option<Step>,
+        record: FoundingRecord,
+        before: &BaxosClusterStatus,
+    ) -> kube::Result<BaxosClusterStatus> {
+        let serving = state.voters(|slot| state.is_healthy(slot)).len();
+        let mut verdicts = vec![ready(step, serving), available(state, serving)];
+        verdicts.extend(region_fault_tolerant(state));
+
+        let mut last_backup_time = None;
+        if state.spec.backup.is_some()
+            && let Some(cluster_id) = state.cluster_id
         {
-            let was = before.iter().find(|condition| condition.type_ == *type_);
-            let warning = match type_.as_str() {
-                "Ready" => WARNINGS.contains(&reason.as_str()),
-                "Available" => status == "False" && was.is_some_and(|was| was.status == "True"),
-                _ => matches!(reason.as_str(), "RegionHoldsTooMany" | "BackupFailed"),
+            let name = render::backup_name(&self.name);
+            let schedule = self.api::<CronJob>().get_opt(&name).await?;
+            let backups = schedule.and_then(|it| it.status).unwrap_or_default();
+            verdicts.push(backed_up(&backups, &self.name, cluster_id));
+            last_backup_time = backups.last_successful_time;
+        }
+
+        let generation = self.cluster.metadata.generation;
+        let dated = |verdict: Verdict| verdict.into_condition(&before.conditions, generation);
+        let host = service_host(self.context, self.cluster, &self.name);
+        let replicas = if state.members.is_empty() {
+            before.replicas
+        } else {
+            state.voter_count() as u32
+        };
+        Ok(BaxosClusterStatus {
+            observed_generation: generation.unwrap_or_default(),
+            conditions: verdicts.into_iter().map(dated).collect(),
+            replicas,
+            ready_replicas: serving as u32,
+            selector: format!("{CLUSTER_LABEL}={}", self.name),
+            endpoint: format!("{host}:{}", state.spec.state_machine.port()),
+            cluster_id: record.cluster_id.map(hex),
+            founders: record.founders.into_iter().map(hex).collect(),
+            members: members(state),
+            last_backup_time,
+        })
+    }
+
+    async fn announce_changes(&self, before: &BaxosClusterStatus, after: &BaxosClusterStatus) {
+        for now in &after.conditions {
+            let was = before.conditions.iter().find(|was| was.type_ == now.type_);
+            if was.is_some_and(|was| was.reason == now.reason) {
+                continue;
+            }
+
+            let is_warning = match now.type_.as_str() {
+                "Ready" => WARNINGS.contains(&now.reason.as_str()),
+                "Available" => now.status == "False" && was.is_some_and(|was| was.status == "True"),
+                _ => matches!(now.reason.as_str(), "RegionHoldsTooMany" | "BackupFailed"),
             };
-            if was.is_none_or(|was| was.reason != *reason) && (warning || reason == "Ready") {
-                self.context
-                    .announce(self.cluster, warning, reason, message)
-                    .await;
+            if is_warning {
+                self.warn(&now.reason, &now.message).await;
+            } else if now.reason == "Ready" {
+                self.inform(&now.reason, &now.message).await;
             }
         }
     }
-
-    async fn backup(&self, survey: &Survey<'_>) -> anyhow::Result<(Option<Verdict>, Option<Time>)> {
-        let Some(cluster_id) = survey.cluster_id.filter(|_| survey.spec.backup.is_some()) else {
-            return Ok((None, None));
-        };
-        let name = render::backup_name(&self.name);
-        let schedule = self
-            .context
-            .api::<CronJob>(&self.namespace)
-            .get_opt(&name)
-            .await?;
-        let status = schedule
-            .and_then(|schedule| schedule.status)
-            .unwrap_or_default();
-        let running = status.active.is_some_and(|active| !active.is_empty());
-        let (holds, reason, message) = match &status.last_successful_time {
-            last if !running && *last < status.last_schedule_time => (
-                false,
-                "BackupFailed",
-                format!("the newest Job of the CronJob {name} failed; see its log"),
-            ),
-            Some(_) => (
-                true,
-                "BackupSucceeded",
-                format!(
-                    "the snapshots are in the directory {}",
-                    render::backup_directory(&self.name, cluster_id)
-                ),
-            ),
-            None => (
-                false,
-                "NoBackupYet",
-                "no scheduled backup has ended yet".to_owned(),
-            ),
-        };
-        Ok((
-            Some(Verdict {
-                kind: "BackedUp",
-                holds,
-                reason,
-                message,
-            }),
-            status.last_successful_time,
-        ))
-    }
 }
 
-/// Leaves the rest of the status as it is: the record of founding must survive.
+/// Leaves the rest of the status as it is: the founding record must survive.
 pub(super) async fn report_invalid(
     context: &Context,
     stored: &DynamicObject,
     why: &str,
 ) -> anyhow::Result<()> {
-    let before: Vec<Condition> =
-        serde_json::from_value(stored.data["status"]["conditions"].clone()).unwrap_or_default();
-    let message = format!("the operator leaves this cluster alone until it is mended: {why}");
-    let verdict = Verdict {
-        kind: "Ready",
-        holds: false,
-        reason: "InvalidSpec",
-        message,
-    };
-    let conditions = [verdict.dated(&before, stored.metadata.generation)];
+    let before = stored.data["status"]["conditions"].clone();
+    let before: Vec<Condition> = serde_json::from_value(before).unwrap_or_default();
+
+    let message = format!("the operator leaves this cluster alone until it is fixed: {why}");
+    let verdict = Verdict::unmet("Ready", "InvalidSpec", message);
+    let conditions = [verdict.into_condition(&before, stored.metadata.generation)];
     if before != conditions {
         tracing::warn!(why, "the resource is not valid");
-        reject::<BaxosCluster>(context, &stored.metadata, json!({"conditions": conditions}))
-            .await?;
+        let status = json!({"conditions": conditions});
+        reject::<BaxosCluster>(context, &stored.metadata, status).await?;
     }
     Ok(())
 }
 
 fn ready(step: Option<Step>, serving: usize) -> Verdict {
-    let holds = step.is_none();
-    let Step {
-        reason, message, ..
-    } = step.unwrap_or_else(|| Step::wait("Ready", format!("all {serving} members serve")));
-    Verdict {
-        kind: "Ready",
-        holds,
-        reason,
-        message,
+    match step {
+        Some(step) => Verdict::unmet("Ready", step.reason, step.message),
+        None => Verdict::met("Ready", "Ready", format!("all {serving} members serve")),
     }
 }
 
-fn available(survey: &Survey, serving: usize) -> Verdict {
-    let holds = serving >= majority(survey.voter_count());
-    let message = match survey.voter_count() {
+fn available(state: &ClusterState, serving: usize) -> Verdict {
+    const KIND: &str = "Available";
+    let voters = state.voter_count();
+    let message = match voters {
         0 => "no member answers".to_owned(),
-        voters => format!("{serving} of {voters} voters serve"),
+        _ => format!("{serving} of {voters} voters serve"),
     };
-    Verdict {
-        kind: "Available",
-        holds,
-        reason: if holds {
-            "MajorityServes"
-        } else {
-            "NoMajority"
-        },
-        message,
-    }
-}
 
-/// Judges the placement that the spec asks for.
-fn tolerance(survey: &Survey) -> Option<Verdict> {
-    let mut counts = BTreeMap::<_, usize>::new();
-    for seat in &survey.wanted {
-        *counts.entry(&survey.groups[&seat.group]?.name).or_default() += 1;
-    }
-    let (region, count) = counts.into_iter().max_by_key(|(_, count)| *count)?;
-    let total = survey.wanted.len();
-    let holds = total - count >= majority(total);
-    let (reason, message) = if holds {
-        (
-            "RegionsBalanced",
-            "a majority outlasts the loss of any one region".to_owned(),
-        )
+    if serving >= quorum(voters) {
+        Verdict::met(KIND, "MajorityServes", message)
     } else {
-        (
-            "RegionHoldsTooMany",
-            format!("losing {region}, with {count} of {total} members, would lose the majority"),
-        )
-    };
-    Some(Verdict {
-        kind: "RegionFaultTolerant",
-        holds,
-        reason,
-        message,
-    })
+        Verdict::unmet(KIND, "NoMajority", message)
+    }
 }
 
-fn members(survey: &Survey) -> Vec<MemberStatus> {
-    let present = survey
-        .wanted
-        .iter()
-        .chain(survey.world.pods.keys())
-        .cloned();
-    let seats: BTreeSet<Seat> = present.chain(survey.member_seats()).collect();
-    let describe = |seat: Seat| {
-        let (member, ready) = (survey.member_in(&seat), survey.healthy(&seat));
-        MemberStatus {
-            name: seat.to_string(),
-            id: member.map(|member| hex(member.id)),
-            region: survey
-                .world
-                .sets
-                .get(&seat.group)
-                .and_then(|set| Some(set.region.as_ref()?.name.clone())),
-            role: match member {
-                Some(member) if member.learner => Role::Learner,
-                Some(_) => Role::Voter,
-                None if survey.members.is_empty() => Role::Unknown,
-                None => Role::Outside,
-            },
-            ready,
-            message: (!ready).then(|| {
-                survey
-                    .trouble(&seat)
-                    .chars()
-                    .take(LONGEST_MESSAGE)
-                    .collect()
-            }),
-        }
+/// Judges the placement that the spec asks for. `None` for a cluster without regions.
+fn region_fault_tolerant(state: &ClusterState) -> Option<Verdict> {
+    const KIND: &str = "RegionFaultTolerant";
+    let mut counts = BTreeMap::<_, usize>::new();
+    for slot in &state.wanted {
+        let region = state.groups[&slot.group]?;
+        *counts.entry(&region.name).or_default() += 1;
+    }
+    let (largest, count) = counts.into_iter().max_by_key(|(_, count)| *count)?;
+
+    let total = state.wanted.len();
+    if total - count >= quorum(total) {
+        let message = "a majority outlasts the loss of any one region";
+        return Some(Verdict::met(KIND, "RegionsBalanced", message));
+    }
+    let message =
+        format!("losing {largest}, with {count} of {total} members, would lose the majority");
+    Some(Verdict::unmet(KIND, "RegionHoldsTooMany", message))
+}
+
+fn backed_up(backups: &CronJobStatus, cluster: &str, cluster_id: u64) -> Verdict {
+    const KIND: &str = "BackedUp";
+    let running = backups.active.as_ref().is_some_and(|jobs| !jobs.is_empty());
+    if !running && backups.last_successful_time < backups.last_schedule_time {
+        let name = render::backup_name(cluster);
+        let message = format!("the newest Job of the CronJob {name} failed; see its log");
+        return Verdict::unmet(KIND, "BackupFailed", message);
+    }
+    if backups.last_successful_time.is_none() {
+        return Verdict::unmet(KIND, "NoBackupYet", "no scheduled backup has ended yet");
+    }
+
+    let directory = render::backup_directory(cluster, cluster_id);
+    let message = format!("the snapshots are in the directory {directory}");
+    Verdict::met(KIND, "BackupSucceeded", message)
+}
+
+/// One entry for each slot that is wanted, has a pod or has a member.
+fn members(state: &ClusterState) -> Vec<MemberStatus> {
+    let mut slots = state.wanted.clone();
+    slots.extend(state.observed.pods.keys().cloned());
+    slots.extend(state.member_slots());
+    slots.iter().map(|slot| member(state, slot)).collect()
+}
+
+fn member(state: &ClusterState, slot: &PodSlot) -> MemberStatus {
+    let member = state.member_in(slot);
+    let role = match member {
+        Some(member) if member.learner => Role::Learner,
+        Some(_) => Role::Voter,
+        None if state.members.is_empty() => Role::Unknown,
+        None => Role::Outside,
     };
-    seats.into_iter().map(describe).collect()
+    let set = state.observed.sets.get(&slot.group);
+    let region = set.and_then(|set| set.region.as_ref());
+
+    let ready = state.is_healthy(slot);
+    let message = (!ready).then(|| state.unready_reason(slot));
+    MemberStatus {
+        name: slot.to_string(),
+        id: member.map(|member| hex(member.id)),
+        region: region.map(|region| region.name.clone()),
+        role,
+        ready,
+        message: message.map(|text| text.chars().take(MAX_MESSAGE_CHARS).collect()),
+    }
 }

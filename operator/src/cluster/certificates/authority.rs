@@ -12,15 +12,21 @@ use sha2::{Digest, Sha256};
 use time::{Duration, OffsetDateTime};
 use x509_parser::{extensions::GeneralName, pem::parse_x509_pem};
 
+/// Of an authority. Replacing one involves every member and client, so it should be rare.
 const LIFETIME: Duration = Duration::days(3650);
 /// Twice the longest life of a certificate, so that none outlives its authority.
 const REPLACE_WHEN_LEFT: Duration = Duration::days(730);
 /// A certificate is valid this long before it was made, for machines whose clocks are behind.
-const SKEW: Duration = Duration::hours(1);
+const CLOCK_SKEW: Duration = Duration::hours(1);
+/// A certificate is renewed once a third of its life is left, as cert-manager does.
+const RENEW_DIVISOR: i32 = 3;
+/// With a tenth of its life left, a certificate is swapped even if some do not trust the new CA.
+const FORCE_SWAP_DIVISOR: i32 = 10;
 
+/// A certificate authority (CA) with its key.
 pub(super) struct Authority {
     pub(super) pem: Pem,
-    facts: Facts,
+    parsed: Parsed,
     issuer: Issuer<'static, KeyPair>,
 }
 
@@ -34,17 +40,25 @@ pub(super) struct Profile {
 
 /// What is known to have reached everyone who depends on a Secret.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Shown {
+pub(super) struct Propagated {
+    /// Its `ca.crt`.
     pub(super) trust: bool,
+    /// Its `tls.crt`.
     pub(super) certificate: bool,
 }
 
+/// One write to a Secret. The last three, in order, replace an authority.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Change {
+    /// It holds nothing usable, and gets its first certificate.
     Issue,
+    /// It gets a new certificate from the same authority.
     Renew,
+    /// It trusts the new authority beside the old.
     AddTrust,
+    /// It gets a certificate from the new authority.
     Swap,
+    /// It trusts the new authority alone.
     DropTrust,
 }
 
@@ -53,12 +67,9 @@ impl Authority {
         let key = KeyPair::generate()?;
         // No two authorities have the same subject, so a certificate's issuer tells which one signed it.
         let fingerprint = format!("{:x}", Sha256::digest(key.public_key_raw()));
-        let mut params = parameters(
-            &format!("{name} {fingerprint:.12}"),
-            Vec::new(),
-            now,
-            LIFETIME,
-        )?;
+        let subject = format!("{name} {fingerprint:.12}");
+
+        let mut params = parameters(&subject, Vec::new(), now, LIFETIME)?;
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![
             KeyUsagePurpose::KeyCertSign,
@@ -73,17 +84,17 @@ impl Authority {
     }
 
     pub(super) fn load(pem: Pem) -> anyhow::Result<Self> {
-        let facts = Facts::of(&pem.certificate).context("tls.crt holds no certificate")?;
+        let parsed = Parsed::from_pem(&pem.certificate).context("tls.crt holds no certificate")?;
         let key = KeyPair::from_pem(str::from_utf8(&pem.key)?)?;
         Ok(Self {
             issuer: Issuer::from_ca_cert_pem(str::from_utf8(&pem.certificate)?, key)?,
             pem,
-            facts,
+            parsed,
         })
     }
 
-    pub(super) fn is_due(&self, now: OffsetDateTime) -> bool {
-        self.facts.expires - now < REPLACE_WHEN_LEFT
+    pub(super) fn needs_replacing(&self, now: OffsetDateTime) -> bool {
+        self.parsed.expires - now < REPLACE_WHEN_LEFT
     }
 
     pub(super) fn is_trusted_by(&self, leaf: &Pem) -> bool {
@@ -92,7 +103,8 @@ impl Authority {
     }
 
     pub(super) fn has_signed(&self, leaf: &Pem) -> bool {
-        Facts::of(&leaf.certificate).is_some_and(|facts| facts.issuer == self.facts.subject)
+        Parsed::from_pem(&leaf.certificate)
+            .is_some_and(|parsed| parsed.issuer == self.parsed.subject)
     }
 
     /// Nothing of an earlier authority is left in it.
@@ -100,69 +112,77 @@ impl Authority {
         self.has_signed(leaf) && leaf.ca == self.pem.certificate
     }
 
-    /// The next contents of a Secret that now holds `leaf`.
+    /// The change that is due for a Secret that now holds `leaf`.
     ///
-    /// A new authority is first trusted, then used, and then the old one is dropped, each once the step before has
-    /// been shown. The contents alone tell how far that has come.
-    pub(super) fn advance(
+    /// A new authority is first trusted, then used, and then the old one is dropped, each once the
+    /// step before has propagated. The contents alone tell how far that has come.
+    pub(super) fn next_change(
         &self,
         leaf: &Pem,
         profile: &Profile,
-        shown: Shown,
+        propagated: Propagated,
         now: OffsetDateTime,
-    ) -> anyhow::Result<Option<(Change, Pem)>> {
-        let issue = |change, ca: &[u8]| {
-            anyhow::Ok(Some((
-                change,
-                Pem {
-                    ca: ca.to_vec(),
-                    ..self.issue(profile, now)?
-                },
-            )))
+    ) -> Option<Change> {
+        let parsed = match Parsed::from_pem(&leaf.certificate) {
+            Some(parsed) if leaf.client().is_ok() => parsed,
+            _ => return Some(Change::Issue),
         };
-        let Some(facts) = Facts::of(&leaf.certificate).filter(|_| leaf.client().is_ok()) else {
-            return issue(Change::Issue, &self.pem.certificate);
-        };
-        let left = facts.expires - now;
         if !self.is_trusted_by(leaf) {
-            let ca = [leaf.ca.trim_ascii_end(), b"\n", &self.pem.certificate].concat();
-            Ok(Some((Change::AddTrust, Pem { ca, ..leaf.clone() })))
-        } else if !self.has_signed(leaf) {
+            return Some(Change::AddTrust);
+        }
+
+        let left = parsed.expires - now;
+        if !self.has_signed(leaf) {
             // One member that never answers must not make all the others' certificate expire.
-            if shown.trust || left < profile.lifetime / 10 {
-                issue(Change::Swap, &leaf.ca)
-            } else {
-                Ok(None)
+            let is_urgent = left < profile.lifetime / FORCE_SWAP_DIVISOR;
+            return (propagated.trust || is_urgent).then_some(Change::Swap);
+        }
+
+        let is_old = left < profile.lifetime / RENEW_DIVISOR;
+        let lasts_too_long = left > profile.lifetime + CLOCK_SKEW;
+        if is_old || lasts_too_long || parsed.hosts != profile.hosts {
+            return Some(Change::Renew);
+        }
+
+        let trusts_others = leaf.ca != self.pem.certificate;
+        (trusts_others && propagated.certificate).then_some(Change::DropTrust)
+    }
+
+    /// The contents of a Secret that holds `leaf`, after `change`.
+    pub(super) fn apply(
+        &self,
+        change: Change,
+        leaf: &Pem,
+        profile: &Profile,
+        now: OffsetDateTime,
+    ) -> anyhow::Result<Pem> {
+        let own = &self.pem.certificate;
+        match change {
+            Change::Issue => self.issue(profile, own, now),
+            Change::Renew | Change::Swap => self.issue(profile, &leaf.ca, now),
+            Change::AddTrust => {
+                let ca = [leaf.ca.trim_ascii_end(), b"\n", own].concat();
+                Ok(Pem { ca, ..leaf.clone() })
             }
-        } else if left < profile.lifetime / 3
-            || left > profile.lifetime + SKEW
-            || facts.hosts != profile.hosts
-        {
-            issue(Change::Renew, &leaf.ca)
-        } else {
-            let alone = Pem {
-                ca: self.pem.certificate.clone(),
-                ..leaf.clone()
-            };
-            Ok((shown.certificate && alone != *leaf).then_some((Change::DropTrust, alone)))
+            Change::DropTrust => {
+                let ca = own.clone();
+                Ok(Pem { ca, ..leaf.clone() })
+            }
         }
     }
 
-    fn issue(&self, profile: &Profile, now: OffsetDateTime) -> anyhow::Result<Pem> {
-        let key = KeyPair::generate()?;
-        let mut params = parameters(
-            &profile.common_name,
-            profile.hosts.iter().cloned().collect(),
-            now,
-            profile.lifetime,
-        )?;
+    /// A new key and certificate, beside the authorities in `trusted`.
+    fn issue(&self, profile: &Profile, trusted: &[u8], now: OffsetDateTime) -> anyhow::Result<Pem> {
+        let hosts = profile.hosts.iter().cloned().collect();
+        let mut params = parameters(&profile.common_name, hosts, now, profile.lifetime)?;
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.extended_key_usages.clone_from(&profile.usages);
         params.use_authority_key_identifier_extension = true;
-        let certificate = params.signed_by(&key, &self.issuer)?.pem().into_bytes();
+
+        let key = KeyPair::generate()?;
         Ok(Pem {
-            ca: Vec::new(),
-            certificate,
+            ca: trusted.to_vec(),
+            certificate: params.signed_by(&key, &self.issuer)?.pem().into_bytes(),
             key: key.serialize_pem().into_bytes(),
         })
     }
@@ -177,39 +197,38 @@ fn parameters(
     let mut params = CertificateParams::new(hosts)?;
     params.distinguished_name = DistinguishedName::new();
     params.distinguished_name.push(DnType::CommonName, name);
-    (params.not_before, params.not_after) = (now - SKEW, now + life);
+    params.not_before = now - CLOCK_SKEW;
+    params.not_after = now + life;
     Ok(params)
 }
 
 /// What matters here of a certificate.
-struct Facts {
+struct Parsed {
     subject: Vec<u8>,
     issuer: Vec<u8>,
     expires: OffsetDateTime,
     hosts: BTreeSet<String>,
 }
 
-impl Facts {
-    fn of(pem: &[u8]) -> Option<Self> {
+impl Parsed {
+    fn from_pem(pem: &[u8]) -> Option<Self> {
         let (_, block) = parse_x509_pem(pem).ok()?;
         let certificate = block.parse_x509().ok()?;
-        let names = certificate
-            .subject_alternative_name()
-            .ok()?
-            .into_iter()
-            .flat_map(|it| &it.value.general_names);
-        let host = |name: &GeneralName| {
-            if let GeneralName::DNSName(host) = name {
-                Some((*host).to_owned())
-            } else {
-                None
+
+        let mut hosts = BTreeSet::new();
+        if let Some(extension) = certificate.subject_alternative_name().ok()? {
+            for name in &extension.value.general_names {
+                if let GeneralName::DNSName(host) = name {
+                    hosts.insert((*host).to_owned());
+                }
             }
-        };
+        }
+
         Some(Self {
             subject: certificate.subject().as_raw().to_vec(),
             issuer: certificate.issuer().as_raw().to_vec(),
             expires: certificate.validity().not_after.to_datetime(),
-            hosts: names.filter_map(host).collect(),
+            hosts,
         })
     }
 }
@@ -218,15 +237,15 @@ impl Facts {
 mod tests {
     use super::*;
 
-    const NOTHING: Shown = Shown {
+    const NOTHING: Propagated = Propagated {
         trust: false,
         certificate: false,
     };
-    const TRUST: Shown = Shown {
+    const TRUST: Propagated = Propagated {
         trust: true,
         certificate: false,
     };
-    const ALL: Shown = Shown {
+    const ALL: Propagated = Propagated {
         trust: true,
         certificate: true,
     };
@@ -248,22 +267,22 @@ mod tests {
                 usages: Vec::new(),
                 lifetime: Duration::days(90),
             };
-            let (mut secret, authority) = (
-                Self {
-                    leaf: Pem::default(),
-                    profile,
-                },
-                authority(),
-            );
+            let leaf = Pem::default();
+            let mut secret = Self { leaf, profile };
+            let authority = authority();
             assert_eq!(secret.advance(&authority, NOTHING, 0), Some(Change::Issue));
             (secret, authority)
         }
 
-        fn advance(&mut self, authority: &Authority, shown: Shown, day: i64) -> Option<Change> {
-            let (change, leaf) = authority
-                .advance(&self.leaf, &self.profile, shown, on(day))
-                .unwrap()?;
-            self.leaf = leaf;
+        fn advance(
+            &mut self,
+            authority: &Authority,
+            propagated: Propagated,
+            day: i64,
+        ) -> Option<Change> {
+            let Self { leaf, profile } = self;
+            let change = authority.next_change(leaf, profile, propagated, on(day))?;
+            *leaf = authority.apply(change, leaf, profile, on(day)).unwrap();
             Some(change)
         }
     }
@@ -282,7 +301,7 @@ mod tests {
         assert_eq!(secret.advance(&authority, ALL, 59), None);
         assert_eq!(secret.advance(&authority, NOTHING, 61), Some(Change::Renew));
         assert_eq!(secret.advance(&authority, ALL, 62), None);
-        assert!(!authority.is_due(on(2900)) && authority.is_due(on(2950)));
+        assert!(!authority.needs_replacing(on(2900)) && authority.needs_replacing(on(2950)));
     }
 
     #[test]
@@ -296,8 +315,9 @@ mod tests {
     }
 
     #[test]
-    fn each_step_of_a_replacement_waits_until_the_one_before_is_shown() {
-        let ((mut secret, old), new) = (Secret::issued(), authority());
+    fn each_step_of_a_replacement_waits_until_the_one_before_has_propagated() {
+        let (mut secret, old) = Secret::issued();
+        let new = authority();
         assert_eq!(secret.advance(&new, ALL, 1), Some(Change::AddTrust));
         assert_eq!(secret.advance(&new, NOTHING, 1), None);
         assert!(
@@ -314,7 +334,8 @@ mod tests {
 
     #[test]
     fn a_silent_member_holds_up_a_replacement_only_until_expiry_is_near() {
-        let ((mut secret, _), new) = (Secret::issued(), authority());
+        let (mut secret, _) = Secret::issued();
+        let new = authority();
         assert_eq!(secret.advance(&new, NOTHING, 1), Some(Change::AddTrust));
         assert_eq!(secret.advance(&new, NOTHING, 80), None);
         assert_eq!(secret.advance(&new, NOTHING, 82), Some(Change::Swap));

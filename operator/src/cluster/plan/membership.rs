@@ -4,190 +4,168 @@ use std::cmp::Reverse;
 
 use baxos_proto::admin::{Member, Phase};
 
-use super::{Action, Step, Survey, majority};
-use crate::cluster::world::Seat;
+use super::{Action, ClusterState, MembershipChange, Step, quorum};
+use crate::cluster::observed::PodSlot;
 
-/// Why the membership that was observed cannot be acted on.
-pub(super) fn unconfirmed(survey: &Survey) -> Option<Step> {
-    let voters = survey.voter_count();
-    let lost = survey.voters(|seat| survey.lost(seat));
-    if voters - lost.len() < majority(voters) {
-        let advice = "Recover from a survivor or from a backup, as docs/operations.md describes";
+/// Why the membership that was observed cannot be acted on. `None` opens the safety gate.
+pub(super) fn quorum_blocker(state: &ClusterState) -> Option<Step> {
+    let voters = state.voter_count();
+
+    // 1. A quorum must be possible: voters - lost >= voters / 2 + 1. Otherwise waiting is no use.
+    let lost = state.voters(|slot| state.member_is_lost(slot));
+    if voters - lost.len() < quorum(voters) {
         let message = format!(
-            "{} of {voters} voters have lost their data. {advice}. ",
-            lost.len()
+            "{} of {voters} voters have lost their data. \
+             Recover from a survivor or from a backup, as docs/operations.md describes. {}",
+            lost.len(),
+            state.unready_reasons(&lost)
         );
-        return Some(Step::wait(
-            "MajorityLost",
-            message + &survey.troubles(&lost),
-        ));
+        return Some(Step::wait("MajorityLost", message));
     }
-    if !survey.has_majority() {
-        let absent = survey.troubles(&survey.voters(|seat| !survey.takes_part(seat)));
+
+    // 2. A quorum must have answered in this pass.
+    if !state.has_quorum() {
+        let absent = state.unready_reasons(&state.voters(|slot| !state.is_in_quorum(slot)));
         let message =
             format!("nothing is removed until a majority of the {voters} voters is back. {absent}");
         return Some(Step::wait("NoMajority", message));
     }
-    let settled = survey
-        .newest
-        .is_some_and(|answer| answer.membership_settled);
-    (!settled).then(|| {
-        Step::wait(
-            "ChangingMembership",
-            "waiting for the last change to take effect",
-        )
-    })
+
+    // 3. The membership must be in force, so that changes never overlap.
+    if !state.newest.is_some_and(|answer| answer.membership_settled) {
+        let message = "waiting for the last change to take effect";
+        return Some(Step::wait("ChangingMembership", message));
+    }
+    None
 }
 
-fn remove(survey: &Survey, member: &Member, reason: &'static str, why: &str) -> Option<Step> {
-    let via = survey.agent(Seat::named(&member.name).as_ref())?;
-    Some(Step::act(
-        reason,
-        format!("removing {}: {why}", member.name),
-        Action::Remove { via, id: member.id },
-    ))
+/// Such a member adds nothing to any quorum, so its removal takes nothing away.
+pub(super) fn remove_lost(state: &ClusterState) -> Option<Step> {
+    let slot = state.member_slots().find(|slot| {
+        let about_to_be_lost = state.claim_is_terminating(slot) && !state.is_in_quorum(slot);
+        state.member_is_lost(slot) || about_to_be_lost
+    })?;
+    let member = state.member_in(&slot)?;
+    remove(state, member, "ReplacingMember", "its data is lost")
 }
 
-/// Such a member adds nothing to any majority, so its removal takes nothing away.
-pub(super) fn remove_lost(survey: &Survey) -> Option<Step> {
-    let gone = |seat: &Seat| survey.lost(seat) || (survey.doomed(seat) && !survey.takes_part(seat));
-    let seat = survey.member_seats().find(gone)?;
-    remove(
-        survey,
-        survey.member_in(&seat)?,
-        "ReplacingMember",
-        "its data is lost",
-    )
-}
+/// A member whose claim was deleted while it runs. It is replaced with care, as its disk may be
+/// among the last.
+pub(super) fn remove_terminating(state: &ClusterState) -> Option<Step> {
+    let mut slots = state.member_slots();
+    let slot = slots.find(|slot| state.claim_is_terminating(slot))?;
 
-/// A member whose claim was deleted while it runs. It is replaced with care, as its disk may be among the last.
-pub(super) fn remove_doomed(survey: &Survey) -> Option<Step> {
-    let seat = survey.member_seats().find(|seat| survey.doomed(seat))?;
-    if let Some(other) = survey
-        .wanted
-        .iter()
-        .find(|other| **other != seat && !survey.healthy(other))
-    {
-        let message = format!(
-            "{seat} is replaced once all others serve. {}",
-            survey.troubles([other])
-        );
+    let mut others = state.wanted.iter().filter(|other| **other != slot);
+    if let Some(unhealthy) = others.find(|other| !state.is_healthy(other)) {
+        let reason = state.unready_reasons([unhealthy]);
+        let message = format!("{slot} is replaced once all others serve. {reason}");
         return Some(Step::wait("ReplacingMember", message));
     }
-    remove(
-        survey,
-        survey.member_in(&seat)?,
-        "ReplacingMember",
-        "its claim was deleted",
-    )
+
+    let member = state.member_in(&slot)?;
+    remove(state, member, "ReplacingMember", "its claim was deleted")
 }
 
-pub(super) fn remove_surplus(survey: &Survey) -> Option<Step> {
-    let seat = |member: &Member| Seat::named(&member.name);
-    let healthy = |member: &Member| seat(member).is_some_and(|seat| survey.healthy(&seat));
-    let surplus = survey
-        .members
-        .iter()
-        .filter(|member| seat(member).is_none_or(|seat| !survey.wanted.contains(&seat)));
-    let leaver = surplus.min_by_key(|member| {
-        (
-            !member.learner,
-            healthy(member),
-            Reverse(seat(member).map(|s| s.ordinal)),
-        )
-    })?;
+/// Removes a member for which the spec has no slot.
+pub(super) fn remove_surplus(state: &ClusterState) -> Option<Step> {
+    let leaver = next_to_leave(state)?;
+
     if !leaver.learner {
         // A member that moves leaves after its successor has joined.
-        if survey.voter_count() <= survey.spec.replicas as usize {
+        if state.voter_count() <= state.spec.replicas as usize {
             return None;
         }
-        let others = survey
-            .members
-            .iter()
-            .filter(|member| member.id != leaver.id && healthy(member));
-        if others.count() < majority(survey.voter_count() - 1) {
-            let sick = survey.troubles(&survey.voters(|seat| !survey.healthy(seat)));
-            let message = format!(
-                "without {} no healthy majority would be left. {sick}",
-                leaver.name
-            );
+
+        // Those that stay must be a healthy quorum of the smaller membership.
+        let staying = state.members.iter().filter(|it| it.id != leaver.id);
+        let healthy = staying.filter(|member| is_healthy(state, member)).count();
+        if healthy < quorum(state.voter_count() - 1) {
+            let name = &leaver.name;
+            let reasons = state.unready_reasons(&state.unhealthy_voters());
+            let message = format!("without {name} no healthy majority would be left. {reasons}");
             return Some(Step::wait("RemovingMember", message));
         }
     }
-    remove(
-        survey,
-        leaver,
-        "RemovingMember",
-        "the spec has no place for it",
-    )
+
+    let why = "the spec has no place for it";
+    remove(state, leaver, "RemovingMember", why)
 }
 
-pub(super) fn add(survey: &Survey) -> Option<Step> {
-    if survey.members.len() > survey.spec.replicas as usize
-        || survey.members.iter().any(|member| member.learner)
-    {
+/// Learners go first, then the unhealthy, then the highest ordinal, as a StatefulSet shrinks.
+fn next_to_leave<'a>(state: &ClusterState<'a>) -> Option<&'a Member> {
+    let surplus = state.members.iter().filter(|member| {
+        PodSlot::named(&member.name).is_none_or(|slot| !state.wanted.contains(&slot))
+    });
+    surplus.min_by_key(|member| {
+        let ordinal = PodSlot::named(&member.name).map(|slot| slot.ordinal);
+        (!member.learner, is_healthy(state, member), Reverse(ordinal))
+    })
+}
+
+fn is_healthy(state: &ClusterState, member: &Member) -> bool {
+    PodSlot::named(&member.name).is_some_and(|slot| state.is_healthy(&slot))
+}
+
+fn remove(state: &ClusterState, member: &Member, reason: &'static str, why: &str) -> Option<Step> {
+    let action = Action::ChangeMembership {
+        via: state.coordinator(PodSlot::named(&member.name).as_ref())?,
+        change: MembershipChange::Remove { id: member.id },
+    };
+    let message = format!("removing {}: {why}", member.name);
+    Some(Step::act(reason, message, action))
+}
+
+/// Adds one learner at a time, and never more than one member above the spec's number.
+pub(super) fn add(state: &ClusterState) -> Option<Step> {
+    let has_learner = state.members.iter().any(|member| member.learner);
+    if has_learner || state.members.len() > state.spec.replicas as usize {
         return None;
     }
-    let mut vacant = survey
-        .wanted
-        .iter()
-        .filter(|seat| survey.member_in(seat).is_none());
-    let (seat, id) = vacant.find_map(|seat| Some((seat, survey.blank(seat)?)))?;
-    let action = Action::AddLearner {
-        via: survey.agent(None)?,
-        seat: seat.clone(),
-        id,
+
+    let wanted = state.wanted.iter();
+    let mut vacant = wanted.filter(|slot| state.member_in(slot).is_none());
+    let disk = vacant.find_map(|slot| state.blank_disk(slot))?;
+
+    let message = format!("adding {} as a learner", disk.slot);
+    let action = Action::ChangeMembership {
+        via: state.coordinator(None)?,
+        change: MembershipChange::AddLearner(disk),
     };
-    Some(Step::act(
-        "AddingMember",
-        format!("adding {seat} as a learner"),
-        action,
-    ))
+    Some(Step::act("AddingMember", message, action))
 }
 
 /// The cluster itself refuses a learner that has not caught up.
-pub(super) fn promote(survey: &Survey) -> Option<Step> {
-    let seat = survey
-        .wanted
-        .iter()
-        .find(|seat| survey.member_in(seat).is_some_and(|member| member.learner))?;
-    let learning = survey
-        .member_answer(seat)
-        .filter(|answer| answer.phase() == Phase::Learner);
-    let Some(answer) = learning.filter(|_| !survey.world.pods[seat].deleting) else {
-        return Some(Step::wait(
-            "AddingMember",
-            format!("waiting for the learner {}", survey.troubles([seat])),
-        ));
-    };
-    let action = Action::Promote {
-        via: survey.agent(None)?,
-        id: answer.member_id,
-    };
-    Some(Step::act(
-        "AddingMember",
-        format!("promoting {seat} to a voter"),
-        action,
-    ))
+pub(super) fn promote(state: &ClusterState) -> Option<Step> {
+    let is_learner = |slot| state.member_in(slot).is_some_and(|member| member.learner);
+    let slot = state.wanted.iter().find(|slot| is_learner(slot))?;
+
+    if let Some(answer) = state.member_answer(slot)
+        && answer.phase() == Phase::Learner
+        && !state.observed.pods[slot].terminating
+    {
+        let id = answer.member_id;
+        let action = Action::ChangeMembership {
+            via: state.coordinator(None)?,
+            change: MembershipChange::Promote { id },
+        };
+        let message = format!("promoting {slot} to a voter");
+        return Some(Step::act("AddingMember", message, action));
+    }
+
+    let message = format!("waiting for the learner {}", state.unready_reasons([slot]));
+    Some(Step::wait("AddingMember", message))
 }
 
-/// The last word: whatever else keeps the cluster from being what the spec asks for.
-pub(super) fn await_health(survey: &Survey) -> Option<Step> {
-    let sick: Vec<_> = survey
-        .wanted
-        .iter()
-        .filter(|seat| !survey.healthy(seat))
-        .collect();
-    if !sick.is_empty() {
-        return Some(Step::wait("MemberNotReady", survey.troubles(sick)));
+/// Whatever else keeps the cluster from being what the spec asks for.
+pub(super) fn await_health(state: &ClusterState) -> Option<Step> {
+    let unhealthy = Vec::from_iter(state.wanted.iter().filter(|slot| !state.is_healthy(slot)));
+    if !unhealthy.is_empty() {
+        let reasons = state.unready_reasons(unhealthy);
+        return Some(Step::wait("MemberNotReady", reasons));
     }
-    let extra = survey
-        .world
-        .pods
-        .keys()
-        .find(|seat| !survey.wanted.contains(seat))?;
-    Some(Step::wait(
-        "RemovingMember",
-        format!("waiting for the pod {extra} to go"),
-    ))
+
+    let mut pods = state.observed.pods.keys();
+    let extra = pods.find(|slot| !state.wanted.contains(slot))?;
+    let message = format!("waiting for the pod {extra} to go");
+    Some(Step::wait("RemovingMember", message))
 }

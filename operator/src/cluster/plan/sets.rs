@@ -1,176 +1,148 @@
 //! Sizes the StatefulSets: a pod comes before its member, and goes after it.
 
-use std::collections::BTreeSet;
-
 use baxos_crds::cluster::Region;
 
-use super::{Action, Step, Survey};
-use crate::cluster::world::Seat;
+use super::{Action, ClusterState, Step, most_urgent};
+use crate::cluster::observed::PodSlot;
 
 /// Makes, grows and updates StatefulSets. None of that touches a pod that exists.
-pub(super) fn provide(survey: &Survey) -> Option<Step> {
-    let world = survey.world;
-    let mut seats: Vec<_> = survey
-        .wanted
-        .iter()
-        .cloned()
-        .chain(survey.member_seats())
-        .collect();
-    // Until a majority tells who the members are, any volume may hold one.
-    if !survey.has_majority() {
-        seats.extend(
-            survey
-                .volumes_to_ask()
-                .filter(|seat| !survey.doomed(seat))
-                .cloned(),
-        );
-    }
-    seats.extend(orphans(survey));
+pub(super) fn create_or_update(state: &ClusterState) -> Option<Step> {
+    let slots = slots_that_need_pods(state);
+    let mut groups = state.all_groups();
+    groups.extend(slots.iter().map(|slot| slot.group.as_str()));
 
-    let groups: BTreeSet<_> = survey
-        .groups
-        .keys()
-        .chain(world.sets.keys())
-        .chain(seats.iter().map(|s| &s.group))
-        .collect();
     let steps = groups.into_iter().filter_map(|group| {
-        let needed = size(group, seats.iter().cloned());
-        let Some(set) = world.sets.get(group) else {
-            // A member that was added by hand has no StatefulSet, and gets none.
-            let known = survey.groups.contains_key(group)
-                || world.claims.keys().any(|seat| seat.group == *group);
-            return known.then(|| {
-                apply(
-                    survey,
-                    group,
-                    needed,
-                    "Creating",
-                    format!("creating the StatefulSet {group}"),
-                )
-            });
-        };
-        if set.deleting {
-            Some(Step::wait(
-                "Updating",
-                format!("waiting to make the StatefulSet {group} anew"),
-            ))
-        } else if set.volumes_outdated && survey.groups.contains_key(group) {
-            let message = format!(
-                "making the StatefulSet {group} anew for its volume template; its pods stay"
-            );
-            Some(Step::act(
-                "Updating",
-                message,
-                Action::DeleteSet {
-                    group: group.clone(),
-                    keep_pods: true,
-                },
-            ))
-        } else if set.replicas < needed {
-            Some(apply(
-                survey,
-                group,
-                needed,
-                "Scaling",
-                format!("growing the StatefulSet {group} to {needed}"),
-            ))
-        } else {
-            let message = format!("updating the StatefulSet {group}");
-            set.outdated
-                .then(|| apply(survey, group, set.replicas, "Updating", message))
-        }
+        let needed = size_for(group, &slots);
+        create_or_update_one(state, group, needed)
     });
-    steps.min_by_key(|step| step.action.is_none())
+    most_urgent(steps)
+}
+
+fn slots_that_need_pods(state: &ClusterState) -> Vec<PodSlot> {
+    let observed = state.observed;
+    let mut slots = Vec::from_iter(state.wanted.iter().cloned());
+    slots.extend(state.member_slots());
+
+    // Until a quorum tells who the members are, any volume may hold one.
+    if !state.has_quorum() {
+        let possible = state.possible_members().into_iter();
+        slots.extend(possible.filter(|slot| !state.claim_is_terminating(slot)));
+    }
+
+    // A new StatefulSet must adopt all orphaned pods, or it would delete them or leave them for ever.
+    for (slot, pod) in &observed.pods {
+        if !pod.terminating && !observed.sets.contains_key(&slot.group) {
+            slots.push(slot.clone());
+        }
+    }
+    slots
+}
+
+fn create_or_update_one(state: &ClusterState, group: &str, needed: u32) -> Option<Step> {
+    let in_spec = state.groups.contains_key(group);
+    let Some(set) = state.observed.sets.get(group) else {
+        // A member that was added by hand has no StatefulSet, and gets none.
+        let has_claims = state.observed.claims.keys().any(|slot| slot.group == group);
+        if !in_spec && !has_claims {
+            return None;
+        }
+        let message = format!("creating the StatefulSet {group}");
+        return Some(Step::act("Creating", message, apply(state, group, needed)));
+    };
+
+    if set.terminating {
+        let message = format!("waiting to make the StatefulSet {group} anew");
+        return Some(Step::wait("Updating", message));
+    }
+    if set.volumes_outdated && in_spec {
+        let message =
+            format!("making the StatefulSet {group} anew for its volume template; its pods stay");
+        let action = Action::DeleteSet {
+            group: group.to_owned(),
+            keep_pods: true,
+        };
+        return Some(Step::act("Updating", message, action));
+    }
+    if set.replicas < needed {
+        let message = format!("growing the StatefulSet {group} to {needed}");
+        return Some(Step::act("Scaling", message, apply(state, group, needed)));
+    }
+    if set.outdated {
+        let message = format!("updating the StatefulSet {group}");
+        let action = apply(state, group, set.replicas);
+        return Some(Step::act("Updating", message, action));
+    }
+    None
 }
 
 /// Takes away the pods that neither the spec nor the membership has a use for.
-pub(super) fn shrink(survey: &Survey) -> Option<Step> {
-    shrink_to(survey, &survey.member_seats().collect::<Vec<_>>())
+pub(super) fn shrink(state: &ClusterState) -> Option<Step> {
+    shrink_to(state, state.member_slots().collect())
 }
 
-/// The pods of a spec that was corrected before founding may take the room that the wanted ones need.
-pub(super) fn shrink_unfounded(survey: &Survey) -> Option<Step> {
-    let unfounded = survey.untouched() && survey.world.record.founders.is_empty();
-    shrink_to(
-        survey,
-        &survey.volumes_to_ask().cloned().collect::<Vec<_>>(),
-    )
-    .filter(|_| unfounded)
+/// The pods of a spec that was corrected before founding may take the room that the wanted need.
+pub(super) fn shrink_unfounded(state: &ClusterState) -> Option<Step> {
+    if !state.never_founded() || !state.observed.record.founders.is_empty() {
+        return None;
+    }
+    shrink_to(state, state.possible_members())
 }
 
-fn shrink_to(survey: &Survey, kept: &[Seat]) -> Option<Step> {
-    survey
-        .world
-        .sets
-        .iter()
-        .filter(|(_, set)| !set.deleting)
-        .find_map(|(group, set)| {
-            let needed = size(group, survey.wanted.iter().chain(kept).cloned());
-            let empty =
-                set.replicas == 0 && survey.world.pods.keys().all(|seat| seat.group != *group);
-            if empty && !survey.groups.contains_key(group) {
-                let action = Action::DeleteSet {
-                    group: group.clone(),
-                    keep_pods: false,
-                };
-                return Some(Step::act(
-                    "Scaling",
-                    format!("deleting the StatefulSet {group}"),
-                    action,
-                ));
-            }
-            let message = format!("shrinking the StatefulSet {group} to {needed}");
-            (set.replicas > needed).then(|| apply(survey, group, needed, "Scaling", message))
-        })
-}
+/// Leaves the slots in `kept`, and those that the spec wants.
+fn shrink_to(state: &ClusterState, mut kept: Vec<PodSlot>) -> Option<Step> {
+    kept.extend(state.wanted.iter().cloned());
 
-/// Pods without a StatefulSet. A new one must take them all in, or it would delete them or leave them for ever.
-fn orphans(survey: &Survey) -> impl Iterator<Item = Seat> {
-    let pods = survey.world.pods.iter();
-    pods.filter(|(seat, pod)| !pod.deleting && !survey.world.sets.contains_key(&seat.group))
-        .map(|(s, _)| s.clone())
-}
-
-/// How many pods `group` needs for its part of `seats`.
-fn size(group: &str, seats: impl Iterator<Item = Seat>) -> u32 {
-    seats
-        .filter(|seat| seat.group == group)
-        .map(|seat| seat.ordinal + 1)
-        .max()
-        .unwrap_or(0)
-}
-
-fn apply(
-    survey: &Survey,
-    group: &str,
-    replicas: u32,
-    reason: &'static str,
-    message: String,
-) -> Step {
-    let region = match (survey.groups.get(group), survey.world.sets.get(group)) {
-        (Some(region), _) => region.cloned(),
-        (None, Some(set)) => set.region.clone(),
-        (None, None) => {
-            let mut claims = survey
-                .world
-                .claims
-                .iter()
-                .filter(|(seat, _)| seat.group == group);
-            claims
-                .find_map(|(_, claim)| claim.region.clone())
-                .map(|name| Region {
-                    name,
-                    ..Region::default()
-                })
+    for (group, set) in &state.observed.sets {
+        if set.terminating {
+            continue;
         }
-    };
-    Step::act(
-        reason,
-        message,
-        Action::ApplySet {
-            group: group.to_owned(),
-            region,
-            replicas,
-        },
-    )
+
+        let has_pods = state.observed.pods.keys().any(|slot| slot.group == *group);
+        if set.replicas == 0 && !has_pods && !state.groups.contains_key(group) {
+            let message = format!("deleting the StatefulSet {group}");
+            let action = Action::DeleteSet {
+                group: group.clone(),
+                keep_pods: false,
+            };
+            return Some(Step::act("Scaling", message, action));
+        }
+
+        let needed = size_for(group, &kept);
+        if set.replicas > needed {
+            let message = format!("shrinking the StatefulSet {group} to {needed}");
+            return Some(Step::act("Scaling", message, apply(state, group, needed)));
+        }
+    }
+    None
+}
+
+/// How many pods `group` needs for its part of `slots`. Ordinals have no gaps.
+fn size_for(group: &str, slots: &[PodSlot]) -> u32 {
+    let own = slots.iter().filter(|slot| slot.group == group);
+    own.map(|slot| slot.ordinal + 1).max().unwrap_or(0)
+}
+
+fn apply(state: &ClusterState, group: &str, replicas: u32) -> Action {
+    Action::ApplySet {
+        group: group.to_owned(),
+        region: region_of(state, group),
+        replicas,
+    }
+}
+
+/// From the spec, or else the StatefulSet, or else the label of a claim, which has only the name.
+fn region_of(state: &ClusterState, group: &str) -> Option<Region> {
+    if let Some(region) = state.groups.get(group) {
+        return region.cloned();
+    }
+    if let Some(set) = state.observed.sets.get(group) {
+        return set.region.clone();
+    }
+
+    let claims = state.observed.claims.iter();
+    let mut own = claims.filter(|(slot, _)| slot.group == group);
+    Some(Region {
+        name: own.find_map(|(_, claim)| claim.region.clone())?,
+        ..Region::default()
+    })
 }

@@ -13,7 +13,7 @@ use super::pod::{self, PEER_TLS_DIRECTORY, PEER_TLS_VOLUME};
 use super::{ERRAND, Input};
 use crate::admin::peer_secret;
 use crate::builders::{mount, named, read_only_mount, string_map};
-use crate::cluster::world::{Seat, hex};
+use crate::cluster::observed::{PodSlot, hex};
 
 const BACKUPS_VOLUME: &str = "backups";
 const BACKUPS_DIRECTORY: &str = "/backups";
@@ -40,7 +40,7 @@ pub(in crate::cluster) fn backup_directory(cluster: &str, cluster_id: u64) -> St
 pub(in crate::cluster) fn backup(
     input: &Input,
     cluster_id: u64,
-    members: &BTreeSet<Seat>,
+    members: &BTreeSet<PodSlot>,
 ) -> Option<CronJob> {
     let backup = input.cluster.spec.backup.as_ref()?;
     let command = SnapshotCommand {
@@ -75,7 +75,7 @@ pub(in crate::cluster) fn backup(
 }
 
 /// Gives the backup that the spec names to the blank replica `onto`.
-pub(in crate::cluster) fn restore_job(input: &Input, onto: &Seat, errand: &str) -> Job {
+pub(in crate::cluster) fn restore_job(input: &Input, onto: &PodSlot, errand: &str) -> Job {
     let source = input.cluster.spec.restore_from.as_ref();
     let source = source.expect("a restore is planned only if the spec asks for it");
     // Kubernetes would expand `$(NAME)` in an argument.
@@ -102,7 +102,7 @@ struct SnapshotCommand<'a> {
     /// The subcommand and its own arguments.
     args: Vec<String>,
     /// The replicas that it may call.
-    members: &'a BTreeSet<Seat>,
+    members: &'a BTreeSet<PodSlot>,
     /// The user's claim, which holds the snapshots.
     claim: &'a str,
     /// How that claim is mounted.
@@ -142,7 +142,7 @@ impl SnapshotCommand<'_> {
     }
 
     fn container(&self, input: &Input) -> Container {
-        let endpoint = |seat| format!("{seat}.{}:{PEER_PORT}", input.peer_domain);
+        let endpoint = |slot| format!("{slot}.{}:{PEER_PORT}", input.peer_domain);
         let endpoints: Vec<_> = self.members.iter().map(endpoint).collect();
 
         let mut args = vec!["snapshot".to_owned()];

@@ -33,7 +33,7 @@ pub(super) const GROUP_LABEL: &str = "baxos.dev/group";
 /// On a pod: a hash of the template that it was made from.
 pub(super) const TEMPLATE_HASH: &str = "baxos.dev/template";
 /// On a pod: changing it makes the kubelet fetch the pod's Secrets now, not within a minute or two.
-pub(super) const NUDGED: &str = "baxos.dev/secrets-changed";
+pub(super) const SECRETS_CHANGED: &str = "baxos.dev/secrets-changed";
 /// On a StatefulSet: its region's settings, which are needed for a while after the spec drops them.
 pub(super) const REGION_SPEC: &str = "baxos.dev/region";
 /// On a claim: the cluster whose data it holds.

@@ -13,7 +13,7 @@ use baxos_proto::Pem;
 use serde_json::{Value, json};
 
 use super::*;
-use crate::cluster::world::Seat;
+use crate::cluster::observed::PodSlot;
 
 const NAME: &str = "demo";
 const CLUSTER_ID: u64 = 0xc1d;
@@ -61,9 +61,9 @@ fn render_all(cluster: &BaxosCluster) -> Value {
     for region in regions {
         let group = names::group(NAME, region.map(|region| region.name.as_str()));
         sets.push(manifest(&stateful_set(input, &group, region, 1)));
-        members.insert(Seat { group, ordinal: 0 });
+        members.insert(PodSlot { group, ordinal: 0 });
     }
-    let groups = members.iter().map(|seat| seat.group.as_str()).collect();
+    let groups = members.iter().map(|slot| slot.group.as_str()).collect();
 
     let mut objects = json!({
         "StatefulSets": sets,

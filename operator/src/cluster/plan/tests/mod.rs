@@ -6,8 +6,8 @@ mod model;
 use baxos_crds::cluster::Retention;
 use serde_json::{Value, json};
 
-use self::model::{MISSING_IMAGE, Model, State, seat};
-use super::Action;
+use self::model::{MISSING_IMAGE, Model, PodPhase, slot};
+use super::{Action, MembershipChange};
 
 fn regions(names: &str) -> Value {
     names.chars().map(|name| json!({"name": name})).collect()
@@ -38,18 +38,22 @@ impl Model {
 
     /// The steps so far that changed the membership or took something away.
     fn story(&self) -> String {
-        let told = self
-            .history
-            .iter()
-            .filter_map(|step| match step.action.as_ref()? {
-                Action::AddLearner { seat, .. } => Some(format!("add {seat}")),
-                Action::Promote { .. } => Some("promote".to_owned()),
-                Action::Remove { .. } => Some("remove".to_owned()),
-                Action::DeleteClaim(seat) => Some(format!("discard {seat}")),
-                Action::DeletePod(seat) | Action::EvictPod(seat) => Some(format!("restart {seat}")),
-                _ => None,
-            });
-        told.collect::<Vec<_>>().join(", ")
+        let actions = self.history.iter().filter_map(|step| step.action.as_ref());
+        Vec::from_iter(actions.filter_map(describe)).join(", ")
+    }
+}
+
+fn describe(action: &Action) -> Option<String> {
+    match action {
+        Action::ChangeMembership { change, .. } => match change {
+            MembershipChange::AddLearner(disk) => Some(format!("add {}", disk.slot)),
+            MembershipChange::Promote { .. } => Some("promote".to_owned()),
+            MembershipChange::Remove { .. } => Some("remove".to_owned()),
+            MembershipChange::Found(_) => None,
+        },
+        Action::DeleteClaim(slot) => Some(format!("discard {slot}")),
+        Action::DeletePod(slot) | Action::EvictPod(slot) => Some(format!("restart {slot}")),
+        _ => None,
     }
 }
 
@@ -70,7 +74,8 @@ fn members_join_one_at_a_time_and_leave_before_their_volumes() {
 fn a_member_that_moves_leaves_after_its_successor_votes_and_reordering_moves_none() {
     let mut model = running(5, "abc");
     model.set_regions("cba");
-    assert_eq!((model.settle(), model.history.len()), (None, 0));
+    assert_eq!(model.settle(), None);
+    assert_eq!(model.history.len(), 0);
     model.set_regions("dba");
     assert_eq!(model.settle(), None);
     assert_eq!(model.story(), "add c-d-0, promote, remove, discard c-c-0");
@@ -80,12 +85,10 @@ fn a_member_that_moves_leaves_after_its_successor_votes_and_reordering_moves_non
 #[test]
 fn a_wiped_first_member_founds_nothing_while_it_is_alone_and_then_joins_under_a_new_id() {
     let mut model = running(3, "");
-    model.wipe(&seat("c-0"));
-    model.cut_off.extend(["c-1", "c-2"].map(seat));
-    assert_eq!(
-        (model.settle(), model.history.len()),
-        (Some("NoMajority"), 0)
-    );
+    model.wipe(&slot("c-0"));
+    model.cut_off.extend(["c-1", "c-2"].map(slot));
+    assert_eq!(model.settle(), Some("NoMajority"));
+    assert_eq!(model.history.len(), 0);
     model.cut_off.clear();
     assert_eq!(model.settle(), None);
     assert_eq!(model.story(), "remove, add c-0, promote");
@@ -94,7 +97,7 @@ fn a_wiped_first_member_founds_nothing_while_it_is_alone_and_then_joins_under_a_
 #[test]
 fn a_corrupt_member_leaves_the_membership_before_its_volume_is_deleted() {
     let mut model = running(3, "");
-    model.volumes.get_mut(&seat("c-1")).unwrap().corrupt = true;
+    model.volumes.get_mut(&slot("c-1")).unwrap().corrupt = true;
     assert_eq!(model.settle(), None);
     assert_eq!(
         model.story(),
@@ -108,7 +111,7 @@ fn deleting_every_claim_of_a_running_cluster_moves_its_data_to_new_ones() {
     model
         .volumes
         .values_mut()
-        .for_each(|volume| volume.claim.deleting = true);
+        .for_each(|volume| volume.claim.terminating = true);
     assert_eq!(model.settle(), None);
     assert_eq!(
         model.story(),
@@ -121,19 +124,17 @@ fn deleting_every_claim_of_a_running_cluster_moves_its_data_to_new_ones() {
 #[test]
 fn an_unreachable_region_is_not_taken_for_lost() {
     let mut model = running(3, "abc");
-    model.cut_off.insert(seat("c-a-0"));
-    assert_eq!(
-        (model.settle(), model.history.len()),
-        (Some("MemberNotReady"), 0)
-    );
+    model.cut_off.insert(slot("c-a-0"));
+    assert_eq!(model.settle(), Some("MemberNotReady"));
+    assert_eq!(model.history.len(), 0);
 }
 
 #[test]
 fn lost_data_is_reported_and_never_replaced_by_an_empty_cluster() {
     let mut model = running(3, "");
-    (0..2).for_each(|n| model.wipe(&seat(&format!("c-{n}"))));
+    (0..2).for_each(|n| model.wipe(&slot(&format!("c-{n}"))));
     assert_eq!(model.settle(), Some("MajorityLost"));
-    model.wipe(&seat("c-2"));
+    model.wipe(&slot("c-2"));
     assert_eq!(model.settle(), Some("DataLost"));
     let mut without_claims = model.clone();
     without_claims.pods.clear();
@@ -157,7 +158,7 @@ fn a_founding_that_the_operator_never_saw_succeed_is_not_repeated_over_wiped_dis
     model.run_until(|model| model.truth.cluster_id != 0);
     (0..3).for_each(|_| model.tick(|| true));
     assert!(model.has_served && model.record.cluster_id.is_none());
-    (0..3).for_each(|n| model.wipe(&seat(&format!("c-{n}"))));
+    (0..3).for_each(|n| model.wipe(&slot(&format!("c-{n}"))));
     assert_eq!(model.settle(), Some("DataLost"));
 }
 
@@ -168,15 +169,18 @@ fn applied_again_over_its_volumes_the_cluster_resumes_even_if_the_spec_names_non
     model.reapply();
     model.spec.replicas = 3;
     model.set_regions("xyz");
-    assert_eq!((model.settle(), model.truth.cluster_id), (None, id));
-    assert_eq!(model.voters(), ["c-x-0", "c-y-0", "c-z-0"].map(seat));
+    assert_eq!(model.settle(), None);
+    assert_eq!(model.truth.cluster_id, id);
+    assert_eq!(model.voters(), ["c-x-0", "c-y-0", "c-z-0"].map(slot));
 }
 
 #[test]
 fn the_retained_disk_of_a_removed_member_never_votes_again() {
     let mut model = running(4, "");
-    (model.spec.replicas, model.spec.storage.when_scaled) = (3, Retention::Retain);
-    assert_eq!((model.settle(), model.volumes.len()), (None, 4));
+    model.spec.replicas = 3;
+    model.spec.storage.when_scaled = Retention::Retain;
+    assert_eq!(model.settle(), None);
+    assert_eq!(model.volumes.len(), 4);
     model.spec.replicas = 4;
     assert_eq!(model.settle(), None);
     assert_eq!(
@@ -188,78 +192,62 @@ fn the_retained_disk_of_a_removed_member_never_votes_again() {
 #[test]
 fn nothing_is_scaled_away_without_a_majority() {
     let mut model = running(5, "");
-    model.cut_off.extend(["c-0", "c-1", "c-2"].map(seat));
+    model.cut_off.extend(["c-0", "c-1", "c-2"].map(slot));
     model.spec.replicas = 3;
-    assert_eq!(
-        (model.settle(), model.history.len()),
-        (Some("NoMajority"), 0)
-    );
+    assert_eq!(model.settle(), Some("NoMajority"));
+    assert_eq!(model.history.len(), 0);
 }
 
 #[test]
 fn a_healthy_member_stays_if_the_majority_needs_it() {
     let mut model = running(5, "");
-    model.cut_off.extend(["c-0", "c-1"].map(seat));
+    model.cut_off.extend(["c-0", "c-1"].map(slot));
     model.spec.replicas = 3;
-    assert_eq!(
-        (model.settle(), model.history.len()),
-        (Some("RemovingMember"), 0)
-    );
+    assert_eq!(model.settle(), Some("RemovingMember"));
+    assert_eq!(model.history.len(), 0);
 }
 
 #[test]
 fn another_cluster_s_volume_is_reported_and_kept() {
     let mut model = running(3, "");
-    let mut stranger = model.volumes[&seat("c-0")].clone();
-    (stranger.disk_id, stranger.knows.cluster_id) = (1000, 1001);
-    model.volumes.insert(seat("c-3"), stranger);
+    let mut stranger = model.volumes[&slot("c-0")].clone();
+    stranger.disk_id = 1000;
+    stranger.knows.cluster_id = 1001;
+    model.volumes.insert(slot("c-3"), stranger);
     model.spec.replicas = 4;
     assert_eq!(model.settle(), Some("MemberNotReady"));
     model.spec.replicas = 3;
-    assert_eq!(
-        (model.settle(), model.volumes.len(), model.story().as_str()),
-        (None, 4, "")
-    );
+    assert_eq!(model.settle(), None);
+    assert_eq!(model.volumes.len(), 4);
+    assert_eq!(model.story(), "");
 }
 
 #[test]
-fn the_sick_member_restarts_first() {
+fn the_unhealthy_member_restarts_first() {
     let mut model = running(3, "abc");
-    model.cut_off.insert(seat("c-c-0"));
+    model.cut_off.insert(slot("c-c-0"));
     model.spec.image = Some("next".into());
-    assert_eq!(
-        (model.settle(), model.story().as_str()),
-        (Some("Updating"), "restart c-c-0")
-    );
+    assert_eq!(model.settle(), Some("Updating"));
+    assert_eq!(model.story(), "restart c-c-0");
     model.cut_off.clear();
-    assert_eq!(
-        (model.settle(), model.story().as_str()),
-        (None, "restart c-c-0, restart c-a-0, restart c-b-0")
-    );
+    assert_eq!(model.settle(), None);
+    assert_eq!(model.story(), "restart c-c-0, restart c-a-0, restart c-b-0");
 }
 
 #[test]
-fn a_missing_image_stops_at_one_member_and_the_revert_mends_it() {
+fn a_missing_image_stops_at_one_member_and_the_revert_fixes_it() {
     let mut model = running(5, "abc");
     model.spec.image = Some(MISSING_IMAGE.into());
     assert_eq!(model.settle(), Some("Updating"));
-    assert_eq!(
-        model
-            .pods
-            .values()
-            .filter(|pod| pod.0 != State::Running)
-            .count(),
-        1
-    );
+    let pods = model.pods.values();
+    assert_eq!(pods.filter(|pod| pod.phase != PodPhase::Running).count(), 1);
     model.spec.image = None;
-    assert_eq!(
-        (model.settle(), model.story().as_str()),
-        (None, "restart c-a-0, restart c-a-0")
-    );
+    assert_eq!(model.settle(), None);
+    assert_eq!(model.story(), "restart c-a-0, restart c-a-0");
 }
 
 #[test]
-fn a_cluster_that_never_started_is_mended_without_a_majority() {
+fn a_cluster_that_never_started_is_fixed_without_a_majority() {
     let mut model = Model::new(json!({"image": MISSING_IMAGE}));
     assert_eq!(model.settle(), Some("Starting"));
     model.spec.image = None;
@@ -269,10 +257,11 @@ fn a_cluster_that_never_started_is_mended_without_a_majority() {
 #[test]
 fn the_bound_volumes_of_a_mistyped_region_do_not_hold_up_founding() {
     let mut model = Model::new(json!({"regions": regions("abz")}));
-    model.cut_off.insert(seat("c-z-0"));
+    model.cut_off.insert(slot("c-z-0"));
     assert_eq!(model.settle(), Some("Starting"));
     model.set_regions("abc");
-    assert_eq!((model.settle(), model.volumes.len()), (None, 3));
+    assert_eq!(model.settle(), None);
+    assert_eq!(model.volumes.len(), 3);
 }
 
 #[test]
@@ -280,10 +269,10 @@ fn a_cluster_is_founded_from_a_backup_only_while_the_spec_asks_for_it() {
     let mut model = Model::new(json!({"restoreFrom": {"claimName": "backups", "path": "old"}}));
     model.run_until(|model| model.restore.is_some());
     let mut withdrawn = model.clone();
-    assert_eq!(
-        (model.settle(), model.from_backup, model.restore.is_none()),
-        (None, true, true)
-    );
+    assert_eq!(model.settle(), None);
+    assert!(model.from_backup);
+    assert!(model.restore.is_none());
     withdrawn.spec.restore_from = None;
-    assert_eq!((withdrawn.settle(), withdrawn.from_backup), (None, false));
+    assert_eq!(withdrawn.settle(), None);
+    assert!(!withdrawn.from_backup);
 }
