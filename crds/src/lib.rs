@@ -1,4 +1,5 @@
-//! The custom resources of Baxos as Rust types, with their validation and the definitions generated from them.
+//! The custom resources of Baxos as Rust types, with their validation and the definitions generated
+//! from them.
 //!
 //! It never talks to an API server or a replica.
 

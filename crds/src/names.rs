@@ -1,4 +1,5 @@
-//! The labels, ports and object names of a cluster. Members' addresses are built from these, so they never change.
+//! The labels, ports and object names of a cluster. Members' addresses are built from these, so
+//! they never change.
 
 use sha2::{Digest, Sha256};
 
@@ -6,7 +7,8 @@ use sha2::{Digest, Sha256};
 pub const CLUSTER_LABEL: &str = "baxos.dev/cluster";
 /// On the pods, volumes and StatefulSet of a region, with its name.
 pub const REGION_LABEL: &str = "baxos.dev/region";
-/// A pod with this label, set to a cluster's name, passes the cluster's NetworkPolicy on every port.
+/// A pod with this label, set to a cluster's name, passes the cluster's NetworkPolicy on every
+/// port.
 pub const ACCESS_LABEL: &str = "baxos.dev/access";
 /// On the pods, attacks and result of an experiment, with its name.
 pub const EXPERIMENT_LABEL: &str = "baxos.dev/experiment";
@@ -23,7 +25,8 @@ pub const REDIS_PORT: u16 = 6379;
 /// The container that runs `baxos replica`.
 pub const REPLICA_CONTAINER: &str = "replica";
 
-/// Kubernetes appends 11 characters to a StatefulSet's name to make a label value, which has 63 at most.
+/// Kubernetes appends 11 characters to a StatefulSet's name to make a label value, which has 63 at
+/// most.
 const MAX_GROUP_LENGTH: usize = 52;
 /// How many hex digits of its hash end a name that was shortened.
 const HASH_LENGTH: usize = 8;

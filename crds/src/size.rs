@@ -34,7 +34,8 @@ impl Size {
         self.bytes
     }
 
-    /// The size for a Kubernetes object. `1.1Gi` is no whole number of bytes, which a volume must have.
+    /// The size for a Kubernetes object. `1.1Gi` is no whole number of bytes, which a volume must
+    /// have.
     pub fn quantity(&self) -> String {
         if self.text.contains('.') {
             self.bytes.to_string()

@@ -48,7 +48,8 @@ impl Wan {
         }
     }
 
-    /// The delay of a packet from one region to another: half their round trip, and nothing within a region.
+    /// The delay of a packet from one region to another: half their round trip, and nothing within
+    /// a region.
     pub fn one_way(&self, from: &str, to: &str) -> Option<Duration> {
         if from == to {
             return Some(Duration::ZERO);
@@ -117,8 +118,9 @@ impl JsonSchema for Wan {
         "Wan".into()
     }
 
-    /// A structural schema cannot say "a string or a map", and CEL cannot look into a value that has no type. But
-    /// each of these keywords binds only values of its own type, and the operator checks the rest.
+    /// A structural schema cannot say "a string or a map", and CEL cannot look into a value that
+    /// has no type. But each of these keywords binds only values of its own type, and the operator
+    /// checks the rest.
     fn json_schema(generator: &mut SchemaGenerator) -> Schema {
         json_schema!({
             "x-kubernetes-preserve-unknown-fields": true,

@@ -1,4 +1,5 @@
-//! The files that are generated from the types: the definitions in `crds/yaml`, and `docs/reference.md`.
+//! The files that are generated from the types: the definitions in `crds/yaml`, and
+//! `docs/reference.md`.
 
 use std::{env, fs, path::Path};
 

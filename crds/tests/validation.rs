@@ -1,4 +1,5 @@
-//! Manifests are judged without an API server. The operator's suite gives the same ones to a real one.
+//! Manifests are judged without an API server. The operator's suite gives the same ones to a real
+//! one.
 
 use baxos_crds::{Invalid, Manifest, cluster::BaxosClusterSpec, validate};
 use serde_json::{Value, json};
@@ -31,7 +32,8 @@ fn each_wrong_manifest_is_refused_for_its_own_reason() {
     }
 }
 
-/// The API server cannot compare `wan` with the regions, so on Kubernetes it is the operator that says this.
+/// The API server cannot compare `wan` with the regions, so on Kubernetes it is the operator that
+/// says this.
 #[test]
 fn a_wan_must_cover_the_regions() {
     let spec = json!({"regions": [{"name": "a"}, {"name": "b"}], "experiments": {"enabled": true, "wan": "aws"}});

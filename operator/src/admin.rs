@@ -16,7 +16,8 @@ use crate::Context;
 /// Time for a name lookup, two handshakes and a call to the far side of the world.
 const STATUS_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// The way to one cluster's replicas. It keeps no connection, so it never talks to a pod that has been replaced.
+/// The way to one cluster's replicas. It keeps no connection, so it never talks to a pod that has
+/// been replaced.
 #[derive(Clone)]
 pub(crate) struct Access {
     domain: String,
@@ -76,7 +77,8 @@ impl Access {
     /// Fails unless that very pod answers.
     pub(crate) async fn status(&self, pod: &str) -> anyhow::Result<StatusResponse> {
         let status = answer(STATUS_TIMEOUT, self.admin(pod)?.status(StatusRequest {})).await?;
-        // A stale DNS record may lead to another pod of the same cluster, which has the same certificate.
+        // A stale DNS record may lead to another pod of the same cluster, which has the same
+        // certificate.
         anyhow::ensure!(status.name == pod, "its address leads to {}", status.name);
         Ok(status)
     }

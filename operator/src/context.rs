@@ -70,7 +70,8 @@ impl Context {
     }
 }
 
-/// An error in words for a status, without the debugging dump that kube adds to the API server's message.
+/// An error in words for a status, without the debugging dump that kube adds to the API server's
+/// message.
 pub(crate) fn explain(error: &anyhow::Error) -> String {
     let mut parts = Vec::new();
     for cause in error.chain() {

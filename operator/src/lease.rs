@@ -1,6 +1,7 @@
 //! Picks the one operator that works.
 //!
-//! Clocks are never compared: a Lease has expired once this process has seen it unchanged for its whole duration.
+//! Clocks are never compared: a Lease has expired once this process has seen it unchanged for its
+//! whole duration.
 
 use std::time::Duration;
 

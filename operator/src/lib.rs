@@ -1,6 +1,7 @@
 //! The Kubernetes controllers of Baxos.
 //!
-//! They keep no state of their own, so any pass can be the first. They know a replica only by its admin API.
+//! They keep no state of their own, so any pass can be the first. They know a replica only by its
+//! admin API.
 
 mod admin;
 mod attack;
@@ -47,7 +48,8 @@ pub struct Options {
     /// Where /metrics, /livez and /readyz are served, over plain HTTP
     #[arg(long, value_name = "IP:PORT")]
     listen_metrics: Option<SocketAddr>,
-    /// The operator's own Deployment. If that is deleted or scaled to zero, running attacks are ended before it stops
+    /// The operator's own Deployment. If that is deleted or scaled to zero, running attacks are
+    /// ended before it stops
     #[arg(long, value_name = "NAME")]
     deployment: Option<String>,
     /// For uninstalling: delete the Deployment, end the running attacks, and exit
@@ -62,7 +64,8 @@ pub fn run(options: Options) -> futures::future::LocalBoxFuture<'static, anyhow:
 }
 
 async fn operate(options: Options) -> anyhow::Result<()> {
-    // The allocator asks for huge pages, which would double the memory of a process that mostly waits.
+    // The allocator asks for huge pages, which would double the memory of a process that mostly
+    // waits.
     #[cfg(target_os = "linux")]
     nix::sys::prctl::set_thp_disable(true).ok();
 

@@ -54,7 +54,8 @@ impl Metrics {
         self.leader.set(leader.into());
     }
 
-    /// Runs one pass in a span of its own, and counts it. The pass may fill in the span's `object` and `step`.
+    /// Runs one pass in a span of its own, and counts it. The pass may fill in the span's `object`
+    /// and `step`.
     pub(crate) async fn record<T, E>(
         &self,
         controller: &'static str,
@@ -82,7 +83,8 @@ impl Metrics {
         result
     }
 
-    /// Serves in the background. Health depends on neither the Lease nor the API server: a restart fixes neither.
+    /// Serves in the background. Health depends on neither the Lease nor the API server: a restart
+    /// fixes neither.
     pub(crate) fn serve(&self, address: SocketAddr) -> anyhow::Result<()> {
         let listener =
             baxos_proto::listen(address).with_context(|| format!("cannot listen on {address}"))?;

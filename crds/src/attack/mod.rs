@@ -1,4 +1,5 @@
-//! `BaxosAttack`, and the decisions that every runner of one shares: when, whom, and with what effect.
+//! `BaxosAttack`, and the decisions that every runner of one shares: when, whom, and with what
+//! effect.
 
 mod effect;
 mod schedule;
@@ -79,10 +80,12 @@ pub struct Attack {
     /// Drops packets between a victim and the other replicas at random.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub loss: Option<Loss>,
-    /// Cuts the victims off from the other replicas, or only from those named here. Victims still reach each other.
+    /// Cuts the victims off from the other replicas, or only from those named here. Victims still
+    /// reach each other.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub partition: Option<Partition>,
-    /// Kills the victims, and keeps them down until the attack or the pulse ends. Their disks are kept.
+    /// Kills the victims, and keeps them down until the attack or the pulse ends. Their disks are
+    /// kept.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub crash: Option<Crash>,
     /// Turns the fault on and off. The target is chosen again for each pulse.
@@ -143,7 +146,8 @@ pub struct Random {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Proposer {
-    /// How many victims in all: the proposer, then the replicas that follow it by name. One if left out.
+    /// How many victims in all: the proposer, then the replicas that follow it by name. One if left
+    /// out.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = MAX_VICTIMS))]
     pub count: Option<u8>,
@@ -167,8 +171,8 @@ pub enum Direction {
 pub struct Delay {
     /// From 1ms to 60s.
     pub latency: Span,
-    /// Each packet's delay is drawn evenly from `latency` plus or minus this, so packets may overtake.
-    /// At most `latency`, and 2s.
+    /// Each packet's delay is drawn evenly from `latency` plus or minus this, so packets may
+    /// overtake. At most `latency`, and 2s.
     #[serde(default)]
     pub jitter: Span,
     /// The packets that a victim sends (Egress), receives (Ingress), or Both.

@@ -36,7 +36,8 @@ impl AttackPhase {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct BaxosAttackStatus {
-    /// Pending, Running, then Completed if the fault took effect, Failed if it never did, or Refused.
+    /// Pending, Running, then Completed if the fault took effect, Failed if it never did, or
+    /// Refused.
     pub phase: AttackPhase,
     /// `Injected` and `Recovered`.
     #[serde(skip_serializing_if = "Vec::is_empty")]

@@ -40,7 +40,8 @@ impl Default for StateMachine {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Kv {
-    /// Beyond this much data, history included, only reads, deletes and compaction pass. 2Gi if left out.
+    /// Beyond this much data, history included, only reads, deletes and compaction pass. 2Gi if
+    /// left out.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub quota: Option<Size>,
     /// Compact the history that is older than this; 1s at least.
@@ -94,10 +95,12 @@ pub struct App {
     /// As in a container.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub resources: Option<ResourceRequirements>,
-    /// Takes the place of the default, which meets the `restricted` standard and has a read-only root.
+    /// Takes the place of the default, which meets the `restricted` standard and has a read-only
+    /// root.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub security_context: Option<SecurityContext>,
-    /// The loopback port of the application's gRPC service, which it is also told in `BAXOS_APP_ADDRESS`.
+    /// The loopback port of the application's gRPC service, which it is also told in
+    /// `BAXOS_APP_ADDRESS`.
     #[serde(default = "default_app_port")]
     #[schemars(range(min = 1024, max = 65535))]
     pub port: u16,

@@ -1,4 +1,5 @@
-//! `BaxosCluster`, and what follows from one wherever it runs: names, placement and the replicas' flags.
+//! `BaxosCluster`, and what follows from one wherever it runs: names, placement and the replicas'
+//! flags.
 
 mod machine;
 mod placement;
@@ -81,12 +82,13 @@ pub struct BaxosClusterSpec {
     /// How many members vote, from 3 to 9. An even number survives no more failures than one fewer.
     #[serde(default = "default_replicas")]
     pub replicas: u32,
-    /// The members are spread evenly over these, 9 at most, with one StatefulSet and one Service each. Without any, they run
-    /// on any nodes.
+    /// The members are spread evenly over these, 9 at most, with one StatefulSet and one Service
+    /// each. Without any, they run on any nodes.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 9), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
     pub regions: Vec<Region>,
-    /// The image of the replicas. If left out, they follow the operator's, and restart when it is upgraded.
+    /// The image of the replicas. If left out, they follow the operator's, and restart when it is
+    /// upgraded.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1))]
     pub image: Option<String>,
@@ -102,7 +104,8 @@ pub struct BaxosClusterSpec {
     /// Certificates. Peer and admin traffic always uses mutual TLS.
     #[serde(default)]
     pub tls: Tls,
-    /// If set, a NetworkPolicy closes the pods to all but each other, the operator, metrics scrapers and clients.
+    /// If set, a NetworkPolicy closes the pods to all but each other, the operator, metrics
+    /// scrapers and clients.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub network_policy: Option<NetworkPolicy>,
     /// Scheduled snapshots.
@@ -120,7 +123,8 @@ pub struct BaxosClusterSpec {
     /// Attacks and emulated networks.
     #[serde(default)]
     pub experiments: Experiments,
-    /// The operator keeps the status current and changes nothing else. It does not even renew certificates.
+    /// The operator keeps the status current and changes nothing else. It does not even renew
+    /// certificates.
     #[serde(default)]
     pub paused: bool,
 }
@@ -136,7 +140,8 @@ pub struct Region {
     /// The region's pods run on nodes whose label `topology.kubernetes.io/region` has this value.
     #[schemars(length(max = 63), regex(pattern = DNS_LABEL))]
     pub name: String,
-    /// Further labels that the nodes must have. It may give `topology.kubernetes.io/region` another value.
+    /// Further labels that the nodes must have. It may give `topology.kubernetes.io/region` another
+    /// value.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub node_selector: BTreeMap<String, String>,
     /// Added to `pod.tolerations`.
@@ -151,8 +156,8 @@ pub struct Region {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Consensus {
-    /// Cooperative is for production. Paper follows the paper to the letter, and MultiPaxos is its baseline with a
-    /// leader.
+    /// Cooperative is for production. Paper follows the paper to the letter, and MultiPaxos is its
+    /// baseline with a leader.
     pub mode: Mode,
     /// The longest that a command waits for others to share its batch; 1s at most.
     pub max_batch_delay: Span,
@@ -187,11 +192,11 @@ pub struct Storage {
     /// The class of volumes that are made from now on. If left out, the default class.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub storage_class_name: Option<String>,
-    /// What becomes of the volumes when this resource is deleted. Applying it again over retained volumes resumes
-    /// the cluster.
+    /// What becomes of the volumes when this resource is deleted. Applying it again over retained
+    /// volumes resumes the cluster.
     pub when_deleted: Retention,
-    /// What becomes of the volume of a member that is scaled away. A retained one is deleted when its pod's name is
-    /// used again.
+    /// What becomes of the volume of a member that is scaled away. A retained one is deleted when
+    /// its pod's name is used again.
     pub when_scaled: Retention,
 }
 
@@ -219,14 +224,16 @@ pub enum Retention {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Tls {
-    /// Clients must use mutual TLS. The operator writes what they need to the Secret `NAME-client-tls`.
+    /// Clients must use mutual TLS. The operator writes what they need to the Secret
+    /// `NAME-client-tls`.
     pub clients: bool,
-    /// Your own Secret for peer and admin traffic, with `ca.crt`, `tls.crt` and `tls.key`, in place of the
-    /// operator's CA. It cannot be changed later.
+    /// Your own Secret for peer and admin traffic, with `ca.crt`, `tls.crt` and `tls.key`, in place
+    /// of the operator's CA. It cannot be changed later.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253), regex(pattern = OBJECT_NAME))]
     pub peer_secret_name: Option<String>,
-    /// How long the operator's certificates last, from 1h to 8760h. It renews them after two thirds of that.
+    /// How long the operator's certificates last, from 1h to 8760h. It renews them after two thirds
+    /// of that.
     pub certificate_lifetime: Span,
 }
 
@@ -243,7 +250,8 @@ impl Default for Tls {
 /// Who may connect, besides the members and the operator.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct NetworkPolicy {
-    /// Who may reach the client ports, as in a NetworkPolicy's `from`. If left out, the pods of this namespace.
+    /// Who may reach the client ports, as in a NetworkPolicy's `from`. If left out, the pods of
+    /// this namespace.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub clients: Vec<NetworkPolicyPeer>,
 }
@@ -290,7 +298,8 @@ pub struct PodSettings {
     /// Further annotations. Changing one is the way to ask for a rolling restart.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub annotations: BTreeMap<String, String>,
-    /// Requests and limits of the replica's container. If left out, it requests 50m of CPU and 64Mi.
+    /// Requests and limits of the replica's container. If left out, it requests 50m of CPU and
+    /// 64Mi.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub resources: Option<ResourceRequirements>,
     /// Labels that the nodes must have.
@@ -342,9 +351,11 @@ impl Tracing {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Experiments {
-    /// Allows attacks, and adds the shaper to each pod, which the `restricted` and `baseline` standards refuse.
+    /// Allows attacks, and adds the shaper to each pod, which the `restricted` and `baseline`
+    /// standards refuse.
     pub enabled: bool,
-    /// Emulates the round trips between the regions: `aws`, or a table such as `{paris: {oslo: 30ms}}`; 10s at most.
+    /// Emulates the round trips between the regions: `aws`, or a table such as `{paris: {oslo:
+    /// 30ms}}`; 10s at most.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub wan: Option<Wan>,
 }

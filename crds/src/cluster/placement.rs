@@ -3,10 +3,12 @@
 use super::{BaxosClusterSpec, Region};
 
 impl BaxosClusterSpec {
-    /// Each region with its number of members, in the order of the spec; `None` stands for "anywhere".
+    /// Each region with its number of members, in the order of the spec; `None` stands for
+    /// "anywhere".
     ///
-    /// Members that do not divide evenly stay in regions that already have one more, which `present` counts, so
-    /// that reordering the list moves none. Failing that, they go to the regions listed first.
+    /// Members that do not divide evenly stay in regions that already have one more, which
+    /// `present` counts, so that reordering the list moves none. Failing that, they go to the
+    /// regions listed first.
     pub fn placement(&self, present: impl Fn(&Region) -> u32) -> Vec<(Option<&Region>, u32)> {
         let regions = self.regions.len() as u32;
         let Some(share) = self.replicas.checked_div(regions) else {

@@ -10,8 +10,8 @@ use serde::{Deserialize, Serialize};
 pub struct BaxosClusterStatus {
     /// The generation of the spec that this describes.
     pub observed_generation: i64,
-    /// `Ready`: all is as the spec asks. `Available`: a majority serves. `RegionFaultTolerant`: the loss of any one
-    /// region leaves a majority. `BackedUp`: the newest scheduled backup succeeded.
+    /// `Ready`: all is as the spec asks. `Available`: a majority serves. `RegionFaultTolerant`: the
+    /// loss of any one region leaves a majority. `BackedUp`: the newest scheduled backup succeeded.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,

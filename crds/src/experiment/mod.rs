@@ -72,7 +72,8 @@ pub struct BaxosExperimentSpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = MAX_ENTRIES))]
     pub attacks: Vec<TimedAttack>,
-    /// The experiment passes if all of these (16 at most) hold, every attack took effect, and the replicas end in the same state.
+    /// The experiment passes if all of these (16 at most) hold, every attack took effect, and the
+    /// replicas end in the same state.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = MAX_ENTRIES))]
     pub expect: Vec<Expectation>,
@@ -101,7 +102,8 @@ pub struct Workload {
     /// Puts and linearizable gets of evenly drawn keys, for the `kv` state machine.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub kv: Option<KvLoad>,
-    /// YCSB's workload A, for the `redis` state machine: half reads and half updates of 1 kB records with Zipfian keys.
+    /// YCSB's workload A, for the `redis` state machine: half reads and half updates of 1 kB
+    /// records with Zipfian keys.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub redis: Option<RedisLoad>,
 }
@@ -211,10 +213,12 @@ pub enum During {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Expectation {
-    /// Whose requests count: All, those whose own replica was a victim (Victims), or the rest (Others).
+    /// Whose requests count: All, those whose own replica was a victim (Victims), or the rest
+    /// (Others).
     #[serde(default)]
     pub clients: Clients,
-    /// Which part of the run counts: the whole Run, or from the start of the first Attack to the end of the last.
+    /// Which part of the run counts: the whole Run, or from the start of the first Attack to the
+    /// end of the last.
     #[serde(default)]
     pub during: During,
     /// The median latency is this at most.

@@ -19,7 +19,8 @@ const STARTUP_PROBES: i32 = 90_000;
 
 /// What the shaper adds to a replica's pod.
 pub(crate) struct Sidecar {
-    /// It must be the first init container, since it keeps the others of a crashed pod from starting.
+    /// It must be the first init container, since it keeps the others of a crashed pod from
+    /// starting.
     pub(crate) container: Container,
     /// Its state, which outlives a restart of the container.
     pub(crate) volume: Volume,

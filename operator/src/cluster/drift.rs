@@ -1,7 +1,8 @@
 //! Notices a hand edit without a write, and without comparing values.
 //!
-//! Values cannot be compared, since the API server adds defaults and rewrites quantities, and webhooks rewrite what
-//! they like. But whoever changes or removes a field takes it out of the operator's entry in `managedFields`.
+//! Values cannot be compared, since the API server adds defaults and rewrites quantities, and
+//! webhooks rewrite what they like. But whoever changes or removes a field takes it out of the
+//! operator's entry in `managedFields`.
 
 use kube::api::ObjectMeta;
 use serde_json::{Map, Value};

@@ -16,7 +16,8 @@ pub(super) struct ObservedState {
     pub(super) claims: BTreeMap<PodSlot, Claim>,
     pub(super) record: FoundingRecord,
     pub(super) restore: Option<RestoreJob>,
-    /// An object of an earlier resource of this name, which the garbage collector has yet to delete.
+    /// An object of an earlier resource of this name, which the garbage collector has yet to
+    /// delete.
     pub(super) leftover: Option<String>,
 }
 

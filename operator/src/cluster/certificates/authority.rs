@@ -65,7 +65,8 @@ pub(super) enum Change {
 impl Authority {
     pub(super) fn generate(name: &str, now: OffsetDateTime) -> anyhow::Result<Self> {
         let key = KeyPair::generate()?;
-        // No two authorities have the same subject, so a certificate's issuer tells which one signed it.
+        // No two authorities have the same subject, so a certificate's issuer tells which one
+        // signed it.
         let fingerprint = format!("{:x}", Sha256::digest(key.public_key_raw()));
         let subject = format!("{name} {fingerprint:.12}");
 

@@ -22,7 +22,8 @@ use super::render::{self, SECRETS_CHANGED, WRITTEN};
 use super::{Reconciler, objects::annotation};
 use crate::admin::{Access, peer_domain, peer_secret, pem_of, service_host};
 
-/// Time for a kubelet to fetch a Secret and for the replica to load it, before it is prompted again.
+/// Time for a kubelet to fetch a Secret and for the replica to load it, before it is prompted
+/// again.
 const REFRESH_INTERVAL_SECONDS: i64 = 5;
 /// Clients get this share of a certificate's life for each step of replacing their authority, so
 /// that all steps fit in the third that is left when one is renewed.

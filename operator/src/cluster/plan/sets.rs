@@ -29,7 +29,8 @@ fn slots_that_need_pods(state: &ClusterState) -> Vec<PodSlot> {
         slots.extend(possible.filter(|slot| !state.claim_is_terminating(slot)));
     }
 
-    // A new StatefulSet must adopt all orphaned pods, or it would delete them or leave them for ever.
+    // A new StatefulSet must adopt all orphaned pods, or it would delete them or leave them for
+    // ever.
     for (slot, pod) in &observed.pods {
         if !pod.terminating && !observed.sets.contains_key(&slot.group) {
             slots.push(slot.clone());

@@ -72,7 +72,8 @@ fn run(model: &mut Model, random: &mut ChaCha8Rng) -> bool {
 
     model.cut_off.clear();
     model.spec.image = None;
-    // A pod that cannot start, and whose claim was deleted, has the last hold on its data. Only a person lets go.
+    // A pod that cannot start, and whose claim was deleted, has the last hold on its data. Only a
+    // person lets go.
     if model.settle() == Some("NoMajority") {
         let held =
             |slot: &_, state| state == PodPhase::Starting && model.volumes[slot].claim.terminating;
