@@ -1,13 +1,15 @@
-//! The custom resources of Baxos as Rust types, with their validation and the definitions generated from them.
+//! The custom resources of Baxos as Rust types, with their validation and the definitions generated
+//! from them.
 //!
 //! It never talks to an API server or a replica.
 
 pub mod attack;
+mod cel;
 pub mod cluster;
 mod definitions;
 pub mod experiment;
 pub mod names;
-
+mod openapi;
 pub mod sidecar;
 mod size;
 mod span;

@@ -1,4 +1,5 @@
-//! `BaxosCluster`, and what follows from one wherever it runs: names, placement and the replicas' flags.
+//! `BaxosCluster`, and what follows from one wherever it runs: names, placement and the replicas'
+//! flags.
 
 mod machine;
 mod placement;
@@ -17,7 +18,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 pub use status::{BaxosClusterStatus, MemberStatus, Role};
 
-use crate::{Size, Span, wan::Wan};
+use crate::{Size, Span, cel::Rules, definitions::Kind, wan::Wan};
 
 const DNS_LABEL: &str = "^[a-z0-9]([-a-z0-9]*[a-z0-9])?$";
 const OBJECT_NAME: &str = "^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$";
@@ -81,19 +82,20 @@ pub struct BaxosClusterSpec {
     /// How many members vote, from 3 to 9. An even number survives no more failures than one fewer.
     #[serde(default = "default_replicas")]
     pub replicas: u32,
-    /// The members are spread evenly over these, with one StatefulSet and one Service each. Without any, they run
-    /// on any nodes.
+    /// The members are spread evenly over these, 9 at most, with one StatefulSet and one Service
+    /// each. Without any, they run on any nodes.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 9), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
     pub regions: Vec<Region>,
-    /// The image of the replicas. If left out, they follow the operator's, and restart when it is upgraded.
+    /// The image of the replicas. If left out, they follow the operator's, and restart when it is
+    /// upgraded.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1))]
     pub image: Option<String>,
     /// How the members agree.
     #[serde(default)]
     pub consensus: Consensus,
-    /// What is replicated. Give one field; the kind cannot be changed later.
+    /// What is replicated. Give one field, `kv` if left out. The kind cannot be changed.
     #[serde(default)]
     pub state_machine: StateMachine,
     /// Each member's volume.
@@ -102,7 +104,8 @@ pub struct BaxosClusterSpec {
     /// Certificates. Peer and admin traffic always uses mutual TLS.
     #[serde(default)]
     pub tls: Tls,
-    /// If set, a NetworkPolicy closes the pods to all but each other, the operator, metrics scrapers and clients.
+    /// If set, a NetworkPolicy closes the pods to all but each other, the operator, metrics
+    /// scrapers and clients.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub network_policy: Option<NetworkPolicy>,
     /// Scheduled snapshots.
@@ -120,7 +123,8 @@ pub struct BaxosClusterSpec {
     /// Attacks and emulated networks.
     #[serde(default)]
     pub experiments: Experiments,
-    /// The operator keeps the status current and changes nothing else. It does not even renew certificates.
+    /// The operator keeps the status current and changes nothing else. It does not even renew
+    /// certificates.
     #[serde(default)]
     pub paused: bool,
 }
@@ -129,13 +133,15 @@ fn default_replicas() -> u32 {
     3
 }
 
+/// A group of nodes that may fail together.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Region {
     /// The region's pods run on nodes whose label `topology.kubernetes.io/region` has this value.
     #[schemars(length(max = 63), regex(pattern = DNS_LABEL))]
     pub name: String,
-    /// Further labels that the nodes must have. It may give `topology.kubernetes.io/region` another value.
+    /// Further labels that the nodes must have. It may give `topology.kubernetes.io/region` another
+    /// value.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub node_selector: BTreeMap<String, String>,
     /// Added to `pod.tolerations`.
@@ -146,11 +152,12 @@ pub struct Region {
     pub storage_class_name: Option<String>,
 }
 
+/// Settings of the protocol. Changing one restarts the members.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Consensus {
-    /// Cooperative is for production. Paper follows the paper to the letter, and MultiPaxos is its baseline with a
-    /// leader.
+    /// Cooperative is for production. Paper follows the paper to the letter, and MultiPaxos is its
+    /// baseline with a leader.
     pub mode: Mode,
     /// The longest that a command waits for others to share its batch; 1s at most.
     pub max_batch_delay: Span,
@@ -165,13 +172,18 @@ impl Default for Consensus {
     }
 }
 
+/// When a member tries to become the proposer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum Mode {
+    /// Members leave proposing to one that succeeds, for as long as it does.
     Cooperative,
+    /// Every member proposes its own commands, and backs off after a collision.
     Paper,
+    /// One leader proposes until it times out.
     MultiPaxos,
 }
 
+/// The size, class and lifetime of the volumes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Storage {
@@ -180,19 +192,18 @@ pub struct Storage {
     /// The class of volumes that are made from now on. If left out, the default class.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub storage_class_name: Option<String>,
-    /// What becomes of the volumes when this resource is deleted. Applying it again over retained volumes resumes
-    /// the cluster.
+    /// What becomes of the volumes when this resource is deleted. Applying it again over retained
+    /// volumes resumes the cluster.
     pub when_deleted: Retention,
-    /// What becomes of the volume of a member that is scaled away. A retained one is deleted when its pod's name is
-    /// used again.
+    /// What becomes of the volume of a member that is scaled away. A retained one is deleted when
+    /// its pod's name is used again.
     pub when_scaled: Retention,
 }
 
 impl Default for Storage {
     fn default() -> Self {
-        let size = Size::try_from("8Gi".to_owned()).expect("it is a size");
         Self {
-            size,
+            size: Size::try_from("8Gi".to_owned()).expect("it is a size"),
             storage_class_name: None,
             when_deleted: Retention::Retain,
             when_scaled: Retention::Delete,
@@ -200,23 +211,29 @@ impl Default for Storage {
     }
 }
 
+/// What becomes of a volume that is no longer needed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum Retention {
+    /// Its claim stays until a person deletes it.
     Retain,
+    /// Its claim is deleted, and the data with it.
     Delete,
 }
 
+/// Who needs a certificate, and who issues them.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Tls {
-    /// Clients must use mutual TLS. The operator writes what they need to the Secret `NAME-client-tls`.
+    /// Clients must use mutual TLS. The operator writes what they need to the Secret
+    /// `NAME-client-tls`.
     pub clients: bool,
-    /// Your own Secret for peer and admin traffic, with `ca.crt`, `tls.crt` and `tls.key`, in place of the
-    /// operator's CA. It cannot be changed later.
+    /// Your own Secret for peer and admin traffic, with `ca.crt`, `tls.crt` and `tls.key`, in place
+    /// of the operator's CA. It cannot be changed later.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253), regex(pattern = OBJECT_NAME))]
     pub peer_secret_name: Option<String>,
-    /// How long the operator's certificates last, from 1h to 8760h. It renews them after two thirds of that.
+    /// How long the operator's certificates last, from 1h to 8760h. It renews them after two thirds
+    /// of that.
     pub certificate_lifetime: Span,
 }
 
@@ -230,13 +247,16 @@ impl Default for Tls {
     }
 }
 
+/// Who may connect, besides the members and the operator.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct NetworkPolicy {
-    /// Who may reach the client ports, as in a NetworkPolicy's `from`. If left out, the pods of this namespace.
+    /// Who may reach the client ports, as in a NetworkPolicy's `from`. If left out, the pods of
+    /// this namespace.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub clients: Vec<NetworkPolicyPeer>,
 }
 
+/// A CronJob that saves snapshots to a volume.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Backup {
@@ -256,6 +276,7 @@ fn default_keep() -> u32 {
     7
 }
 
+/// The backup from which a new cluster is bootstrapped.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct RestoreFrom {
@@ -267,6 +288,7 @@ pub struct RestoreFrom {
     pub path: String,
 }
 
+/// What is passed on to the pod template.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct PodSettings {
@@ -276,7 +298,8 @@ pub struct PodSettings {
     /// Further annotations. Changing one is the way to ask for a rolling restart.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub annotations: BTreeMap<String, String>,
-    /// Requests and limits of the replica's container. If left out, it requests 50m of CPU and 64Mi.
+    /// Requests and limits of the replica's container. If left out, it requests 50m of CPU and
+    /// 64Mi.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub resources: Option<ResourceRequirements>,
     /// Labels that the nodes must have.
@@ -296,6 +319,7 @@ pub struct PodSettings {
     pub priority_class_name: Option<String>,
 }
 
+/// Where OpenTelemetry traces go, and how many.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Tracing {
@@ -323,12 +347,15 @@ impl Tracing {
     }
 }
 
+/// Fault injection, which is off unless asked for.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Experiments {
-    /// Allows attacks, and adds the shaper to each pod, which the `restricted` and `baseline` standards refuse.
+    /// Allows attacks, and adds the shaper to each pod, which the `restricted` and `baseline`
+    /// standards refuse.
     pub enabled: bool,
-    /// Emulates the round trips between the regions: `aws`, or a table such as `{paris: {oslo: 30ms}}`.
+    /// Emulates the round trips between the regions: `aws`, or a table such as `{paris: {oslo:
+    /// 30ms}}`; 10s at most.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub wan: Option<Wan>,
 }
@@ -343,35 +370,26 @@ impl BaxosClusterSpec {
             Mode::Paper => "paper",
             Mode::MultiPaxos => "multi-paxos",
         };
-        let consensus = [
+        let mut flags = vec![
             format!("--mode={mode}"),
             format!("--max-batch-delay={}", self.consensus.max_batch_delay),
         ];
-        consensus
-            .into_iter()
-            .chain(self.state_machine.flags())
-            .collect()
+        flags.extend(self.state_machine.flags());
+        flags
     }
 
-    /// An error for what a schema cannot check, and for what must not be acted on even if it was let through.
+    /// An error for a spec that must not be acted on, even if the API server let it through.
     pub fn validate(&self) -> Result<(), String> {
-        if !(3..=9).contains(&self.replicas) {
-            return Err(format!(
-                "replicas is {}, but must be between 3 and 9",
-                self.replicas
-            ));
-        }
-        if self.experiments.wan.is_some() && self.regions.is_empty() {
+        Rules::of(Kind::Cluster).check_spec(self)?;
+
+        let Some(wan) = &self.experiments.wan else {
+            return Ok(());
+        };
+        // This repeats `WAN_RULE`, which kube-cel cannot evaluate.
+        if self.regions.is_empty() {
             return Err(rules::WAN_NEEDS_REGIONS.to_owned());
         }
-        let regions: Vec<_> = self
-            .regions
-            .iter()
-            .map(|region| region.name.as_str())
-            .collect();
-        self.experiments
-            .wan
-            .as_ref()
-            .map_or(Ok(()), |wan| wan.check(&regions))
+        let regions = Vec::from_iter(self.regions.iter().map(|region| region.name.as_str()));
+        wan.check(&regions)
     }
 }
