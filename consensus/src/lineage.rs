@@ -20,7 +20,7 @@ pub struct Start {
     pub(crate) incarnation: u64,
     /// Random, since two copies of a data directory arrive at the same incarnation.
     nonce: u32,
-    /// How many fsyncs of the log it has done.
+    /// The id of its last sync of the log.
     syncs: u64,
 }
 

@@ -195,7 +195,7 @@ pub enum Record {
     Accepted(Proposal),
     /// Comes before any vote for a cut that covers it.
     Batch(Arc<Batch>),
-    /// Spares a restart from learning the choice again. Nothing waits for its sync.
+    /// Spares a restart from learning the choice again. It asks for no fsync of its own.
     Delivered(Choice, Cut),
     /// How far a member, this one or a peer, has been seen to get. Since version 2.
     Seen(MemberId, Start),

@@ -10,7 +10,7 @@ pub enum RequestError {
     /// The command passes the size limit.
     #[error("the command is larger than 2 MiB; it did not run")]
     TooLarge,
-    /// The disk, or the room on it, is not keeping up. A retry may succeed soon.
+    /// Too many requests are under way, or the disk is not keeping up. A retry may succeed soon.
     #[error("too many requests; this one did not run")]
     Overloaded,
     /// This member has no quorum, was removed, or has just been paused. Another may serve the

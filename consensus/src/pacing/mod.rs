@@ -32,8 +32,8 @@ use {proposing::Proposing, repair::Repair, timekeeping::ReadHold, uptime::Uptime
 
 /// Scheduling noise on one host must not look like a stall.
 const MIN_RTT: Duration = Duration::from_millis(15);
-/// The tick of a member with nothing to do, and the longest that a record waits for an fsync to be
-/// asked for.
+/// The tick of a member with nothing to do. A record that calls for no fsync gets one within two
+/// of these.
 const IDLE_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Each fsync makes up one part in this many of the moving average.

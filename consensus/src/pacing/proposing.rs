@@ -13,7 +13,8 @@ const MAX_IN_FLIGHT_BYTES: usize = 32 << 20;
 const PRECAUTION_BYTES_PER_SECOND: f64 = 768e3;
 /// How much of that allowance may be spent ahead of time.
 const PRECAUTION_BURST: Duration = Duration::from_secs(1);
-/// Proposals are spaced so that a window of them lasts this many round trips, and so never fills.
+/// Proposals are spaced so that a window of them lasts this many round trips, but never further
+/// apart than the longest batch delay.
 const WINDOW_ROUND_TRIPS: u32 = 2;
 
 // A peer that delivers a little later than the origin must still have room.

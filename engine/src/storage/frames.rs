@@ -44,7 +44,7 @@ pub(super) struct Encoder {
     open: Option<usize>,
 }
 
-/// With the offset in it, a frame that has moved or is left from an older file does not pass.
+/// The offset rejects a frame that has moved, and the salt one that is left from an older file.
 fn header_checksum(salt: u64, offset: u64, fields: &[u8]) -> u32 {
     let mut hasher = crc32fast::Hasher::new();
     hasher.update(&salt.to_le_bytes());
