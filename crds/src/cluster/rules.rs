@@ -2,6 +2,9 @@
 //!
 //! The API server evaluates them, and so does [`crate::cel`]. The operator's suite gives both the
 //! manifests in `tests/refused.yaml`.
+//!
+//! The operator checks a stored spec against them on every reconcile, and leaves a cluster alone
+//! while it breaks one. So a released rule must never be made stricter.
 
 /// An entry of `x-kubernetes-validations`, and where it belongs.
 pub(crate) struct Rule {
