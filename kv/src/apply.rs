@@ -19,9 +19,9 @@ use crate::{
     command::{Envelope, encode_reply},
     history::{OVERHEAD_BYTES, Version},
     key::{Key, Span},
-    leases::{Lease, MAX_TTL_SECONDS, MIN_TTL_SECONDS, NO_LEASE},
+    leases::{Lease, MAX_TTL_SECONDS, MIN_TTL_SECONDS, MS_PER_SECOND, NO_LEASE},
     txn::{KeysRead, Plan, Step},
-    view::{Milestone, header},
+    view::{Alarm, Milestone, header},
 };
 
 /// Bounds how long one command holds up the others. Proposers repeat it while leases are overdue.
@@ -31,19 +31,22 @@ const MAX_EXPIRIES: usize = 1000;
 const MAX_ALARMS: usize = 64;
 
 /// The alarm that the quota raises. All members are equally full, so it names none.
-const FULL: (AlarmType, u64) = (AlarmType::Nospace, 0);
+const QUOTA_ALARM: Alarm = Alarm {
+    kind: AlarmType::Nospace,
+    member_id: 0,
+};
 
 /// Runs a command, and returns its reply.
 pub(crate) fn apply(state: &mut View, envelope: &Envelope, command: &Command) -> Bytes {
     let revision = state.revision() + 1;
-    let (time, wanted) = (command.time, command.wanted);
     let mut writer = Writer {
         state,
         revision,
-        time,
-        wanted,
+        time: command.time,
+        wanted: command.wanted,
         quota_bytes: envelope.quota_bytes,
     };
+
     let reply = match &envelope.write {
         Some(Write::Alarm(request)) => writer.answer(|writer| writer.alarm(request)),
         Some(Write::Announce(request)) => writer.answer(|writer| writer.announce(request)),
@@ -63,18 +66,17 @@ pub(crate) fn apply(state: &mut View, envelope: &Envelope, command: &Command) ->
         }
         None => encode_reply(Err::<(), _>(Error::Malformed)),
     };
-    let second = time.uptime_ms / 1000;
-    if state.revision() >= revision
-        && state
-            .milestones
-            .back()
-            .is_none_or(|last| last.second < second)
-    {
+
+    let second = command.time.uptime_ms / MS_PER_SECOND;
+    let changed_keys = state.revision() >= revision;
+    let last = state.milestones.back();
+    if changed_keys && last.is_none_or(|last| last.second < second) {
         state.milestones.push_back(Milestone { second, revision });
     }
     reply
 }
 
+/// One command at work on the state.
 struct Writer<'a> {
     state: &'a mut View,
     /// The one revision that all changes of a request take.
@@ -86,6 +88,7 @@ struct Writer<'a> {
 }
 
 impl Writer<'_> {
+    /// Runs a write, and encodes its reply if anybody waits for it.
     fn answer<T: Message>(&mut self, run: impl FnOnce(&mut Self) -> Result<T, Error>) -> Bytes {
         let outcome = run(self);
         if self.wanted {
@@ -96,18 +99,20 @@ impl Writer<'_> {
     }
 
     fn alarmed(&self, kind: AlarmType) -> bool {
-        !self.state.alarms.is_empty() && self.state.alarms.iter().any(|(alarm, _)| *alarm == kind)
+        // Every write asks, and the test for emptiness spares it the set-up of an iterator.
+        let alarms = &self.state.alarms;
+        !alarms.is_empty() && alarms.iter().any(|alarm| alarm.kind == kind)
     }
 
     /// Once one write is refused for want of space all are, so that small writes cannot starve large ones unnoticed.
     fn reserve(&mut self, bytes: u64) -> Result<(), Error> {
-        if bytes > 0 && self.state.bytes() + bytes > self.quota_bytes {
-            self.state.alarms.insert(FULL);
+        if bytes == 0 {
+            return Ok(());
         }
-        require(
-            bytes == 0 || !self.alarmed(AlarmType::Nospace),
-            Error::NoSpace,
-        )
+        if self.state.bytes() + bytes > self.quota_bytes {
+            self.state.alarms.insert(QUOTA_ALARM);
+        }
+        require(!self.alarmed(AlarmType::Nospace), Error::NoSpace)
     }
 
     fn put(&mut self, request: &PutRequest) -> Result<PutResponse, Error> {
@@ -116,24 +121,28 @@ impl Writer<'_> {
         Ok(self.store(request))
     }
 
+    /// What a put adds to the store.
     fn put_cost(&self, request: &PutRequest) -> u64 {
-        let kept = request
-            .ignore_value
-            .then(|| self.state.history.get(&request.key))
-            .flatten();
-        OVERHEAD_BYTES
-            + (request.key.len() + kept.map_or(request.value.len(), |old| old.value.len())) as u64
+        let mut value_bytes = request.value.len();
+        if request.ignore_value
+            && let Some(old) = self.state.history.get(&request.key)
+        {
+            value_bytes = old.value.len();
+        }
+        OVERHEAD_BYTES + (request.key.len() + value_bytes) as u64
     }
 
+    /// Makes a put that has passed its checks.
     fn store(&mut self, request: &PutRequest) -> PutResponse {
         let old = self.state.history.get(&request.key);
         let key = old.map_or_else(|| Key::new(&request.key), |old| old.key.clone());
         let old_lease = old.map_or(NO_LEASE, |old| old.lease);
+
         let mut version = Version::tombstone(key, self.revision);
-        version.value = old
-            .filter(|_| request.ignore_value)
-            .map_or(&*request.value, |old| &old.value)
-            .into();
+        version.value = match old {
+            Some(old) if request.ignore_value => old.value.clone(),
+            _ => Box::from(&*request.value),
+        };
         version.create_revision = old.map_or(self.revision, |old| old.create_revision);
         version.count = old.map_or(1, |old| old.count + 1);
         version.lease = if request.ignore_lease {
@@ -157,39 +166,34 @@ impl Writer<'_> {
 
     fn delete_range(&mut self, request: &DeleteRangeRequest) -> DeleteRangeResponse {
         let span = Span::new(&request.key, &request.range_end);
-        let doomed: Vec<_> = self
-            .state
-            .history
-            .scan(span, self.state.revision())
-            .cloned()
-            .collect();
-        doomed
-            .iter()
-            .for_each(|version| self.delete(version.key.clone(), version.lease));
-        let prev_kvs = doomed
-            .iter()
-            .filter(|_| request.prev_kv && self.wanted)
-            .map(Version::key_value)
-            .collect();
+        let found = self.state.history.scan(span, self.state.revision());
+        let deleted: Vec<_> = found.cloned().collect();
+        for version in &deleted {
+            self.delete(version.key.clone(), version.lease);
+        }
+
+        let mut prev_kvs = Vec::new();
+        if request.prev_kv && self.wanted {
+            prev_kvs.extend(deleted.iter().map(Version::key_value));
+        }
         DeleteRangeResponse {
             header: self.state.header(),
-            deleted: doomed.len() as i64,
+            deleted: deleted.len() as i64,
             prev_kvs,
         }
     }
 
     fn delete(&mut self, key: Key, lease: i64) {
         self.state.leases.move_key(&key, lease, NO_LEASE);
-        self.state
-            .history
-            .record(Version::tombstone(key, self.revision));
+        let tombstone = Version::tombstone(key, self.revision);
+        self.state.history.record(tombstone);
     }
 
     fn txn(&mut self, request: &TxnRequest) -> Result<TxnResponse, Error> {
         self.reserve(self.txn_cost(request))?;
         let plan = self.state.plan(request)?;
         let mut keys = KeysRead::default();
-        let response = self.follow(&plan, &mut keys);
+        let response = self.run_plan(&plan, &mut keys);
         // The writes stand even so: the other members, which read nothing, have made them.
         keys.check()?;
         Ok(TxnResponse {
@@ -211,28 +215,12 @@ impl Writer<'_> {
         )
     }
 
-    fn follow(&mut self, plan: &Plan<'_>, keys: &mut KeysRead) -> TxnResponse {
-        let responses = plan.steps.iter().map(|step| match step {
-            Step::Range(_) if !self.wanted || keys.check().is_err() => {
-                Response::ResponseRange(RangeResponse::default())
-            }
-            Step::Range(range) => {
-                let revision = self
-                    .state
-                    .history
-                    .readable(range.revision)
-                    .expect("the plan checked it");
-                Response::ResponseRange(keys.count(self.state.range_at(range, revision)))
-            }
-            Step::Put(put) => Response::ResponsePut(self.store(put)),
-            Step::Delete(delete) => Response::ResponseDeleteRange(self.delete_range(delete)),
-            Step::Txn(nested) => Response::ResponseTxn(self.follow(nested, keys)),
-        });
-        let responses = responses
-            .map(|response| ResponseOp {
-                response: Some(response),
-            })
-            .collect();
+    fn run_plan(&mut self, plan: &Plan<'_>, keys: &mut KeysRead) -> TxnResponse {
+        let mut responses = Vec::with_capacity(plan.steps.len());
+        for step in &plan.steps {
+            let response = Some(self.run_step(step, keys));
+            responses.push(ResponseOp { response });
+        }
         TxnResponse {
             header: header(0),
             succeeded: plan.succeeded,
@@ -240,19 +228,35 @@ impl Writer<'_> {
         }
     }
 
+    fn run_step(&mut self, step: &Step<'_>, keys: &mut KeysRead) -> Response {
+        match step {
+            Step::Range(_) if !self.wanted || keys.check().is_err() => {
+                Response::ResponseRange(RangeResponse::default())
+            }
+            Step::Range(range) => {
+                let revision = self.state.history.readable(range.revision);
+                let revision = revision.expect("the plan checked it");
+                Response::ResponseRange(keys.count(self.state.range_at(range, revision)))
+            }
+            Step::Put(put) => Response::ResponsePut(self.store(put)),
+            Step::Delete(delete) => Response::ResponseDeleteRange(self.delete_range(delete)),
+            Step::Txn(nested) => Response::ResponseTxn(self.run_plan(nested, keys)),
+        }
+    }
+
     fn compact(&mut self, revision: i64) -> Result<CompactionResponse, Error> {
         let bytes_before = self.state.bytes();
         self.state.history.compact(revision)?;
-        while self
-            .state
-            .milestones
-            .get(1)
-            .is_some_and(|next| next.revision <= revision)
+
+        // The milestone of the second in which the compaction point lies stays.
+        let milestones = &mut self.state.milestones;
+        while let Some(next) = milestones.get(1)
+            && next.revision <= revision
         {
-            self.state.milestones.pop_front();
+            milestones.pop_front();
         }
         if self.state.bytes() < bytes_before {
-            self.state.alarms.remove(&FULL);
+            self.state.alarms.remove(&QUOTA_ALARM);
         }
         Ok(CompactionResponse {
             header: self.state.header(),
@@ -265,14 +269,13 @@ impl Writer<'_> {
         require(id != NO_LEASE, Error::LeaseNotFound)?;
         require(request.ttl <= MAX_TTL_SECONDS, Error::TtlTooLarge)?;
         require(self.state.leases.get(id).is_none(), Error::LeaseExists)?;
+
         let ttl = request.ttl.max(MIN_TTL_SECONDS);
-        self.state.leases.set(
-            id,
-            Lease {
-                ttl_seconds: ttl,
-                renewed_ms: self.time.uptime_ms,
-            },
-        );
+        let lease = Lease {
+            ttl_seconds: ttl,
+            renewed_ms: self.time.uptime_ms,
+        };
+        self.state.leases.set(id, lease);
         Ok(LeaseGrantResponse {
             header: self.state.header(),
             id,
@@ -284,14 +287,9 @@ impl Writer<'_> {
     /// A lease that is overdue but has not been ended still has its keys, so it can be renewed.
     fn renew(&mut self, id: i64) -> LeaseKeepAliveResponse {
         let lease = self.state.leases.get(id);
-        if let Some(lease) = lease {
-            self.state.leases.set(
-                id,
-                Lease {
-                    renewed_ms: self.time.uptime_ms,
-                    ..lease
-                },
-            );
+        if let Some(mut lease) = lease {
+            lease.renewed_ms = self.time.uptime_ms;
+            self.state.leases.set(id, lease);
         }
         LeaseKeepAliveResponse {
             header: self.state.header(),
@@ -303,7 +301,9 @@ impl Writer<'_> {
     fn revoke(&mut self, id: i64) -> Result<LeaseRevokeResponse, Error> {
         self.state.leases.remove(id).ok_or(Error::LeaseNotFound)?;
         let keys: Vec<_> = self.state.leases.keys(id).cloned().collect();
-        keys.into_iter().for_each(|key| self.delete(key, id));
+        for key in keys {
+            self.delete(key, id);
+        }
         Ok(LeaseRevokeResponse {
             header: self.state.header(),
         })
@@ -322,44 +322,38 @@ impl Writer<'_> {
     }
 
     fn announce(&mut self, request: &Announce) -> Result<(), Error> {
-        let urls = mem::take(&mut self.state.client_urls);
-        self.state.client_urls = urls
-            .into_iter()
-            .filter(|(member, _)| request.members.contains(member))
-            .collect();
-        self.state
-            .client_urls
-            .insert(request.member_id, request.client_url.clone());
+        let urls = &mut self.state.client_urls;
+        let known = mem::take(urls).into_iter();
+        urls.extend(known.filter(|(member, _)| request.members.contains(member)));
+        urls.insert(request.member_id, request.client_url.clone());
         Ok(())
     }
 
     fn begin_import(&mut self, source_revision: i64) -> Result<(), Error> {
         let history = &mut self.state.history;
-        require(
-            history
-                .scan(Span::EVERYTHING, history.revision())
-                .next()
-                .is_none(),
-            Error::NotEmpty,
-        )?;
-        history.succeed(source_revision)
+        let first_key = history.scan(Span::EVERYTHING, history.revision()).next();
+        require(first_key.is_none(), Error::NotEmpty)?;
+        history.skip_past(source_revision)
     }
 
     fn alarm(&mut self, request: &AlarmRequest) -> Result<AlarmResponse, Error> {
-        let (alarms, alarm) = (&mut self.state.alarms, (request.alarm(), request.member_id));
+        let alarms = &mut self.state.alarms;
+        let alarm = Alarm {
+            kind: request.alarm(),
+            member_id: request.member_id,
+        };
         let affected = match request.action() {
             AlarmAction::Get => return Ok(self.state.alarms(request.alarm())),
             AlarmAction::Activate if request.alarm() == AlarmType::None => false,
             AlarmAction::Activate => {
-                require(
-                    alarms.len() < MAX_ALARMS || alarms.contains(&alarm),
-                    Error::TooManyAlarms,
-                )?;
+                let fits = alarms.len() < MAX_ALARMS || alarms.contains(&alarm);
+                require(fits, Error::TooManyAlarms)?;
                 alarms.insert(alarm);
                 true
             }
             AlarmAction::Deactivate => alarms.remove(&alarm).is_some(),
         };
+
         let alarm = affected.then_some(AlarmMember {
             member_id: request.member_id,
             alarm: request.alarm,

@@ -8,7 +8,7 @@ use baxos_proto::etcd::{
     request_op::Request,
 };
 
-use crate::Error;
+use crate::{Error, key::Span};
 
 /// etcd's default limit on the comparisons, and on each branch, of a transaction.
 const MAX_OPERATIONS: usize = 128;
@@ -30,14 +30,13 @@ pub(crate) fn range(request: &RangeRequest) -> Result<(), Error> {
 
 pub(crate) fn put(request: &PutRequest) -> Result<(), Error> {
     key(&request.key)?;
-    require(
-        !request.ignore_value || request.value.is_empty(),
-        Error::ValueProvided,
-    )?;
-    require(
-        !request.ignore_lease || request.lease == 0,
-        Error::LeaseProvided,
-    )
+    if request.ignore_value && !request.value.is_empty() {
+        return Err(Error::ValueProvided);
+    }
+    if request.ignore_lease && request.lease != 0 {
+        return Err(Error::LeaseProvided);
+    }
+    Ok(())
 }
 
 pub(crate) fn txn(request: &TxnRequest) -> Result<(), Error> {
@@ -47,29 +46,23 @@ pub(crate) fn txn(request: &TxnRequest) -> Result<(), Error> {
 
 /// A nested transaction may use what its parent left of the allowance.
 fn operations(request: &TxnRequest, allowance: usize) -> Result<(), Error> {
-    let used = request
-        .compare
-        .len()
-        .max(request.success.len())
-        .max(request.failure.len());
-    let left = allowance
-        .checked_sub(used)
-        .ok_or(Error::TooManyOperations)?;
-    request
-        .compare
-        .iter()
-        .try_for_each(|compare| key(&compare.key))?;
-    request
-        .success
-        .iter()
-        .chain(&request.failure)
-        .try_for_each(|operation| match &operation.request {
-            Some(Request::RequestRange(request)) => range(request),
-            Some(Request::RequestPut(request)) => put(request),
-            Some(Request::RequestDeleteRange(request)) => key(&request.key),
-            Some(Request::RequestTxn(request)) => operations(request, left),
-            None => Err(Error::KeyNotFound),
-        })
+    let longer_branch = request.success.len().max(request.failure.len());
+    let used = request.compare.len().max(longer_branch);
+    require(used <= allowance, Error::TooManyOperations)?;
+
+    for compare in &request.compare {
+        key(&compare.key)?;
+    }
+    for operation in request.success.iter().chain(&request.failure) {
+        match &operation.request {
+            Some(Request::RequestRange(request)) => range(request)?,
+            Some(Request::RequestPut(request)) => put(request)?,
+            Some(Request::RequestDeleteRange(request)) => key(&request.key)?,
+            Some(Request::RequestTxn(request)) => operations(request, allowance - used)?,
+            None => return Err(Error::KeyNotFound),
+        }
+    }
+    Ok(())
 }
 
 /// What a branch may write. No key may be put twice, or both put and deleted.
@@ -79,30 +72,35 @@ fn operations(request: &TxnRequest, allowance: usize) -> Result<(), Error> {
 #[derive(Default)]
 struct Footprint<'a> {
     puts: BTreeSet<&'a [u8]>,
-    deletes: Vec<(&'a [u8], &'a [u8])>,
+    deletes: Vec<Span<'a>>,
 }
 
 impl<'a> Footprint<'a> {
     /// Only one branch runs, so the two may overlap.
     fn of_either(request: &'a TxnRequest) -> Result<Self, Error> {
-        let (mut either, other) = (Self::of(&request.success)?, Self::of(&request.failure)?);
+        let mut either = Self::of(&request.success)?;
+        let other = Self::of(&request.failure)?;
         either.puts.extend(other.puts);
         either.deletes.extend(other.deletes);
         Ok(either)
     }
 
     fn of(branch: &'a [RequestOp]) -> Result<Self, Error> {
-        let (mut all, mut deletes, mut nested) = (Self::default(), Vec::new(), Vec::new());
+        let mut all = Self::default();
+        let mut deletes = Vec::new();
+        let mut nested = Vec::new();
         for operation in branch {
             match &operation.request {
                 Some(Request::RequestPut(put)) => all.put(&put.key)?,
                 Some(Request::RequestDeleteRange(delete)) => {
-                    deletes.push((&*delete.key, &*delete.range_end))
+                    deletes.push(Span::new(&delete.key, &delete.range_end))
                 }
                 Some(Request::RequestTxn(txn)) => nested.push(txn),
                 Some(Request::RequestRange(_)) | None => {}
             }
         }
+
+        // Each delete is checked against the puts that are known by then, so this order decides what is let through.
         for txn in nested.into_iter().rev() {
             let inner = Self::of_either(txn)?;
             all.delete(inner.deletes)?;
@@ -116,20 +114,16 @@ impl<'a> Footprint<'a> {
         require(self.puts.insert(key), Error::DuplicateKey)
     }
 
-    fn delete(&mut self, ranges: Vec<(&'a [u8], &'a [u8])>) -> Result<(), Error> {
-        for (start, end) in ranges {
-            let first = self.puts.range(start..).next();
-            require(
-                !first.is_some_and(|key| {
-                    if end.is_empty() {
-                        *key == start
-                    } else {
-                        *key < end
-                    }
-                }),
-                Error::DuplicateKey,
-            )?;
-            self.deletes.push((start, end));
+    fn delete(&mut self, spans: Vec<Span<'a>>) -> Result<(), Error> {
+        for span in spans {
+            // Not `Span::contains`: as in etcd, an end of one zero byte is compared like any other.
+            let overlaps = match self.puts.range(span.start..).next() {
+                Some(&key) if span.end.is_empty() => key == span.start,
+                Some(&key) => key < span.end,
+                None => false,
+            };
+            require(!overlaps, Error::DuplicateKey)?;
+            self.deletes.push(span);
         }
         Ok(())
     }

@@ -20,7 +20,7 @@ use crate::{
 
 const FORMAT: u8 = 1;
 
-/// etcd's default limit on a write.
+/// etcd's default limit on a write: 1.5 MiB.
 pub const MAX_REQUEST_BYTES: usize = 3 << 19;
 
 /// The most that a gRPC client can be told to accept, less room for the header.
@@ -32,29 +32,37 @@ const SUCCESS: u8 = 0;
 /// A request that goes through the log. Its reply holds the response that etcd gives to it.
 #[derive(Clone, PartialEq, prost::Oneof)]
 pub enum Write {
+    /// Sets one key, in a new revision.
     #[prost(message, tag = "2")]
     Put(PutRequest),
+    /// Takes a revision only if it finds a key.
     #[prost(message, tag = "3")]
     DeleteRange(DeleteRangeRequest),
+    /// All its changes share one revision. One for which [`crate::only_reads`] holds need not come this way.
     #[prost(message, tag = "4")]
     Txn(TxnRequest),
+    /// Forgets the history before a revision.
     #[prost(message, tag = "5")]
     Compact(CompactionRequest),
     /// The proposer chooses the id if the client did not.
     #[prost(message, tag = "6")]
     Grant(LeaseGrantRequest),
+    /// Ends a lease, and deletes its keys in one revision.
     #[prost(message, tag = "7")]
     Revoke(LeaseRevokeRequest),
+    /// Starts a lease's TTL again. The response has a TTL of zero if the lease has ended.
     #[prost(message, tag = "8")]
     Renew(LeaseKeepAliveRequest),
     /// Its response is `()`.
     #[prost(message, tag = "9")]
     Expire(Expire),
+    /// Raises or clears an alarm. It runs even while a corruption alarm stops other writes.
     #[prost(message, tag = "10")]
     Alarm(AlarmRequest),
     /// Its response is `()`.
     #[prost(message, tag = "11")]
     Announce(Announce),
+    /// Moves an empty store's revision past that of the etcd whose keys will be copied in.
     #[prost(message, tag = "12")]
     BeginImport(BeginRequest),
 }
@@ -62,8 +70,10 @@ pub enum Write {
 /// Tells the other members where this one serves clients, for etcd's list of members.
 #[derive(Clone, PartialEq, Message)]
 pub struct Announce {
+    /// The member that proposes this.
     #[prost(uint64, tag = "1")]
     pub member_id: u64,
+    /// With its scheme, as etcd's clients dial it.
     #[prost(string, tag = "2")]
     pub client_url: String,
     /// The membership as the proposer knows it. The URLs of all others are forgotten.
@@ -85,15 +95,14 @@ pub(crate) struct Envelope {
     pub(crate) write: Option<Write>,
 }
 
-fn puts(txn: &TxnRequest) -> bool {
-    txn.success
-        .iter()
-        .chain(&txn.failure)
-        .any(|operation| match &operation.request {
-            Some(Request::RequestPut(_)) => true,
-            Some(Request::RequestTxn(nested)) => puts(nested),
-            _ => false,
-        })
+/// Whether either branch has a put, at any depth.
+fn has_put(txn: &TxnRequest) -> bool {
+    let mut operations = txn.success.iter().chain(&txn.failure);
+    operations.any(|operation| match &operation.request {
+        Some(Request::RequestPut(_)) => true,
+        Some(Request::RequestTxn(nested)) => has_put(nested),
+        _ => false,
+    })
 }
 
 impl Write {
@@ -101,7 +110,7 @@ impl Write {
     pub fn growth(&self) -> Growth {
         match self {
             Self::Put(_) | Self::Grant(_) => Growth::Likely,
-            Self::Txn(txn) if puts(txn) => Growth::Likely,
+            Self::Txn(txn) if has_put(txn) => Growth::Likely,
             _ => Growth::None,
         }
     }
@@ -115,13 +124,8 @@ impl Write {
             _ => {}
         }
         require(self.encoded_len() <= MAX_REQUEST_BYTES, Error::TooLarge)?;
-        Ok(tagged(
-            FORMAT,
-            &Envelope {
-                quota_bytes,
-                write: Some(self),
-            },
-        ))
+        let write = Some(self);
+        Ok(tagged(FORMAT, &Envelope { quota_bytes, write }))
     }
 }
 
@@ -145,12 +149,12 @@ fn tagged(tag: u8, message: &impl Message) -> Bytes {
     bytes.into()
 }
 
+/// Lets a response through if a client could receive it.
 pub(crate) fn fits<T: Message>(response: T) -> Result<T, Error> {
-    require(
-        response.encoded_len() <= MAX_RESPONSE_BYTES,
-        Error::ResponseTooLarge,
-    )
-    .map(|()| response)
+    if response.encoded_len() > MAX_RESPONSE_BYTES {
+        return Err(Error::ResponseTooLarge);
+    }
+    Ok(response)
 }
 
 pub(crate) fn encode_reply(outcome: Result<impl Message, Error>) -> Bytes {

@@ -25,7 +25,8 @@ pub(crate) const NEVER_COMPACTED: i64 = -1;
 /// Leaves room to go on counting.
 pub(crate) const MAX_REVISION: i64 = i64::MAX / 2;
 
-const SUCCESSION_GAP: i64 = 1_000_000_000;
+/// More than a store that is being replaced could plausibly write unnoticed.
+const SKIPPED_REVISIONS: i64 = 1_000_000_000;
 
 /// What a put or a delete left behind.
 #[derive(Debug)]
@@ -38,7 +39,7 @@ pub(crate) struct Version {
     pub(crate) count: i64,
     pub(crate) lease: i64,
     /// Where `changes` has it, counting the changes that were dropped. Local to this process.
-    place: usize,
+    index: usize,
 }
 
 impl Version {
@@ -51,7 +52,7 @@ impl Version {
             mod_revision,
             count: 0,
             lease: 0,
-            place: 0,
+            index: 0,
         }
     }
 
@@ -93,6 +94,7 @@ impl Version {
     }
 }
 
+/// A version, as an event of the history.
 #[derive(Clone)]
 pub(crate) struct Change {
     pub(crate) version: Arc<Version>,
@@ -108,11 +110,8 @@ impl Change {
     /// What compacting this change frees.
     fn retained_bytes(&self) -> u64 {
         let tombstone = self.version.bytes() - self.version.live_bytes();
-        tombstone
-            + self
-                .replaced
-                .as_ref()
-                .map_or(0, |replaced| replaced.live_bytes())
+        let replaced = self.replaced.as_deref().map_or(0, Version::live_bytes);
+        tombstone + replaced
     }
 }
 
@@ -121,9 +120,11 @@ pub(crate) struct History {
     newest: OrdMap<Key, Arc<Version>>,
     /// From the compaction point on, that revision included.
     changes: Vector<Change>,
+    /// How many changes compaction has taken off the front of `changes`.
     dropped: usize,
     revision: i64,
     compacted: i64,
+    /// What all versions count against the quota.
     bytes: u64,
 }
 
@@ -174,16 +175,15 @@ impl History {
         revision: i64,
     ) -> impl Iterator<Item = &'a Arc<Version>> {
         // A plain lookup spares the commonest read the set-up of a cursor.
-        let (one, many) = match span.end {
-            [] => (self.newest.get(span.start), None),
-            _ => (
-                None,
-                Some(
-                    self.newest
-                        .range::<_, [u8]>((Bound::Included(span.start), Bound::Unbounded)),
-                ),
-            ),
-        };
+        let mut one = None;
+        let mut many = None;
+        if span.end.is_empty() {
+            one = self.newest.get(span.start);
+        } else {
+            let from_start = (Bound::Included(span.start), Bound::Unbounded);
+            many = Some(self.newest.range::<_, [u8]>(from_start));
+        }
+
         let many = many
             .into_iter()
             .flatten()
@@ -194,15 +194,15 @@ impl History {
             .filter_map(move |newest| self.rewind(newest, revision))
     }
 
+    /// What a key was at a revision, given a later version of it.
     fn rewind<'a>(
         &'a self,
         mut version: &'a Arc<Version>,
         revision: i64,
     ) -> Option<&'a Arc<Version>> {
         while version.mod_revision > revision {
-            version = self.changes[version.place - self.dropped]
-                .replaced
-                .as_ref()?;
+            let change = &self.changes[version.index - self.dropped];
+            version = change.replaced.as_ref()?;
         }
         version.is_live().then_some(version)
     }
@@ -223,18 +223,20 @@ impl History {
 
     /// Adds a version at the current revision or a later one, which then is current.
     pub(crate) fn record(&mut self, mut version: Version) {
-        version.place = self.dropped + self.changes.len();
+        version.index = self.dropped + self.changes.len();
         let version = Arc::new(version);
         self.revision = self.revision.max(version.mod_revision);
         self.bytes += version.live_bytes();
+
         let mut replaced = self.newest.insert(version.key.clone(), version.clone());
         if let Some(last) = &replaced {
             self.bytes -= last.live_bytes();
             // A transaction can change a key twice. No reader outside it ever sees the first change.
             if last.mod_revision == version.mod_revision {
-                replaced = self.changes[last.place - self.dropped].replaced.clone();
+                replaced = self.changes[last.index - self.dropped].replaced.clone();
             }
         }
+
         let change = Change { version, replaced };
         self.bytes += change.retained_bytes();
         self.changes.push_back(change);
@@ -255,38 +257,43 @@ impl History {
             return Err(Error::FutureRevision);
         }
         self.compacted = revision;
-        while self
-            .changes
-            .front()
-            .is_some_and(|change| change.revision() < revision)
+
+        while let Some(oldest) = self.changes.front()
+            && oldest.revision() < revision
         {
-            let change = self.changes.pop_front().expect("there is a front");
-            self.dropped += 1;
-            self.bytes -= change.retained_bytes();
-            let version = &change.version;
-            if !version.is_live()
-                && self
-                    .newest
-                    .get(&version.key)
-                    .is_some_and(|last| Arc::ptr_eq(last, version))
-            {
-                self.newest.remove(&version.key);
-            }
+            self.drop_oldest_change();
         }
+
         // A watch may still start at this revision, but what its changes replaced is gone.
         for index in 0..partition_point(&self.changes, |change| change.revision() == revision) {
-            self.bytes -= self.changes[index]
-                .replaced
-                .take()
-                .map_or(0, |replaced| replaced.live_bytes());
+            if let Some(replaced) = self.changes[index].replaced.take() {
+                self.bytes -= replaced.live_bytes();
+            }
         }
         Ok(())
     }
 
+    fn drop_oldest_change(&mut self) {
+        let change = self.changes.pop_front().expect("there is a change");
+        self.dropped += 1;
+        self.bytes -= change.retained_bytes();
+
+        // A key that was deleted and never put again leaves no trace.
+        let version = &change.version;
+        if !version.is_live()
+            && let Some(newest) = self.newest.get(&version.key)
+            && Arc::ptr_eq(newest, version)
+        {
+            self.newest.remove(&version.key);
+        }
+    }
+
     /// Takes the place of another store, with no history: jumps to well past the last revision that it is known to have
     /// used, since it may have gone on a little.
-    pub(crate) fn succeed(&mut self, last_known: i64) -> Result<(), Error> {
-        let revision = last_known.max(self.revision).saturating_add(SUCCESSION_GAP);
+    pub(crate) fn skip_past(&mut self, last_known: i64) -> Result<(), Error> {
+        let revision = last_known
+            .max(self.revision)
+            .saturating_add(SKIPPED_REVISIONS);
         require(revision < MAX_REVISION / 2, Error::RevisionTooLarge)?;
         self.revision = revision;
         self.compact(revision)

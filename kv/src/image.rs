@@ -24,8 +24,8 @@ use crate::{
     View,
     history::{History, MAX_REVISION, NEVER_COMPACTED, Version},
     key::{Key, Span},
-    leases::{Lease, MAX_TTL_SECONDS, MIN_TTL_SECONDS, NO_LEASE},
-    view::Milestone,
+    leases::{Lease, Leases, MAX_TTL_SECONDS, MIN_TTL_SECONDS, NO_LEASE},
+    view::{Alarm, Milestone},
 };
 
 const MAGIC: [u8; 8] = *b"baxos-kv";
@@ -34,15 +34,16 @@ const FORMAT: i64 = 1;
 /// No command is larger, so no key or value is.
 const MAX_FIELD_BYTES: i64 = 2 << 20;
 
+/// Fields are a few bytes each, so they are gathered before they reach the file.
 const BUFFER_BYTES: usize = 64 << 10;
 
 /// Keeps the checksum of what passes through.
-struct Summed<T> {
+struct Checksummed<T> {
     inner: T,
     sum: crc32fast::Hasher,
 }
 
-impl<T: Write> Write for Summed<T> {
+impl<T: Write> Write for Checksummed<T> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let written = self.inner.write(bytes)?;
         self.sum.update(&bytes[..written]);
@@ -54,23 +55,26 @@ impl<T: Write> Write for Summed<T> {
     }
 }
 
-struct Encoder<W: Write>(BufWriter<Summed<W>>);
+impl<T> Checksummed<T> {
+    fn new(inner: T) -> Self {
+        let sum = crc32fast::Hasher::new();
+        Self { inner, sum }
+    }
+}
+
+struct Encoder<W: Write>(BufWriter<Checksummed<W>>);
 
 impl<W: Write> Encoder<W> {
     fn new(inner: W) -> Self {
-        Self(BufWriter::with_capacity(
-            BUFFER_BYTES,
-            Summed {
-                inner,
-                sum: crc32fast::Hasher::new(),
-            },
-        ))
+        let checksummed = Checksummed::new(inner);
+        Self(BufWriter::with_capacity(BUFFER_BYTES, checksummed))
     }
 
     fn numbers(&mut self, numbers: &[i64]) -> io::Result<()> {
-        numbers
-            .iter()
-            .try_for_each(|number| self.0.write_all(&number.to_le_bytes()))
+        for number in numbers {
+            self.0.write_all(&number.to_le_bytes())?;
+        }
+        Ok(())
     }
 
     fn list<T>(
@@ -123,8 +127,9 @@ pub(crate) fn write(view: &View, out: impl Write) -> io::Result<()> {
         view.revision(),
         view.compacted(),
     ])?;
-    out.list(&view.alarms, |out, (alarm, member)| {
-        out.numbers(&[*alarm as i64, member.cast_signed()])
+
+    out.list(&view.alarms, |out, alarm| {
+        out.numbers(&[alarm.kind as i64, alarm.member_id.cast_signed()])
     })?;
     out.list(&view.client_urls, |out, (member, url)| {
         out.numbers(&[member.cast_signed()])?;
@@ -137,11 +142,13 @@ pub(crate) fn write(view: &View, out: impl Write) -> io::Result<()> {
         out.numbers(&[id, lease.ttl_seconds, lease.renewed_ms.cast_signed()])
     })?;
     out.history(&view.history, view.revision())?;
+
     let sum = out.sum()?;
     out.numbers(&[sum.into()])?;
     out.0.flush()
 }
 
+/// The CRC-32 of the history up to a revision, as an image would hold it.
 pub(crate) fn checksum(history: &History, up_to: i64) -> u32 {
     let mut out = Encoder::new(io::sink());
     out.history(history, up_to)
@@ -153,19 +160,21 @@ fn ensure(condition: bool, fault: &str) -> io::Result<()> {
     if condition {
         return Ok(());
     }
-    Err(io::Error::new(
-        io::ErrorKind::InvalidData,
-        format!("the key-value image is damaged: {fault}"),
-    ))
+    Err(damaged(fault))
 }
 
-struct Decoder<R>(Summed<BufReader<R>>);
+fn damaged(fault: &str) -> io::Error {
+    let cause = format!("the key-value image is damaged: {fault}");
+    io::Error::new(io::ErrorKind::InvalidData, cause)
+}
+
+struct Decoder<R>(Checksummed<BufReader<R>>);
 
 impl<R: Read> Decoder<R> {
     fn fill(&mut self, bytes: &mut [u8]) -> io::Result<()> {
         match self.0.inner.read_exact(bytes) {
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
-                ensure(false, "it ends too soon")
+                Err(damaged("it ends too soon"))
             }
             outcome => outcome.map(|()| self.0.sum.update(bytes)),
         }
@@ -202,9 +211,43 @@ impl<R: Read> Decoder<R> {
             "a version's numbers are out of range",
         )?;
         let mut version = Version::tombstone(Key::new(&self.field()?), mod_revision);
-        (version.create_revision, version.count, version.lease) = (create_revision, count, lease);
+        version.create_revision = create_revision;
+        version.count = count;
+        version.lease = lease;
         version.value = self.field()?;
         Ok(version)
+    }
+
+    fn alarm(&mut self) -> io::Result<Alarm> {
+        let [number, member_id] = self.numbers()?;
+        let known = [AlarmType::Nospace, AlarmType::Corrupt];
+        let Some(kind) = known.into_iter().find(|kind| *kind as i64 == number) else {
+            return Err(damaged("an alarm is unknown"));
+        };
+        let member_id = member_id.cast_unsigned();
+        Ok(Alarm { kind, member_id })
+    }
+
+    fn milestone(&mut self, newest_revision: i64) -> io::Result<Milestone> {
+        let [second, revision] = self.numbers()?;
+        let in_range = (1..=newest_revision).contains(&revision);
+        ensure(in_range, "a milestone is out of range")?;
+        let second = second.cast_unsigned();
+        Ok(Milestone { second, revision })
+    }
+
+    fn leases(&mut self, leases: &mut Leases) -> io::Result<()> {
+        while self.has_item()? {
+            let [id, ttl_seconds, renewed_ms] = self.numbers()?;
+            let in_range = (MIN_TTL_SECONDS..=MAX_TTL_SECONDS).contains(&ttl_seconds);
+            ensure(id != NO_LEASE && in_range, "a lease is malformed")?;
+            let lease = Lease {
+                ttl_seconds,
+                renewed_ms: renewed_ms.cast_unsigned(),
+            };
+            leases.set(id, lease);
+        }
+        Ok(())
     }
 
     fn history(&mut self, history: &mut History) -> io::Result<()> {
@@ -217,6 +260,7 @@ impl<R: Read> Decoder<R> {
             )?;
             history.adopt(version);
         }
+
         let mut last = history.compacted();
         while self.has_item()? {
             let version = self.version()?;
@@ -232,10 +276,9 @@ impl<R: Read> Decoder<R> {
 }
 
 pub(crate) fn read(image: impl Read) -> io::Result<View> {
-    let mut image = Decoder(Summed {
-        inner: BufReader::with_capacity(BUFFER_BYTES, image),
-        sum: <_>::default(),
-    });
+    let buffered = BufReader::with_capacity(BUFFER_BYTES, image);
+    let mut image = Decoder(Checksummed::new(buffered));
+
     let [magic, format] = image.numbers()?;
     ensure(magic.to_le_bytes() == MAGIC, "it does not start like one")?;
     if format != FORMAT {
@@ -251,62 +294,30 @@ pub(crate) fn read(image: impl Read) -> io::Result<View> {
 
     let mut view = View::of(History::new(revision, compacted));
     while image.has_item()? {
-        let [number, member] = image.numbers()?;
-        let alarm = [AlarmType::Nospace, AlarmType::Corrupt]
-            .into_iter()
-            .find(|alarm| *alarm as i64 == number);
-        ensure(alarm.is_some(), "an alarm is unknown")?;
-        view.alarms
-            .extend(alarm.map(|alarm| (alarm, member.cast_unsigned())));
+        view.alarms.insert(image.alarm()?);
     }
     while image.has_item()? {
         let [member] = image.numbers()?;
-        view.client_urls.insert(
-            member.cast_unsigned(),
-            String::from_utf8_lossy(&image.field()?).into_owned(),
-        );
+        let url = String::from_utf8_lossy(&image.field()?).into_owned();
+        view.client_urls.insert(member.cast_unsigned(), url);
     }
     while image.has_item()? {
-        let [second, first] = image.numbers()?;
-        ensure(
-            (1..=revision).contains(&first),
-            "a milestone is out of range",
-        )?;
-        view.milestones.push_back(Milestone {
-            second: second.cast_unsigned(),
-            revision: first,
-        });
+        view.milestones.push_back(image.milestone(revision)?);
     }
-    while image.has_item()? {
-        let [id, ttl_seconds, renewed_ms] = image.numbers()?;
-        ensure(
-            id != NO_LEASE && (MIN_TTL_SECONDS..=MAX_TTL_SECONDS).contains(&ttl_seconds),
-            "a lease is malformed",
-        )?;
-        view.leases.set(
-            id,
-            Lease {
-                ttl_seconds,
-                renewed_ms: renewed_ms.cast_unsigned(),
-            },
-        );
-    }
+    image.leases(&mut view.leases)?;
     image.history(&mut view.history)?;
-    let sum = image.0.sum.clone().finalize();
-    ensure(
-        image.numbers()? == [i64::from(sum)],
-        "its checksum is wrong",
-    )?;
 
-    for version in view
-        .history
-        .scan(Span::EVERYTHING, revision)
-        .filter(|version| version.lease != NO_LEASE)
-    {
-        ensure(
-            view.leases.get(version.lease).is_some(),
-            "a key's lease is missing",
-        )?;
+    let computed = image.0.sum.clone().finalize();
+    let [stored] = image.numbers()?;
+    ensure(stored == i64::from(computed), "its checksum is wrong")?;
+
+    // Which keys hang on a lease is not stored, since the keys say it.
+    for version in view.history.scan(Span::EVERYTHING, revision) {
+        if version.lease == NO_LEASE {
+            continue;
+        }
+        let lease = view.leases.get(version.lease);
+        ensure(lease.is_some(), "a key's lease is missing")?;
         view.leases.move_key(&version.key, NO_LEASE, version.lease);
     }
     Ok(view)

@@ -89,22 +89,14 @@ impl<'a> Span<'a> {
     }
 
     /// A prefix that every key in the range has.
-    pub(crate) fn stem(self) -> &'a [u8] {
-        let shared = self
-            .start
-            .iter()
-            .zip(self.end)
-            .take_while(|(start, end)| start == end)
-            .count();
+    pub(crate) fn common_prefix(self) -> &'a [u8] {
+        let pairs = self.start.iter().zip(self.end);
+        let shared = pairs.take_while(|(start, end)| start == end).count();
         match (self.end, self.start.get(shared)) {
             ([], _) => self.start,
             ([0], _) => &[],
             // The way that clients spell "every key with this prefix".
-            (end, Some(byte))
-                if byte
-                    .checked_add(1)
-                    .is_some_and(|next| end[shared..] == [next]) =>
-            {
+            (end, Some(&byte)) if byte < u8::MAX && end[shared..] == [byte + 1] => {
                 &self.start[..=shared]
             }
             _ => &self.start[..shared],
@@ -126,15 +118,15 @@ mod tests {
         #![proptest_config(ProptestConfig::with_cases(4096))]
 
         #[test]
-        fn every_key_in_a_range_starts_with_its_stem(start in short_key(), end in short_key(), key in short_key()) {
+        fn every_key_in_a_range_starts_with_its_common_prefix(start in short_key(), end in short_key(), key in short_key()) {
             let span = Span::new(&start, &end);
-            prop_assert!(!span.contains(&key) || key.starts_with(span.stem()));
+            prop_assert!(!span.contains(&key) || key.starts_with(span.common_prefix()));
         }
     }
 
     #[test]
-    fn the_stem_of_a_prefix_range_is_the_prefix() {
-        assert_eq!(Span::new(b"/pods/", b"/pods0").stem(), b"/pods/");
+    fn the_common_prefix_of_a_prefix_range_is_the_prefix() {
+        assert_eq!(Span::new(b"/pods/", b"/pods0").common_prefix(), b"/pods/");
     }
 
     #[test]

@@ -9,6 +9,8 @@ use crate::{history::OVERHEAD_BYTES, key::Key};
 pub(crate) const MIN_TTL_SECONDS: i64 = 2;
 pub(crate) const MAX_TTL_SECONDS: i64 = 9_000_000_000;
 
+pub(crate) const MS_PER_SECOND: u64 = 1000;
+
 /// The lease of a key that has none.
 pub(crate) const NO_LEASE: i64 = 0;
 
@@ -21,15 +23,17 @@ pub(crate) struct Lease {
 impl Lease {
     /// When the TTL runs out.
     pub(crate) fn end_ms(self) -> u64 {
-        self.renewed_ms
-            .saturating_add(self.ttl_seconds.unsigned_abs() * 1000)
+        let ttl_ms = self.ttl_seconds.unsigned_abs() * MS_PER_SECOND;
+        self.renewed_ms.saturating_add(ttl_ms)
     }
 }
 
 #[derive(Clone, Default)]
 pub(crate) struct Leases {
     by_id: OrdMap<i64, Lease>,
+    /// Each lease's end, and then its id.
     by_end: OrdSet<(u64, i64)>,
+    /// Each leased key, after the id of its lease.
     keys: OrdSet<(i64, Key)>,
 }
 
@@ -74,6 +78,7 @@ impl Leases {
             .map(|(_, key)| key)
     }
 
+    /// Either lease may be [`NO_LEASE`].
     pub(crate) fn move_key(&mut self, key: &Key, from: i64, to: i64) {
         if from != to && from != NO_LEASE {
             self.keys.remove(&(from, key.clone()));

@@ -14,11 +14,13 @@ use crate::{Error, View, check, history::Version, key::Span};
 const PAGE_BYTES: u64 = 1 << 20;
 
 impl View {
+    /// Answers etcd's `Range`, at the revision that it names or else at the newest.
     pub fn range(&self, request: &RangeRequest) -> Result<RangeResponse, Error> {
         check::range(request)?;
         Ok(self.range_at(request, self.history.readable(request.revision)?))
     }
 
+    /// As [`Self::range`], for a request and a revision that have been checked.
     pub(crate) fn range_at(&self, request: &RangeRequest, revision: i64) -> RangeResponse {
         let limit = limit(request);
         // Asked for a sort target but no order, etcd applies the limit first and sorts what is left.
@@ -27,28 +29,18 @@ impl View {
             false if Pages::obstacle(request).is_none() => limit.saturating_add(1),
             false => usize::MAX,
         };
-        let mut keys = self
-            .history
-            .scan(Span::new(&request.key, &request.range_end), revision);
+        let span = Span::new(&request.key, &request.range_end);
+        let mut keys = self.history.scan(span, revision);
         let mut found: Vec<_> = keys.by_ref().take(needed).collect();
         let count = (found.len() + keys.count()) as i64;
 
-        found.retain(|version| {
-            within(
-                version.mod_revision,
-                request.min_mod_revision,
-                request.max_mod_revision,
-            ) && within(
-                version.create_revision,
-                request.min_create_revision,
-                request.max_create_revision,
-            )
-        });
+        found.retain(|version| passes_filters(request, version));
         match (request.sort_target(), request.sort_order()) {
             (target, SortOrder::Descend) => found.sort_by(|a, b| order(target, b, a)),
             (SortTarget::Key, _) => {}
             (target, _) => found.sort_by(|a, b| order(target, a, b)),
         }
+
         let more = found.len() > limit;
         let kvs = found
             .into_iter()
@@ -64,16 +56,21 @@ impl View {
     }
 }
 
+/// The most keys that a request wants.
 fn limit(request: &RangeRequest) -> usize {
-    usize::try_from(request.limit)
-        .ok()
-        .filter(|limit| *limit > 0)
-        .unwrap_or(usize::MAX)
+    match usize::try_from(request.limit) {
+        Ok(limit @ 1..) => limit,
+        _ => usize::MAX,
+    }
 }
 
 /// A bound of zero is no bound.
-fn within(revision: i64, min: i64, max: i64) -> bool {
-    revision >= min && (max == 0 || revision <= max)
+fn passes_filters(request: &RangeRequest, version: &Version) -> bool {
+    // A bound of zero is no bound.
+    let range = |min, max| min..=if max == 0 { i64::MAX } else { max };
+    let modified = range(request.min_mod_revision, request.max_mod_revision);
+    let created = range(request.min_create_revision, request.max_create_revision);
+    modified.contains(&version.mod_revision) && created.contains(&version.create_revision)
 }
 
 fn order(target: SortTarget, a: &Version, b: &Version) -> Ordering {
@@ -86,6 +83,7 @@ fn order(target: SortTarget, a: &Version, b: &Version) -> Ordering {
     }
 }
 
+/// As much of a version as the request asks for.
 fn present(request: &RangeRequest, version: &Arc<Version>) -> KeyValue {
     match (request.keys_only, request.sort_target()) {
         (false, _) => version.key_value(),
@@ -124,6 +122,7 @@ impl Pages {
         }
     }
 
+    /// Begins a read at the revision that the request names, or else at that of the view.
     pub fn new(view: &View, request: RangeRequest) -> Result<Self, Error> {
         check::range(&request)?;
         let revision = if request.revision > 0 {
@@ -150,11 +149,11 @@ impl Pages {
             limit(request)
         };
         let revision = view.history.readable(request.revision)?;
-        let mut keys = view
-            .history
-            .scan(Span::new(&request.key, &request.range_end), revision)
-            .peekable();
-        let (mut page, mut bytes) = (RangeResponse::default(), 0);
+        let span = Span::new(&request.key, &request.range_end);
+        let mut keys = view.history.scan(span, revision).peekable();
+
+        let mut page = RangeResponse::default();
+        let mut bytes = 0;
         while let Some(version) = keys.next_if(|_| self.sent < limit && bytes < PAGE_BYTES) {
             page.kvs.push(present(request, version));
             bytes += version.bytes();
@@ -166,6 +165,7 @@ impl Pages {
             self.request.key = next;
             return Ok(page);
         }
+
         let unsent = keys.count();
         page.header = crate::view::header(self.began_at);
         page.more = unsent > 0 && !request.count_only;

@@ -15,7 +15,7 @@ use crate::{
     apply::apply,
     command::{Envelope, encode_reply},
     image,
-    watch::Hub,
+    watch::{Hub, Published},
 };
 
 /// More revisions than a lost cluster can have used in each millisecond since its backup.
@@ -29,18 +29,12 @@ pub struct Store {
 
 /// Reads what a [`Store`] has applied, from any thread.
 #[derive(Clone)]
-pub struct Reader(pub(crate) Arc<Published>);
-
-pub(crate) struct Published {
-    view: RwLock<Arc<View>>,
-    /// The view changes only under this lock, so whoever holds it finds the watches fed up to the view's revision.
-    pub(crate) hub: Mutex<Hub>,
-}
+pub struct Reader(Arc<Published>);
 
 impl Reader {
     /// The state after the last command that was answered, or later.
     pub fn view(&self) -> Arc<View> {
-        self.0.view.read().clone()
+        self.0.view()
     }
 
     /// Whether the store has been restored. Until then its view is empty, which need not be any past of the cluster.
@@ -50,7 +44,7 @@ impl Reader {
 
     /// Opens a stream of watches. The store calls `wake`, which must not block, when the stream has news.
     pub fn watch(&self, wake: impl Fn() + Send + 'static) -> WatchStream {
-        WatchStream::open(self.clone(), Box::new(wake))
+        WatchStream::open(self.0.clone(), Box::new(wake))
     }
 }
 
@@ -109,13 +103,10 @@ impl StateMachine for Store {
 
     fn query(&mut self, queries: &[Bytes], _time: Time) -> Result<Vec<Bytes>, MachineError> {
         let answer = |query: &Bytes| {
-            self.state
-                .range(&RangeRequest::decode(query.clone()).or(Err(Error::Malformed))?)
+            let request = RangeRequest::decode(query.clone()).or(Err(Error::Malformed))?;
+            self.state.range(&request)
         };
-        Ok(queries
-            .iter()
-            .map(|query| encode_reply(answer(query)))
-            .collect())
+        Ok(queries.iter().map(answer).map(encode_reply).collect())
     }
 
     fn snapshot(&mut self) -> Result<Image, MachineError> {
@@ -129,10 +120,11 @@ impl StateMachine for Store {
         _position: u64,
     ) -> Result<(), MachineError> {
         let restores = self.state.restores + 1;
-        self.state = View {
-            restores,
-            ..image.map_or_else(|| Ok(View::empty()), image::read)?
+        self.state = match image {
+            Some(image) => image::read(image)?,
+            None => View::empty(),
         };
+        self.state.restores = restores;
         self.publish(Hub::cut_off_all);
         Ok(())
     }
@@ -148,13 +140,11 @@ impl StateMachine for Store {
 
     fn restored_from_backup(&mut self, age: Duration) -> Result<(), MachineError> {
         let last_possible = self.state.revision() as u128 + REVISIONS_PER_MS * age.as_millis();
-        let succeeded = self
-            .state
-            .history
-            .succeed(i64::try_from(last_possible).unwrap_or(i64::MAX));
-        succeeded.map_err(|_| {
-            MachineError(format!("a backup cannot be {age:?} old; check the clock"))
-        })?;
+        let last_possible = i64::try_from(last_possible).unwrap_or(i64::MAX);
+        if self.state.history.skip_past(last_possible).is_err() {
+            let cause = format!("a backup cannot be {age:?} old; check the clock");
+            return Err(MachineError(cause));
+        }
         self.publish(Hub::cut_off_all);
         Ok(())
     }

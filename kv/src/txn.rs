@@ -3,8 +3,8 @@
 use std::cmp::Ordering;
 
 use baxos_proto::etcd::{
-    Compare, DeleteRangeRequest, PutRequest, RangeRequest, RangeResponse, ResponseOp, TxnRequest,
-    TxnResponse,
+    Compare, DeleteRangeRequest, PutRequest, RangeRequest, RangeResponse, RequestOp, ResponseOp,
+    TxnRequest, TxnResponse,
     compare::{CompareResult, CompareTarget, TargetUnion},
     request_op::Request,
     response_op::Response,
@@ -66,15 +66,17 @@ impl View {
     pub fn read_txn(&self, request: &TxnRequest) -> Result<TxnResponse, Error> {
         check::txn(request)?;
         let plan = self.plan(request)?;
+
         let mut keys = KeysRead::default();
-        let responses = plan.steps.iter().map(|step| {
+        let mut responses = Vec::with_capacity(plan.steps.len());
+        for step in &plan.steps {
             let Step::Range(range) = step else {
                 return Err(Error::Malformed);
             };
             let response = Some(Response::ResponseRange(keys.count(self.range(range)?)));
-            keys.check().map(|()| ResponseOp { response })
-        });
-        let responses = responses.collect::<Result<_, _>>()?;
+            keys.check()?;
+            responses.push(ResponseOp { response });
+        }
         fits(TxnResponse {
             header: self.header(),
             succeeded: plan.succeeded,
@@ -89,45 +91,42 @@ impl View {
         } else {
             &request.failure
         };
-        let steps = branch.iter().map(|operation| {
-            match operation.request.as_ref().ok_or(Error::KeyNotFound)? {
-                Request::RequestRange(range) => {
-                    // Here, unlike in a plain read, etcd takes a negative revision for an old one.
-                    require(
-                        range.revision == 0 || range.revision >= self.compacted(),
-                        Error::Compacted,
-                    )?;
-                    self.history
-                        .readable(range.revision)
-                        .map(|_| Step::Range(range))
+        let steps = branch.iter().map(|operation| self.plan_step(operation));
+        let steps = steps.collect::<Result<_, _>>()?;
+        Ok(Plan { succeeded, steps })
+    }
+
+    fn plan_step<'a>(&self, operation: &'a RequestOp) -> Result<Step<'a>, Error> {
+        match operation.request.as_ref().ok_or(Error::KeyNotFound)? {
+            Request::RequestRange(range) => {
+                // Here, unlike in a plain read, etcd takes a negative revision for an old one.
+                if range.revision != 0 && range.revision < self.compacted() {
+                    return Err(Error::Compacted);
                 }
-                Request::RequestPut(put) => self.can_put(put).map(|()| Step::Put(put)),
-                Request::RequestDeleteRange(delete) => Ok(Step::Delete(delete)),
-                Request::RequestTxn(nested) => self.plan(nested).map(Step::Txn),
+                self.history.readable(range.revision)?;
+                Ok(Step::Range(range))
             }
-        });
-        Ok(Plan {
-            succeeded,
-            steps: steps.collect::<Result<_, _>>()?,
-        })
+            Request::RequestPut(put) => self.can_put(put).map(|()| Step::Put(put)),
+            Request::RequestDeleteRange(delete) => Ok(Step::Delete(delete)),
+            Request::RequestTxn(nested) => self.plan(nested).map(Step::Txn),
+        }
     }
 
+    /// Fails if a put's lease is missing, or the key of which it would keep a part.
     pub(crate) fn can_put(&self, put: &PutRequest) -> Result<(), Error> {
-        require(
-            put.lease == NO_LEASE || self.leases.get(put.lease).is_some(),
-            Error::LeaseNotFound,
-        )?;
-        require(
-            !(put.ignore_value || put.ignore_lease) || self.history.get(&put.key).is_some(),
-            Error::KeyNotFound,
-        )
+        if put.lease != NO_LEASE && self.leases.get(put.lease).is_none() {
+            return Err(Error::LeaseNotFound);
+        }
+        if (put.ignore_value || put.ignore_lease) && self.history.get(&put.key).is_none() {
+            return Err(Error::KeyNotFound);
+        }
+        Ok(())
     }
 
+    /// Whether a comparison holds for every key in its range.
     fn holds(&self, compare: &Compare) -> bool {
-        let mut keys = self
-            .history
-            .scan(Span::new(&compare.key, &compare.range_end), self.revision())
-            .peekable();
+        let span = Span::new(&compare.key, &compare.range_end);
+        let mut keys = self.history.scan(span, self.revision()).peekable();
         if keys.peek().is_some() {
             return keys.all(|version| satisfies(compare, version));
         }

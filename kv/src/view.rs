@@ -12,7 +12,7 @@ use crate::{
     Error,
     history::{History, NEVER_COMPACTED, partition_point},
     image,
-    leases::Leases,
+    leases::{Leases, MS_PER_SECOND},
 };
 
 /// The whole state at one moment. Cloning takes constant time.
@@ -22,12 +22,20 @@ use crate::{
 pub struct View {
     pub(crate) history: History,
     pub(crate) leases: Leases,
-    pub(crate) alarms: OrdSet<(AlarmType, u64)>,
+    pub(crate) alarms: OrdSet<Alarm>,
     pub(crate) client_urls: OrdMap<u64, String>,
     /// One for each second of the history in which there was a write.
     pub(crate) milestones: Vector<Milestone>,
     /// How often the store has been restored. Local to this process.
     pub(crate) restores: u64,
+}
+
+/// An alarm that is active. Images list them in this order.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Alarm {
+    pub(crate) kind: AlarmType,
+    /// The member that it is about, or zero for all.
+    pub(crate) member_id: u64,
 }
 
 /// The first revision that was written in a second of the log's uptime.
@@ -50,13 +58,12 @@ impl View {
     }
 
     pub(crate) fn of(history: History) -> Self {
-        let (leases, alarms, client_urls, milestones) = <_>::default();
         Self {
             history,
-            leases,
-            alarms,
-            client_urls,
-            milestones,
+            leases: Leases::default(),
+            alarms: OrdSet::new(),
+            client_urls: OrdMap::new(),
+            milestones: Vector::new(),
             restores: 0,
         }
     }
@@ -92,12 +99,12 @@ impl View {
 
     /// The revision that was current when the second of this uptime began.
     pub fn revision_at(&self, uptime_ms: u64) -> i64 {
-        let later = partition_point(&self.milestones, |milestone| {
-            milestone.second < uptime_ms / 1000
-        });
-        self.milestones
-            .get(later)
-            .map_or(self.revision(), |milestone| milestone.revision - 1)
+        let second = uptime_ms / MS_PER_SECOND;
+        let later = partition_point(&self.milestones, |milestone| milestone.second < second);
+        match self.milestones.get(later) {
+            Some(milestone) => milestone.revision - 1,
+            None => self.revision(),
+        }
     }
 
     /// Whether a [`crate::Write::Expire`] with this time would end a lease.
@@ -105,6 +112,7 @@ impl View {
         self.leases.overdue(time).is_some()
     }
 
+    /// What is left of a lease at this time, in whole seconds. The TTL is -1 if there is no such lease.
     pub fn time_to_live(
         &self,
         request: &LeaseTimeToLiveRequest,
@@ -116,48 +124,40 @@ impl View {
             ttl: -1,
             ..<_>::default()
         };
-        if let Some(lease) = self.leases.get(request.id) {
-            response.granted_ttl = lease.ttl_seconds;
-            response.ttl = (lease
-                .end_ms()
-                .saturating_sub(time.uptime_ms.max(lease.renewed_ms))
-                / 1000)
-                .cast_signed();
-            if request.keys {
-                response.keys = self
-                    .leases
-                    .keys(request.id)
-                    .map(|key| Bytes::copy_from_slice(key))
-                    .collect();
-            }
+        let Some(lease) = self.leases.get(request.id) else {
+            return response;
+        };
+
+        // The caller's reading of the time may be older than the last renewal.
+        let now_ms = time.uptime_ms.max(lease.renewed_ms);
+        let left_ms = lease.end_ms().saturating_sub(now_ms);
+        response.ttl = (left_ms / MS_PER_SECOND).cast_signed();
+        response.granted_ttl = lease.ttl_seconds;
+        if request.keys {
+            let keys = self.leases.keys(request.id);
+            response.keys = keys.map(|key| Bytes::copy_from_slice(key)).collect();
         }
         response
     }
 
+    /// The ids of all leases, with those that are overdue but have not been ended yet.
     pub fn leases(&self) -> LeaseLeasesResponse {
-        let leases = self
-            .leases
-            .iter()
-            .map(|(id, _)| LeaseStatus { id })
-            .collect();
+        let leases = self.leases.iter().map(|(id, _)| LeaseStatus { id });
         LeaseLeasesResponse {
             header: self.header(),
-            leases,
+            leases: leases.collect(),
         }
     }
 
     /// The active alarms of one type, or all of them for `None`.
     pub fn alarms(&self, wanted: AlarmType) -> AlarmResponse {
-        let active = self
-            .alarms
-            .iter()
-            .filter(|(alarm, _)| wanted == AlarmType::None || wanted == *alarm);
-        let alarms = active
-            .map(|&(alarm, member_id)| AlarmMember {
-                member_id,
-                alarm: alarm.into(),
-            })
-            .collect();
+        let mut alarms = Vec::new();
+        for &Alarm { kind, member_id } in &self.alarms {
+            if wanted == AlarmType::None || wanted == kind {
+                let alarm = kind.into();
+                alarms.push(AlarmMember { member_id, alarm });
+            }
+        }
         AlarmResponse {
             header: self.header(),
             alarms,

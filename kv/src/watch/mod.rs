@@ -9,5 +9,5 @@ mod hub;
 mod stream;
 mod target;
 
-pub(crate) use hub::Hub;
+pub(crate) use hub::{Hub, Published};
 pub use stream::WatchStream;

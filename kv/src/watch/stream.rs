@@ -11,10 +11,10 @@ use baxos_proto::etcd::{
 };
 
 use super::{
-    hub::{Hub, Wake},
+    hub::{Address, Hub, Published, Wake},
     target::{RESPONSE_BYTES, Target, weight},
 };
-use crate::{Error, Reader, View, view::header};
+use crate::{Error, View, view::header};
 
 /// Far more than a client has use for, and yet a bound on what it can make a member hold.
 const MAX_WATCHES: usize = 100_000;
@@ -29,7 +29,7 @@ const NO_WATCH: i64 = -1;
 
 /// The server's side of one watch stream. Responses must be sent in the order in which its methods hand them out.
 pub struct WatchStream {
-    reader: Reader,
+    published: Arc<Published>,
     id: u64,
     watches: BTreeMap<i64, Watch>,
     /// Of the watches' keys.
@@ -52,6 +52,7 @@ struct Watch {
     idle: bool,
 }
 
+/// A response without events.
 fn notice(watch_id: i64, revision: i64) -> WatchResponse {
     WatchResponse {
         header: header(revision),
@@ -61,48 +62,29 @@ fn notice(watch_id: i64, revision: i64) -> WatchResponse {
 }
 
 impl WatchStream {
-    pub(crate) fn open(reader: Reader, wake: Wake) -> Self {
-        let id = reader.0.hub.lock().open(wake);
-        let (watches, key_bytes, behind, progress_requested, progress_period_ended) =
-            <_>::default();
+    pub(crate) fn open(published: Arc<Published>, wake: Wake) -> Self {
+        let id = published.hub.lock().open(wake);
         Self {
-            reader,
+            published,
             id,
-            watches,
-            key_bytes,
-            behind,
+            watches: BTreeMap::new(),
+            key_bytes: 0,
+            behind: VecDeque::new(),
             next_watch_id: 0,
-            progress_requested,
-            progress_period_ended,
+            progress_requested: false,
+            progress_period_ended: false,
         }
     }
 
     /// Takes a request from the client, and returns what to send. Poll afterwards.
     pub fn handle(&mut self, request: &WatchRequest) -> Vec<WatchResponse> {
         match &request.request_union {
-            Some(RequestUnion::CreateRequest(create)) => self.in_step(|stream, hub, view| {
-                Some(match stream.create(create, hub, view) {
-                    Ok(id) => WatchResponse {
-                        created: true,
-                        ..notice(id, view.revision())
-                    },
-                    Err(cancel_reason) => WatchResponse {
-                        created: true,
-                        canceled: true,
-                        cancel_reason,
-                        ..notice(NO_WATCH, view.revision())
-                    },
-                })
-            }),
-            Some(RequestUnion::CancelRequest(cancel)) => self.in_step(|stream, hub, view| {
+            Some(RequestUnion::CreateRequest(create)) => self
+                .with_inbox_emptied(|stream, hub, view| [stream.answer_create(create, hub, view)]),
+            Some(RequestUnion::CancelRequest(cancel)) => {
                 let id = cancel.watch_id;
-                hub.unsubscribe((stream.id, id), &stream.remove(id)?.target);
-                stream.behind.retain(|behind| *behind != id);
-                Some(WatchResponse {
-                    canceled: true,
-                    ..notice(id, view.revision())
-                })
-            }),
+                self.with_inbox_emptied(|stream, hub, view| stream.cancel(id, hub, view))
+            }
             Some(RequestUnion::ProgressRequest(_)) => {
                 self.progress_requested = true;
                 Vec::new()
@@ -126,9 +108,9 @@ impl WatchStream {
     pub fn poll(&mut self) -> Vec<WatchResponse> {
         let mut out = Vec::new();
         let caught_up = self.catch_up(&mut out);
-        out.extend(self.in_step(|stream, hub, view| {
+        out.extend(self.with_inbox_emptied(|stream, hub, view| {
             if let Some(id) = caught_up {
-                stream.enlist(id, hub, view);
+                stream.feed_or_queue(id, hub, view);
             }
             stream.progress(view.revision())
         }));
@@ -136,13 +118,13 @@ impl WatchStream {
     }
 
     /// Empties the inbox and then acts, both at one revision. So what the action says never overtakes an event.
-    fn in_step<Said: IntoIterator<Item = WatchResponse>>(
+    fn with_inbox_emptied<Responses: IntoIterator<Item = WatchResponse>>(
         &mut self,
-        action: impl FnOnce(&mut Self, &mut Hub, &View) -> Said,
+        action: impl FnOnce(&mut Self, &mut Hub, &View) -> Responses,
     ) -> Vec<WatchResponse> {
-        let reader = self.reader.clone();
-        let mut hub = reader.0.hub.lock();
-        let view = reader.view();
+        let published = self.published.clone();
+        let mut hub = published.hub.lock();
+        let view = published.view();
         let inbox = hub.take_inbox(self.id);
         if let Some(revision) = inbox.cut_off_at {
             self.fall_behind(revision, &mut hub);
@@ -156,26 +138,59 @@ impl WatchStream {
             watch.idle &= changes.is_empty();
             due.push((id, watch.target.clone(), changes));
         }
-        let said = action(self, &mut hub, &view);
+        let responses = action(self, &mut hub, &view);
         drop(hub);
 
         let mut out = Vec::new();
         for (id, target, changes) in due {
             target.respond(id, &changes, view.revision(), &mut out);
         }
-        out.extend(said);
+        out.extend(responses);
         out
     }
 
+    /// Has every watch that was fed read the history, from the first revision that the inbox lost.
     fn fall_behind(&mut self, revision: i64, hub: &mut Hub) {
         for (id, watch) in &mut self.watches {
-            if hub.unsubscribe((self.id, *id), &watch.target) {
+            if hub.unsubscribe(Address::new(self.id, *id), &watch.target) {
                 watch.next = watch.next.max(revision);
                 self.behind.push_back(*id);
             }
         }
     }
 
+    fn answer_create(
+        &mut self,
+        request: &WatchCreateRequest,
+        hub: &mut Hub,
+        view: &View,
+    ) -> WatchResponse {
+        let response = match self.create(request, hub, view) {
+            Ok(id) => notice(id, view.revision()),
+            Err(cancel_reason) => WatchResponse {
+                canceled: true,
+                cancel_reason,
+                ..notice(NO_WATCH, view.revision())
+            },
+        };
+        WatchResponse {
+            created: true,
+            ..response
+        }
+    }
+
+    /// An unknown id gets no response.
+    fn cancel(&mut self, id: i64, hub: &mut Hub, view: &View) -> Option<WatchResponse> {
+        let watch = self.remove(id)?;
+        hub.unsubscribe(Address::new(self.id, id), &watch.target);
+        self.behind.retain(|behind| *behind != id);
+        Some(WatchResponse {
+            canceled: true,
+            ..notice(id, view.revision())
+        })
+    }
+
+    /// Returns the new watch's id, or why it was refused.
     fn create(
         &mut self,
         request: &WatchCreateRequest,
@@ -201,6 +216,7 @@ impl WatchStream {
                 MAX_KEY_BYTES >> 20
             ));
         }
+
         let id = match request.watch_id {
             0 => self.unused_id(),
             id if self.watches.contains_key(&id) => {
@@ -223,14 +239,14 @@ impl WatchStream {
         };
         self.key_bytes += watch.target.key_bytes();
         self.watches.insert(id, watch);
-        self.enlist(id, hub, view);
+        self.feed_or_queue(id, hub, view);
         Ok(id)
     }
 
     fn remove(&mut self, id: i64) -> Option<Watch> {
-        self.watches
-            .remove(&id)
-            .inspect(|watch| self.key_bytes -= watch.target.key_bytes())
+        let watch = self.watches.remove(&id)?;
+        self.key_bytes -= watch.target.key_bytes();
+        Some(watch)
     }
 
     fn unused_id(&mut self) -> i64 {
@@ -242,10 +258,10 @@ impl WatchStream {
     }
 
     /// Has a watch fed if it has seen all of the view, and queues it to read the history if not.
-    fn enlist(&mut self, id: i64, hub: &mut Hub, view: &View) {
+    fn feed_or_queue(&mut self, id: i64, hub: &mut Hub, view: &View) {
         let watch = &self.watches[&id];
         if watch.next > view.revision() {
-            hub.subscribe((self.id, id), &watch.target, watch.next);
+            hub.subscribe(Address::new(self.id, id), &watch.target, watch.next);
         } else {
             self.behind.push_back(id);
         }
@@ -254,7 +270,7 @@ impl WatchStream {
     /// Reads some history for the watch whose turn it is, and returns it unless that was its end.
     fn catch_up(&mut self, out: &mut Vec<WatchResponse>) -> Option<i64> {
         let id = self.behind.pop_front()?;
-        let view = self.reader.view();
+        let view = self.published.view();
         let watch = self
             .watches
             .get_mut(&id)
@@ -268,11 +284,15 @@ impl WatchStream {
             });
             return None;
         }
-        let (mut changes, mut bytes, mut reading) = (Vec::new(), 0, watch.next);
+
+        let mut changes = Vec::new();
+        let mut bytes = 0;
+        let mut reading = watch.next;
         let mut next = watch.next.max(view.revision() + 1);
         for (read, change) in view.history.changes_from(watch.next).enumerate() {
-            if change.revision() > reading && (read >= CHANGES_PER_POLL || bytes >= RESPONSE_BYTES)
-            {
+            // A poll only ends between revisions.
+            let has_enough = read >= CHANGES_PER_POLL || bytes >= RESPONSE_BYTES;
+            if has_enough && change.revision() > reading {
                 next = change.revision();
                 break;
             }
@@ -283,6 +303,7 @@ impl WatchStream {
                 changes.push(change);
             }
         }
+
         watch.next = next;
         watch.idle &= changes.is_empty();
         watch.target.respond(id, &changes, view.revision(), out);
@@ -299,8 +320,8 @@ impl WatchStream {
         let has_begun = |watch: &Watch| watch.start <= revision && watch.next <= revision + 1;
         if mem::take(&mut self.progress_period_ended) {
             for (id, watch) in &mut self.watches {
-                if mem::replace(&mut watch.idle, true) && watch.reports_progress && has_begun(watch)
-                {
+                let was_idle = mem::replace(&mut watch.idle, true);
+                if was_idle && watch.reports_progress && has_begun(watch) {
                     out.push(notice(*id, revision));
                 }
             }
@@ -317,9 +338,9 @@ impl WatchStream {
 
 impl Drop for WatchStream {
     fn drop(&mut self) {
-        let mut hub = self.reader.0.hub.lock();
+        let mut hub = self.published.hub.lock();
         for (id, watch) in &self.watches {
-            hub.unsubscribe((self.id, *id), &watch.target);
+            hub.unsubscribe(Address::new(self.id, *id), &watch.target);
         }
         hub.close(self.id);
     }

@@ -19,27 +19,29 @@ pub(super) const RESPONSE_BYTES: u64 = 1 << 20;
 pub(super) struct Target {
     start: Key,
     end: Key,
-    puts: bool,
-    deletes: bool,
-    previous: bool,
-    fragments: bool,
+    wants_puts: bool,
+    wants_deletes: bool,
+    /// Events carry the version that they replaced.
+    wants_previous: bool,
+    /// The client can join a revision that is split over several responses.
+    takes_fragments: bool,
 }
 
 impl Target {
     pub(super) fn new(request: &WatchCreateRequest) -> Self {
+        // As in etcd, no key stands for the smallest one.
+        let start: &[u8] = match &*request.key {
+            [] => &[0],
+            key => key,
+        };
+        let filters_out = |kind| request.filters().any(|filter| filter == kind);
         Self {
-            start: Key::new(if request.key.is_empty() {
-                &[0]
-            } else {
-                &request.key
-            }),
+            start: Key::new(start),
             end: Key::new(&request.range_end),
-            puts: !request.filters().any(|filter| filter == FilterType::Noput),
-            deletes: !request
-                .filters()
-                .any(|filter| filter == FilterType::Nodelete),
-            previous: request.prev_kv,
-            fragments: request.fragment,
+            wants_puts: !filters_out(FilterType::Noput),
+            wants_deletes: !filters_out(FilterType::Nodelete),
+            wants_previous: request.prev_kv,
+            takes_fragments: request.fragment,
         }
     }
 
@@ -52,11 +54,11 @@ impl Target {
     }
 
     pub(super) fn wants(&self, version: &Version) -> bool {
-        (if version.is_live() {
-            self.puts
-        } else {
-            self.deletes
-        }) && self.span().contains(&version.key)
+        let wants_kind = match version.is_live() {
+            true => self.wants_puts,
+            false => self.wants_deletes,
+        };
+        wants_kind && self.span().contains(&version.key)
     }
 
     /// The part of a change that this watch shows.
@@ -65,7 +67,7 @@ impl Target {
         let replaced = change
             .replaced
             .as_ref()
-            .filter(|replaced| self.previous && !created && replaced.is_live());
+            .filter(|replaced| self.wants_previous && !created && replaced.is_live());
         Change {
             version: change.version.clone(),
             replaced: replaced.cloned(),
@@ -87,14 +89,16 @@ impl Target {
             fragment,
             ..<_>::default()
         };
-        let (mut events, mut bytes) = (Vec::new(), 0);
+
+        let mut events = Vec::new();
+        let mut bytes = 0;
         for together in changes.chunk_by(|a, b| a.revision() == b.revision()) {
             if bytes > 0 && bytes + together.iter().map(weight).sum::<u64>() > RESPONSE_BYTES {
                 out.push(response(mem::take(&mut events), false));
                 bytes = 0;
             }
             for change in together {
-                if self.fragments && bytes > 0 && bytes + weight(change) > RESPONSE_BYTES {
+                if self.takes_fragments && bytes > 0 && bytes + weight(change) > RESPONSE_BYTES {
                     out.push(response(mem::take(&mut events), true));
                     bytes = 0;
                 }
@@ -110,11 +114,8 @@ impl Target {
 
 /// The memory that a selected change keeps alive, which is also more than its event takes on the wire.
 pub(super) fn weight(change: &Change) -> u64 {
-    change.version.bytes()
-        + change
-            .replaced
-            .as_ref()
-            .map_or(0, |replaced| replaced.bytes())
+    let replaced = change.replaced.as_deref().map_or(0, Version::bytes);
+    change.version.bytes() + replaced
 }
 
 fn event(change: &Change) -> Event {

@@ -47,11 +47,12 @@ fn every_kind_of_write() -> Vec<Write> {
 }
 
 fn stored_commands() -> Vec<&'static [u8]> {
-    let (mut log, mut commands) = (LOG_OF_FORMAT_1, Vec::new());
+    let mut log = LOG_OF_FORMAT_1;
+    let mut commands = Vec::new();
     while let Some((length, rest)) = log.split_first_chunk() {
-        let command;
-        (command, log) = rest.split_at(u32::from_le_bytes(*length) as usize);
+        let (command, after) = rest.split_at(u32::from_le_bytes(*length) as usize);
         commands.push(command);
+        log = after;
     }
     commands
 }
@@ -85,15 +86,8 @@ fn a_log_of_format_1_replays_to_the_same_state() {
 fn an_image_of_format_1_opens() {
     let member = Member::from_image(IMAGE_OF_FORMAT_1).unwrap();
     assert_eq!(member.keys(), ["kept", "survivor"]);
-    assert_eq!(
-        member
-            .everything_at(1_000_000_043)
-            .unwrap()
-            .last()
-            .unwrap()
-            .value,
-        "old"
-    );
+    let at_compaction = member.everything_at(1_000_000_043).unwrap();
+    assert_eq!(at_compaction.last().unwrap().value, "old");
     assert_eq!(member.view().client_url(9), Some("http://127.0.0.1:2379"));
     assert_eq!(member.view().leases().leases.len(), 1);
 }

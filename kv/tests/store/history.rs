@@ -32,7 +32,8 @@ proptest! {
     /// The model keeps a whole copy of the keys for each revision.
     #[test]
     fn old_revisions_read_as_they_were_until_compacted(steps in vec(step(), 0..60)) {
-        let (mut member, mut steady) = (Member::new(), Member::new());
+        let mut member = Member::new();
+        let mut steady = Member::new();
         let mut copies = vec![BTreeMap::<u8, u8>::new(); 2];
         let mut compacted = 0;
         for step in steps {
@@ -75,8 +76,13 @@ proptest! {
         }
 
         for (revision, copy) in (0..).zip(&copies).skip(1) {
-            let read = member.everything_at(revision).map(|kvs| kvs.iter().map(|kv| (kv.key[0], kv.value[0])).collect());
-            prop_assert_eq!(read, if revision < compacted { Err(Error::Compacted) } else { Ok(copy.clone()) });
+            let pair = |kv: &KeyValue| (kv.key[0], kv.value[0]);
+            let read = member.everything_at(revision).map(|kvs| kvs.iter().map(pair).collect());
+            let expected = match revision < compacted {
+                true => Err(Error::Compacted),
+                false => Ok(copy.clone()),
+            };
+            prop_assert_eq!(read, expected);
             prop_assert_eq!(member.view().hash(revision), steady.view().hash(revision));
         }
         prop_assert_eq!(member.everything_at(copies.len() as i64), Err(Error::FutureRevision));
@@ -134,7 +140,8 @@ fn the_store_keeps_no_command_alive() {
 
 #[test]
 fn the_hash_covers_the_history_up_to_its_revision() {
-    let (mut one, mut other) = (Member::new(), Member::new());
+    let mut one = Member::new();
+    let mut other = Member::new();
     one.run([put("a", "same"), put("a", "one"), put("a", "same again")]);
     other.run([put("a", "same"), put("a", "other"), put("a", "same again")]);
     let hashes = |revision| [&one, &other].map(|member| member.view().hash(revision).unwrap().hash);
@@ -160,14 +167,11 @@ fn the_revision_at_a_past_time_survives_a_restart() {
 fn pages_stay_at_their_revision_while_the_store_moves_on() {
     let mut member = Member::new();
     member.run((1..=5).map(|key| put([key], vec![key; 600_000])));
-    let mut pages = Pages::new(
-        &member.view(),
-        RangeRequest {
-            limit: 4,
-            ..everything()
-        },
-    )
-    .unwrap();
+    let request = RangeRequest {
+        limit: 4,
+        ..everything()
+    };
+    let mut pages = Pages::new(&member.view(), request).unwrap();
     let first = pages.next(&member.view()).unwrap();
     member.run([delete([0], [0])]);
     let last = pages.next(&member.view()).unwrap();
@@ -194,14 +198,8 @@ fn a_restored_backup_is_ahead_of_the_lost_cluster_and_has_no_history() {
 
     assert_eq!(member.view().revision(), 3 + 1_000_000_000 + 60_000_000);
     assert_eq!(member.everything_at(3), Err(Error::Compacted));
-    assert_eq!(
-        Member::from_image(&member.image())
-            .unwrap()
-            .everything_at(0)
-            .unwrap()[0]
-            .value,
-        "2"
-    );
+    let restarted = Member::from_image(&member.image()).unwrap();
+    assert_eq!(restarted.everything_at(0).unwrap()[0].value, "2");
     assert!(member.store.restored_from_backup(Duration::MAX).is_err());
 }
 

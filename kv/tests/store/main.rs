@@ -75,20 +75,16 @@ impl Member {
     }
 
     fn everything_at(&self, revision: i64) -> Result<Vec<KeyValue>, Error> {
-        self.view()
-            .range(&RangeRequest {
-                revision,
-                ..everything()
-            })
-            .map(|response| response.kvs)
+        let request = RangeRequest {
+            revision,
+            ..everything()
+        };
+        Ok(self.view().range(&request)?.kvs)
     }
 
     fn keys(&self) -> Vec<Bytes> {
-        self.everything_at(0)
-            .unwrap()
-            .into_iter()
-            .map(|kv| kv.key)
-            .collect()
+        let kvs = self.everything_at(0).unwrap();
+        kvs.into_iter().map(|kv| kv.key).collect()
     }
 
     fn image(&mut self) -> Vec<u8> {
@@ -134,6 +130,7 @@ fn delete(key: impl AsRef<[u8]>, end: impl AsRef<[u8]>) -> Write {
     })
 }
 
+/// One transaction of puts and deletes.
 fn together(writes: impl IntoIterator<Item = Write>) -> Write {
     let requests = writes.into_iter().map(|write| match write {
         Write::Put(put) => Request::RequestPut(put),

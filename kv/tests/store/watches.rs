@@ -33,12 +33,8 @@ impl Client {
             received: Vec::new(),
         };
         client.send(RequestUnion::CreateRequest(request));
-        assert!(
-            client
-                .received
-                .pop()
-                .is_some_and(|reply| reply.created && !reply.canceled)
-        );
+        let reply = client.received.pop().unwrap();
+        assert!(reply.created && !reply.canceled);
         client
     }
 
@@ -87,21 +83,34 @@ fn prefix(letter: u8) -> WatchCreateRequest {
 }
 
 #[derive(Clone, Debug)]
+struct Put {
+    watched: bool,
+    /// A few of these overflow an inbox.
+    large: bool,
+}
+
+#[derive(Clone, Debug)]
 enum Step {
-    /// Watched or not, and large enough to overflow an inbox or not.
-    Puts(Vec<(bool, bool)>),
+    Puts(Vec<Put>),
     Compact(i64),
     /// The member misses some writes, and gets them with a snapshot.
-    CatchUpBySnapshot(usize, bool),
+    CatchUpBySnapshot {
+        missed: usize,
+        compacted: bool,
+    },
     Poll,
     RequestProgress,
 }
 
 fn step() -> impl Strategy<Value = Step> {
+    let put = (any::<bool>(), proptest::bool::weighted(0.3))
+        .prop_map(|(watched, large)| Put { watched, large });
+    let snapshot = (0..3usize, proptest::bool::weighted(0.2))
+        .prop_map(|(missed, compacted)| Step::CatchUpBySnapshot { missed, compacted });
     prop_oneof![
-        6 => vec((any::<bool>(), proptest::bool::weighted(0.3)), 1..6).prop_map(Step::Puts),
+        6 => vec(put, 1..6).prop_map(Step::Puts),
         1 => (0..20i64).prop_map(Step::Compact),
-        1 => (0..3usize, proptest::bool::weighted(0.2)).prop_map(|(n, compacted)| Step::CatchUpBySnapshot(n, compacted)),
+        1 => snapshot,
         3 => Just(Step::Poll),
         2 => Just(Step::RequestProgress),
     ]
@@ -121,13 +130,19 @@ proptest! {
             let revision = member.view().revision();
             match step {
                 Step::Puts(puts) => {
-                    written.extend((revision + 1..).zip(&puts).filter(|(_, put)| put.0).map(|(revision, _)| revision));
-                    member.run(puts.into_iter().map(|(watched, large)| {
-                        put(if watched { "w" } else { "other" }, vec![0; if watched && large { 1 << 20 } else { 1 }])
-                    }));
+                    let mut writes = Vec::new();
+                    for (revision, Put { watched, large }) in (revision + 1..).zip(puts) {
+                        if watched {
+                            written.push(revision);
+                            writes.push(put("w", vec![0; if large { 1 << 20 } else { 1 }]));
+                        } else {
+                            writes.push(put("other", [0]));
+                        }
+                    }
+                    member.run(writes);
                 }
                 Step::Compact(back) => _ = member.try_run(compact(revision - back)),
-                Step::CatchUpBySnapshot(missed, compacted) => {
+                Step::CatchUpBySnapshot { missed, compacted } => {
                     let mut peer = Member::from_image(&member.image()).unwrap();
                     peer.run(vec![put("w", ""); missed]);
                     written.extend((revision + 1..).take(missed));
@@ -179,10 +194,8 @@ fn a_write_wakes_only_the_streams_that_want_it() {
 #[test]
 fn compaction_never_cancels_a_watch_that_keeps_up() {
     let mut member = Member::new();
-    let (mut busy, mut idle) = (
-        Client::watching(&member, prefix(b'a')),
-        Client::watching(&member, prefix(b'b')),
-    );
+    let mut busy = Client::watching(&member, prefix(b'a'));
+    let mut idle = Client::watching(&member, prefix(b'b'));
     member.run([put("a", ""), put("a", ""), put("a", ""), compact(4)]);
     member.run([put("b", "")]);
     assert_eq!((busy.drain(), idle.drain()), (vec![2, 3, 4], vec![5]));
@@ -306,14 +319,8 @@ fn a_stream_whose_keys_take_64_mib_refuses_a_watch_until_one_is_cancelled() {
     };
     let mut client = Client::watching(&Member::new(), large.clone());
     (0..64).for_each(|_| client.send(RequestUnion::CreateRequest(large.clone())));
-    assert!(
-        client
-            .received
-            .pop()
-            .unwrap()
-            .cancel_reason
-            .contains("64 MiB")
-    );
+    let refusal = client.received.pop().unwrap();
+    assert!(refusal.cancel_reason.contains("64 MiB"));
     assert!(client.received.iter().all(|reply| !reply.canceled));
 
     client.send(RequestUnion::CancelRequest(WatchCancelRequest {
