@@ -56,9 +56,9 @@ async fn run(command: Command) -> anyhow::Result<()> {
         Command::Import(options) => import::run(*options).await,
         Command::Operator(options) => baxos_operator::run(options).await,
         Command::Crds => {
-            baxos_crds::manifests()
-                .iter()
-                .try_for_each(|(_, yaml)| write!(std::io::stdout(), "---\n{yaml}"))?;
+            for (_, yaml) in baxos_crds::manifests() {
+                write!(std::io::stdout(), "---\n{yaml}")?;
+            }
             Ok(())
         }
         Command::Shaper(options) => baxos_shaper::run(options).await,
@@ -71,6 +71,17 @@ async fn run(command: Command) -> anyhow::Result<()> {
     }
 }
 
+fn run_in_runtime(command: Command) -> anyhow::Result<()> {
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(async {
+        let _telemetry = telemetry::start()?;
+        run(command).await
+    });
+    // A thread that waits on a hung disk must not hold up the exit.
+    runtime.shutdown_background();
+    outcome
+}
+
 fn main() -> ExitCode {
     let command = Command::parse();
     let is_replica = matches!(command, Command::Replica(_));
@@ -80,18 +91,8 @@ fn main() -> ExitCode {
     rustls::crypto::aws_lc_rs::default_provider()
         .install_default()
         .expect("no provider is installed yet");
-    let outcome = tokio::runtime::Runtime::new()
-        .map_err(anyhow::Error::from)
-        .and_then(|runtime| {
-            let outcome = runtime.block_on(async {
-                let _telemetry = telemetry::start()?;
-                run(command).await
-            });
-            // A thread that waits on a hung disk must not hold up the exit.
-            runtime.shutdown_background();
-            outcome
-        });
-    let Err(error) = outcome else {
+
+    let Err(error) = run_in_runtime(command) else {
         return ExitCode::SUCCESS;
     };
     eprintln!("error: {error:#}");

@@ -2,8 +2,9 @@
 
 use std::env;
 use std::io::{self, IsTerminal};
+use std::time::Duration;
 
-use anyhow::Context;
+use anyhow::{Context, bail};
 use opentelemetry::trace::TracerProvider;
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::trace::{Sampler, SdkTracerProvider};
@@ -12,7 +13,10 @@ use tracing_subscriber::{
     EnvFilter, Layer, filter::Targets, fmt, layer::SubscriberExt, util::SubscriberInitExt,
 };
 
+/// A trace of every request would cost more than the request.
 const DEFAULT_SAMPLING_RATIO: f64 = 0.01;
+/// A collector that is down must not hold up the exit.
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Sends the last traces when it is dropped.
 pub(crate) struct Telemetry(Option<SdkTracerProvider>);
@@ -20,7 +24,7 @@ pub(crate) struct Telemetry(Option<SdkTracerProvider>);
 impl Drop for Telemetry {
     fn drop(&mut self) {
         if let Some(provider) = &self.0 {
-            drop(provider.shutdown_with_timeout(std::time::Duration::from_secs(1)));
+            drop(provider.shutdown_with_timeout(FLUSH_TIMEOUT));
         }
     }
 }
@@ -54,18 +58,7 @@ pub(crate) fn start() -> anyhow::Result<Telemetry> {
 
 /// A caller's decision to sample is followed. Of other work, a share is sampled.
 fn tracer_provider() -> anyhow::Result<SdkTracerProvider> {
-    let ratio = match env::var("OTEL_TRACES_SAMPLER_ARG") {
-        Ok(text) => {
-            let ratio = text
-                .parse()
-                .ok()
-                .filter(|ratio| (0.0..=1.0).contains(ratio));
-            ratio.with_context(|| {
-                format!("OTEL_TRACES_SAMPLER_ARG={text} is not a number from 0 to 1")
-            })?
-        }
-        Err(_) => DEFAULT_SAMPLING_RATIO,
-    };
+    let by_ratio = Sampler::TraceIdRatioBased(sampling_ratio()?);
     let exporter = opentelemetry_otlp::SpanExporter::builder()
         .with_tonic()
         .build();
@@ -73,9 +66,17 @@ fn tracer_provider() -> anyhow::Result<SdkTracerProvider> {
     let service = env::var("OTEL_SERVICE_NAME").unwrap_or_else(|_| "baxos".to_owned());
     Ok(SdkTracerProvider::builder()
         .with_batch_exporter(exporter)
-        .with_sampler(Sampler::ParentBased(Box::new(Sampler::TraceIdRatioBased(
-            ratio,
-        ))))
+        .with_sampler(Sampler::ParentBased(Box::new(by_ratio)))
         .with_resource(Resource::builder().with_service_name(service).build())
         .build())
+}
+
+fn sampling_ratio() -> anyhow::Result<f64> {
+    let Ok(text) = env::var("OTEL_TRACES_SAMPLER_ARG") else {
+        return Ok(DEFAULT_SAMPLING_RATIO);
+    };
+    match text.parse::<f64>() {
+        Ok(ratio @ 0.0..=1.0) => Ok(ratio),
+        _ => bail!("OTEL_TRACES_SAMPLER_ARG={text} is not a number from 0 to 1"),
+    }
 }

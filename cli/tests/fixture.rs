@@ -29,14 +29,9 @@ async fn a_data_directory_of_format_2_opens_with_its_history_and_membership() {
 /// log then adds and removes a learner, deletes `gone`, and writes `last`.
 async fn open(fixture: &str, files: &[&str]) {
     let directory = tempfile::tempdir().unwrap();
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join(fixture);
     for name in files {
-        fs::copy(
-            Path::new(env!("CARGO_MANIFEST_DIR"))
-                .join(fixture)
-                .join(name),
-            directory.path().join(name),
-        )
-        .unwrap();
+        fs::copy(fixture.join(name), directory.path().join(name)).unwrap();
     }
     let sockets = [(); 2].map(|()| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap());
     let [client, peer] = sockets.map(|socket| socket.local_addr().unwrap().to_string());
@@ -65,14 +60,9 @@ async fn open(fixture: &str, files: &[&str]) {
     let status = tokio::time::timeout(Duration::from_secs(60), ready)
         .await
         .expect("the replica never became ready");
-    assert_eq!(
-        (
-            status.members.len(),
-            status.members[0].id,
-            status.removed_ids.len()
-        ),
-        (1, status.member_id, 1)
-    );
+    assert_eq!(status.members.len(), 1);
+    assert_eq!(status.members[0].id, status.member_id);
+    assert_eq!(status.removed_ids.len(), 1);
 
     let mut store = KvClient::new(baxos_proto::channel(&client, None).unwrap());
     for (revision, expected) in [
@@ -93,12 +83,10 @@ async fn open(fixture: &str, files: &[&str]) {
             .collect();
         assert_eq!(pairs.join(" "), expected);
     }
-    let put = store
-        .put(PutRequest {
-            key: "new".into(),
-            ..PutRequest::default()
-        })
-        .await
-        .unwrap();
+    let request = PutRequest {
+        key: "new".into(),
+        ..PutRequest::default()
+    };
+    let put = store.put(request).await.unwrap();
     assert_eq!(put.into_inner().header.unwrap().revision, 7);
 }

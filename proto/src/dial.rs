@@ -39,7 +39,8 @@ fn dial(
     let bad = || BadAddress(address.to_owned());
     let parsed: Address = address.parse()?;
     let endpoint = Endpoint::from_shared(format!("http://{parsed}")).map_err(|_| bad())?;
-    let (host, port) = (parsed.host.to_str().into_owned(), parsed.port);
+    let host = parsed.host.to_str().into_owned();
+    let port = parsed.port;
     let name = ServerName::try_from(certified.unwrap_or(&host).to_owned()).map_err(|_| bad())?;
     let endpoint = endpoint
         .connect_timeout(CONNECT_TIMEOUT)
@@ -49,15 +50,15 @@ fn dial(
     let Some(tls) = tls else {
         return Ok(endpoint.tcp_nodelay(true).connect_lazy());
     };
-    Ok(
-        endpoint.connect_with_connector_lazy(tower::service_fn(move |_| {
-            let (host, name, connector) =
-                (host.clone(), name.clone(), TlsConnector::from(tls.clone()));
-            async move {
-                let socket = TcpStream::connect((host, port)).await?;
-                socket.set_nodelay(true)?;
-                io::Result::Ok(TokioIo::new(connector.connect(name, socket).await?))
-            }
-        })),
-    )
+    let connect = tower::service_fn(move |_| {
+        let host = host.clone();
+        let name = name.clone();
+        let connector = TlsConnector::from(tls.clone());
+        async move {
+            let socket = TcpStream::connect((host, port)).await?;
+            socket.set_nodelay(true)?;
+            io::Result::Ok(TokioIo::new(connector.connect(name, socket).await?))
+        }
+    });
+    Ok(endpoint.connect_with_connector_lazy(connect))
 }

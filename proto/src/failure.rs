@@ -25,29 +25,30 @@ const MEANINGS: [(&str, &str); 5] = [
     ),
 ];
 
+/// How the system and hyper report that the other side has hung up.
+const HANG_UPS: [&str; 3] = ["broken pipe", "connection reset", "closed"];
+
 /// The server's message, or the root cause if the server was never reached.
 pub fn describe(status: &Status) -> String {
-    match (
-        std::iter::successors(status.source(), |&cause| cause.source()).last(),
-        status.message(),
-        status.code(),
-    ) {
-        (Some(root), ..) => with_meaning(root.to_string()),
-        (None, "", Code::Unimplemented) => {
-            "this port does not serve that API; by default 2379 is for clients, and 2380 for peers"
-                .to_owned()
-        }
-        (None, "", code) => code.description().to_owned(),
-        (None, message, _) => message.to_owned(),
+    let causes = std::iter::successors(status.source(), |&cause| cause.source());
+    if let Some(root) = causes.last() {
+        return with_meaning(root.to_string());
     }
+
+    let text = match (status.message(), status.code()) {
+        ("", Code::Unimplemented) => {
+            "this port does not serve that API; by default 2379 is for clients, and 2380 for peers"
+        }
+        ("", code) => code.description(),
+        (message, _) => message,
+    };
+    text.to_owned()
 }
 
 /// Why a new connection was of no use. A server that refuses a handshake hangs up, and its alert is often lost.
 pub fn explain(cause: String) -> String {
-    if ["broken pipe", "connection reset", "closed"]
-        .iter()
-        .any(|sign| cause.to_lowercase().contains(sign))
-    {
+    let lower_case = cause.to_lowercase();
+    if HANG_UPS.iter().any(|sign| lower_case.contains(sign)) {
         return format!(
             "it hung up, as a server does that wants TLS or another certificate ({cause})"
         );

@@ -5,6 +5,7 @@ use std::{io, net::SocketAddr};
 use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
 
+/// Connections that the kernel holds until they are accepted: enough for all clients of a lost member to come at once.
 const BACKLOG: i32 = 1024;
 
 /// `[::]` takes IPv4 too, and falls back to it on a host without IPv6, so one address suits every network.

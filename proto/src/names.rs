@@ -4,15 +4,19 @@ use std::{fmt, str::FromStr};
 
 use rustls::pki_types::ServerName;
 
+/// Names travel in every hello and membership, so they are bounded, though well above a pod's name.
 const MAX_NAME_BYTES: usize = 128;
 
 /// `HOST:PORT`, with an IPv6 host in brackets. It may be written as a URL, as etcd's flags have it.
 #[derive(Clone)]
 pub struct Address {
+    /// A DNS name or an IP address, without brackets.
     pub host: ServerName<'static>,
+    /// Never zero.
     pub port: u16,
 }
 
+/// Text that is no [`Address`].
 #[derive(Debug, PartialEq, thiserror::Error)]
 #[error("{0:?} is not an address of the form HOST:PORT")]
 pub struct BadAddress(pub(crate) String);
@@ -21,24 +25,24 @@ impl FromStr for Address {
     type Err = BadAddress;
 
     fn from_str(text: &str) -> Result<Self, BadAddress> {
-        let bare = text
-            .split_once("://")
-            .map_or(text, |(_, rest)| rest)
-            .trim()
-            .trim_end_matches('/');
-        let parts = bare.rsplit_once(':').and_then(|(host, port)| {
-            let bracketed = host
-                .strip_prefix('[')
-                .and_then(|host| host.strip_suffix(']'));
-            let host = bracketed.or(Some(host).filter(|host| !host.contains(':')))?;
-            let port = port.parse().ok().filter(|&port| port != 0)?;
-            Some(Self {
-                host: ServerName::try_from(host.to_owned()).ok()?,
-                port,
-            })
-        });
-        parts.ok_or_else(|| BadAddress(text.to_owned()))
+        parse_address(text).ok_or_else(|| BadAddress(text.to_owned()))
     }
+}
+
+fn parse_address(text: &str) -> Option<Address> {
+    let without_scheme = text.split_once("://").map_or(text, |(_, rest)| rest);
+    let bare = without_scheme.trim().trim_end_matches('/');
+    let (host, port) = bare.rsplit_once(':')?;
+
+    let host = match host.strip_prefix('[') {
+        Some(rest) => rest.strip_suffix(']')?,
+        None if host.contains(':') => return None,
+        None => host,
+    };
+    Some(Address {
+        host: ServerName::try_from(host.to_owned()).ok()?,
+        port: port.parse().ok().filter(|&port| port != 0)?,
+    })
 }
 
 impl fmt::Display for Address {
@@ -50,6 +54,7 @@ impl fmt::Display for Address {
     }
 }
 
+/// Checks a member's name, which must be safe to print, and to list in `--initial-cluster`.
 pub fn member_name(text: &str) -> Result<String, String> {
     let allowed = |character: char| character.is_ascii_alphanumeric() || "-_.".contains(character);
     if (1..=MAX_NAME_BYTES).contains(&text.len()) && text.chars().all(allowed) {
@@ -68,7 +73,7 @@ pub fn member_address(text: &str) -> Result<String, String> {
         .map_err(|error| error.to_string())
 }
 
-/// `NAME=HOST:PORT`.
+/// Checks `NAME=HOST:PORT`, and returns the name and the address.
 pub fn named_address(text: &str) -> Result<(String, String), String> {
     let (name, address) = text
         .trim()

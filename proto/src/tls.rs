@@ -13,6 +13,7 @@ pub struct Pem {
     pub ca: Vec<u8>,
     /// Our own certificate chain.
     pub certificate: Vec<u8>,
+    /// The private key of `certificate`, without a passphrase.
     pub key: Vec<u8>,
 }
 
@@ -27,39 +28,41 @@ fn provider() -> Arc<CryptoProvider> {
     Arc::new(aws_lc_rs::default_provider())
 }
 
-fn bad<E: Display>(part: &str) -> impl Fn(E) -> TlsError {
+fn unusable<E: Display>(part: &str) -> impl Fn(E) -> TlsError {
     move |cause| TlsError(format!("{part} is not usable: {cause}"))
 }
 
 fn bad_key(cause: rustls::Error) -> TlsError {
     match cause {
         rustls::Error::InconsistentKeys(_) => {
-            bad("the key")("it does not belong to the certificate")
+            unusable("the key")("it does not belong to the certificate")
         }
-        cause => bad("the key")(cause),
+        cause => unusable("the key")(cause),
     }
 }
 
 /// Some editors put a byte-order mark before the first line, which would hide it.
-fn unmarked(pem: &[u8]) -> &[u8] {
+fn without_byte_order_mark(pem: &[u8]) -> &[u8] {
     pem.strip_prefix("\u{feff}".as_bytes()).unwrap_or(pem)
 }
 
 fn certificates(pem: &[u8], part: &str) -> Result<Vec<CertificateDer<'static>>, TlsError> {
-    let found = CertificateDer::pem_slice_iter(unmarked(pem))
+    let found = CertificateDer::pem_slice_iter(without_byte_order_mark(pem))
         .collect::<Result<Vec<_>, _>>()
-        .map_err(bad(part))?;
+        .map_err(unusable(part))?;
     if found.is_empty() {
-        Err(bad(part)("it holds no PEM certificate"))
+        Err(unusable(part)("it holds no PEM certificate"))
     } else {
         Ok(found)
     }
 }
 
 fn private_key(pem: &[u8], part: &str) -> Result<PrivateKeyDer<'static>, TlsError> {
-    PrivateKeyDer::from_pem_slice(unmarked(pem)).map_err(|cause| match cause {
-        pem::Error::NoItemsFound => bad(part)("it holds no PEM private key without a passphrase"),
-        cause => bad(part)(cause),
+    PrivateKeyDer::from_pem_slice(without_byte_order_mark(pem)).map_err(|cause| match cause {
+        pem::Error::NoItemsFound => {
+            unusable(part)("it holds no PEM private key without a passphrase")
+        }
+        cause => unusable(part)(cause),
     })
 }
 
@@ -112,7 +115,7 @@ impl Pem {
         } else {
             WebPkiClientVerifier::builder_with_provider(Arc::new(self.roots()?), provider())
                 .build()
-                .map_err(bad("the CA"))?
+                .map_err(unusable("the CA"))?
         };
         let builder = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
@@ -128,7 +131,7 @@ impl Pem {
     fn roots(&self) -> Result<RootCertStore, TlsError> {
         let mut roots = RootCertStore::empty();
         for authority in certificates(&self.ca, "the CA")? {
-            roots.add(authority).map_err(bad("the CA"))?;
+            roots.add(authority).map_err(unusable("the CA"))?;
         }
         Ok(roots)
     }

@@ -46,99 +46,95 @@ enum Change {
 }
 
 fn id_of(status: &StatusResponse, name: &str) -> anyhow::Result<u64> {
-    let names = || {
-        status
-            .members
-            .iter()
-            .map(|member| &*member.name)
-            .collect::<Vec<_>>()
-            .join(", ")
-    };
-    let member = status.members.iter().find(|member| member.name == name);
-    Ok(member
-        .with_context(|| format!("there is no member {name}; the members are {}", names()))?
-        .id)
+    if let Some(member) = status.members.iter().find(|member| member.name == name) {
+        return Ok(member.id);
+    }
+    let names: Vec<_> = status.members.iter().map(|member| &*member.name).collect();
+    let names = names.join(", ");
+    bail!("there is no member {name}; the members are {names}")
 }
 
+/// Asks the replica that is to be added for its id, and checks that it suits the cluster of `ours`.
+async fn new_learner(
+    cluster: &Cluster,
+    ours: &StatusResponse,
+    name: String,
+    address: String,
+) -> anyhow::Result<Member> {
+    let answer = cluster.ask(&address).await;
+    let new = answer.context("start the new replica first")?.status;
+
+    ensure!(
+        new.name == name,
+        "the replica at {address} is named {}, not {name}",
+        new.name
+    );
+    ensure!(
+        new.state_machine == ours.state_machine,
+        "{name} runs the {} state machine, and the cluster {}",
+        new.state_machine,
+        ours.state_machine
+    );
+    if new.phase() != Phase::Blank && new.cluster_id != ours.cluster_id {
+        bail!("{name} belongs to another cluster; empty its data directory first");
+    }
+
+    Ok(Member {
+        id: new.member_id,
+        name,
+        address,
+        learner: true,
+    })
+}
+
+/// Makes the change, and prints the membership that it leaves.
 pub(crate) async fn run(Options { change, cluster }: Options) -> anyhow::Result<()> {
-    let (mut client, status) = cluster.best().await?;
+    let contact = cluster.best().await?;
+    let status = &contact.status;
     ensure!(
         status.phase() != Phase::Blank,
         "{} has no cluster; give --endpoints a member that has",
         status.name
     );
+
+    let mut admin = contact.admin();
     let changed = match change {
-        Change::Add {
-            member: (name, address),
-        } => {
-            let (_, new) = cluster
-                .ask(&address)
-                .await
-                .context("start the new replica first")?;
-            ensure!(
-                new.name == name,
-                "the replica at {address} is named {}, not {name}",
-                new.name
-            );
-            let (theirs, ours) = (&new.state_machine, &status.state_machine);
-            ensure!(
-                theirs == ours,
-                "{name} runs the {theirs} state machine, and the cluster {ours}"
-            );
-            if new.phase() != Phase::Blank && new.cluster_id != status.cluster_id {
-                bail!("{name} belongs to another cluster; empty its data directory first");
-            }
-            let member = Some(Member {
-                id: new.member_id,
-                name,
-                address,
-                learner: true,
-            });
-            client.add_learner(AddLearnerRequest { member }).await
+        Change::Add { member } => {
+            let (name, address) = member;
+            let member = Some(new_learner(&cluster, status, name, address).await?);
+            admin.add_learner(AddLearnerRequest { member }).await
         }
         Change::Promote { name } => {
-            client
-                .promote(PromoteRequest {
-                    id: id_of(&status, &name)?,
-                })
-                .await
+            let id = id_of(status, &name)?;
+            admin.promote(PromoteRequest { id }).await
         }
-        Change::Update {
-            member: (name, address),
-        } => {
-            let request = UpdateRequest {
-                id: id_of(&status, &name)?,
-                address,
-            };
-            let updated = AddressesClient::new(cluster.channel_to(&status).await?)
-                .update(request)
-                .await;
-            let is_too_old = updated
-                .as_ref()
-                .is_err_and(|refusal| refusal.code() == Code::Unimplemented);
-            ensure!(
-                !is_too_old,
-                "a member can only be moved once every member has been upgraded"
-            );
-            updated
+        Change::Update { member } => {
+            let (name, address) = member;
+            let id = id_of(status, &name)?;
+            let mut addresses = AddressesClient::new(contact.channel.clone());
+            match addresses.update(UpdateRequest { id, address }).await {
+                Err(refusal) if refusal.code() == Code::Unimplemented => {
+                    bail!("a member can only be moved once every member has been upgraded")
+                }
+                updated => updated,
+            }
         }
         Change::Remove { name } => {
-            client
-                .remove(RemoveRequest {
-                    id: id_of(&status, &name)?,
-                })
-                .await
+            let id = id_of(status, &name)?;
+            admin.remove(RemoveRequest { id }).await
         }
     };
+
+    let mut out = io::stdout();
     for member in changed.map_err(failure)?.into_inner().members {
-        let role = if member.learner { "learner" } else { "voter" };
-        writeln!(
-            io::stdout(),
-            "{} {role} {} {:016x}",
-            member.name,
-            member.address,
-            member.id
-        )?;
+        let Member {
+            id,
+            name,
+            address,
+            learner,
+        } = member;
+        let role = if learner { "learner" } else { "voter" };
+        writeln!(out, "{name} {role} {address} {id:016x}")?;
     }
     Ok(())
 }

@@ -11,11 +11,24 @@ use baxos_proto::Pem;
 use baxos_proto::admin::{StatusRequest, StatusResponse, admin_client::AdminClient};
 use futures::future::join_all;
 use rustls::ClientConfig;
+use tokio::time::timeout;
 use tonic::{Code, transport::Channel};
 
+/// A replica gives its status from memory, so one that takes longer counts as down.
 const STATUS_TIMEOUT: Duration = Duration::from_secs(5);
 
-type Client = AdminClient<Channel>;
+/// A replica that has answered.
+struct Contact {
+    /// Open to its peer port.
+    channel: Channel,
+    status: StatusResponse,
+}
+
+impl Contact {
+    fn admin(&self) -> AdminClient<Channel> {
+        AdminClient::new(self.channel.clone())
+    }
+}
 
 /// How to reach a cluster.
 #[derive(clap::Args)]
@@ -54,6 +67,7 @@ pub(crate) struct Cluster {
     key: Option<PathBuf>,
 }
 
+/// A failed admin call, in words for the user.
 fn failure(status: tonic::Status) -> anyhow::Error {
     match status.code() {
         Code::Unimplemented => {
@@ -68,53 +82,52 @@ impl Cluster {
         let (Some(ca), Some(certificate), Some(key)) = (&self.ca, &self.cert, &self.key) else {
             return Ok(None);
         };
-        Ok(Some(
-            Pem::read(Some(ca), Some((certificate, key)))?.client()?,
-        ))
+        let pem = Pem::read(Some(ca), Some((certificate, key)))?;
+        Ok(Some(pem.client()?))
     }
 
-    async fn ask(&self, address: &str) -> anyhow::Result<(Client, StatusResponse)> {
-        let mut client = AdminClient::new(baxos_proto::channel(address, self.tls()?)?);
-        let answer = tokio::time::timeout(STATUS_TIMEOUT, client.status(StatusRequest {})).await;
-        let status = match answer {
-            Ok(Ok(status)) => Ok(status),
+    async fn ask(&self, address: &str) -> anyhow::Result<Contact> {
+        let channel = baxos_proto::channel(address, self.tls()?)?;
+        let mut client = AdminClient::new(channel.clone());
+
+        let cause = match timeout(STATUS_TIMEOUT, client.status(StatusRequest {})).await {
+            Ok(Ok(response)) => {
+                let status = response.into_inner();
+                return Ok(Contact { channel, status });
+            }
             // The connection was made, and then broke. That is often all that shows of a refused handshake.
             Ok(Err(status)) if status.source().is_some() && status.code() != Code::Unavailable => {
                 let hint = match self.ca {
                     None => "a cluster with peer TLS needs --ca, --cert and --key",
                     Some(_) => "--cert must come from the peers' authority",
                 };
-                Err(anyhow!("{}; {hint}", failure(status)))
+                anyhow!("{}; {hint}", failure(status))
             }
-            Ok(Err(status)) => Err(failure(status)),
-            Err(_) => Err(anyhow!("it does not answer")),
+            Ok(Err(status)) => failure(status),
+            Err(_) => anyhow!("it does not answer"),
         };
-        Ok((
-            client,
-            status
-                .with_context(|| format!("cannot reach {address}"))?
-                .into_inner(),
-        ))
+        Err(cause.context(format!("cannot reach {address}")))
     }
 
     /// Those endpoints that answer; an error if none does, or they are not of one cluster.
-    async fn ask_all(&self) -> anyhow::Result<Vec<(Client, StatusResponse)>> {
+    async fn ask_all(&self) -> anyhow::Result<Vec<Contact>> {
+        // Files that cannot be used are reported once, and not for each endpoint.
         self.tls()?;
-        let answers = join_all(self.endpoints.iter().map(|address| self.ask(address))).await;
-        let (answers, failures): (Vec<_>, Vec<_>) = answers.into_iter().partition(Result::is_ok);
-        if answers.is_empty() {
-            let causes: Vec<_> = failures
-                .into_iter()
-                .filter_map(Result::err)
-                .map(|cause| format!("{cause:#}"))
-                .collect();
+
+        let mut contacts = Vec::new();
+        let mut causes = Vec::new();
+        for answer in join_all(self.endpoints.iter().map(|address| self.ask(address))).await {
+            match answer {
+                Ok(contact) => contacts.push(contact),
+                Err(cause) => causes.push(format!("{cause:#}")),
+            }
+        }
+        if contacts.is_empty() {
             bail!(causes.join("\n"));
         }
-        let answers = answers.into_iter().collect::<anyhow::Result<Vec<_>>>()?;
-        let mut founded = answers
-            .iter()
-            .map(|(_, status)| status)
-            .filter(|status| status.cluster_id != 0);
+
+        let statuses = contacts.iter().map(|contact| &contact.status);
+        let mut founded = statuses.filter(|status| status.cluster_id != 0);
         if let Some(first) = founded.next()
             && let Some(other) = founded.find(|other| other.cluster_id != first.cluster_id)
         {
@@ -124,38 +137,21 @@ impl Cluster {
                 other.name
             );
         }
-        Ok(answers)
-    }
-
-    /// A connection to the endpoint that gave this status.
-    async fn channel_to(&self, member: &StatusResponse) -> anyhow::Result<Channel> {
-        let leads_there = async |address: &String| {
-            self.ask(address)
-                .await
-                .is_ok_and(|(_, status)| status.member_id == member.member_id)
-        };
-        let found = join_all(self.endpoints.iter().map(leads_there))
-            .await
-            .into_iter()
-            .position(|found| found);
-        let index = found.with_context(|| format!("{} no longer answers", member.name))?;
-        Ok(baxos_proto::channel(&self.endpoints[index], self.tls()?)?)
+        Ok(contacts)
     }
 
     /// The endpoint that is best able to act for the cluster: ready if possible, and the furthest along.
-    async fn best(&self) -> anyhow::Result<(Client, StatusResponse)> {
-        let rank = |(_, status): &(Client, StatusResponse)| {
+    async fn best(&self) -> anyhow::Result<Contact> {
+        let rank = |Contact { status, .. }: &Contact| {
+            let is_founded = status.cluster_id != 0;
             (
                 status.ready,
                 status.has_majority,
                 status.applied,
-                status.cluster_id != 0,
+                is_founded,
             )
         };
-        self.ask_all()
-            .await?
-            .into_iter()
-            .max_by_key(rank)
-            .context("no endpoints")
+        let best = self.ask_all().await?.into_iter().max_by_key(rank);
+        best.context("no endpoints")
     }
 }

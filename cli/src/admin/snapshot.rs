@@ -8,12 +8,14 @@ use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use baxos_engine::{Directory, Header, verify_snapshot};
-use baxos_proto::admin::{Chunk, SnapshotRequest, StatusResponse};
+use baxos_proto::admin::{Chunk, SnapshotRequest};
 use tokio::time::timeout;
 
-use super::{Client, Cluster, failure};
+use super::{Cluster, Contact, failure};
 
+/// Well within the 1 MiB that the admin API allows.
 const CHUNK_BYTES: u64 = 256 << 10;
+/// A transfer may take any time, so long as chunks keep coming.
 const CHUNK_TIMEOUT: Duration = Duration::from_secs(60);
 /// Backups in a directory are named by this, the time, the cluster's id and the suffix, so they sort by age.
 const PREFIX: &str = "baxos-";
@@ -56,73 +58,74 @@ pub(crate) async fn run(Options { action, cluster }: Options) -> anyhow::Result<
             path,
             allow_stale,
             keep,
-        } => {
-            let in_directory = path.is_dir();
-            if !in_directory && path.as_os_str().as_encoded_bytes().ends_with(b"/") {
-                bail!("there is no directory {}", path.display());
-            }
-            if keep.is_some() && !in_directory {
-                bail!("--keep needs a directory, and {} is none", path.display());
-            }
-            let (mut client, status) = cluster.best().await?;
-            let (time, ending) = (
-                jiff::Timestamp::now(),
-                format!("-{:016x}{SUFFIX}", status.cluster_id),
-            );
-            let name = format!("{PREFIX}{}{ending}", time.strftime("%Y%m%dT%H%M%S%.3fZ"));
-            let file = if in_directory {
-                path.join(name)
-            } else {
-                path.clone()
-            };
-            let header = save(&mut client, &status, &file, allow_stale).await?;
-            report("Saved", &file, &header)?;
-            keep.map_or(Ok(()), |keep| prune(&path, &ending, keep.get(), &file))
-        }
-        Action::Restore { path, data_dir } => {
-            let newest = || {
-                backups(&path)?
-                    .pop()
-                    .with_context(|| format!("{} holds no backup", path.display()))
-            };
-            let path = if path.is_dir() {
-                newest()?
-            } else {
-                path.clone()
-            };
-            let mut file =
-                File::open(&path).with_context(|| format!("cannot read {}", path.display()))?;
-            let (header, _) = verify_snapshot(&mut file, &path)?;
-            file.rewind()?;
-            match data_dir {
-                Some(directory) => drop(baxos_engine::stage_backup(
-                    &Directory::lock(&directory)?,
-                    file,
-                    None,
-                )?),
-                None => upload(&cluster, file).await?,
-            }
-            report("The new cluster will start from", &path, &header)
-        }
+        } => save(&cluster, &path, SnapshotRequest { allow_stale }, keep).await,
+        Action::Restore { path, data_dir } => restore(&cluster, path, data_dir).await,
     }
 }
 
+async fn save(
+    cluster: &Cluster,
+    path: &Path,
+    request: SnapshotRequest,
+    keep: Option<NonZeroUsize>,
+) -> anyhow::Result<()> {
+    let in_directory = path.is_dir();
+    if !in_directory && path.as_os_str().as_encoded_bytes().ends_with(b"/") {
+        bail!("there is no directory {}", path.display());
+    }
+    if keep.is_some() && !in_directory {
+        bail!("--keep needs a directory, and {} is none", path.display());
+    }
+
+    let contact = cluster.best().await?;
+    let ending = format!("-{:016x}{SUFFIX}", contact.status.cluster_id);
+    let mut file = path.to_owned();
+    if in_directory {
+        let time = jiff::Timestamp::now().strftime("%Y%m%dT%H%M%S%.3fZ");
+        file.push(format!("{PREFIX}{time}{ending}"));
+    }
+
+    let header = download(&contact, request, &file).await?;
+    report("Saved", &file, &header)?;
+    if let Some(keep) = keep {
+        prune(path, &ending, keep.get(), &file)?;
+    }
+    Ok(())
+}
+
+async fn restore(
+    cluster: &Cluster,
+    mut path: PathBuf,
+    data_dir: Option<PathBuf>,
+) -> anyhow::Result<()> {
+    if path.is_dir() {
+        let newest = backups(&path)?.pop();
+        path = newest.with_context(|| format!("{} holds no backup", path.display()))?;
+    }
+    let mut file = File::open(&path).with_context(|| format!("cannot read {}", path.display()))?;
+    let (header, _) = verify_snapshot(&mut file, &path)?;
+    file.rewind()?;
+
+    match data_dir {
+        Some(data_dir) => {
+            let directory = Directory::lock(&data_dir)?;
+            baxos_engine::stage_backup(&directory, file, None)?;
+        }
+        None => upload(cluster, file).await?,
+    }
+    report("The new cluster will start from", &path, &header)
+}
+
 fn report(what: &str, path: &Path, header: &Header) -> anyhow::Result<()> {
-    let (kind, commands) = (&header.kind, header.checkpoint.position);
-    Ok(writeln!(
-        io::stdout(),
-        "{what} {}: the {kind} state at command {commands}.",
-        path.display()
-    )?)
+    let path = path.display();
+    let kind = &header.kind;
+    let commands = header.checkpoint.position;
+    let line = format!("{what} {path}: the {kind} state at command {commands}.");
+    Ok(writeln!(io::stdout(), "{line}")?)
 }
 
 /// The file gets its name only once it is whole, checked and synced, so a failure never spoils an older backup.
-async fn save(
-    client: &mut Client,
-    status: &StatusResponse,
-    path: &Path,
-    allow_stale: bool,
-) -> anyhow::Result<Header> {
+async fn download(from: &Contact, request: SnapshotRequest, path: &Path) -> anyhow::Result<Header> {
     let cannot_write = || format!("cannot write {}", path.display());
     let directory = path
         .parent()
@@ -137,25 +140,22 @@ async fn save(
         .prefix(".partial-")
         .tempfile_in(directory)
         .with_context(cannot_write)?;
-    let hint = if status.has_majority || allow_stale {
-        ""
-    } else {
-        " (--allow-stale saves what it has)"
+
+    let hint = match from.status.has_majority || request.allow_stale {
+        true => "",
+        false => " (--allow-stale saves what it has)",
     };
-    let chunks = client
-        .snapshot(SnapshotRequest { allow_stale })
-        .await
-        .map_err(failure);
-    let mut chunks = chunks
-        .with_context(|| format!("{} gave no snapshot{hint}", status.name))?
-        .into_inner();
-    while let Some(chunk) = timeout(CHUNK_TIMEOUT, chunks.message())
-        .await
-        .context("the transfer stalled")?
-        .map_err(failure)?
-    {
+    let refused = || format!("{} gave no snapshot{hint}", from.status.name);
+    let response = from.admin().snapshot(request).await.map_err(failure);
+    let mut chunks = response.with_context(refused)?.into_inner();
+    loop {
+        let next = timeout(CHUNK_TIMEOUT, chunks.message()).await;
+        let Some(chunk) = next.context("the transfer stalled")?.map_err(failure)? else {
+            break;
+        };
         file.write_all(&chunk.data).with_context(cannot_write)?;
     }
+
     file.as_file().sync_all().with_context(cannot_write)?;
     let (header, _) = verify_snapshot(file.reopen()?, Path::new("the snapshot that came"))?;
     file.persist(path)
@@ -171,7 +171,7 @@ async fn upload(cluster: &Cluster, mut file: File) -> anyhow::Result<()> {
     let [address] = &cluster.endpoints[..] else {
         bail!("a backup goes to one replica; give --endpoints just one")
     };
-    let (mut client, _) = cluster.ask(address).await?;
+    let mut client = cluster.ask(address).await?.admin();
     // A read that fails ends the stream early, and the replica refuses a backup that is cut short.
     let chunks = std::iter::from_fn(move || {
         let mut data = Vec::new();
@@ -181,11 +181,8 @@ async fn upload(cluster: &Cluster, mut file: File) -> anyhow::Result<()> {
             .ok()?;
         (read > 0).then(|| Chunk { data: data.into() })
     });
-    client
-        .restore(futures::stream::iter(chunks))
-        .await
-        .map(drop)
-        .map_err(failure)
+    let restored = client.restore(futures::stream::iter(chunks)).await;
+    restored.map(drop).map_err(failure)
 }
 
 /// Oldest first.
@@ -193,26 +190,25 @@ fn backups(directory: &Path) -> anyhow::Result<Vec<PathBuf>> {
     let entries =
         fs::read_dir(directory).and_then(|entries| entries.collect::<io::Result<Vec<_>>>());
     let mut entries = entries.with_context(|| format!("cannot list {}", directory.display()))?;
-    entries.retain(|entry| {
-        let name = entry.file_name();
-        let time = name
-            .to_str()
-            .and_then(|name| name.strip_prefix(PREFIX)?.strip_suffix(SUFFIX));
-        time.and_then(|rest| rest.split_once('-'))
-            .is_some_and(|(time, _)| time.parse::<jiff::Timestamp>().is_ok())
-    });
+    entries.retain(|entry| entry.file_name().to_str().and_then(time_in_name).is_some());
     entries.sort_by_key(fs::DirEntry::file_name);
     Ok(entries.iter().map(fs::DirEntry::path).collect())
+}
+
+/// When a backup was saved, if this is the name of one.
+fn time_in_name(name: &str) -> Option<jiff::Timestamp> {
+    let middle = name.strip_prefix(PREFIX)?.strip_suffix(SUFFIX)?;
+    let (time, _cluster_id) = middle.split_once('-')?;
+    time.parse().ok()
 }
 
 /// Another cluster's backups stay: they may be all that is left of it. So does the one just made,
 /// even if a wrong clock has named it as an old one.
 fn prune(directory: &Path, ending: &str, keep: usize, just_made: &Path) -> anyhow::Result<()> {
-    let older = backups(directory)?
-        .into_iter()
-        .filter(|path| path != just_made && path.to_string_lossy().ends_with(ending))
-        .rev();
-    older.skip(keep - 1).try_for_each(|path| {
-        fs::remove_file(&path).with_context(|| format!("cannot delete {}", path.display()))
-    })
+    let mut older = backups(directory)?;
+    older.retain(|path| path != just_made && path.to_string_lossy().ends_with(ending));
+    for path in older.iter().rev().skip(keep - 1) {
+        fs::remove_file(path).with_context(|| format!("cannot delete {}", path.display()))?;
+    }
+    Ok(())
 }

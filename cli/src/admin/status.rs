@@ -6,7 +6,12 @@ use anyhow::{Context, ensure};
 use baxos_proto::admin::{CompareRequest, Member, StatusResponse};
 use futures::future::join_all;
 
-use super::{Client, Cluster, failure};
+use super::{Cluster, Contact, failure};
+
+const HEADINGS: [&str; 8] = [
+    "NAME", "ID", "ADDRESS", "ROLE", "APPLIED", "DISK", "VERSION", "STATE",
+];
+const MEBIBYTE: f64 = (1 << 20) as f64;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -17,16 +22,21 @@ pub(crate) struct Options {
     cluster: Cluster,
 }
 
+/// A member, and what it says of itself or why it said nothing.
+struct Report<'a> {
+    member: &'a Member,
+    status: anyhow::Result<StatusResponse>,
+}
+
+/// Prints the cluster as the endpoint with the newest membership sees it, and fails unless all voters are ready.
 pub(crate) async fn run(Options { compare, cluster }: Options) -> anyhow::Result<()> {
-    let answers = cluster.ask_all().await?;
-    let rank = |(_, status): &&(Client, StatusResponse)| {
-        (
-            !status.members.is_empty(),
-            status.membership_since,
-            status.ready,
-        )
+    let contacts = cluster.ask_all().await?;
+    let rank = |Contact { status, .. }: &&Contact| {
+        let has_cluster = !status.members.is_empty();
+        (has_cluster, status.membership_since, status.ready)
     };
-    let (client, view) = answers.iter().max_by_key(rank).context("no endpoints")?;
+    let newest = contacts.iter().max_by_key(rank).context("no endpoints")?;
+    let view = &newest.status;
     ensure!(
         !view.members.is_empty(),
         "{} is not ready: {}",
@@ -34,96 +44,90 @@ pub(crate) async fn run(Options { compare, cluster }: Options) -> anyhow::Result
         view.unready_reason
     );
 
-    let status_of = async |member: &Member| {
-        let status = match answers
-            .iter()
-            .find(|(_, status)| status.member_id == member.id)
-        {
-            Some((_, status)) => status.clone(),
-            None => cluster.ask(&member.address).await?.1,
-        };
-        ensure!(
-            status.member_id == member.id,
-            "it has lost its disk: remove it, and add it again"
-        );
-        Ok(status)
-    };
-    let statuses = join_all(view.members.iter().map(status_of)).await;
-    let rows = view
-        .members
-        .iter()
-        .zip(&statuses)
-        .map(|(member, status)| row(member, status, view));
-    let headings = [
-        "NAME", "ID", "ADDRESS", "ROLE", "APPLIED", "DISK", "VERSION", "STATE",
-    ]
-    .map(String::from);
-    let mut out = io::stdout();
+    let reports = view.members.iter().map(async |member| {
+        let status = status_of(member, &cluster, &contacts).await;
+        Report { member, status }
+    });
+    let reports = join_all(reports).await;
+    write_cluster(&mut io::stdout(), view, &reports)?;
+
+    if compare {
+        compare_states(&mut io::stdout(), newest).await?;
+    }
+    for Report { member, status } in reports {
+        let is_ready = status.is_ok_and(|status| status.ready);
+        ensure!(member.learner || is_ready, "not every voter is ready");
+    }
+    Ok(())
+}
+
+/// Asks a member at its own address, unless it has answered as one of the endpoints.
+async fn status_of(
+    member: &Member,
+    cluster: &Cluster,
+    contacts: &[Contact],
+) -> anyhow::Result<StatusResponse> {
+    let mut known = contacts.iter().map(|contact| &contact.status);
+    if let Some(status) = known.find(|status| status.member_id == member.id) {
+        return Ok(status.clone());
+    }
+
+    let status = cluster.ask(&member.address).await?.status;
+    ensure!(
+        status.member_id == member.id,
+        "it has lost its disk: remove it, and add it again"
+    );
+    Ok(status)
+}
+
+fn write_cluster(
+    out: &mut impl Write,
+    view: &StatusResponse,
+    reports: &[Report<'_>],
+) -> io::Result<()> {
     writeln!(
         out,
         "Cluster {:016x}: {}, {}",
         view.cluster_id, view.state_machine, view.mode
     )?;
-    write_table(
-        &mut out,
-        &std::iter::once(headings).chain(rows).collect::<Vec<_>>(),
-    )?;
-    writeln!(out, "Cluster version: {}", view.cluster_version.max(1))?;
-    for member in view
-        .members
-        .iter()
-        .filter(|member| view.low_on_space.contains(&member.id))
-    {
-        writeln!(
-            out,
-            "Alarm: the volume of {} is nearly full, so writes that add data are refused.",
-            member.name
-        )?;
-    }
 
-    if compare {
-        let compared = client
-            .clone()
-            .compare(CompareRequest {})
-            .await
-            .map_err(failure)?
-            .into_inner();
-        for digest in &compared.digests {
-            let hash = if digest.hash.is_empty() {
-                "no answer".to_owned()
-            } else {
-                format!("{:x}", digest.hash)
-            };
-            writeln!(out, "{}: {hash}", digest.name)?;
+    let mut rows = vec![HEADINGS.map(String::from)];
+    rows.extend(reports.iter().map(|report| row(report, view)));
+    write_table(out, &rows)?;
+
+    // A release that knows only version 1 reports zero.
+    writeln!(out, "Cluster version: {}", view.cluster_version.max(1))?;
+    for Member { id, name, .. } in &view.members {
+        if view.low_on_space.contains(id) {
+            writeln!(
+                out,
+                "Alarm: the volume of {name} is nearly full, so writes that add data are refused."
+            )?;
         }
-        ensure!(
-            compared
-                .digests
-                .iter()
-                .all(|digest| !digest.hash.is_empty()),
-            "not every member gave a hash"
-        );
-        ensure!(compared.equal, "the members hold different states");
-        writeln!(out, "All members hold the same state.")?;
     }
-    let is_well = |(member, status): &(&Member, &anyhow::Result<StatusResponse>)| {
-        member.learner || status.as_ref().is_ok_and(|status| status.ready)
-    };
-    let unwell = view
-        .members
-        .iter()
-        .zip(&statuses)
-        .filter(|member| !is_well(member))
-        .count();
-    ensure!(unwell == 0, "not every voter is ready");
     Ok(())
 }
 
-fn row(
-    member: &Member,
-    status: &anyhow::Result<StatusResponse>,
-    view: &StatusResponse,
-) -> [String; 8] {
+async fn compare_states(out: &mut impl Write, through: &Contact) -> anyhow::Result<()> {
+    let response = through.admin().compare(CompareRequest {}).await;
+    let compared = response.map_err(failure)?.into_inner();
+
+    let mut all_answered = true;
+    for digest in &compared.digests {
+        if digest.hash.is_empty() {
+            all_answered = false;
+            writeln!(out, "{}: no answer", digest.name)?;
+        } else {
+            writeln!(out, "{}: {:x}", digest.name, digest.hash)?;
+        }
+    }
+
+    ensure!(all_answered, "not every member gave a hash");
+    ensure!(compared.equal, "the members hold different states");
+    Ok(writeln!(out, "All members hold the same state.")?)
+}
+
+fn row(Report { member, status }: &Report<'_>, view: &StatusResponse) -> [String; HEADINGS.len()] {
     let role = match (member.learner, member.id == view.proposer_id) {
         (true, _) => "learner",
         (false, true) => "voter, proposing",
@@ -132,7 +136,7 @@ fn row(
     let [applied, disk, version, state] = match status {
         Ok(status) => [
             status.applied.to_string(),
-            format!("{:.1} MiB", status.disk_bytes as f64 / f64::from(1 << 20)),
+            format!("{:.1} MiB", status.disk_bytes as f64 / MEBIBYTE),
             status.version.clone(),
             if status.ready {
                 "ready".to_owned()
