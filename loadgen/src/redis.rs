@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use anyhow::{Context, Result, bail, ensure};
+use baxos_redis::resp::{Kind, ReplyScanner};
 use bytes::{Buf, BytesMut};
 use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -13,9 +14,11 @@ use super::{
 };
 
 /// The workload's replies take about 1 kB.
-const LARGEST_REPLY_BYTES: usize = 16 << 20;
+const MAX_REPLY_BYTES: usize = 16 << 20;
+/// Each read has at least this much room, so that many replies share a system call.
 const READ_BYTES: usize = 64 << 10;
 
+/// Sends the requests as they come and reports each reply, until the connection fails or the requests end.
 pub(crate) async fn pipeline(
     socket: Box<dyn Socket>,
     password: Option<String>,
@@ -47,31 +50,25 @@ pub(crate) async fn pipeline(
     };
     let receive = async {
         let mut buffer = BytesMut::new();
+        let mut scanner = ReplyScanner::default();
         loop {
             buffer.reserve(READ_BYTES);
-            ensure!(
-                reader.read_buf(&mut buffer).await? > 0,
-                "the connection was closed"
-            );
-            while let Some(length) = reply_length(&buffer)? {
-                let failure = (buffer[0] == b'-')
-                    .then(|| String::from_utf8_lossy(&buffer[1..length - 2]).into_owned());
-                match (
-                    unanswered
-                        .lock()
-                        .pop_front()
-                        .context("a reply arrived for no command")?,
-                    failure,
-                ) {
-                    (Some(number), failure) => events.outcome(number, failure.map_or(Ok(()), Err)),
-                    (None, Some(refusal)) => bail!(refusal),
-                    (None, None) => {}
+            let read_bytes = reader.read_buf(&mut buffer).await?;
+            ensure!(read_bytes > 0, "the connection was closed");
+
+            while let Some(length) = reply_length(&mut scanner, &buffer)? {
+                let request = unanswered.lock().pop_front();
+                let request = request.context("a reply arrived for no command")?;
+                match (request, outcome(&buffer[..length])) {
+                    (Some(number), outcome) => events.outcome(number, outcome),
+                    (None, Err(refusal)) => bail!(refusal),
+                    (None, Ok(())) => {}
                 }
                 buffer.advance(length);
             }
             ensure!(
-                buffer.len() <= LARGEST_REPLY_BYTES,
-                "a reply is larger than {LARGEST_REPLY_BYTES} bytes"
+                buffer.len() <= MAX_REPLY_BYTES,
+                "a reply is larger than {MAX_REPLY_BYTES} bytes"
             );
         }
     };
@@ -82,31 +79,19 @@ pub(crate) async fn pipeline(
 }
 
 /// The length of the first reply, once all of it has arrived.
-fn reply_length(buffer: &[u8]) -> Result<Option<usize>> {
-    const STRANGER: &str = "the server does not speak Redis's protocol";
-    let (mut position, mut values) = (0usize, 1usize);
-    while values > 0 {
-        let Some((kind, rest)) = buffer.get(position..).and_then(<[u8]>::split_first) else {
-            return Ok(None);
-        };
-        ensure!(b"+-:$*".contains(kind), STRANGER);
-        let Some(end) = rest.windows(2).position(|pair| pair == b"\r\n") else {
-            return Ok(None);
-        };
-        (position, values) = (position + end + 3, values - 1);
-        if matches!(kind, b'$' | b'*') && &rest[..end] != b"-1" {
-            let size = str::from_utf8(&rest[..end])
-                .ok()
-                .and_then(|size| size.parse::<u32>().ok())
-                .context(STRANGER)?;
-            if *kind == b'$' {
-                position += size as usize + 2
-            } else {
-                values += size as usize
-            }
-        }
+fn reply_length(scanner: &mut ReplyScanner, buffer: &[u8]) -> Result<Option<usize>> {
+    match scanner.reply_length(buffer) {
+        Ok(length) => Ok(length),
+        Err(_) => bail!("the server does not speak Redis's protocol"),
     }
-    Ok((position <= buffer.len()).then_some(position))
+}
+
+/// Fails with the text of a whole reply if that is an error.
+fn outcome(reply: &[u8]) -> Result<(), String> {
+    match reply.strip_prefix(&[Kind::Error as u8]) {
+        Some(line) => Err(String::from_utf8_lossy(line.trim_ascii_end()).into_owned()),
+        None => Ok(()),
+    }
 }
 
 #[cfg(test)]
@@ -114,27 +99,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_reply_is_whole_only_with_its_last_byte() {
-        for reply in [
-            &b":1\r\n"[..],
-            b"-ERR no\r\n",
-            b"*3\r\n$4\r\na\r\nb\r\n$-1\r\n*1\r\n$0\r\n\r\n",
-        ] {
-            assert!((0..reply.len()).all(|cut| reply_length(&reply[..cut]).unwrap().is_none()));
-            assert_eq!(
-                reply_length(&[reply, b"+OK\r\n"].concat()).unwrap(),
-                Some(reply.len())
-            );
-        }
+    fn only_an_error_reply_is_a_failure() {
+        assert_eq!(outcome(b"-ERR no\r\n"), Err("ERR no".to_owned()));
+        assert_eq!(outcome(b"$-1\r\n"), Ok(()));
     }
 
     #[test]
     fn another_protocol_is_named_as_such() {
-        assert!(
-            reply_length(b"HTTP/1.1 400")
-                .unwrap_err()
-                .to_string()
-                .contains("does not speak")
-        );
+        let error = reply_length(&mut ReplyScanner::default(), b"HTTP/1.1 400").unwrap_err();
+        assert!(error.to_string().contains("does not speak"));
     }
 }

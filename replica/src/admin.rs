@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use baxos_consensus::{Entry, MemberId};
-use baxos_engine::Growth;
+
 use baxos_proto::admin::addresses_server::{Addresses, AddressesServer};
 use baxos_proto::admin::admin_server::{Admin, AdminServer};
 use baxos_proto::admin::{
@@ -17,12 +17,13 @@ use futures::{StreamExt, TryStreamExt, future::join_all, stream::BoxStream};
 use tokio::{sync::oneshot, time::timeout};
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::birth::{self, Birth};
 use crate::handle::{Handle, RequestError};
-use crate::membership::{Changes, SETTLE_TIMEOUT, find};
-use crate::peers::{self, Route};
-use crate::{http::Routes, replica::Replica, status};
+use crate::membership::{Changes, SETTLE_TIMEOUT, find, unavailable};
+use crate::peers::{self, Callee, Route};
+use crate::replica::{BootstrapRequest, Outcome, Replica};
+use crate::{bootstrap, http::Routes, status};
 
+/// How long a member has to reach the marker and hash its state, before it counts as not answering.
 const DIGEST_TIMEOUT: Duration = Duration::from_secs(20);
 
 #[derive(Clone)]
@@ -43,18 +44,7 @@ pub(crate) fn add_services(routes: &mut Routes, replica: Arc<Replica>, handle: H
         .add_service(AddressesServer::new(service));
 }
 
-pub(crate) fn unavailable(error: RequestError) -> Status {
-    Status::unavailable(error.to_string())
-}
-
-/// Puts an entry in the log.
-pub(crate) async fn agree(handle: &Handle, entry: Entry) -> Result<Bytes, Status> {
-    handle
-        .request(0, baxos_engine::Request::Submit(entry, Growth::None))
-        .await
-        .map_err(unavailable)
-}
-
+/// A member as an administrator gave it, if its name, address and id are valid.
 fn checked(member: &Member) -> Result<baxos_consensus::Member, Status> {
     let name = baxos_proto::member_name(&member.name).map_err(Status::invalid_argument)?;
     let address = baxos_proto::member_address(&member.address).map_err(Status::invalid_argument)?;
@@ -62,48 +52,50 @@ fn checked(member: &Member) -> Result<baxos_consensus::Member, Status> {
         0 => Err(Status::invalid_argument(format!(
             "{name} has no id; its Status gives it"
         ))),
-        id => Ok(birth::member(id, &name, &address)),
+        id => Ok(bootstrap::voter(id, &name, &address)),
     }
 }
 
 impl Service {
-    /// Passes a request to a blank replica's birth. `None` if the replica is not blank.
-    async fn at_birth(
+    /// Passes a request to the bootstrap task. `None` if that has ended, because the replica is not blank.
+    async fn bootstrap(
         &self,
-        birth: impl FnOnce(oneshot::Sender<anyhow::Result<()>>) -> Birth,
+        request: impl FnOnce(Outcome) -> BootstrapRequest,
     ) -> Option<Result<(), Status>> {
         let (sender, outcome) = oneshot::channel();
-        self.replica.births.send(birth(sender)).await.ok()?;
-        Some(
-            outcome
-                .await
-                .ok()?
-                .map_err(|cause| Status::failed_precondition(format!("{cause:#}"))),
-        )
+        let requests = &self.replica.bootstrap_requests;
+        requests.send(request(sender)).await.ok()?;
+
+        let outcome = outcome.await.ok()?;
+        Some(outcome.map_err(|cause| Status::failed_precondition(format!("{cause:#}"))))
     }
 
-    async fn digest_of(&self, member: &Member, cluster_id: u64, marker: u64) -> Option<Bytes> {
-        if member.id == self.replica.id.0 {
+    /// A member's hash at a marker, which is empty if it gave none in time.
+    async fn digest_of(&self, member: &Member, cluster_id: u64, marker: u64) -> Digest {
+        let hash = timeout(DIGEST_TIMEOUT, self.ask_hash(member, cluster_id, marker)).await;
+        Digest {
+            member_id: member.id,
+            name: member.name.clone(),
+            hash: hash.ok().flatten().unwrap_or_default(),
+        }
+    }
+
+    async fn ask_hash(&self, member: &Member, cluster_id: u64, marker: u64) -> Option<Bytes> {
+        let id = MemberId(member.id);
+        if id == self.replica.id {
             return Some(self.replica.hash_at(marker).await.into());
         }
-        let route = Route::new(
-            &self.replica,
-            cluster_id,
-            "",
-            (MemberId(member.id), &member.name, &member.address),
-        );
-        let (mut client, hello) = route.connect(&self.replica).ok()?;
-        Some(
-            client
-                .digest(DigestRequest {
-                    hello: Some(hello),
-                    marker,
-                })
-                .await
-                .ok()?
-                .into_inner()
-                .hash,
-        )
+
+        let callee = Callee {
+            id,
+            name: &member.name,
+            address: &member.address,
+        };
+        let route = Route::new(&self.replica, cluster_id, "", callee);
+        let mut client = route.connect(&self.replica).ok()?;
+        let hello = Some(route.hello);
+        let response = client.digest(DigestRequest { hello, marker }).await.ok()?;
+        Some(response.into_inner().hash)
     }
 }
 
@@ -137,18 +129,16 @@ impl Admin for Service {
     ) -> Result<Response<FoundResponse>, Status> {
         let asked = request.into_inner().members;
         let members = asked.iter().map(checked).collect::<Result<Vec<_>, _>>()?;
-        self.at_birth(|outcome| Birth::Found(members, outcome))
-            .await
-            .transpose()?;
-        let status = self
-            .replica
-            .await_status(SETTLE_TIMEOUT, |status| status.phase() != Phase::Blank)
-            .await;
-        let status = status.ok_or_else(|| Status::unavailable("the replica is still starting"))?;
-        if !asked
-            .iter()
-            .all(|member| find(&status, member.id).is_some())
-        {
+        let request = |outcome| BootstrapRequest::Found(members, outcome);
+        self.bootstrap(request).await.transpose()?;
+
+        // A replica that was not blank may be answering a repeated call, which succeeds.
+        let has_cluster = |status: &StatusResponse| status.phase() != Phase::Blank;
+        let Some(status) = self.replica.await_status(SETTLE_TIMEOUT, has_cluster).await else {
+            return Err(Status::unavailable("the replica is still starting"));
+        };
+        let is_member = |member: &Member| find(&status, member.id).is_some();
+        if !asked.iter().all(is_member) {
             return Err(Status::failed_precondition(format!(
                 "{} already belongs to another cluster",
                 status.name
@@ -171,20 +161,16 @@ impl Admin for Service {
         &self,
         request: Request<PromoteRequest>,
     ) -> Result<Response<ChangeResponse>, Status> {
-        self.changes
-            .promote(request.into_inner().id)
-            .await
-            .map(Response::new)
+        let PromoteRequest { id } = request.into_inner();
+        self.changes.promote(id).await.map(Response::new)
     }
 
     async fn remove(
         &self,
         request: Request<RemoveRequest>,
     ) -> Result<Response<ChangeResponse>, Status> {
-        self.changes
-            .remove(request.into_inner().id)
-            .await
-            .map(Response::new)
+        let RemoveRequest { id } = request.into_inner();
+        self.changes.remove(id).await.map(Response::new)
     }
 
     async fn snapshot(
@@ -197,6 +183,7 @@ impl Admin for Service {
                 self.replica.name
             )));
         }
+
         let backup = if request.get_ref().allow_stale {
             self.handle.stale_backup().await
         } else {
@@ -210,18 +197,16 @@ impl Admin for Service {
         &self,
         request: Request<Streaming<Chunk>>,
     ) -> Result<Response<RestoreResponse>, Status> {
-        let backup = Box::new(peers::reader(
-            request.into_inner().map_ok(|chunk| chunk.data),
-        ));
-        let not_blank = || {
-            Status::failed_precondition(
+        let pieces = request.into_inner().map_ok(|chunk| chunk.data);
+        let backup = Box::new(peers::reader(pieces));
+        let request = |outcome| BootstrapRequest::Restore(backup, outcome);
+
+        match self.bootstrap(request).await {
+            Some(outcome) => outcome.map(|()| Response::new(RestoreResponse {})),
+            None => Err(Status::failed_precondition(
                 "a backup can only be restored into a new cluster, and this replica has one",
-            )
-        };
-        self.at_birth(|outcome| Birth::Restore(backup, outcome))
-            .await
-            .ok_or_else(not_blank)??;
-        Ok(Response::new(RestoreResponse {}))
+            )),
+        }
     }
 
     async fn compare(
@@ -229,21 +214,13 @@ impl Admin for Service {
         _: Request<CompareRequest>,
     ) -> Result<Response<CompareResponse>, Status> {
         let marker = rand::random();
-        agree(&self.handle, Entry::Marker(marker)).await?;
+        let marked = self.handle.submit_entry(Entry::Marker(marker));
+        marked.await.map_err(unavailable)?;
+
         let status = self.replica.status();
-        let digests = join_all(status.members.iter().map(async |member| {
-            let hash = timeout(
-                DIGEST_TIMEOUT,
-                self.digest_of(member, status.cluster_id, marker),
-            )
-            .await;
-            Digest {
-                member_id: member.id,
-                name: member.name.clone(),
-                hash: hash.ok().flatten().unwrap_or_default(),
-            }
-        }));
-        let digests = digests.await;
+        let ask = |member| self.digest_of(member, status.cluster_id, marker);
+        let digests = join_all(status.members.iter().map(ask)).await;
+
         let equal = digests
             .iter()
             .all(|digest| !digest.hash.is_empty() && digest.hash == digests[0].hash);

@@ -11,11 +11,13 @@ pub(crate) struct Application {
 }
 
 /// Runs once, inside the runtime: adds gRPC services to the client port and spawns any tasks of its own.
-pub(crate) type Serve = Box<dyn FnOnce(Frontage<'_>) -> anyhow::Result<()> + Send>;
+pub(crate) type Serve = Box<dyn FnOnce(ServerContext<'_>) -> anyhow::Result<()> + Send>;
 
 /// What a client API is given.
-pub(crate) struct Frontage<'a> {
+pub(crate) struct ServerContext<'a> {
+    /// The way to submit and to read.
     pub(crate) handle: Handle,
+    /// What the client port serves.
     pub(crate) routes: &'a mut Routes,
     /// Where the client port listens.
     pub(crate) client_address: std::net::SocketAddr,

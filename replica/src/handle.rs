@@ -11,6 +11,7 @@ use tokio::sync::{Semaphore, oneshot};
 use tokio::time::{Instant, timeout_at};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
+use crate::metrics::RequestKind;
 use crate::replica::Replica;
 
 /// The largest command: etcd's largest request, with room for an envelope.
@@ -31,6 +32,7 @@ pub(crate) struct Handle(Arc<Inner>);
 
 struct Inner {
     replica: Arc<Replica>,
+    /// One permit for each of [`MAX_PENDING_BYTES`].
     room: Arc<Semaphore>,
     timeout: Duration,
     started_at: Instant,
@@ -40,16 +42,12 @@ struct Inner {
 
 impl Handle {
     pub(crate) fn new(replica: Arc<Replica>, timeout: Duration) -> Self {
-        let (room, stopping) = (
-            Arc::new(Semaphore::new(MAX_PENDING_BYTES)),
-            CancellationToken::new(),
-        );
         Self(Arc::new(Inner {
             replica,
-            room,
+            room: Arc::new(Semaphore::new(MAX_PENDING_BYTES)),
             timeout,
             started_at: Instant::now(),
-            stopping,
+            stopping: CancellationToken::new(),
             tasks: TaskTracker::new(),
         }))
     }
@@ -61,10 +59,13 @@ impl Handle {
         command: Bytes,
         growth: Growth,
     ) -> impl Future<Output = Result<Bytes, RequestError>> + Send + use<> {
-        self.request(
-            command.len(),
-            Request::Submit(Entry::Command(command), growth),
-        )
+        let bytes = command.len();
+        self.request(bytes, Request::Submit(Entry::Command(command), growth))
+    }
+
+    /// Puts an entry that is not a client's command in the log.
+    pub(crate) async fn submit_entry(&self, entry: Entry) -> Result<Bytes, RequestError> {
+        self.request(0, Request::Submit(entry, Growth::None)).await
     }
 
     /// Ends once the state machine has applied every command that was answered, by any member, before this call.
@@ -98,40 +99,48 @@ impl Handle {
         })
     }
 
-    pub(crate) fn request(
+    /// Queues a request of this size for the node. The future only waits for its answer.
+    fn request(
         &self,
         bytes: usize,
         request: Request,
     ) -> impl Future<Output = Result<Bytes, RequestError>> + Send + use<> {
-        let (began_at, inner) = (Instant::now(), self.0.clone());
-        let is_read = !matches!(request, Request::Submit(..));
-        let timeout = if matches!(request, Request::Snapshot) {
-            SNAPSHOT_TIMEOUT
-        } else {
-            inner.timeout
+        let began_at = Instant::now();
+        let inner = self.0.clone();
+        let kind = match request {
+            Request::Submit(..) => RequestKind::Write,
+            _ => RequestKind::Read,
+        };
+        let timeout = match request {
+            Request::Snapshot => SNAPSHOT_TIMEOUT,
+            _ => inner.timeout,
         };
         let queued = inner.enqueue(bytes, request, began_at);
+
         async move {
-            let answered = async {
-                timeout_at(began_at + timeout, queued?)
-                    .await
-                    .ok()
-                    .and_then(Result::ok)
-                    .unwrap_or(Err(RequestError::TimedOut))
+            let result = match queued {
+                Ok(answer) => match timeout_at(began_at + timeout, answer).await {
+                    Ok(Ok(result)) => result,
+                    // A request that the node dropped may have run, like one that timed out.
+                    Ok(Err(_)) | Err(_) => Err(RequestError::TimedOut),
+                },
+                Err(error) => Err(error),
             };
-            let result = answered.await;
-            inner
-                .replica
-                .metrics
-                .count_request(is_read, began_at.elapsed(), result.as_ref().err());
+
+            let metrics = &inner.replica.metrics;
+            match result {
+                Ok(_) => metrics.count_request(kind, began_at.elapsed()),
+                Err(error) => metrics.count_failure(error),
+            }
             result
         }
     }
 
     /// About the time that a command submitted now would carry.
     pub(crate) fn time(&self) -> Time {
-        let (time, read_at) = *self.0.replica.time.lock();
-        time.later(read_at.elapsed().min(MAX_TIME_AGE))
+        let reading = *self.0.replica.clock.lock();
+        let age = reading.taken_at.elapsed().min(MAX_TIME_AGE);
+        reading.time.later(age)
     }
 
     /// The newest status, which is at most 100 ms old.
@@ -142,6 +151,11 @@ impl Handle {
     /// Cancelled when the replica starts to drain. Long-lived streams and background tasks end on it.
     pub(crate) fn stopping(&self) -> &CancellationToken {
         &self.0.stopping
+    }
+
+    /// Runs a background task until the replica starts to drain.
+    pub(crate) fn spawn_until_stopping(&self, task: impl Future<Output = ()> + Send + 'static) {
+        tokio::spawn(self.0.stopping.clone().run_until_cancelled_owned(task));
     }
 
     /// The drain waits a few seconds for these, so that clients get their last replies.
@@ -167,20 +181,21 @@ impl Inner {
         {
             return Err(RequestError::NoMajority);
         }
+
         // The room is taken until the node lets go of the request, not just until its caller does.
-        let room = self
-            .room
-            .clone()
-            .try_acquire_many_owned((bytes + REQUEST_OVERHEAD_BYTES) as u32);
-        let (room, (sender, receiver)) = (
-            room.map_err(|_| RequestError::Overloaded)?,
-            oneshot::channel(),
-        );
-        let reply = Reply::new(move |result| drop((room, sender.send(result))));
-        self.replica
-            .events
-            .send(Event::Request(request, reply))
-            .map_err(|_| RequestError::Stopped)?;
-        Ok(receiver)
+        let cost = (bytes + REQUEST_OVERHEAD_BYTES) as u32;
+        let Ok(room) = self.room.clone().try_acquire_many_owned(cost) else {
+            return Err(RequestError::Overloaded);
+        };
+        let (sender, answer) = oneshot::channel();
+        let reply = Reply::new(move |result| {
+            drop(sender.send(result));
+            drop(room);
+        });
+
+        match self.replica.events.send(Event::Request(request, reply)) {
+            Ok(()) => Ok(answer),
+            Err(_) => Err(RequestError::Stopped),
+        }
     }
 }

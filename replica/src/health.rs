@@ -2,16 +2,20 @@
 
 use std::{future::ready, sync::Arc};
 
+use baxos_proto::admin::StatusResponse;
 use http::StatusCode;
-use tonic_health::{
-    ServingStatus, pb::health_server::HealthServer, server::HealthReporter, server::HealthService,
-};
+use tokio::sync::watch;
+use tonic_health::ServingStatus::{NotServing, Serving};
+use tonic_health::pb::health_server::HealthServer;
+use tonic_health::server::{HealthReporter, HealthService};
 
 use crate::http::{PLAIN_TEXT, Routes};
 use crate::replica::Replica;
 
+/// Adds `/livez`, `/readyz` and etcd's `/health`.
 pub(crate) fn add_pages(routes: &mut Routes, replica: &Arc<Replica>) {
-    let (for_ready, for_health) = (replica.clone(), replica.clone());
+    let for_ready = replica.clone();
+    let for_health = replica.clone();
     routes
         .add_page("livez", PLAIN_TEXT, || {
             ready((StatusCode::OK, "ok\n".to_owned()))
@@ -38,31 +42,23 @@ fn health(replica: &Replica) -> (StatusCode, String) {
 
 /// The gRPC health service: the server as a whole is ready or not, and the service `liveness` always serves.
 pub(crate) fn service(replica: &Replica) -> HealthServer<HealthService> {
-    let (reporter, mut statuses) = (HealthReporter::new(), replica.status.subscribe());
-    let service = HealthServer::new(HealthService::from_health_reporter(reporter.clone()));
-    tokio::spawn(async move {
-        reporter
-            .set_service_status("liveness", ServingStatus::Serving)
-            .await;
-        for ready in [false, true].into_iter().cycle() {
-            reporter
-                .set_service_status(
-                    "",
-                    if ready {
-                        ServingStatus::Serving
-                    } else {
-                        ServingStatus::NotServing
-                    },
-                )
-                .await;
-            if statuses
-                .wait_for(|status| status.ready != ready)
-                .await
-                .is_err()
-            {
-                return;
-            }
+    let reporter = HealthReporter::new();
+    tokio::spawn(report(reporter.clone(), replica.status.subscribe()));
+    HealthServer::new(HealthService::from_health_reporter(reporter))
+}
+
+async fn report(reporter: HealthReporter, mut statuses: watch::Receiver<Arc<StatusResponse>>) {
+    reporter.set_service_status("liveness", Serving).await;
+
+    let mut ready = false;
+    loop {
+        let serving = if ready { Serving } else { NotServing };
+        reporter.set_service_status("", serving).await;
+
+        let has_flipped = |status: &Arc<StatusResponse>| status.ready != ready;
+        if statuses.wait_for(has_flipped).await.is_err() {
+            return;
         }
-    });
-    service
+        ready = !ready;
+    }
 }

@@ -27,6 +27,7 @@ const MAX_CALLS: u32 = 1 << 16;
 /// In a connection's life, for frames of calls that have ended. Each waits in memory until the client reads it.
 const MAX_RESETS: usize = 1 << 18;
 
+/// A response on its way, in the form that generated gRPC servers give.
 pub(crate) type Answer = BoxFuture<'static, Result<Response<Body>, Infallible>>;
 type Handler = Box<dyn Fn(Request<Incoming>) -> Answer + Send + Sync>;
 
@@ -46,6 +47,7 @@ impl Routes {
         }
     }
 
+    /// Adds a handler for every path that starts with `/name`.
     pub(crate) fn add(
         &mut self,
         name: &'static str,
@@ -115,19 +117,13 @@ fn text(code: StatusCode, media_type: &'static str, text: String) -> Response<Bo
 }
 
 fn not_found(request: &Request<Incoming>) -> Response<Body> {
-    if request
-        .headers()
-        .get(CONTENT_TYPE)
-        .is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
-    {
-        Status::unimplemented("").into_http()
-    } else {
-        text(
-            StatusCode::NOT_FOUND,
-            PLAIN_TEXT,
-            "this port does not serve that path\n".to_owned(),
-        )
+    let content_type = request.headers().get(CONTENT_TYPE);
+    if content_type.is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc")) {
+        return Status::unimplemented("").into_http();
     }
+
+    let message = "this port does not serve that path\n".to_owned();
+    text(StatusCode::NOT_FOUND, PLAIN_TEXT, message)
 }
 
 /// The span is disabled, and costs nothing, unless traces are exported.
@@ -137,19 +133,19 @@ fn request_span(request: &Request<Incoming>) -> Span {
         otel.name = request.uri().path(),
         otel.kind = "server"
     );
-    if !span.is_disabled() {
-        let header = |name: &str| {
-            Some((
-                name.to_owned(),
-                request.headers().get(name)?.to_str().ok()?.to_owned(),
-            ))
-        };
-        let headers: HashMap<_, _> = ["traceparent", "tracestate"]
-            .into_iter()
-            .filter_map(header)
-            .collect();
-        drop(span.set_parent(TraceContextPropagator::new().extract(&headers)));
+    if span.is_disabled() {
+        return span;
     }
+
+    let mut headers = HashMap::new();
+    for name in ["traceparent", "tracestate"] {
+        if let Some(value) = request.headers().get(name)
+            && let Ok(value) = value.to_str()
+        {
+            headers.insert(name.to_owned(), value.to_owned());
+        }
+    }
+    drop(span.set_parent(TraceContextPropagator::new().extract(&headers)));
     span
 }
 
@@ -159,14 +155,17 @@ pub(crate) async fn serve(
     routes: Routes,
     stopping: CancellationToken,
 ) {
-    let (routes, connections) = (Arc::new(routes), TaskTracker::new());
-    let accepted = port
-        .take_until(stopping.cancelled())
-        .for_each(|connection| {
-            connections.spawn(converse(connection, routes.clone(), stopping.child_token()));
-            std::future::ready(())
-        });
-    accepted.await;
+    let routes = Arc::new(routes);
+    let connections = TaskTracker::new();
+
+    // The port is dropped with this block, so that it stops listening while the connections finish.
+    {
+        let mut port = pin!(port.take_until(stopping.cancelled()));
+        while let Some(connection) = port.next().await {
+            let stopping = stopping.child_token();
+            connections.spawn(serve_connection(connection, routes.clone(), stopping));
+        }
+    }
     connections.close();
     connections.wait().await;
 }
@@ -182,10 +181,14 @@ impl<F: Future<Output = ()> + Send + 'static> Executor<F> for Calls {
     }
 }
 
-async fn converse(connection: Connection, routes: Arc<Routes>, stopping: CancellationToken) {
+async fn serve_connection(
+    connection: Connection,
+    routes: Arc<Routes>,
+    stopping: CancellationToken,
+) {
     let Connection {
         socket,
-        place: _place,
+        permit: _permit,
     } = connection;
     let (executor, calls) = mpsc::unbounded();
     let mut builder = Builder::new(Calls(executor));
@@ -199,11 +202,13 @@ async fn converse(connection: Connection, routes: Arc<Routes>, stopping: Cancell
         .max_local_error_reset_streams(MAX_RESETS)
         .initial_stream_window_size(WINDOW_BYTES)
         .initial_connection_window_size(WINDOW_BYTES);
+
     let service = service_fn(move |request| routes.answer(request));
     let mut connection = pin!(builder.serve_connection(TokioIo::new(socket), service));
     // The calls must not use up the task's budget, or the connection would starve. Each yields by itself.
     let mut calls = pin!(unconstrained(calls.for_each_concurrent(None, |call| call)));
     let mut stopped = pin!(stopping.cancelled().fuse());
+
     let ended = loop {
         tokio::select! {
             biased;

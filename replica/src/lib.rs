@@ -1,9 +1,23 @@
-//! A Baxos replica: peers, clients and disks around the engine. Knows nothing of Kubernetes.
+//! A Baxos replica: the threads, peers, clients and disks around the engine. Knows nothing of Kubernetes.
+//!
+//! The modules form layers. Each uses only those in the rows below it, and those to its right.
+//!
+//! | Layer | Modules |
+//! |---|---|
+//! | The process | `server`, `options` |
+//! | Client APIs | `etcd`, `redis`, `app`, `echo`, `commands`, `application` |
+//! | Administration | `admin`, `membership`, `health`, `scrape` |
+//! | Running the node | `bootstrap`, `driver`, `status`, `peers` |
+//! | Shared state, and the way in for requests | `handle`, `replica`, `metrics`, `callers` |
+//! | Networking, which knows nothing of consensus | `http`, `listener`, `tls`, `unread` |
+//!
+//! To follow a put, read `etcd/kv.rs`, then `handle.rs`, then `driver.rs`.
 
 mod admin;
 mod app;
 mod application;
-mod birth;
+mod bootstrap;
+mod callers;
 mod commands;
 mod driver;
 mod echo;
@@ -16,9 +30,9 @@ mod membership;
 mod metrics;
 mod options;
 mod peers;
-mod records;
 mod redis;
 mod replica;
+mod scrape;
 mod server;
 mod status;
 mod tls;

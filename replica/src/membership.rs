@@ -4,15 +4,12 @@
 use std::sync::{Arc, atomic::Ordering};
 use std::time::Duration;
 
-use baxos_consensus::{Change, Entry, MemberId, Version};
-use baxos_proto::admin::{
-    ChangeResponse, Member, StatusRequest, StatusResponse, admin_client::AdminClient,
-};
+use baxos_consensus::{Change, Entry, MemberId, Refusal, Version};
+use baxos_proto::admin::{ChangeResponse, Member, StatusResponse};
 use tokio::sync::Mutex;
-use tokio::time::{Instant, timeout};
+use tokio::time::Instant;
 use tonic::Status;
 
-use crate::admin::{agree, unavailable};
 use crate::handle::{Handle, RequestError};
 use crate::replica::Replica;
 
@@ -25,6 +22,7 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
 
 type Changed = Result<ChangeResponse, Status>;
 
+/// The changes that go through this member.
 pub(crate) struct Changes {
     replica: Arc<Replica>,
     handle: Handle,
@@ -32,16 +30,24 @@ pub(crate) struct Changes {
     turn: Mutex<()>,
 }
 
+/// The error of an admin call whose outcome is unknown.
+pub(crate) fn unavailable(error: RequestError) -> Status {
+    Status::unavailable(error.to_string())
+}
+
 pub(crate) fn find(status: &StatusResponse, id: u64) -> Option<&Member> {
     status.members.iter().find(|member| member.id == id)
 }
 
-fn voters(status: &StatusResponse) -> impl Iterator<Item = u64> + '_ {
-    status
-        .members
-        .iter()
-        .filter(|member| !member.learner)
-        .map(|member| member.id)
+fn voters(status: &StatusResponse) -> Vec<u64> {
+    let voters = status.members.iter().filter(|member| !member.learner);
+    voters.map(|member| member.id).collect()
+}
+
+/// Whether a member is in touch, and has delivered every choice up to `choice`.
+fn has_reached(status: &StatusResponse, id: u64, choice: u64) -> bool {
+    let peer = status.peers.iter().find(|peer| peer.id == id);
+    id == status.member_id || peer.is_some_and(|peer| peer.reachable && peer.delivered >= choice)
 }
 
 impl Changes {
@@ -54,7 +60,8 @@ impl Changes {
     }
 
     pub(crate) async fn add_learner(&self, new: baxos_consensus::Member) -> Changed {
-        let (id, before) = (new.id.0, self.fresh_status().await?);
+        let id = new.id.0;
+        let before = self.fresh_status().await?;
         if let Some(old) = find(&before, id).filter(|old| old.address != new.address) {
             let cause = format!(
                 "{} is a member at {}; `baxos member update` moves it",
@@ -62,46 +69,43 @@ impl Changes {
             );
             return Err(Status::failed_precondition(cause));
         }
-        self.make(Change::AddLearner(new), |status| find(status, id).is_some())
-            .await
+
+        let is_made = |status: &StatusResponse| find(status, id).is_some();
+        self.make(Change::AddLearner(new), is_made).await
     }
 
     pub(crate) async fn promote(&self, id: u64) -> Changed {
         let _turn = self.turn.lock().await;
         let before = self.fresh_status().await?;
         if let Some(learner) = find(&before, id).filter(|member| member.learner) {
-            let is_level = |now: &StatusResponse| {
-                let is_level = |peer: &baxos_proto::admin::Peer| {
-                    peer.reachable && peer.delivered >= before.applied
-                };
-                id == now.member_id || now.peers.iter().any(|peer| peer.id == id && is_level(peer))
-            };
-            let behind =
-                || Status::failed_precondition(format!("{} has not caught up yet", learner.name));
-            self.replica
-                .await_status(CATCH_UP_TIMEOUT, is_level)
-                .await
-                .ok_or_else(behind)?;
-            self.require_live_majority(&before, voters(&before).chain([id]).collect(), None)
-                .await?;
+            let has_caught_up = |now: &StatusResponse| has_reached(now, id, before.applied);
+            let caught_up = self.replica.await_status(CATCH_UP_TIMEOUT, has_caught_up);
+            if caught_up.await.is_none() {
+                let cause = format!("{} has not caught up yet", learner.name);
+                return Err(Status::failed_precondition(cause));
+            }
+
+            let mut voters = voters(&before);
+            voters.push(id);
+            self.require_live_quorum(&before, &voters, None).await?;
         }
-        self.make(Change::Promote(MemberId(id)), |status| {
-            find(status, id).is_some_and(|member| !member.learner)
-        })
-        .await
+
+        let is_made = |status: &StatusResponse| find(status, id).is_some_and(|it| !it.learner);
+        self.make(Change::Promote(MemberId(id)), is_made).await
     }
 
     pub(crate) async fn remove(&self, id: u64) -> Changed {
         let _turn = self.turn.lock().await;
         let before = self.fresh_status().await?;
-        let staying: Vec<_> = voters(&before).filter(|&voter| voter != id).collect();
+
+        let mut staying = voters(&before);
+        staying.retain(|&voter| voter != id);
         if !staying.is_empty() {
-            self.require_live_majority(&before, staying, None).await?;
+            self.require_live_quorum(&before, &staying, None).await?;
         }
-        self.make(Change::Remove(MemberId(id)), |status| {
-            status.removed_ids.contains(&id)
-        })
-        .await
+
+        let is_made = |status: &StatusResponse| status.removed_ids.contains(&id);
+        self.make(Change::Remove(MemberId(id)), is_made).await
     }
 
     pub(crate) async fn update(&self, id: u64, address: String) -> Changed {
@@ -114,22 +118,10 @@ impl Changes {
         }
 
         if let Some(member) = find(&before, id) {
-            let absent = match self.member_at(member, &address).await {
-                Some(there) if there.member_id == id => None,
-                Some(there) => {
-                    let cause = format!(
-                        "the replica at {address} has another disk than {}",
-                        member.name
-                    );
-                    return Err(Status::failed_precondition(format!(
-                        "{cause}: it is {} {:016x}",
-                        there.name, there.member_id
-                    )));
-                }
-                None => Some(id),
-            };
-            self.require_live_majority(&before, voters(&before).collect(), absent)
-                .await?;
+            let has_moved = self.has_moved(member, &address).await?;
+            let absent = if has_moved { None } else { Some(id) };
+            let voters = voters(&before);
+            self.require_live_quorum(&before, &voters, absent).await?;
         }
 
         let change = Change::Update {
@@ -142,82 +134,73 @@ impl Changes {
         .await
     }
 
-    /// The status of whichever replica answers where a member is going.
-    async fn member_at(&self, member: &Member, address: &str) -> Option<StatusResponse> {
-        let mut client = AdminClient::new(self.replica.dial(&member.name, address).ok()?);
-        Some(
-            timeout(ANSWER_TIMEOUT, client.status(StatusRequest {}))
-                .await
-                .ok()?
-                .ok()?
-                .into_inner(),
-        )
+    /// Whether a member already answers at its new address. It is an error if another replica does.
+    async fn has_moved(&self, member: &Member, address: &str) -> Result<bool, Status> {
+        let name = &member.name;
+        match self.replica.ask_status(name, address, ANSWER_TIMEOUT).await {
+            Err(_) => Ok(false),
+            Ok(there) if there.member_id == member.id => Ok(true),
+            Ok(there) => Err(Status::failed_precondition(format!(
+                "the replica at {address} has another disk than {name}: it is {} {:016x}",
+                there.name, there.member_id
+            ))),
+        }
     }
 
     /// A status that has seen everything decided before this call.
     async fn fresh_status(&self) -> Result<Arc<StatusResponse>, Status> {
         self.handle.linearize().await.map_err(unavailable)?;
         let mut statuses = self.replica.status.subscribe();
-        statuses
-            .changed()
-            .await
-            .map_err(|_| unavailable(RequestError::Stopped))?;
+        let published = statuses.changed().await;
+        published.map_err(|_| unavailable(RequestError::Stopped))?;
         Ok(self.replica.status())
     }
 
     /// Waits until a majority of the future voters has answered something that was sent after this call. A member
     /// that was in touch a moment ago may be gone. `absent` will be out of reach once the change is made.
-    async fn require_live_majority(
+    async fn require_live_quorum(
         &self,
         before: &StatusResponse,
-        voters: Vec<u64>,
+        voters: &[u64],
         absent: Option<u64>,
     ) -> Result<(), Status> {
         let asked_at = Instant::now();
-        let answers = |&&id: &&u64| {
-            Some(id) != absent && self.replica.has_answered_since(MemberId(id), asked_at)
-        };
-        let answering = || voters.iter().filter(answers).count();
+        let answers =
+            |id| Some(id) != absent && self.replica.has_answered_since(MemberId(id), asked_at);
+        let answering = || voters.iter().filter(|&&id| answers(id)).count();
+        let has_quorum = |_: &StatusResponse| answering() > voters.len() / 2;
 
-        match self
-            .replica
-            .await_status(ANSWER_TIMEOUT, |_| answering() > voters.len() / 2)
-            .await
-        {
-            Some(now) if now.members == before.members => Ok(()),
-            Some(_) => Err(Status::failed_precondition(
-                baxos_consensus::Refusal::Busy.to_string(),
-            )),
-            None => Err(Status::failed_precondition(format!(
+        let cause = match self.replica.await_status(ANSWER_TIMEOUT, has_quorum).await {
+            Some(now) if now.members == before.members => return Ok(()),
+            Some(_) => Refusal::Busy.to_string(),
+            None => format!(
                 "only {} of the {} voters that would remain answer, which is no majority",
                 answering(),
                 voters.len()
-            ))),
-        }
+            ),
+        };
+        Err(Status::failed_precondition(cause))
     }
 
+    /// Puts a change in the log, and waits until it governs.
     async fn make(&self, change: Change, is_made: impl Fn(&StatusResponse) -> bool) -> Changed {
-        let refusal = agree(&self.handle, Entry::Change(Box::new(change))).await?;
+        let submitted = self.handle.submit_entry(Entry::Change(Box::new(change)));
+        let refusal = submitted.await.map_err(unavailable)?;
         if !refusal.is_empty() {
-            return Err(Status::failed_precondition(String::from_utf8_lossy(
-                &refusal,
-            )));
+            let cause = String::from_utf8_lossy(&refusal);
+            return Err(Status::failed_precondition(cause));
         }
 
-        // A peer turns a removed member away only once it has itself seen the change settle.
-        let is_settled = |status: &StatusResponse| {
-            status.membership_settled || self.replica.expelled.load(Ordering::Relaxed)
+        let governs = |status: &StatusResponse| {
+            // A peer turns a removed member away only once it has itself seen the change settle.
+            let expelled = self.replica.expelled.load(Ordering::Relaxed);
+            is_made(status) && (status.membership_settled || expelled)
         };
-        let status = self
-            .replica
-            .await_status(SETTLE_TIMEOUT, |status| {
-                is_made(status) && is_settled(status)
-            })
-            .await;
-        let status = status
-            .ok_or_else(|| Status::unavailable("the change is decided, but does not govern yet"))?;
-        Ok(ChangeResponse {
-            members: status.members.clone(),
-        })
+        let Some(status) = self.replica.await_status(SETTLE_TIMEOUT, governs).await else {
+            let cause = "the change is decided, but does not govern yet";
+            return Err(Status::unavailable(cause));
+        };
+        let members = status.members.clone();
+        Ok(ChangeResponse { members })
     }
 }

@@ -5,9 +5,13 @@ use std::{net::SocketAddr, path::PathBuf, time::Duration};
 use baxos_consensus::{Config, Mode, Version};
 use baxos_engine::Settings;
 
+use crate::bootstrap::InitialMember;
 use crate::tls::{Tls, TlsFiles};
 
+/// How often stored files are read back, to find damage while it can still be repaired.
 const SCRUB_INTERVAL: Duration = Duration::from_secs(10);
+/// Bounds the flags that are added to an instant, which a huge duration would overflow.
+const MAX_DURATION: Duration = Duration::from_secs(3600);
 
 /// Run one replica
 #[derive(clap::Args)]
@@ -29,8 +33,8 @@ pub struct Options {
     pub(crate) listen_metrics: Option<SocketAddr>,
     /// The members that found the cluster once all of them are up with empty disks. Ignored afterwards.
     /// Without it, an empty replica waits for `baxos member add`
-    #[arg(long, value_name = "NAME=HOST:PORT,...", value_delimiter = ',', value_parser = baxos_proto::named_address)]
-    pub(crate) initial_cluster: Vec<(String, String)>,
+    #[arg(long, value_name = "NAME=HOST:PORT,...", value_delimiter = ',', value_parser = InitialMember::parse)]
+    pub(crate) initial_cluster: Vec<InitialMember>,
     /// Dials these members at other addresses than their own, so that a test can put a proxy on each link
     #[arg(long, hide = true, value_delimiter = ',', value_parser = baxos_proto::named_address)]
     pub(crate) dial_via: Vec<(String, String)>,
@@ -106,29 +110,27 @@ pub struct Options {
 
 fn up_to_an_hour(text: &str) -> Result<Duration, String> {
     let duration = humantime::parse_duration(text).map_err(|error| error.to_string())?;
-    if duration <= Duration::from_secs(3600) {
+    if duration <= MAX_DURATION {
         Ok(duration)
     } else {
         Err("the most is 1h".to_owned())
     }
 }
 
-fn tls(
-    certificate: Option<&PathBuf>,
-    key: Option<&PathBuf>,
-    ca: Option<&PathBuf>,
+fn watch_tls(
+    certificate: &Option<PathBuf>,
+    key: &Option<PathBuf>,
+    ca: &Option<PathBuf>,
 ) -> anyhow::Result<Option<Tls>> {
-    let files = |(certificate, key)| TlsFiles {
-        certificate,
-        key,
-        ca: ca.cloned(),
+    let (Some(certificate), Some(key)) = (certificate, key) else {
+        return Ok(None);
     };
-    certificate
-        .cloned()
-        .zip(key.cloned())
-        .map(files)
-        .map(Tls::watch)
-        .transpose()
+    let files = TlsFiles {
+        certificate: certificate.clone(),
+        key: key.clone(),
+        ca: ca.clone(),
+    };
+    Tls::watch(files).map(Some)
 }
 
 impl Options {
@@ -153,18 +155,10 @@ impl Options {
     }
 
     pub(crate) fn peer_tls(&self) -> anyhow::Result<Option<Tls>> {
-        tls(
-            self.peer_cert.as_ref(),
-            self.peer_key.as_ref(),
-            self.peer_ca.as_ref(),
-        )
+        watch_tls(&self.peer_cert, &self.peer_key, &self.peer_ca)
     }
 
     pub(crate) fn client_tls(&self) -> anyhow::Result<Option<Tls>> {
-        tls(
-            self.client_cert.as_ref(),
-            self.client_key.as_ref(),
-            self.client_ca.as_ref(),
-        )
+        watch_tls(&self.client_cert, &self.client_key, &self.client_ca)
     }
 }

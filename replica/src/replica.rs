@@ -1,22 +1,53 @@
 //! What the parts of a replica share.
 
 use std::sync::atomic::AtomicBool;
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{collections::HashMap, io::Read, sync::Arc, time::Duration};
 
-use baxos_consensus::{MemberId, Time};
+use baxos_consensus::{Member, MemberId, Time};
 use baxos_engine::{Directory, Event};
-use baxos_proto::admin::StatusResponse;
+use baxos_proto::admin::{StatusRequest, StatusResponse, admin_client::AdminClient};
+use baxos_proto::peer::Hello;
 use bytes::Bytes;
 use parking_lot::Mutex;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::Instant;
 use tonic::{Status, transport::Channel};
 
-use crate::{birth::Birth, metrics::Metrics, peers::Callers, tls::Tls};
+use crate::{callers::Callers, metrics::Metrics, tls::Tls};
 
 /// Frames that came together from one peer.
-pub(crate) type Parcel = (MemberId, Vec<Bytes>);
+pub(crate) struct Parcel {
+    pub(crate) from: MemberId,
+    pub(crate) frames: Vec<Bytes>,
+}
 
+/// Where an administrator waits for the result of a [`BootstrapRequest`].
+pub(crate) type Outcome = oneshot::Sender<anyhow::Result<()>>;
+
+/// Something that may give a blank replica its cluster. These are handled one at a time, so only one does.
+pub(crate) enum BootstrapRequest {
+    /// Start a new cluster of these members.
+    Found(Vec<Member>, Outcome),
+    /// Fetch a snapshot from the member that called with this hello.
+    Join(Hello),
+    /// Keep this backup, for a later `Found` to start from.
+    Restore(Box<dyn Read + Send>, Outcome),
+}
+
+/// A peer's call that was meant for another disk than ours.
+pub(crate) struct MisdirectedCall {
+    pub(crate) caller: String,
+    pub(crate) at: Instant,
+}
+
+/// The node's reading of time in the log.
+#[derive(Clone, Copy)]
+pub(crate) struct ClockReading {
+    pub(crate) time: Time,
+    pub(crate) taken_at: Instant,
+}
+
+/// The node's inboxes, and what it publishes for the other tasks to read. The node itself belongs to the driver.
 pub(crate) struct Replica {
     pub(crate) id: MemberId,
     pub(crate) name: String,
@@ -26,22 +57,23 @@ pub(crate) struct Replica {
     pub(crate) dial_via: HashMap<String, String>,
     /// To the node. Its senders limit what they have under way: see `Handle` and the engine.
     pub(crate) events: mpsc::UnboundedSender<Event>,
+    /// To the node. It is bounded, so a node that falls behind slows its peers' streams.
     pub(crate) parcels: mpsc::Sender<Parcel>,
     /// Closed once the replica belongs to a cluster.
-    pub(crate) births: mpsc::Sender<Birth>,
+    pub(crate) bootstrap_requests: mpsc::Sender<BootstrapRequest>,
     pub(crate) status: watch::Sender<Arc<StatusResponse>>,
     /// The state's hashes at recent markers.
     pub(crate) hashes: watch::Sender<Vec<(u64, Vec<u8>)>>,
     pub(crate) callers: Callers,
-    /// Who last called for another disk than ours, and when.
-    pub(crate) missed_by: Mutex<Option<(String, Instant)>>,
+    /// The newest. It shows that some cluster still expects a member at this address.
+    pub(crate) misdirected_call: Mutex<Option<MisdirectedCall>>,
     /// A peer has said that this member was removed while it was away.
     pub(crate) expelled: AtomicBool,
     /// The state machine has applied all that the log held at the start.
     pub(crate) replayed: AtomicBool,
+    /// The process was told to stop.
     pub(crate) draining: AtomicBool,
-    /// The node's reading of time in the log, and when it was taken.
-    pub(crate) time: Mutex<(Time, Instant)>,
+    pub(crate) clock: Mutex<ClockReading>,
     /// Each peer has answered something that was sent at this instant.
     pub(crate) answered_since: Mutex<HashMap<MemberId, Instant>>,
     pub(crate) metrics: Metrics,
@@ -52,45 +84,59 @@ impl Replica {
         self.status.borrow().clone()
     }
 
+    /// Changes the published status. Once the node runs, only the driver does.
+    pub(crate) fn edit_status(&self, edit: impl FnOnce(&mut StatusResponse)) {
+        self.status
+            .send_modify(|status| edit(Arc::make_mut(status)));
+    }
+
     /// Waits for a status that passes a test.
     pub(crate) async fn await_status(
         &self,
-        patience: Duration,
+        timeout: Duration,
         test: impl Fn(&StatusResponse) -> bool,
     ) -> Option<Arc<StatusResponse>> {
         let mut statuses = self.status.subscribe();
-        let passed = tokio::time::timeout(patience, statuses.wait_for(|status| test(status))).await;
+        let passed = tokio::time::timeout(timeout, statuses.wait_for(|status| test(status))).await;
         Some(passed.ok()?.ok()?.clone())
     }
 
+    /// Whether a member has answered something that was sent at or after `then`.
     pub(crate) fn has_answered_since(&self, member: MemberId, then: Instant) -> bool {
-        member == self.id
-            || self
-                .answered_since
-                .lock()
-                .get(&member)
-                .is_some_and(|&sent_at| sent_at >= then)
+        let sent_at = self.answered_since.lock().get(&member).copied();
+        member == self.id || sent_at.is_some_and(|sent_at| sent_at >= then)
     }
 
     /// Waits, perhaps for ever, until this member has hashed its state at a marker.
     pub(crate) async fn hash_at(&self, marker: u64) -> Vec<u8> {
-        let find = |hashes: &[(u64, Vec<u8>)]| {
-            hashes
-                .iter()
-                .find(|(at, _)| *at == marker)
-                .map(|(_, hash)| hash.clone())
-        };
         let mut hashes = self.hashes.subscribe();
-        let found = hashes.wait_for(|hashes| find(hashes).is_some()).await;
-        found
-            .ok()
-            .and_then(|hashes| find(&hashes))
-            .unwrap_or_default()
+        loop {
+            for (at, hash) in hashes.borrow_and_update().iter() {
+                if *at == marker {
+                    return hash.clone();
+                }
+            }
+            hashes.changed().await.expect("`self` holds the sender");
+        }
     }
 
     /// After the node has stopped, the event is dropped, and with it any reply.
     pub(crate) fn tell(&self, event: Event) {
         drop(self.events.send(event));
+    }
+
+    /// Asks whichever replica answers at a member's address for its status.
+    pub(crate) async fn ask_status(
+        &self,
+        name: &str,
+        address: &str,
+        timeout: Duration,
+    ) -> Result<StatusResponse, Status> {
+        let mut client = AdminClient::new(self.dial(name, address)?);
+        match tokio::time::timeout(timeout, client.status(StatusRequest {})).await {
+            Ok(answer) => Ok(answer?.into_inner()),
+            Err(_) => Err(Status::unavailable("it does not answer")),
+        }
     }
 
     /// A new connection to a member's peer port, with today's certificates.

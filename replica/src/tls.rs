@@ -8,6 +8,7 @@ use parking_lot::RwLock;
 use rustls::{ClientConfig, ServerConfig};
 use sha2::{Digest, Sha256};
 
+/// The files are polled, which also notices a mounted directory being swapped under them.
 const RELOAD_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Where one side's PEM files are.
@@ -21,26 +22,29 @@ pub(crate) struct TlsFiles {
 
 impl TlsFiles {
     fn read(&self) -> anyhow::Result<Pem> {
-        Ok(Pem::read(
-            self.ca.as_deref(),
-            Some((&self.certificate, &self.key)),
-        )?)
+        let identity = (self.certificate.as_path(), self.key.as_path());
+        Ok(Pem::read(self.ca.as_deref(), Some(identity))?)
     }
 
     fn load(&self, pem: Pem) -> anyhow::Result<Loaded> {
         let context = || format!("cannot set up TLS with {}", self.certificate.display());
-        let client = self
-            .ca
-            .as_ref()
-            .map(|_| pem.client())
-            .transpose()
-            .with_context(context)?;
+        let client = match self.ca {
+            Some(_) => Some(pem.client().with_context(context)?),
+            None => None,
+        };
         Ok(Loaded {
             server: pem.server().with_context(context)?,
             client,
             pem,
         })
     }
+}
+
+/// SHA-256 of the files in use, in hex.
+#[derive(Default)]
+pub(crate) struct Fingerprints {
+    pub(crate) certificate: String,
+    pub(crate) ca: String,
 }
 
 struct Loaded {
@@ -56,24 +60,24 @@ pub(crate) struct Tls(Arc<RwLock<Loaded>>);
 impl Tls {
     /// Loads the files, and keeps watching them. Files that turn unusable leave the last good ones in use.
     pub(crate) fn watch(files: TlsFiles) -> anyhow::Result<Self> {
-        let tls = Self(Arc::new(RwLock::new(files.load(files.read()?)?)));
-        let watched = tls.clone();
-        tokio::spawn(async move {
-            let mut complaint = String::new();
-            loop {
-                tokio::time::sleep(RELOAD_INTERVAL).await;
-                let problem = watched
-                    .reload(&files)
-                    .err()
-                    .map(|error| format!("{error:#}"))
-                    .unwrap_or_default();
-                if !problem.is_empty() && problem != complaint {
-                    tracing::warn!(problem, "keeping the certificates in use");
-                }
-                complaint = problem;
-            }
-        });
+        let loaded = files.load(files.read()?)?;
+        let tls = Self(Arc::new(RwLock::new(loaded)));
+        tokio::spawn(tls.clone().keep_reloading(files));
         Ok(tls)
+    }
+
+    async fn keep_reloading(self, files: TlsFiles) {
+        let mut last_problem = None;
+        loop {
+            tokio::time::sleep(RELOAD_INTERVAL).await;
+            let problem = self.reload(&files).err().map(|error| format!("{error:#}"));
+            if problem != last_problem
+                && let Some(problem) = &problem
+            {
+                tracing::warn!(problem, "keeping the certificates in use");
+            }
+            last_problem = problem;
+        }
     }
 
     fn reload(&self, files: &TlsFiles) -> anyhow::Result<()> {
@@ -90,6 +94,7 @@ impl Tls {
         self.0.read().server.clone()
     }
 
+    /// There is none without a CA to check the server against.
     pub(crate) fn client(&self) -> Option<Arc<ClientConfig>> {
         self.0.read().client.clone()
     }
@@ -100,12 +105,12 @@ impl Tls {
         Some(pem.parse_x509().ok()?.validity().not_after.timestamp())
     }
 
-    /// SHA-256 of the certificate file and of the CA file in use.
-    pub(crate) fn fingerprints(&self) -> (String, String) {
+    /// Lets an administrator see whether new files have been loaded.
+    pub(crate) fn fingerprints(&self) -> Fingerprints {
         let pem = &self.0.read().pem;
-        (
-            format!("{:x}", Sha256::digest(&pem.certificate)),
-            format!("{:x}", Sha256::digest(&pem.ca)),
-        )
+        Fingerprints {
+            certificate: format!("{:x}", Sha256::digest(&pem.certificate)),
+            ca: format!("{:x}", Sha256::digest(&pem.ca)),
+        }
     }
 }

@@ -2,7 +2,9 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+/// For one client: two of the largest answers that the Redis state machine gives.
 const MAX_CLIENT_BYTES: usize = 512 << 20;
+/// For all clients together.
 const MAX_MEMBER_BYTES: usize = 1 << 30;
 /// A client that holds this little is not blamed for what the others hold.
 const BLAMELESS_BYTES: usize = 64 << 10;
@@ -20,11 +22,9 @@ pub(crate) struct TooMuchUnread;
 impl Unread {
     /// After an error the client must be dropped.
     pub(crate) fn add(&self, bytes: usize) -> Result<(), TooMuchUnread> {
-        let (client, member) = (
-            self.0.load(Relaxed) + bytes,
-            MEMBER_BYTES.load(Relaxed) + bytes,
-        );
-        if client > MAX_CLIENT_BYTES || client > BLAMELESS_BYTES && member > MAX_MEMBER_BYTES {
+        let client = self.0.load(Relaxed) + bytes;
+        let member = MEMBER_BYTES.load(Relaxed) + bytes;
+        if client > MAX_CLIENT_BYTES || (client > BLAMELESS_BYTES && member > MAX_MEMBER_BYTES) {
             return Err(TooMuchUnread);
         }
         self.0.fetch_add(bytes, Relaxed);

@@ -2,10 +2,14 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use baxos_e2e::PATIENCE;
-use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
+use baxos_redis::resp::{self, Kind, ReplyReader, ReplyScanner, Value};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpStream, UnixStream};
+
+/// The most that one read takes.
+const READ_BYTES: usize = 8 << 10;
 
 /// The type's byte, the text (or a collection's length), and a collection's items.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -21,14 +25,8 @@ impl Reply {
         match self.kind {
             '_' => "nil".into(),
             '*' | '~' | '%' if self.text != "-1" => {
-                format!(
-                    "[{}]",
-                    self.items
-                        .iter()
-                        .map(Self::show)
-                        .collect::<Vec<_>>()
-                        .join(" ")
-                )
+                let items: Vec<_> = self.items.iter().map(Self::show).collect();
+                format!("[{}]", items.join(" "))
             }
             '*' => "nil".into(),
             _ => self.text.clone(),
@@ -36,35 +34,75 @@ impl Reply {
     }
 }
 
+impl From<Value> for Reply {
+    fn from(value: Value) -> Self {
+        let mut items = Vec::new();
+        let (kind, text) = match value {
+            Value::Null(Kind::Bulk) => (Kind::Bulk, "nil".to_owned()),
+            Value::Null(Kind::Array) => (Kind::Array, "-1".to_owned()),
+            Value::Null(kind) => (kind, String::new()),
+            Value::Integer(integer) => (Kind::Integer, integer.to_string()),
+            Value::String(kind @ (Kind::Bulk | Kind::Verbatim), bytes) => {
+                (kind, bytes.escape_ascii().to_string())
+            }
+            Value::String(kind, text) => (kind, line_text(&text)),
+            Value::Error(line) => (Kind::Error, line_text(&line[1..])),
+            Value::List(kind, values) => {
+                items.extend(values.into_iter().map(Self::from));
+                let per_entry = if kind == Kind::Map { 2 } else { 1 };
+                (kind, (items.len() / per_entry).to_string())
+            }
+        };
+        let kind = char::from(kind as u8);
+        Self { kind, text, items }
+    }
+}
+
+fn line_text(line: &[u8]) -> String {
+    String::from_utf8_lossy(line).trim_end().to_owned()
+}
+
 trait Socket: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Socket for T {}
 
-pub(crate) struct Client(BufReader<Box<dyn Socket>>);
+pub(crate) struct Client {
+    socket: Box<dyn Socket>,
+    /// What has arrived of the replies that are not taken yet.
+    input: Vec<u8>,
+    scanner: ReplyScanner,
+}
 
 impl Client {
+    fn new(socket: impl Socket + 'static) -> Self {
+        Self {
+            socket: Box::new(socket),
+            input: Vec::new(),
+            scanner: ReplyScanner::default(),
+        }
+    }
+
     pub(crate) async fn tcp(address: &str) -> Result<Self> {
         let socket = TcpStream::connect(address).await?;
         socket.set_nodelay(true)?;
-        Ok(Self(BufReader::new(Box::new(socket))))
+        Ok(Self::new(socket))
     }
 
     pub(crate) async fn unix(path: &Path) -> Result<Self> {
-        Ok(Self(BufReader::new(Box::new(
-            UnixStream::connect(path).await?,
-        ))))
+        Ok(Self::new(UnixStream::connect(path).await?))
     }
 
     pub(crate) async fn send_bytes(&mut self, bytes: &[u8]) -> Result<()> {
-        Ok(self.0.write_all(bytes).await?)
+        Ok(self.socket.write_all(bytes).await?)
     }
 
     /// Sends commands, whose words are parted by single spaces, in one write.
     pub(crate) async fn send(&mut self, commands: &[impl AsRef<str>]) -> Result<()> {
-        let encoded: String = commands
-            .iter()
-            .map(|command| encode(command.as_ref().split(' ')))
-            .collect();
-        self.send_bytes(encoded.as_bytes()).await
+        let mut encoded = Vec::new();
+        for command in commands {
+            let words: Vec<_> = command.as_ref().split(' ').collect();
+            resp::put_strings(&mut encoded, Kind::Array, &words);
+        }
+        self.send_bytes(&encoded).await
     }
 
     pub(crate) async fn pipeline(&mut self, commands: &[impl AsRef<str>]) -> Result<Vec<Reply>> {
@@ -94,8 +132,9 @@ impl Client {
     }
 
     pub(crate) async fn eval(&mut self, script: &str) -> Result<String> {
-        self.send_bytes(encode(["EVAL", script, "0"].into_iter()).as_bytes())
-            .await?;
+        let mut encoded = Vec::new();
+        resp::put_strings(&mut encoded, Kind::Array, &["EVAL", script, "0"]);
+        self.send_bytes(&encoded).await?;
         Ok(self.receive().await?.show())
     }
 
@@ -106,42 +145,18 @@ impl Client {
     }
 
     async fn read(&mut self) -> Result<Reply> {
-        let mut line = String::new();
-        ensure!(
-            self.0.read_line(&mut line).await? > 0,
-            "the connection was closed"
-        );
-        let (kind, text) = (
-            char::from(line.as_bytes()[0]),
-            line[1..].trim_end().to_owned(),
-        );
-        let mut reply = Reply {
-            kind,
-            text,
-            items: Vec::new(),
-        };
-        match (kind, reply.text.parse::<usize>()) {
-            ('$' | '=', Ok(length)) => {
-                let mut body = vec![0; length + 2];
-                self.0.read_exact(&mut body).await?;
-                reply.text = body[..length].escape_ascii().to_string();
+        loop {
+            if let Some(length) = self.scanner.reply_length(&self.input)? {
+                let value = ReplyReader::new(&self.input[..length]).value()?;
+                self.input.drain(..length);
+                return Ok(value.into());
             }
-            ('$', Err(_)) => reply.text = "nil".into(),
-            ('*' | '~' | '%', Ok(length)) => {
-                for _ in 0..length * if kind == '%' { 2 } else { 1 } {
-                    reply.items.push(Box::pin(self.read()).await?);
-                }
-            }
-            ('*' | '+' | '-' | ':' | '_' | ',' | '#', _) => {}
-            _ => bail!("not a reply: {line:?}"),
-        }
-        Ok(reply)
-    }
-}
 
-fn encode<'a>(words: impl Iterator<Item = &'a str>) -> String {
-    let words: Vec<_> = words
-        .map(|word| format!("${}\r\n{word}\r\n", word.len()))
-        .collect();
-    format!("*{}\r\n{}", words.len(), words.concat())
+            // Taking a reply moves all that lies behind it, so little is read ahead.
+            self.input.reserve(READ_BYTES);
+            let mut limited = (&mut self.socket).take(READ_BYTES as u64);
+            let read_bytes = limited.read_buf(&mut self.input).await?;
+            ensure!(read_bytes > 0, "the connection was closed");
+        }
+    }
 }

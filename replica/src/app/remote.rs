@@ -22,7 +22,9 @@ use crate::commands::Program;
 /// A call ends with the item that passes either limit, which keeps it under gRPC's default of 4 MiB.
 const CALL_BYTES: usize = 1 << 20;
 const CALL_ITEMS: usize = 1024;
+/// The application is trusted, so this only keeps a wrong length from becoming an allocation.
 const MAX_ANSWER_BYTES: usize = 1 << 30;
+/// An image goes to the application in chunks that suit gRPC's default limit.
 const CHUNK_BYTES: u64 = 1 << 20;
 
 #[derive(Clone)]
@@ -53,33 +55,32 @@ impl Remote {
         ))
     }
 
+    /// Blocks the state machine's thread until a call is answered or times out.
     fn wait<T>(
         &self,
         call: &str,
         answer: impl Future<Output = Result<T, Status>>,
     ) -> Result<T, MachineError> {
-        match self
-            .runtime
-            .block_on(async { tokio::time::timeout(self.timeout, answer).await })
-        {
-            Ok(answer) => answer.map_err(|status| self.error(call, describe(&status))),
-            Err(_) => Err(self.error(
-                call,
-                format_args!("no answer within {:?} (--app-timeout)", self.timeout),
-            )),
-        }
+        let timeout = self.timeout;
+        // The timer must be made inside the runtime.
+        let in_time = async { tokio::time::timeout(timeout, answer).await };
+        let problem = match self.runtime.block_on(in_time) {
+            Ok(Ok(answer)) => return Ok(answer),
+            Ok(Err(status)) => describe(&status),
+            Err(_) => format!("no answer within {timeout:?} (--app-timeout)"),
+        };
+        Err(self.error(call, problem))
     }
 
     fn expect_position(&self, call: &str, found: u64, expected: u64) -> Result<(), MachineError> {
         if found == expected {
             return Ok(());
         }
-        Err(self.error(
-            call,
-            format_args!("it is at position {found}, and should be at {expected}"),
-        ))
+        let problem = format!("it is at position {found}, and should be at {expected}");
+        Err(self.error(call, problem))
     }
 
+    /// The results in an answer, which must be `count` and leave the application at `position`.
     fn results(
         &self,
         call: &str,
@@ -88,14 +89,10 @@ impl Remote {
         position: u64,
     ) -> Result<Vec<Bytes>, MachineError> {
         self.expect_position(call, answer.position, position)?;
-        if answer.results.len() != count {
-            return Err(self.error(
-                call,
-                format_args!(
-                    "it gave {} results for {count} requests",
-                    answer.results.len()
-                ),
-            ));
+        let given = answer.results.len();
+        if given != count {
+            let problem = format!("it gave {given} results for {count} requests");
+            return Err(self.error(call, problem));
         }
         Ok(answer.results)
     }
@@ -167,10 +164,17 @@ impl Program for Remote {
         loop {
             let mut data = Vec::new();
             let last = (image.take(CHUNK_BYTES).read_to_end(&mut data)? as u64) < CHUNK_BYTES;
+            let chunk = Chunk {
+                data: data.into(),
+                position,
+            };
             self.wait("Restore", async {
                 tokio::select! {
-                    Ok(()) = sender.send(Chunk { data: data.into(), position }) => Ok(()),
-                    answer = &mut call => Err(answer.err().unwrap_or_else(|| Status::aborted("it answered too early"))),
+                    Ok(()) = sender.send(chunk) => Ok(()),
+                    answer = &mut call => match answer {
+                        Ok(_) => Err(Status::aborted("it answered too early")),
+                        Err(status) => Err(status),
+                    },
                 }
             })?;
             if last {
@@ -178,30 +182,29 @@ impl Program for Remote {
             }
         }
         drop(sender);
-        self.expect_position(
-            "Restore",
-            self.wait("Restore", call)?.into_inner().position,
-            position,
-        )
+
+        let answer = self.wait("Restore", call)?.into_inner();
+        self.expect_position("Restore", answer.position, position)
     }
 
     fn check(&mut self, position: u64) -> Result<(), MachineError> {
-        let answer = self.wait(
-            "GetPosition",
-            self.client.clone().get_position(PositionRequest {}),
-        )?;
+        let mut client = self.client.clone();
+        let answer = self.wait("GetPosition", client.get_position(PositionRequest {}))?;
         self.expect_position("GetPosition", answer.into_inner().position, position)
     }
 }
 
 /// Cuts items into the runs that share a call.
 fn calls<T>(items: &[T], size: impl Fn(&T) -> usize) -> impl Iterator<Item = &[T]> {
-    let (mut bytes, mut count) = (0, 0);
+    let mut bytes = 0;
+    let mut count = 0;
     items.split_inclusive(move |item| {
-        (bytes, count) = (bytes + size(item), count + 1);
+        bytes += size(item);
+        count += 1;
         let full = bytes >= CALL_BYTES || count == CALL_ITEMS;
         if full {
-            (bytes, count) = (0, 0);
+            bytes = 0;
+            count = 0;
         }
         full
     })

@@ -7,14 +7,14 @@ use baxos_consensus::Time;
 use baxos_engine::{Command, Digest, Image, MachineError, StateMachine};
 use baxos_proto::app;
 use baxos_proto::commands::{Outcome, ResultBatch, SubmitRequest};
+use baxos_redis::records;
 use bytes::Bytes;
 use prost::Message;
 use sha2::{Digest as _, Sha256};
 use tonic::Code;
 
-use super::Program;
+use super::program::Program;
 use super::remembered::{Remembered, Request, fingerprint};
-use crate::records;
 
 const FORMAT: u32 = 1;
 /// The results of one [`Entry`] beyond this size are not sent.
@@ -29,13 +29,13 @@ struct Entry {
     requests: Vec<SubmitRequest>,
 }
 
+/// Makes one command for the log.
 pub(super) fn encode(requests: Vec<SubmitRequest>) -> Bytes {
-    Entry {
+    let entry = Entry {
         format: FORMAT,
         requests,
-    }
-    .encode_to_vec()
-    .into()
+    };
+    entry.encode_to_vec().into()
 }
 
 /// An image is this record, then the remembered requests, then the program's own image. This is a stored format.
@@ -60,19 +60,49 @@ enum Source {
 #[derive(Default)]
 struct Work {
     commands: Vec<app::Command>,
-    /// For each new id, its number among the remembered and the index of its command.
-    identified: Vec<(u64, usize)>,
+    new_ids: Vec<NewId>,
+    /// For each new id, the index of its command.
     indexes: HashMap<Bytes, usize>,
 }
 
-pub(super) struct Once<P> {
+/// A request id whose result is to be remembered, once the program has given it.
+struct NewId {
+    /// Among the remembered.
+    number: u64,
+    /// Of its command in [`Work::commands`].
+    index: usize,
+}
+
+impl Work {
+    /// Where the outcome of a request comes from whose id was seen before.
+    fn retry(&self, first: &Request, fingerprint: u64) -> Source {
+        if first.fingerprint != fingerprint {
+            let error = "this request id was used for another command; this one did not run";
+            return Source::Known(failure(Code::InvalidArgument, error));
+        }
+        if let Some(&index) = self.indexes.get(&first.id) {
+            return Source::Run(index);
+        }
+
+        Source::Known(match &first.result {
+            Some(result) => success(result.clone()),
+            None => failure(
+                Code::AlreadyExists,
+                "this request has run, but its result is no longer kept",
+            ),
+        })
+    }
+}
+
+/// A program, made to run each request id once.
+pub(super) struct Deduplicated<P> {
     program: P,
     /// How many requests the program has run.
     position: u64,
     remembered: Remembered,
 }
 
-impl<P: Program> Once<P> {
+impl<P: Program> Deduplicated<P> {
     pub(super) fn new(program: P) -> Self {
         Self {
             program,
@@ -81,41 +111,28 @@ impl<P: Program> Once<P> {
         }
     }
 
+    /// Adds a request to the work, unless it is a retry.
     fn admit(&mut self, request: SubmitRequest, time_ms: u64, work: &mut Work) -> Source {
-        let SubmitRequest {
-            command,
-            request_id: id,
-        } = request;
+        let id = request.request_id;
+        let data = request.command;
         let index = work.commands.len();
+
         if !id.is_empty() {
-            let fingerprint = fingerprint(&command);
+            let fingerprint = fingerprint(&data);
             if let Some(first) = self.remembered.find(&id) {
-                return match (work.indexes.get(&id), &first.result) {
-                    _ if first.fingerprint != fingerprint => Source::Known(failure(
-                        Code::InvalidArgument,
-                        "this request id was used for another command; this one did not run",
-                    )),
-                    (Some(&index), _) => Source::Run(index),
-                    (None, Some(result)) => Source::Known(success(result.clone())),
-                    (None, None) => Source::Known(failure(
-                        Code::AlreadyExists,
-                        "this request has run, but its result is no longer kept",
-                    )),
-                };
+                return work.retry(first, fingerprint);
             }
-            work.identified
-                .push((self.remembered.add(&id, fingerprint), index));
+            let number = self.remembered.add(&id, fingerprint);
+            work.new_ids.push(NewId { number, index });
             work.indexes.insert(id, index);
         }
-        work.commands.push(app::Command {
-            data: command,
-            time_ms,
-        });
+
+        work.commands.push(app::Command { data, time_ms });
         Source::Run(index)
     }
 }
 
-impl<P: Program> StateMachine for Once<P> {
+impl<P: Program> StateMachine for Deduplicated<P> {
     fn kind(&self) -> &'static str {
         P::KIND
     }
@@ -135,19 +152,18 @@ impl<P: Program> StateMachine for Once<P> {
 
         let results = self.program.apply(self.position, work.commands)?;
         self.position += results.len() as u64;
-        for (number, index) in work.identified {
+        for NewId { number, index } in work.new_ids {
             self.remembered.finish(number, &results[index]);
         }
-        let replies = commands.iter().zip(sources);
-        Ok(replies
-            .map(|(command, sources)| {
-                if command.wanted {
-                    reply(sources, &results)
-                } else {
-                    Bytes::new()
-                }
-            })
-            .collect())
+
+        let replies = commands
+            .iter()
+            .zip(sources)
+            .map(|(command, sources)| match command.wanted {
+                true => reply(sources, &results),
+                false => Bytes::new(),
+            });
+        Ok(replies.collect())
     }
 
     fn query(&mut self, queries: &[Bytes], _time: Time) -> Result<Vec<Bytes>, MachineError> {
@@ -164,9 +180,9 @@ impl<P: Program> StateMachine for Once<P> {
         };
         Ok(Box::new(move |image| {
             records::write(image, &header)?;
-            requests
-                .iter()
-                .try_for_each(|request| records::write(image, request))?;
+            for request in &requests {
+                records::write(image, request)?;
+            }
             program(image)
         }))
     }
@@ -176,10 +192,12 @@ impl<P: Program> StateMachine for Once<P> {
         image: Option<&mut dyn Read>,
         _position: u64,
     ) -> Result<(), MachineError> {
-        (self.position, self.remembered) = (0, Remembered::default());
+        self.position = 0;
+        self.remembered = Remembered::default();
         let Some(image) = image else {
             return self.program.restore(0, &mut io::empty());
         };
+
         let header: Header = records::read(image)?;
         records::expect_format("the snapshot", header.format, FORMAT)?;
         for _ in 0..header.requests {
@@ -223,11 +241,8 @@ fn reply(sources: Vec<Source>, results: &[Bytes]) -> Bytes {
             ),
         }
     });
-    ResultBatch {
-        outcomes: outcomes.collect(),
-    }
-    .encode_to_vec()
-    .into()
+    let outcomes = outcomes.collect();
+    ResultBatch { outcomes }.encode_to_vec().into()
 }
 
 fn success(result: Bytes) -> Outcome {

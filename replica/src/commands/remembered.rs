@@ -6,6 +6,7 @@ use std::collections::{HashMap, VecDeque};
 use bytes::Bytes;
 use sha2::{Digest, Sha256};
 
+/// Enough for a UUID or a hash as text.
 pub(super) const MAX_ID_BYTES: usize = 64;
 /// A retry runs again once this many other ids have come between.
 pub(super) const MAX_IDS: usize = 250_000;
@@ -27,11 +28,8 @@ pub(super) struct Request {
 
 /// Tells a retry from another command that reuses the id.
 pub(super) fn fingerprint(command: &[u8]) -> u64 {
-    u64::from_le_bytes(
-        *Sha256::digest(command)
-            .first_chunk()
-            .expect("a hash has 32 bytes"),
-    )
+    let hash = Sha256::digest(command);
+    u64::from_le_bytes(*hash.first_chunk().expect("a hash has 32 bytes"))
 }
 
 /// Requests are numbered in the order of their arrival.
@@ -48,9 +46,8 @@ pub(super) struct Remembered {
 
 impl Remembered {
     pub(super) fn find(&self, id: &[u8]) -> Option<&Request> {
-        self.numbers
-            .get(id)
-            .map(|number| &self.requests[(number - self.oldest) as usize])
+        let number = self.numbers.get(id)?;
+        Some(&self.requests[(number - self.oldest) as usize])
     }
 
     /// Adds an id that is not known yet, and returns its number.
@@ -61,11 +58,10 @@ impl Remembered {
             self.result_bytes -= forgotten.result.map_or(0, |result| result.len());
             self.oldest += 1;
         }
+
         // Copies, here and below, let go of the large buffers that the bytes came in.
-        let (id, number) = (
-            Bytes::copy_from_slice(id),
-            self.oldest + self.requests.len() as u64,
-        );
+        let id = Bytes::copy_from_slice(id);
+        let number = self.oldest + self.requests.len() as u64;
         self.numbers.insert(id.clone(), number);
         self.requests.push_back(Request {
             id,
@@ -82,11 +78,11 @@ impl Remembered {
         };
         self.requests[index as usize].result = Some(Bytes::copy_from_slice(result));
         self.result_bytes += result.len();
+
         self.oldest_result = self.oldest_result.max(self.oldest);
         while self.result_bytes > MAX_RESULT_BYTES {
-            let dropped = self.requests[(self.oldest_result - self.oldest) as usize]
-                .result
-                .take();
+            let index = (self.oldest_result - self.oldest) as usize;
+            let dropped = self.requests[index].result.take();
             self.result_bytes -= dropped.map_or(0, |result| result.len());
             self.oldest_result += 1;
         }

@@ -33,23 +33,37 @@ const MAX_MERGED: usize = 256;
 /// What a command does is unknown here. One of up to this size may be a delete, so it still runs when space is low.
 const MAX_SMALL_BYTES: usize = 256;
 
-type Vet = fn(&[u8]) -> Result<(), String>;
+type Validator = fn(&[u8]) -> Result<(), String>;
 type Outcomes = BoxFuture<'static, Vec<Outcome>>;
-/// One stage of a stream. The permits bound it.
-type Queue<T> = mpsc::UnboundedSender<Result<(T, OwnedSemaphorePermit), Status>>;
+/// One stage of a stream. An error ends it.
+type Queue<T> = mpsc::UnboundedSender<Result<Pending<T>, Status>>;
+
+/// The outcomes of one command in the log, on their way to a stream's client.
+struct Pending<T> {
+    outcomes: T,
+    /// Its share of [`MAX_UNANSWERED_BYTES`], which bounds the queues.
+    permit: OwnedSemaphorePermit,
+}
+
+/// A request that did not go to the log.
+struct Refusal {
+    /// Among the requests that came together.
+    index: usize,
+    outcome: Outcome,
+}
 
 #[derive(Clone)]
 pub(super) struct Service {
     handle: Handle,
-    vet: Vet,
+    validate: Validator,
 }
 
-pub(super) fn server(handle: Handle, vet: Vet) -> CommandsServer<Service> {
-    CommandsServer::new(Service { handle, vet })
+pub(super) fn server(handle: Handle, validate: Validator) -> CommandsServer<Service> {
+    CommandsServer::new(Service { handle, validate })
 }
 
 impl Service {
-    fn vet(&self, command: &[u8], id: &[u8]) -> Result<(), String> {
+    fn validate(&self, command: &[u8], id: &[u8]) -> Result<(), String> {
         if command.len() > MAX_REQUEST_BYTES {
             return Err(format!(
                 "the request has {} bytes; the limit is {MAX_REQUEST_BYTES}",
@@ -62,40 +76,41 @@ impl Service {
                 id.len()
             ));
         }
-        (self.vet)(command)
+        (self.validate)(command)
     }
 
     /// Queues the sound requests as one command in the log, and resolves to an outcome for every request.
-    fn run(&self, mut requests: Vec<SubmitRequest>) -> Outcomes {
-        let (mut refused, mut index) = (Vec::new(), 0);
-        requests.retain(|request| {
-            let verdict = self.vet(&request.command, &request.request_id);
-            index += 1;
-            verdict
-                .map_err(|problem| {
-                    refused.push((index - 1, failure(Code::InvalidArgument, problem)))
-                })
-                .is_ok()
-        });
-        let count = requests.len();
-        let all_small = requests
-            .iter()
-            .all(|request| request.command.len() <= MAX_SMALL_BYTES);
-        let growth = if all_small {
-            Growth::Unlikely
-        } else {
-            Growth::Likely
-        };
-        let reply = (count > 0).then(|| self.handle.submit(encode(requests), growth));
-        Box::pin(async move {
-            let outcomes = match future::OptionFuture::from(reply).await {
-                None => Vec::new(),
-                Some(Ok(reply)) => {
-                    ResultBatch::decode(reply)
-                        .expect("the state machine encodes its replies")
-                        .outcomes
+    fn run(&self, requests: Vec<SubmitRequest>) -> Outcomes {
+        let mut valid = Vec::with_capacity(requests.len());
+        let mut refused = Vec::new();
+        for (index, request) in requests.into_iter().enumerate() {
+            match self.validate(&request.command, &request.request_id) {
+                Ok(()) => valid.push(request),
+                Err(problem) => {
+                    let outcome = failure(Code::InvalidArgument, problem);
+                    refused.push(Refusal { index, outcome });
                 }
-                Some(Err(error)) => vec![failure(code(error), error.to_string()); count],
+            }
+        }
+        if valid.is_empty() {
+            return Box::pin(future::ready(interleave(Vec::new(), refused)));
+        }
+
+        let count = valid.len();
+        let is_small = |request: &SubmitRequest| request.command.len() <= MAX_SMALL_BYTES;
+        let growth = match valid.iter().all(is_small) {
+            true => Growth::Unlikely,
+            false => Growth::Likely,
+        };
+        let reply = self.handle.submit(encode(valid), growth);
+
+        Box::pin(async move {
+            let outcomes = match reply.await {
+                Ok(reply) => {
+                    let batch = ResultBatch::decode(reply);
+                    batch.expect("the state machine encodes it").outcomes
+                }
+                Err(error) => vec![failure(code(error), error.to_string()); count],
             };
             interleave(outcomes, refused)
         })
@@ -107,44 +122,64 @@ impl Service {
         batches: Streaming<SubmitBatch>,
         unanswered: Queue<Outcomes>,
     ) -> Result<(), Status> {
-        let (mut batches, room) = (
-            batches.ready_chunks(MAX_MERGED),
-            Arc::new(Semaphore::new(MAX_UNANSWERED_BYTES)),
-        );
+        let mut batches = batches.ready_chunks(MAX_MERGED);
+        let room = Arc::new(Semaphore::new(MAX_UNANSWERED_BYTES));
+
         loop {
             let arrived = tokio::select! {
                 arrived = batches.next() => arrived,
                 () = unanswered.closed() => None,
                 () = self.handle.stopping().cancelled() => {
-                    return Err(Status::unavailable("this member is stopping; unanswered requests did not run"));
+                    let cause = "this member is stopping; unanswered requests did not run";
+                    return Err(Status::unavailable(cause));
                 }
             };
             let Some(arrived) = arrived else {
                 return Ok(());
             };
+
+            // What came before a broken message still runs.
             let mut requests = Vec::new();
             let intact = arrived
                 .into_iter()
                 .try_for_each(|batch| batch.map(|batch| requests.extend(batch.requests)));
+
             for part in cut(requests) {
-                let bytes = part
-                    .iter()
-                    .map(Message::encoded_len)
-                    .sum::<usize>()
-                    .max(MIN_ENTRY_BYTES);
-                let permit = room
-                    .clone()
-                    .acquire_many_owned(bytes as u32)
-                    .await
-                    .expect("it is never closed");
-                if unanswered.is_closed() || unanswered.send(Ok((self.run(part), permit))).is_err()
-                {
+                let bytes: usize = part.iter().map(Message::encoded_len).sum();
+                let cost = bytes.max(MIN_ENTRY_BYTES) as u32;
+                let permit = room.clone().acquire_many_owned(cost).await;
+                let permit = permit.expect("it is never closed");
+                if unanswered.is_closed() {
+                    return Ok(());
+                }
+
+                let outcomes = self.run(part);
+                if unanswered.send(Ok(Pending { outcomes, permit })).is_err() {
                     return Ok(());
                 }
             }
             intact?;
         }
     }
+}
+
+/// Awaits a stream's outcomes in order, whether or not the client reads, so that those it leaves are counted.
+async fn collect(
+    unanswered: &mut mpsc::UnboundedReceiver<Result<Pending<Outcomes>, Status>>,
+    answered: &Queue<Vec<Outcome>>,
+    unread: &Unread,
+) -> Result<(), Status> {
+    while let Some(pending) = unanswered.recv().await {
+        let Pending { outcomes, permit } = pending?;
+        let outcomes = outcomes.await;
+        if let Err(error) = unread.add(size(&outcomes)) {
+            return Err(Status::aborted(error.to_string()));
+        }
+        if answered.send(Ok(Pending { outcomes, permit })).is_err() {
+            break;
+        }
+    }
+    Ok(())
 }
 
 #[tonic::async_trait]
@@ -155,11 +190,8 @@ impl Commands for Service {
         &self,
         request: Request<SubmitRequest>,
     ) -> Result<Response<SubmitResponse>, Status> {
-        let outcome = self
-            .run(vec![request.into_inner()])
-            .await
-            .pop()
-            .expect("each request has an outcome");
+        let mut outcomes = self.run(vec![request.into_inner()]).await;
+        let outcome = outcomes.pop().expect("each request has an outcome");
         match Code::from(outcome.code) {
             Code::Ok => Ok(Response::new(SubmitResponse {
                 result: outcome.result,
@@ -172,48 +204,33 @@ impl Commands for Service {
         &self,
         request: Request<Streaming<SubmitBatch>>,
     ) -> Result<Response<Self::SubmitStreamStream>, Status> {
-        let ((submitted, mut unanswered), (answered, unsent)) =
-            (mpsc::unbounded_channel(), mpsc::unbounded_channel());
+        let (submitted, mut unanswered) = mpsc::unbounded_channel();
         let feeding = self.clone().feed(request.into_inner(), submitted.clone());
         tokio::spawn(async move {
-            feeding
-                .await
-                .map_err(|status| submitted.send(Err(status)).is_ok())
-        });
-
-        // Results are collected whether or not the client reads, so that those it leaves are counted.
-        let unread = Arc::new(Unread::default());
-        let counted = unread.clone();
-        tokio::spawn(async move {
-            let collecting = async {
-                while let Some(entry) = unanswered.recv().await {
-                    let (outcomes, permit) = entry?;
-                    let outcomes = outcomes.await;
-                    counted
-                        .add(size(&outcomes))
-                        .map_err(|error| Status::aborted(error.to_string()))?;
-                    if answered.send(Ok((outcomes, permit))).is_err() {
-                        break;
-                    }
-                }
-                Ok(())
-            };
-            if let Err(status) = collecting.await {
-                answered.send(Err(status)).ok();
+            if let Err(status) = feeding.await {
+                drop(submitted.send(Err(status)));
             }
         });
 
-        let results = UnboundedReceiverStream::new(unsent).flat_map(move |entry| {
-            stream::iter(match entry {
-                Ok((outcomes, _permit)) => {
-                    unread.remove(size(&outcomes));
-                    cut(outcomes)
-                        .into_iter()
-                        .map(|outcomes| Ok(ResultBatch { outcomes }))
-                        .collect()
-                }
-                Err(status) => vec![Err(status)],
-            })
+        let (answered, unsent) = mpsc::unbounded_channel();
+        let unread = Arc::new(Unread::default());
+        let counted = unread.clone();
+        tokio::spawn(async move {
+            if let Err(status) = collect(&mut unanswered, &answered, &counted).await {
+                drop(answered.send(Err(status)));
+            }
+        });
+
+        let results = UnboundedReceiverStream::new(unsent).flat_map(move |pending| {
+            let outcomes = match pending {
+                Ok(pending) => pending.outcomes,
+                Err(status) => return stream::iter(vec![Err(status)]),
+            };
+            unread.remove(size(&outcomes));
+
+            let parts = cut(outcomes).into_iter();
+            let batches = parts.map(|outcomes| Ok(ResultBatch { outcomes }));
+            stream::iter(batches.collect::<Vec<_>>())
         });
         Ok(Response::new(results.boxed()))
     }
@@ -223,13 +240,12 @@ impl Commands for Service {
         request: Request<QueryRequest>,
     ) -> Result<Response<QueryResponse>, Status> {
         let query = request.into_inner().query;
-        self.vet(&query, &[]).map_err(Status::invalid_argument)?;
-        let result = self
-            .handle
-            .query(query)
-            .await
-            .map_err(|error| Status::new(code(error), error.to_string()))?;
-        Ok(Response::new(QueryResponse { result }))
+        self.validate(&query, &[])
+            .map_err(Status::invalid_argument)?;
+        match self.handle.query(query).await {
+            Ok(result) => Ok(Response::new(QueryResponse { result })),
+            Err(error) => Err(Status::new(code(error), error.to_string())),
+        }
     }
 }
 
@@ -251,8 +267,11 @@ fn size(outcomes: &[Outcome]) -> usize {
 
 /// Splits items into runs that end once they pass [`CUT_BYTES`].
 fn cut<M: Message>(items: Vec<M>) -> Vec<Vec<M>> {
+    /// An item's tag and length.
     const FRAMING_BYTES: usize = 4;
-    let (mut parts, mut size) = (Vec::<Vec<M>>::new(), CUT_BYTES);
+
+    let mut parts: Vec<Vec<M>> = Vec::new();
+    let mut size = CUT_BYTES;
     for item in items {
         if size >= CUT_BYTES {
             parts.push(Vec::new());
@@ -268,12 +287,12 @@ fn cut<M: Message>(items: Vec<M>) -> Vec<Vec<M>> {
 }
 
 /// Puts each refusal back at its index, among the outcomes of the requests that went on.
-fn interleave(outcomes: Vec<Outcome>, refused: Vec<(usize, Outcome)>) -> Vec<Outcome> {
+fn interleave(outcomes: Vec<Outcome>, refused: Vec<Refusal>) -> Vec<Outcome> {
     let mut all = Vec::with_capacity(outcomes.len() + refused.len());
     let mut outcomes = outcomes.into_iter();
-    for (index, refusal) in refused {
+    for Refusal { index, outcome } in refused {
         all.extend(outcomes.by_ref().take(index - all.len()));
-        all.push(refusal);
+        all.push(outcome);
     }
     all.extend(outcomes);
     all

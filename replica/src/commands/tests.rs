@@ -8,8 +8,8 @@ use bytes::Bytes;
 use prost::Message;
 use tonic::Code;
 
-use super::Program;
-use super::machine::{Once, encode};
+use super::machine::{Deduplicated, encode};
+use super::program::Program;
 use super::remembered::{MAX_IDS, MAX_RESULT_BYTES, Remembered};
 
 /// Its state, and each result, is all commands so far.
@@ -56,19 +56,21 @@ fn entry(requests: &[(&'static str, &'static str)]) -> Bytes {
     encode(requests.iter().map(request).collect())
 }
 
-fn apply(machine: &mut Once<Journal>, bytes: Bytes) -> Vec<Outcome> {
-    let mut replies = machine
-        .apply(&[Command {
-            bytes,
-            position: 1,
-            time: Time::at(0),
-            wanted: true,
-        }])
-        .unwrap();
+fn apply(machine: &mut Deduplicated<Journal>, bytes: Bytes) -> Vec<Outcome> {
+    let command = Command {
+        bytes,
+        position: 1,
+        time: Time::at(0),
+        wanted: true,
+    };
+    let mut replies = machine.apply(&[command]).unwrap();
     ResultBatch::decode(replies.remove(0)).unwrap().outcomes
 }
 
-fn results(machine: &mut Once<Journal>, requests: &[(&'static str, &'static str)]) -> Vec<Bytes> {
+fn results(
+    machine: &mut Deduplicated<Journal>,
+    requests: &[(&'static str, &'static str)],
+) -> Vec<Bytes> {
     apply(machine, entry(requests))
         .into_iter()
         .map(|outcome| outcome.result)
@@ -77,7 +79,7 @@ fn results(machine: &mut Once<Journal>, requests: &[(&'static str, &'static str)
 
 #[test]
 fn a_retry_gets_the_first_result_in_the_same_batch_or_a_later_one() {
-    let mut machine = Once::new(Journal::default());
+    let mut machine = Deduplicated::new(Journal::default());
     assert_eq!(
         results(
             &mut machine,
@@ -93,7 +95,7 @@ fn a_retry_gets_the_first_result_in_the_same_batch_or_a_later_one() {
 
 #[test]
 fn an_id_cannot_be_reused_for_another_command() {
-    let mut machine = Once::new(Journal::default());
+    let mut machine = Deduplicated::new(Journal::default());
     let outcomes = apply(&mut machine, entry(&[("1", "a"), ("1", "b"), ("2", "c")]));
     assert_eq!(Code::from(outcomes[1].code), Code::InvalidArgument);
     assert_eq!(outcomes[2].result, "ac");
@@ -101,13 +103,14 @@ fn an_id_cannot_be_reused_for_another_command() {
 
 #[test]
 fn a_snapshot_carries_the_ids_and_ignores_later_commands() {
-    let mut first = Once::new(Journal::default());
+    let mut first = Deduplicated::new(Journal::default());
     results(&mut first, &[("1", "a")]);
-    let (frozen, mut image) = (first.snapshot().unwrap(), Vec::new());
+    let frozen = first.snapshot().unwrap();
+    let mut image = Vec::new();
     results(&mut first, &[("2", "b")]);
     frozen(&mut image).unwrap();
 
-    let mut second = Once::new(Journal::default());
+    let mut second = Deduplicated::new(Journal::default());
     results(&mut second, &[("2", "x")]);
     second.restore(Some(&mut image.as_slice()), 1).unwrap();
     assert_ne!(
@@ -126,7 +129,7 @@ fn the_first_formats_still_open() {
     let image = b"\x06\0\0\0\0\0\0\0\x08\x01\x10\x01\x18\x01\
                   \x0f\0\0\0\0\0\0\0\x0a\x011\x11\xca\x97\x81\x12\xca\x1b\xbd\xca\x1a\x01a\
                   a";
-    let mut machine = Once::new(Journal::default());
+    let mut machine = Deduplicated::new(Journal::default());
     machine.restore(Some(&mut image.as_slice()), 1).unwrap();
     let outcomes = apply(
         &mut machine,
@@ -143,7 +146,9 @@ fn a_later_format_stops_the_machine() {
         time: Time::at(0),
         wanted: false,
     };
-    let error = Once::new(Journal::default()).apply(&[command]).unwrap_err();
+    let error = Deduplicated::new(Journal::default())
+        .apply(&[command])
+        .unwrap_err();
     assert!(error.0.contains("upgrade this member"), "{error}");
 }
 
@@ -157,19 +162,14 @@ fn the_oldest_id_is_forgotten_at_the_limit() {
         .into_iter()
         .for_each(|number| remembered.finish(number, &number.to_le_bytes()));
     assert_eq!(remembered.find(&0usize.to_le_bytes()), None);
-    assert_eq!(
-        remembered
-            .find(&1usize.to_le_bytes())
-            .unwrap()
-            .result
-            .as_deref(),
-        Some(&1u64.to_le_bytes()[..])
-    );
+    let kept = remembered.find(&1usize.to_le_bytes()).unwrap();
+    assert_eq!(kept.result.as_deref(), Some(&1u64.to_le_bytes()[..]));
 }
 
 #[test]
 fn large_results_are_dropped_before_their_ids() {
-    let (mut remembered, result) = (Remembered::default(), vec![0; MAX_RESULT_BYTES / 2]);
+    let mut remembered = Remembered::default();
+    let result = vec![0; MAX_RESULT_BYTES / 2];
     for id in [b"1", b"2", b"3"] {
         let number = remembered.add(id, 0);
         remembered.finish(number, &result);

@@ -29,6 +29,7 @@ struct Echo {
     /// A CRC-32 of all commands so far, so that comparing members compares their order too. It is the whole
     /// image, as four little-endian bytes.
     checksum: u32,
+    /// Every response is a slice of this.
     zeros: Bytes,
 }
 
@@ -57,7 +58,7 @@ impl Echo {
 impl Program for Echo {
     const KIND: &'static str = "echo";
 
-    fn vet(command: &[u8]) -> Result<(), String> {
+    fn validate(command: &[u8]) -> Result<(), String> {
         echo::parse(command).map(drop).ok_or_else(|| {
             format!(
                 "an echo command has at least {} bytes, and asks for at most {} bytes and {:?}",
@@ -74,9 +75,9 @@ impl Program for Echo {
         commands: Vec<Command>,
     ) -> Result<Vec<Bytes>, MachineError> {
         let mut checksum = crc32fast::Hasher::new_with_initial(self.checksum);
-        commands
-            .iter()
-            .for_each(|command| checksum.update(&command.data));
+        for command in &commands {
+            checksum.update(&command.data);
+        }
         self.checksum = checksum.finalize();
         Ok(self.serve(commands.iter().map(|command| &command.data)))
     }
@@ -126,7 +127,7 @@ mod tests {
     #[test]
     fn commands_beyond_the_limits_are_refused() {
         assert_eq!(
-            Echo::vet(&command(echo::MAX_RESPONSE_BYTES, 100).data),
+            Echo::validate(&command(echo::MAX_RESPONSE_BYTES, 100).data),
             Ok(())
         );
         for bad in [
@@ -134,13 +135,15 @@ mod tests {
             command(0, 101).data,
             "short".into(),
         ] {
-            assert!(Echo::vet(&bad).is_err());
+            assert!(Echo::validate(&bad).is_err());
         }
     }
 
     #[test]
     fn the_state_follows_the_order_of_commands_across_a_snapshot() {
-        let (mut whole, mut resumed, mut swapped) = (Echo::new(), Echo::new(), Echo::new());
+        let mut whole = Echo::new();
+        let mut resumed = Echo::new();
+        let mut swapped = Echo::new();
         let mut image = Vec::new();
         whole.apply(0, vec![command(1, 0)]).unwrap();
         whole.snapshot(1).unwrap()(&mut image).unwrap();

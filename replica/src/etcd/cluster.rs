@@ -6,18 +6,20 @@ use baxos_proto::etcd::{
 use tonic::{Request, Status};
 
 use super::{
-    left_out::left_out,
-    server::{Reply, Server},
+    server::{Consistency, Reply, Server},
+    unsupported::unsupported,
 };
 
 fn use_admin_api() -> Status {
-    left_out("members are changed by scaling the BaxosCluster, or with `baxos member`")
+    unsupported("members are changed by scaling the BaxosCluster, or with `baxos member`")
 }
 
 #[tonic::async_trait]
 impl Cluster for Server {
     async fn member_list(&self, request: Request<MemberListRequest>) -> Reply<MemberListResponse> {
-        let view = self.view(!self.admit(request)?.linearizable).await?;
+        let request = self.admit(request)?;
+        let consistency = Consistency::stale_if(!request.linearizable);
+        let view = self.view(consistency).await?;
         let status = self.handle.status();
         let scheme = if status.peer_ca_sha256.is_empty() {
             "http"
@@ -28,11 +30,7 @@ impl Cluster for Server {
             id: member.id,
             name: member.name.clone(),
             peer_ur_ls: vec![format!("{scheme}://{}", member.address)],
-            client_ur_ls: view
-                .client_url(member.id)
-                .map(str::to_owned)
-                .into_iter()
-                .collect(),
+            client_ur_ls: Vec::from_iter(view.client_url(member.id).map(str::to_owned)),
             is_learner: member.learner,
         });
         self.reply(MemberListResponse {

@@ -9,7 +9,7 @@ use baxos_proto::etcd::{
 use futures::TryStreamExt;
 use tonic::{Request, Streaming};
 
-use super::server::{Replies, Reply, Server, wants_majority};
+use super::server::{Consistency, Replies, Reply, Server, unfit_for};
 
 /// A client renews all of its leases over one stream, and each renewal takes a round of consensus. So this many overlap.
 const RENEWALS_IN_FLIGHT: usize = 1024;
@@ -30,20 +30,21 @@ impl Lease for Server {
         &self,
         request: Request<LeaseRevokeRequest>,
     ) -> Reply<LeaseRevokeResponse> {
-        self.reply(self.write(Write::Revoke(self.admit(request)?)).await?)
+        let request = self.admit(request)?;
+        self.reply(self.write(Write::Revoke(request)).await?)
     }
 
     async fn lease_keep_alive(
         &self,
         request: Request<Streaming<LeaseKeepAliveRequest>>,
     ) -> Reply<Self::LeaseKeepAliveStream> {
-        let wants_majority = wants_majority(&request);
+        let unfit = unfit_for(&request);
         let server = self.clone();
         let renewals = self.admit(request)?.map_ok(move |request| {
             let server = server.clone();
-            async move { Ok(server.sign(server.write(Write::Renew(request)).await?)) }
+            async move { Ok(server.fill_header(server.write(Write::Renew(request)).await?)) }
         });
-        self.guard(wants_majority, renewals.try_buffered(RENEWALS_IN_FLIGHT))
+        self.guard(unfit, renewals.try_buffered(RENEWALS_IN_FLIGHT))
     }
 
     async fn lease_time_to_live(
@@ -51,11 +52,8 @@ impl Lease for Server {
         request: Request<LeaseTimeToLiveRequest>,
     ) -> Reply<LeaseTimeToLiveResponse> {
         let request = self.admit(request)?;
-        self.reply(
-            self.view(false)
-                .await?
-                .time_to_live(&request, self.handle.time()),
-        )
+        let view = self.view(Consistency::Linearizable).await?;
+        self.reply(view.time_to_live(&request, self.handle.time()))
     }
 
     async fn lease_leases(
@@ -63,6 +61,7 @@ impl Lease for Server {
         request: Request<LeaseLeasesRequest>,
     ) -> Reply<LeaseLeasesResponse> {
         self.admit(request)?;
-        self.reply(self.view(false).await?.leases())
+        let view = self.view(Consistency::Linearizable).await?;
+        self.reply(view.leases())
     }
 }

@@ -20,8 +20,8 @@ use tokio::{
 use tonic::{Request, Status};
 
 use super::{
-    left_out::left_out,
-    server::{Replies, Reply, Server, TERM, at_length, failed},
+    server::{Connectivity, Consistency, Replies, Reply, Server, TERM, failed, run_blocking},
+    unsupported::unsupported,
 };
 use crate::handle::RequestError;
 
@@ -51,16 +51,19 @@ impl Download {
         })
     }
 
+    /// The next chunk; after the last, their hash; and then nothing.
     async fn next(&mut self) -> io::Result<Option<Bytes>> {
         let length = self.remaining_bytes.min(CHUNK_BYTES);
-        let Some(hash) = self.hash.as_mut().filter(|_| length > 0) else {
+        if length == 0 {
             return Ok(self.hash.take().map(|hash| hash.finalize().to_vec().into()));
-        };
+        }
+
         let mut chunk = vec![0; length as usize];
-        (&mut self.file)
-            .chain(io::repeat(0).take(BLOCK_BYTES - 1))
-            .read_exact(&mut chunk)
-            .await?;
+        let padding = io::repeat(0).take(BLOCK_BYTES - 1);
+        let mut padded = (&mut self.file).chain(padding);
+        padded.read_exact(&mut chunk).await?;
+
+        let hash = self.hash.as_mut().expect("the hash is sent last");
         hash.update(&chunk);
         self.remaining_bytes -= length;
         Ok(Some(chunk.into()))
@@ -95,7 +98,10 @@ impl Maintenance for Server {
     async fn alarm(&self, request: Request<AlarmRequest>) -> Reply<AlarmResponse> {
         let request = self.admit(request)?;
         self.reply(match request.action() {
-            AlarmAction::Get => self.alarms(&*self.view(false).await?, request.alarm()),
+            AlarmAction::Get => {
+                let view = self.view(Consistency::Linearizable).await?;
+                self.alarms(&view, request.alarm())
+            }
             AlarmAction::Activate | AlarmAction::Deactivate => {
                 self.write(Write::Alarm(request)).await?
             }
@@ -104,17 +110,19 @@ impl Maintenance for Server {
 
     async fn status(&self, request: Request<StatusRequest>) -> Reply<StatusResponse> {
         self.admit(request)?;
-        let (status, view) = (self.handle.status(), self.reader.view());
-        let isolation =
-            (!status.has_majority).then(|| failed(RequestError::NoMajority).message().to_owned());
-        let alarms = self.alarms(&view, AlarmType::None).alarms.into_iter();
-        let alarms = alarms.map(|alarm| {
-            format!(
-                "memberID:{} alarm:{}",
-                alarm.member_id,
-                alarm.alarm().as_str_name()
-            )
-        });
+        let status = self.handle.status();
+        let view = self.reader.view();
+
+        let mut errors = Vec::new();
+        if !status.has_majority {
+            errors.push(failed(RequestError::NoMajority).message().to_owned());
+        }
+        for alarm in self.alarms(&view, AlarmType::None).alarms {
+            // As etcd words it, with the id in decimal, which tools parse.
+            let kind = alarm.alarm().as_str_name();
+            errors.push(format!("memberID:{} alarm:{kind}", alarm.member_id));
+        }
+
         // etcdctl divides by the size.
         let size = view.bytes().max(1).cast_signed();
         self.reply(StatusResponse {
@@ -129,7 +137,7 @@ impl Maintenance for Server {
             raft_index: status.applied,
             raft_term: TERM,
             raft_applied_index: status.applied,
-            errors: isolation.into_iter().chain(alarms).collect(),
+            errors,
             db_size_in_use: size,
             is_learner: status.phase() == Phase::Learner,
             storage_version: ETCD_VERSION.into(),
@@ -158,40 +166,38 @@ impl Maintenance for Server {
 
     async fn hash_kv(&self, request: Request<HashKvRequest>) -> Reply<HashKvResponse> {
         let request = self.admit(request)?;
-        let view = self.view(true).await?;
-        self.reply(at_length(move || view.hash(request.revision)).await?)
+        let view = self.view(Consistency::Stale).await?;
+        self.reply(run_blocking(move || view.hash(request.revision)).await?)
     }
 
     async fn snapshot(&self, request: Request<SnapshotRequest>) -> Reply<Self::SnapshotStream> {
         self.admit(request)?;
         let backup = self.handle.backup().await.map_err(failed)?;
         let download = Download::new(backup.into()).await.map_err(unreadable)?;
+
         let chunks = stream::try_unfold(download, |mut download| async move {
             let Some(blob) = download.next().await.map_err(unreadable)? else {
                 return Ok(None);
             };
-            let (remaining_bytes, version) = (download.remaining_bytes, ETCD_VERSION.into());
-            Ok(Some((
-                SnapshotResponse {
-                    header: None,
-                    remaining_bytes,
-                    blob,
-                    version,
-                },
-                download,
-            )))
+            let response = SnapshotResponse {
+                header: None,
+                remaining_bytes: download.remaining_bytes,
+                blob,
+                version: ETCD_VERSION.into(),
+            };
+            Ok(Some((response, download)))
         });
-        self.guard(false, chunks)
+        self.guard(Connectivity::Removed, chunks)
     }
 
     async fn move_leader(&self, _: Request<LeftOut>) -> Reply<LeftOut> {
-        Err(left_out(
+        Err(unsupported(
             "there is no leader to move, and any member can be stopped as it is",
         ))
     }
 
     async fn downgrade(&self, _: Request<LeftOut>) -> Reply<LeftOut> {
-        Err(left_out(
+        Err(unsupported(
             "to change the release, change the image or the binary one member at a time; \
              none can go back once the cluster version has risen",
         ))

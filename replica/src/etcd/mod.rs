@@ -6,10 +6,10 @@
 mod cluster;
 mod kv;
 mod lease;
-mod left_out;
 mod maintenance;
+mod maintenance_tasks;
 mod server;
-mod upkeep;
+mod unsupported;
 mod watch;
 
 use std::{sync::Arc, time::Duration};
@@ -24,8 +24,10 @@ use baxos_proto::{
 };
 use clap::value_parser;
 
+use self::maintenance_tasks::{ClientEndpoint, Retention};
 use self::server::{Server, Shared};
-use crate::application::{Application, Frontage};
+use crate::application::{Application, ServerContext};
+use crate::http::Routes;
 
 /// As in etcd, a request that is a little too large gets in, so that it gets the error that clients know.
 const MAX_MESSAGE_BYTES: usize = MAX_REQUEST_BYTES + (512 << 10);
@@ -45,36 +47,42 @@ pub(crate) struct Options {
     keep_revisions: Option<u64>,
 }
 
+/// The key-value store, which a replica runs unless the flags ask for another state machine.
 pub(crate) fn open(options: &Options) -> anyhow::Result<Application> {
-    let (options, store) = (*options, Store::default());
+    let options = *options;
+    let store = Store::default();
     let reader = store.reader();
-    let serve = move |frontage: Frontage<'_>| {
-        let scheme = if frontage.tls.is_some() {
-            "https"
-        } else {
-            "http"
+
+    let serve = move |context: ServerContext<'_>| {
+        let shared = Shared::new(context.handle, reader, options.quota_bytes);
+        let server = Server(Arc::new(shared));
+        let retention = Retention {
+            age: options.compact_after,
+            revisions: options.keep_revisions,
         };
-        let server = Server(Arc::new(Shared::new(
-            frontage.handle,
-            reader,
-            options.quota_bytes,
-        )));
-        upkeep::start(&server, options, scheme, frontage.client_address);
-        frontage
-            .routes
-            .add_service(KvServer::new(server.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
-            .add_service(
-                WatchServer::new(server.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES),
-            )
-            .add_service(LeaseServer::new(server.clone()))
-            .add_service(ClusterServer::new(server.clone()))
-            .add_service(MaintenanceServer::new(server.clone()))
-            .add_service(ImportServer::new(server));
-        left_out::add_services(frontage.routes);
+        let endpoint = ClientEndpoint {
+            address: context.client_address,
+            has_tls: context.tls.is_some(),
+        };
+        maintenance_tasks::start(&server, retention, endpoint);
+        add_services(context.routes, server);
         Ok(())
     };
     Ok(Application {
         machine: Box::new(store),
         serve: Box::new(serve),
     })
+}
+
+fn add_services(routes: &mut Routes, server: Server) {
+    let kv = KvServer::new(server.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES);
+    let watch = WatchServer::new(server.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES);
+    routes
+        .add_service(kv)
+        .add_service(watch)
+        .add_service(LeaseServer::new(server.clone()))
+        .add_service(ClusterServer::new(server.clone()))
+        .add_service(MaintenanceServer::new(server.clone()))
+        .add_service(ImportServer::new(server));
+    unsupported::add_services(routes);
 }

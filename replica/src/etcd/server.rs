@@ -14,6 +14,9 @@ use crate::handle::{Handle, RequestError};
 /// Baxos has no terms. Clients only ask that this never falls.
 pub(super) const TERM: u64 = 1;
 
+/// A restore may take the store back, so a read that spans one, such as the first, is repeated once.
+const READ_ATTEMPTS: usize = 2;
+
 pub(super) type Reply<T> = Result<Response<T>, Status>;
 pub(super) type Replies<T> = BoxStream<'static, Result<T, Status>>;
 
@@ -33,16 +36,35 @@ pub(super) struct Shared {
     pub(super) handle: Handle,
     pub(super) reader: Reader,
     pub(super) quota_bytes: u64,
-    pub(super) standing: watch::Sender<Standing>,
+    pub(super) connectivity: watch::Sender<Connectivity>,
 }
 
 /// Whether this member's store keeps up with the cluster's, from best to worst.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
-pub(super) enum Standing {
+pub(super) enum Connectivity {
     InTouch,
     /// It has been without a majority for some time.
     Isolated,
     Removed,
+}
+
+/// How new a view must be.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Consistency {
+    /// It has every write that was answered so far.
+    Linearizable,
+    /// What this member has now will do. etcd calls this serializable.
+    Stale,
+}
+
+impl Consistency {
+    pub(super) fn stale_if(allowed: bool) -> Self {
+        if allowed {
+            Self::Stale
+        } else {
+            Self::Linearizable
+        }
+    }
 }
 
 impl Shared {
@@ -51,7 +73,7 @@ impl Shared {
             handle,
             reader,
             quota_bytes,
-            standing: watch::Sender::new(Standing::InTouch),
+            connectivity: watch::Sender::new(Connectivity::InTouch),
         }
     }
 
@@ -63,21 +85,22 @@ impl Shared {
         Ok(request.into_inner())
     }
 
+    /// Takes a write through the log, and returns the store's response to it.
     pub(super) async fn write<T: Message + Default>(&self, write: Write) -> Result<T, Status> {
-        let (growth, command) = (
-            write.growth(),
-            write.into_command(self.quota_bytes).map_err(refused)?,
-        );
-        decode_reply(self.handle.submit(command, growth).await.map_err(failed)?).map_err(refused)
+        let growth = write.growth();
+        let command = write.into_command(self.quota_bytes).map_err(refused)?;
+        let reply = self.handle.submit(command, growth).await.map_err(failed)?;
+        decode_reply(reply).map_err(refused)
     }
 
-    /// A view that has every write answered so far, or, if `stale` will do, what this member has now.
-    pub(super) async fn view(&self, stale: bool) -> Result<Arc<View>, Status> {
-        if stale {
-            return self.require_store().map(|()| self.reader.view());
+    /// The store, for a read.
+    pub(super) async fn view(&self, consistency: Consistency) -> Result<Arc<View>, Status> {
+        if consistency == Consistency::Stale {
+            self.require_store()?;
+            return Ok(self.reader.view());
         }
-        // A restore may take the store back, so a read that spans one, such as the first, is repeated.
-        for _ in 0..2 {
+
+        for _ in 0..READ_ATTEMPTS {
             let restores = self.reader.view().restores();
             self.handle.linearize().await.map_err(failed)?;
             let view = self.reader.view();
@@ -96,7 +119,7 @@ impl Shared {
                 "baxos: this replica has not joined a cluster and loaded its data yet",
             ));
         }
-        if *self.standing.borrow() == Standing::Removed {
+        if *self.connectivity.borrow() == Connectivity::Removed {
             Err(removed())
         } else {
             Ok(())
@@ -104,17 +127,18 @@ impl Shared {
     }
 
     /// Says in a response's header who answers.
-    pub(super) fn sign<T: Headed>(&self, mut response: T) -> T {
+    pub(super) fn fill_header<T: HasHeader>(&self, mut response: T) -> T {
         if let Some(header) = response.header() {
             let status = self.handle.status();
-            (header.cluster_id, header.member_id, header.raft_term) =
-                (status.cluster_id, status.member_id, TERM);
+            header.cluster_id = status.cluster_id;
+            header.member_id = status.member_id;
+            header.raft_term = TERM;
         }
         response
     }
 
-    pub(super) fn reply<T: Headed>(&self, response: T) -> Reply<T> {
-        Ok(Response::new(self.sign(response)))
+    pub(super) fn reply<T: HasHeader>(&self, response: T) -> Reply<T> {
+        Ok(Response::new(self.fill_header(response)))
     }
 
     /// A header for a response that does not come from the store.
@@ -125,44 +149,47 @@ impl Shared {
         })
     }
 
-    /// Ends a long-lived stream with an error that sends its client to another member: when this one stops or is
-    /// removed, and, if the client asked for that, when it is isolated.
+    /// Ends a long-lived stream with an error that sends its client to another member: when this one stops, or its
+    /// connectivity is as bad as `unfit`.
     pub(super) fn guard<T: Send + 'static>(
         &self,
-        wants_majority: bool,
+        unfit: Connectivity,
         responses: impl Stream<Item = Result<T, Status>> + Send + 'static,
     ) -> Reply<Replies<T>> {
-        let (stopping, mut standing) = (self.handle.stopping().clone(), self.standing.subscribe());
-        let unfit = if wants_majority {
-            Standing::Isolated
-        } else {
-            Standing::Removed
-        };
+        let stopping = self.handle.stopping().clone();
+        let mut connectivity = self.connectivity.subscribe();
         let end = async move {
             tokio::select! {
                 () = stopping.cancelled() => failed(RequestError::Stopped),
-                Ok(standing) = standing.wait_for(|standing| *standing >= unfit) => match *standing {
-                    Standing::Removed => removed(),
+                Ok(now) = connectivity.wait_for(|now| *now >= unfit) => match *now {
+                    Connectivity::Removed => removed(),
                     _ => failed(RequestError::NoMajority),
                 },
             }
         };
-        let guarded = futures::stream::unfold(
-            responses.boxed().take_until(Box::pin(end)),
-            |mut responses| async move {
-                let next = responses.next().await;
-                Some((
-                    next.or_else(|| responses.take_result().map(Err))?,
-                    responses,
-                ))
-            },
-        );
+
+        let responses = responses.boxed().take_until(Box::pin(end));
+        let guarded = futures::stream::unfold(responses, |mut responses| async move {
+            let next = match responses.next().await {
+                Some(response) => response,
+                None => Err(responses.take_result()?),
+            };
+            Some((next, responses))
+        });
         Ok(Response::new(guarded.boxed()))
     }
 }
 
+/// The connectivity at which a client wants its stream to end.
+pub(super) fn unfit_for<T>(request: &Request<T>) -> Connectivity {
+    match wants_majority(request) {
+        true => Connectivity::Isolated,
+        false => Connectivity::Removed,
+    }
+}
+
 /// etcd's clients ask for "a leader". Here that is being in touch with a majority.
-pub(super) fn wants_majority<T>(request: &Request<T>) -> bool {
+fn wants_majority<T>(request: &Request<T>) -> bool {
     request
         .metadata()
         .get("hasleader")
@@ -170,7 +197,7 @@ pub(super) fn wants_majority<T>(request: &Request<T>) -> bool {
 }
 
 /// Runs work that grows with the store where it does not hold up other requests.
-pub(super) async fn at_length<T: Send + 'static>(
+pub(super) async fn run_blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Error> + Send + 'static,
 ) -> Result<T, Status> {
     tokio::task::spawn_blocking(work)
@@ -179,6 +206,7 @@ pub(super) async fn at_length<T: Send + 'static>(
         .map_err(refused)
 }
 
+/// The store's refusal, with the code that etcd gives it.
 pub(super) fn refused(error: Error) -> Status {
     use Error::*;
     let code = match error {
@@ -210,13 +238,13 @@ pub(super) fn failed(error: RequestError) -> Status {
 }
 
 /// A response with etcd's header.
-pub(super) trait Headed {
+pub(super) trait HasHeader {
     fn header(&mut self) -> Option<&mut ResponseHeader>;
 }
 
-macro_rules! headed {
+macro_rules! has_header {
     ($($response:ident)*) => {$(
-        impl Headed for etcd::$response {
+        impl HasHeader for etcd::$response {
             fn header(&mut self) -> Option<&mut ResponseHeader> {
                 self.header.as_mut()
             }
@@ -224,7 +252,7 @@ macro_rules! headed {
     )*};
 }
 
-headed! {
+has_header! {
     RangeResponse PutResponse DeleteRangeResponse TxnResponse CompactionResponse WatchResponse
     LeaseGrantResponse LeaseRevokeResponse LeaseKeepAliveResponse LeaseTimeToLiveResponse LeaseLeasesResponse
     MemberListResponse AlarmResponse StatusResponse DefragmentResponse HashResponse HashKvResponse

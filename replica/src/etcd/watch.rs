@@ -12,7 +12,7 @@ use tokio::{
 };
 use tonic::{Request, Status, Streaming};
 
-use super::server::{Replies, Reply, Server, wants_majority};
+use super::server::{Replies, Reply, Server, unfit_for};
 
 /// How often an idle watch that asked for it is told the revision. Kubernetes recommends this setting for etcd.
 const PROGRESS_PERIOD: Duration = Duration::from_secs(5);
@@ -21,6 +21,7 @@ const PROGRESS_PERIOD: Duration = Duration::from_secs(5);
 struct Session {
     watches: WatchStream,
     requests: stream::Fuse<Streaming<WatchRequest>>,
+    /// Notified by the store when a watch has events.
     news: Arc<Notify>,
     progress: Interval,
 }
@@ -28,7 +29,8 @@ struct Session {
 impl Session {
     /// Waits for something to do, and returns what there is to send after it.
     async fn step(&mut self) -> Result<Vec<WatchResponse>, Status> {
-        let (mut responses, behind) = (Vec::new(), self.watches.is_behind());
+        let mut responses = Vec::new();
+        let behind = self.watches.is_behind();
         if behind {
             give_way().await;
         }
@@ -56,8 +58,9 @@ impl Watch for Server {
 
     async fn watch(&self, request: Request<Streaming<WatchRequest>>) -> Reply<Self::WatchStream> {
         self.require_store()?;
-        let wants_majority = wants_majority(&request);
+        let unfit = unfit_for(&request);
         let requests = self.admit(request)?.fuse();
+
         let news = Arc::new(Notify::new());
         let wake = news.clone();
         let mut progress = interval_at(Instant::now() + PROGRESS_PERIOD, PROGRESS_PERIOD);
@@ -74,11 +77,9 @@ impl Watch for Server {
             Ok::<_, Status>(Some((stream::iter(responses).map(Ok), session)))
         });
         let server = self.clone();
-        self.guard(
-            wants_majority,
-            steps
-                .try_flatten()
-                .map_ok(move |response| server.sign(response)),
-        )
+        let responses = steps
+            .try_flatten()
+            .map_ok(move |response| server.fill_header(response));
+        self.guard(unfit, responses)
     }
 }

@@ -5,130 +5,98 @@
 
 use std::{io, mem, sync::Arc};
 
+use baxos_redis::resp::{self, MAX_REQUEST_BYTES, RequestParser};
+use baxos_redis::{Action, BlockingPop, Session};
 use bytes::{Bytes, BytesMut};
 use futures::future::{self, BoxFuture};
 use futures::stream::FuturesOrdered;
 use futures::{FutureExt, StreamExt};
-use prost::Message;
 use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use super::batch::{Mark, Step};
-use super::quota::Growth;
-use super::request::{MAX_REQUEST_BYTES, Parser};
-use super::session::{Action, Rules, Session};
-use super::{exchange, resp};
-use crate::{handle::Handle, listener::Socket, unread::Unread};
+use super::exchange::Exchange;
+use super::group::{Answer, Group};
+use crate::{listener::Socket, unread::Unread};
 
 /// The socket is not read while this much waits to be parsed.
 const MAX_INPUT_BYTES: usize = 2 * MAX_REQUEST_BYTES;
+/// Each read has at least this much room, as in Redis.
 const READ_BYTES: usize = 16 << 10;
 /// Until it has given the password, a client may have this much in memory, in and out.
-const MAX_STRANGER_BYTES: usize = 64 << 10;
-const MAX_GROUP_REQUESTS: usize = 4096;
-const MAX_GROUPS: usize = 64;
-/// No further group starts while this much is under way.
-const MAX_UNDER_WAY_BYTES: usize = 4 << 20;
-
-/// Requests that are answered together.
-#[derive(Default)]
-struct Group {
-    /// For each request its reply, or nothing if that of the next step is meant.
-    replies: Vec<Option<Bytes>>,
-    steps: Vec<Step>,
-    bytes: usize,
-    writes: bool,
-    growth: Growth,
-    /// For each step, whether it counts in `growth`.
-    growing: Vec<bool>,
-    /// The keys of the `WATCH` that ends the group.
-    watching: Vec<Bytes>,
-}
-
-#[derive(Default)]
-struct Answer {
-    replies: Vec<Bytes>,
-    marks: Vec<Mark>,
-    /// The size of the group.
-    bytes: usize,
-}
+const MAX_UNAUTHENTICATED_BYTES: usize = 64 << 10;
+/// No further group starts while this many, or this many bytes, are under way.
+const MAX_IN_FLIGHT_GROUPS: usize = 64;
+const MAX_IN_FLIGHT_BYTES: usize = 4 << 20;
 
 /// What the newest group under way asks of the next.
 #[derive(Clone, Copy, PartialEq)]
 enum Gate {
+    /// It may start at once.
     Open,
-    /// It must be answered first.
+    /// It must wait for the answer.
     Shut,
-    /// Likewise, and it may wait for ever.
+    /// Likewise, and the answer may never come.
     Blocked,
 }
 
 struct Client {
-    handle: Handle,
-    rules: Arc<Rules>,
+    exchange: Arc<Exchange>,
     session: Session,
-    parser: Parser,
+    parser: RequestParser,
     input: BytesMut,
     /// Taken from the session, but for a later group.
     held: Option<Action>,
-    under_way: FuturesOrdered<BoxFuture<'static, Answer>>,
-    under_way_bytes: usize,
+    in_flight: FuturesOrdered<BoxFuture<'static, Answer>>,
+    in_flight_bytes: usize,
     gate: Gate,
     /// No more requests are taken.
     closing: bool,
 }
 
-pub(super) async fn serve(
-    socket: Socket,
-    id: u64,
-    handle: Handle,
-    rules: Arc<Rules>,
-) -> io::Result<()> {
-    let stopping = handle.stopping().clone();
-    let mut client = Client {
-        handle,
-        session: Session::new(rules.clone(), id),
-        rules,
-        parser: Parser::default(),
-        input: BytesMut::new(),
-        held: None,
-        under_way: FuturesOrdered::new(),
-        under_way_bytes: 0,
-        gate: Gate::Open,
-        closing: false,
-    };
+pub(super) async fn serve(socket: Socket, id: u64, exchange: Arc<Exchange>) -> io::Result<()> {
+    let stopping = exchange.handle.stopping().clone();
+    let mut client = Client::new(exchange, id);
     let (mut reader, mut writer) = tokio::io::split(socket);
-    let (mut output, mut flushed, mut ended) = (BytesMut::new(), true, false);
+    let mut output = BytesMut::new();
+    let mut flushed = true;
+    let mut input_ended = false;
     // A client that does not read cannot just be made to wait: most send a whole pipeline before they read.
     let unread = Unread::default();
+
     loop {
         while client.may_start() && client.start() {}
+
         let held_bytes = client.input.len() + client.parser.weight() + output.len();
-        if !client.session.is_authenticated() && held_bytes > MAX_STRANGER_BYTES {
-            return Err(io::Error::other(
-                "the client sent too much before its password",
-            ));
+        if !client.session.is_authenticated() && held_bytes > MAX_UNAUTHENTICATED_BYTES {
+            let problem = "the client sent too much before its password";
+            return Err(io::Error::other(problem));
         }
-        if ended && client.gate == Gate::Blocked && client.under_way.len() == 1 {
+        if input_ended && client.gate == Gate::Blocked && client.in_flight.len() == 1 {
             // Nobody is left to take what the pop would remove.
-            client.under_way.clear();
+            client.in_flight.clear();
             client.closing = true;
         }
-        if (ended || client.closing) && client.under_way.is_empty() && flushed {
+        let takes_requests = !input_ended && !client.closing;
+        if !takes_requests && client.in_flight.is_empty() && flushed {
             return writer.shutdown().await;
         }
-        let reading = !ended && !client.closing && client.input.len() < MAX_INPUT_BYTES;
+
+        let reading = takes_requests && client.input.len() < MAX_INPUT_BYTES;
         if reading {
             client.input.reserve(READ_BYTES);
         }
         tokio::select! {
-            read = reader.read_buf(&mut client.input), if reading => ended = read? == 0,
+            read = reader.read_buf(&mut client.input), if reading => input_ended = read? == 0,
             done = send(&mut writer, &mut output, &unread), if !flushed => flushed = done?,
-            Some(answer) = client.under_way.next() => {
-                unread.add(answer.replies.iter().map(Bytes::len).sum()).map_err(io::Error::other)?;
-                answer.replies.iter().for_each(|reply| output.extend_from_slice(reply));
-                client.session.watch(answer.marks);
-                client.under_way_bytes -= answer.bytes;
+            Some(answer) = client.in_flight.next() => {
+                let reply_bytes = answer.replies.iter().map(Bytes::len).sum();
+                unread.add(reply_bytes).map_err(io::Error::other)?;
+                for reply in &answer.replies {
+                    output.extend_from_slice(reply);
+                }
                 flushed = false;
+
+                client.session.watch(answer.marks);
+                client.in_flight_bytes -= answer.bytes;
             }
             () = stopping.cancelled(), if !client.closing => client.closing = true,
         }
@@ -156,137 +124,132 @@ async fn send(
 }
 
 impl Client {
+    fn new(exchange: Arc<Exchange>, id: u64) -> Self {
+        Self {
+            session: Session::new(exchange.rules.clone(), id),
+            exchange,
+            parser: RequestParser::default(),
+            input: BytesMut::new(),
+            held: None,
+            in_flight: FuturesOrdered::new(),
+            in_flight_bytes: 0,
+            gate: Gate::Open,
+            closing: false,
+        }
+    }
+
     fn may_start(&self) -> bool {
-        let room = self.under_way.len() < MAX_GROUPS && self.under_way_bytes < MAX_UNDER_WAY_BYTES;
-        !self.closing && (self.under_way.is_empty() || self.gate == Gate::Open && room)
+        if self.closing {
+            return false;
+        }
+        let has_room = self.in_flight.len() < MAX_IN_FLIGHT_GROUPS
+            && self.in_flight_bytes < MAX_IN_FLIGHT_BYTES;
+        self.in_flight.is_empty() || (self.gate == Gate::Open && has_room)
     }
 
     fn next_action(&mut self) -> Option<Action> {
-        self.held
-            .take()
-            .or_else(|| match self.parser.next(&mut self.input) {
-                Ok(request) => request.map(|request| self.session.take(request)),
-                Err(error) => Some(Action::Close(resp::error(error))),
-            })
+        if let Some(action) = self.held.take() {
+            return Some(action);
+        }
+        match self.parser.parse(&mut self.input) {
+            Ok(request) => Some(self.session.handle(request?)),
+            Err(error) => Some(Action::Close(resp::error(error))),
+        }
     }
 
     /// Starts a group with the requests that have arrived, and returns whether there were any.
     fn start(&mut self) -> bool {
         let mut group = Group::default();
-        while !self.closing && !group.is_full(self.rules.quota.room_bytes().unwrap_or(0)) {
+        while !self.closing && !group.is_full(&self.exchange.rules.quota) {
             let Some(action) = self.next_action() else {
                 break;
             };
-            let bytes = match &action {
-                Action::Reply(reply) | Action::Close(reply) => reply.len(),
-                // With the step's own tag and length.
-                Action::Read(step) | Action::Write(step) | Action::Watch(step) => {
-                    step.encoded_len() + 4
-                }
-                Action::Block(..) => MAX_REQUEST_BYTES,
-            };
+            let bytes = size_in_group(&action);
             if group.bytes + bytes > MAX_REQUEST_BYTES && !group.replies.is_empty() {
                 self.held = Some(action);
                 break;
             }
             group.bytes += bytes;
-            group.writes |= matches!(action, Action::Write(_) | Action::Watch(_));
-            self.closing = matches!(action, Action::Close(_));
-            if let Action::Watch(step) = &action {
-                group.watching = step.calls[0].words[1..].to_vec();
-            }
+
+            let quota = &self.exchange.rules.quota;
             match action {
-                Action::Reply(reply) | Action::Close(reply) => group.replies.push(Some(reply)),
-                Action::Read(step) | Action::Write(step) | Action::Watch(step) => {
-                    group.replies.push(None);
-                    group
-                        .growing
-                        .push(self.rules.quota.estimate(&step, &mut group.growth));
-                    group.steps.push(step);
+                Action::Reply(reply) => group.replies.push(Some(reply)),
+                Action::Close(reply) => {
+                    group.replies.push(Some(reply));
+                    self.closing = true;
                 }
-                Action::Block(step, spec) => {
-                    let reply =
-                        exchange::block(self.handle.clone(), self.rules.shared.clone(), step, spec);
-                    let answer = reply.map(|reply| Answer {
-                        replies: vec![reply],
-                        ..Answer::default()
-                    });
-                    self.under_way.push_back(answer.boxed());
-                    self.gate = Gate::Blocked;
+                Action::Read(step) => group.push_step(step, quota),
+                Action::Write(step) => {
+                    group.push_step(step, quota);
+                    group.writes = true;
+                }
+                Action::Watch { step, keys } => {
+                    group.push_step(step, quota);
+                    group.writes = true;
+                    group.watching = keys;
+                }
+                Action::Block(pop) => {
+                    self.launch_pop(pop);
                     return true;
                 }
             }
         }
-        let any = !group.replies.is_empty();
-        if any {
-            self.launch(group);
+
+        if group.replies.is_empty() {
+            return false;
         }
-        any
+        self.launch(group);
+        true
+    }
+
+    fn launch_pop(&mut self, pop: BlockingPop) {
+        let reply = self.exchange.clone().block(pop);
+        let answer = reply.map(|reply| Answer {
+            replies: vec![reply],
+            ..Answer::default()
+        });
+        self.in_flight.push_back(answer.boxed());
+        self.gate = Gate::Blocked;
     }
 
     fn launch(&mut self, mut group: Group) {
         let steps = mem::take(&mut group.steps);
-        self.gate = if group.watching.is_empty() {
-            Gate::Open
-        } else {
-            Gate::Shut
-        };
+        let mut holds_up_next = !group.watching.is_empty();
+
         let replies = if steps.is_empty() {
             future::ready(Vec::new()).boxed()
         } else if !group.growth.is_empty() {
-            self.gate = Gate::Shut;
-            let (growing, bytes) = (mem::take(&mut group.growing), group.growth.bytes);
-            exchange::grow(
-                self.handle.clone(),
-                self.rules.clone(),
-                steps,
-                growing,
-                bytes,
-            )
-            .boxed()
-        } else if group.writes || !self.under_way.is_empty() {
-            exchange::write(&self.handle, steps).boxed()
+            // It may wait for room before it enters the log, and a later group must not overtake it.
+            holds_up_next = true;
+            let growing = mem::take(&mut group.growing);
+            let bytes = group.growth.bytes();
+            let exchange = self.exchange.clone();
+            exchange.write_reserved(steps, growing, bytes).boxed()
+        } else if group.writes || !self.in_flight.is_empty() {
+            self.exchange.write(steps).boxed()
         } else {
-            self.gate = Gate::Shut;
-            exchange::read(self.handle.clone(), steps).boxed()
+            holds_up_next = true;
+            self.exchange.clone().read(steps).boxed()
         };
-        self.under_way_bytes += group.bytes;
-        self.under_way
-            .push_back(replies.map(|replies| group.answer(replies)).boxed());
+
+        self.gate = if holds_up_next {
+            Gate::Shut
+        } else {
+            Gate::Open
+        };
+        self.in_flight_bytes += group.bytes;
+        let answer = replies.map(|replies| group.answer(replies));
+        self.in_flight.push_back(answer.boxed());
     }
 }
 
-impl Group {
-    fn is_full(&self, room_bytes: u64) -> bool {
-        self.replies.len() == MAX_GROUP_REQUESTS
-            || !self.watching.is_empty()
-            || self.growth.bytes > room_bytes
-    }
-
-    fn answer(self, mut of_steps: Vec<Bytes>) -> Answer {
-        let mut marks = Vec::new();
-        if let Some(last) = of_steps.last_mut().filter(|_| !self.watching.is_empty()) {
-            let position = last
-                .strip_prefix(b":")
-                .and_then(|line| resp::parse_integer(line.trim_ascii_end()));
-            if position.is_some() {
-                *last = resp::OK;
-            }
-            // No key is unwritten since position 0, so a transaction after a failed `WATCH` does not run.
-            let position = position.unwrap_or(0) as u64;
-            marks.extend(self.watching.into_iter().map(|key| Mark { key, position }));
+fn size_in_group(action: &Action) -> usize {
+    match action {
+        Action::Reply(reply) | Action::Close(reply) => reply.len(),
+        Action::Read(step) | Action::Write(step) | Action::Watch { step, .. } => {
+            step.size_in_batch()
         }
-        let mut of_steps = of_steps.into_iter();
-        let replies = self
-            .replies
-            .into_iter()
-            .map(|reply| reply.or_else(|| of_steps.next()));
-        Answer {
-            replies: replies
-                .collect::<Option<_>>()
-                .expect("each step has a reply"),
-            marks,
-            bytes: self.bytes,
-        }
+        // It fills a group, so it is always alone.
+        Action::Block(_) => MAX_REQUEST_BYTES,
     }
 }

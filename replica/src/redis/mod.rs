@@ -1,43 +1,31 @@
-//! Replicates a stock Redis, and speaks its protocol to clients.
+//! The front end of `baxos-redis`: the sockets to the clients, and to the member's own Redis.
 //!
-//! A client's `connection` parses requests, its `session` sorts them, and `exchange` sends them as a `batch` to the
-//! `machine` of every member. There the `store` runs each by its entry in the `table`, through the `pipeline` to Redis.
+//! Each client's `connection` sorts its requests into a `group` at a time, which `exchange` takes to the state machine.
 
-mod backend;
-mod batch;
 mod connection;
-mod cursor;
-mod draw;
+mod dialer;
 mod exchange;
-mod expiry;
-mod float;
-mod freeze;
-mod image;
-mod key_index;
-mod machine;
+mod group;
 mod password;
-mod pipeline;
-mod quota;
-mod request;
-mod resp;
-mod session;
-mod shared;
-mod store;
-mod table;
+mod reservations;
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
-use std::{net::SocketAddr, path::PathBuf, time::Duration};
+use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 
+use baxos_redis::{Machine, Password, Quota, Rules, Shared, resp};
 use futures::{Stream, StreamExt};
 use tokio::{io::AsyncWriteExt, sync::Semaphore};
 
-use self::{machine::Machine, password::Password, quota::Quota, session::Rules, shared::Shared};
+use self::{dialer::SocketDialer, exchange::Exchange, password::PasswordFile};
+use crate::application::{Application, ServerContext};
+use crate::handle::MAX_COMMAND_BYTES;
 use crate::listener::{self, Connection};
-use crate::{application::Application, handle::Handle};
 
 /// As in Redis.
 const MAX_CLIENTS: usize = 10_000;
+/// How often an idle member looks for expired keys, and how overdue one must be before it acts.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+
+const _: () = assert!(resp::MAX_BATCH_BYTES <= MAX_COMMAND_BYTES);
 
 #[derive(clap::Args)]
 #[group(id = "redis-options")]
@@ -62,64 +50,54 @@ pub(crate) fn open(options: &Options) -> anyhow::Result<Option<Application>> {
     let (Some(address), Some(listen)) = (&options.redis, options.listen_redis) else {
         return Ok(None);
     };
+    let password: Option<Box<dyn Password>> = match &options.redis_password_file {
+        Some(path) => Some(Box::new(PasswordFile::open(path.clone())?)),
+        None => None,
+    };
+
     let shared = Arc::<Shared>::default();
-    let password = options
-        .redis_password_file
-        .clone()
-        .map(Password::open)
-        .transpose()?;
+    let machine = Machine::new(Box::new(SocketDialer::new(address)), shared.clone());
     let quota = Quota::new(options.redis_quota_bytes, shared.clone());
-    let rules = Arc::new(Rules {
+    let rules = Rules {
         password,
         quota,
-        shared: shared.clone(),
-    });
+        shared,
+    };
+
+    let serve = move |context: ServerContext<'_>| {
+        let port = listener::listen("--listen-redis", listen, context.tls)?;
+        let exchange = Arc::new(Exchange::new(context.handle.clone(), rules));
+        context
+            .handle
+            .spawn_until_stopping(accept(port, exchange.clone()));
+        context.handle.spawn_until_stopping(sweep(exchange));
+        Ok(())
+    };
     Ok(Some(Application {
-        machine: Box::new(Machine::new(address.clone(), shared.clone())),
-        serve: Box::new(move |frontage| {
-            let sockets = listener::listen("--listen-redis", listen, frontage.tls)?;
-            let (stopping, handle) = (frontage.handle.stopping().clone(), frontage.handle);
-            tokio::spawn(stopping.clone().run_until_cancelled_owned(accept(
-                sockets,
-                handle.clone(),
-                rules,
-            )));
-            tokio::spawn(stopping.run_until_cancelled_owned(sweep(handle, shared)));
-            Ok(())
-        }),
+        machine: Box::new(machine),
+        serve: Box::new(serve),
     }))
 }
 
-async fn accept(
-    sockets: impl Stream<Item = Connection> + Unpin,
-    handle: Handle,
-    rules: Arc<Rules>,
-) {
-    let places = Arc::new(Semaphore::new(MAX_CLIENTS));
-    let mut sockets = sockets.zip(futures::stream::iter(1..));
-    while let Some((
-        Connection {
-            mut socket,
-            place: at_port,
-        },
-        id,
-    )) = sockets.next().await
-    {
-        let (place, handle, rules) = (
-            places.clone().try_acquire_owned(),
-            handle.clone(),
-            rules.clone(),
-        );
-        handle.tasks().clone().spawn(async move {
-            let served = match &place {
-                Ok(_) => connection::serve(socket, id, handle, rules).await,
-                Err(_) => {
-                    socket
-                        .write_all(&resp::error("ERR max number of clients reached"))
-                        .await
-                }
+/// Gives each client a task, and an id that counts from 1.
+async fn accept(mut port: impl Stream<Item = Connection> + Unpin, exchange: Arc<Exchange>) {
+    let client_permits = Arc::new(Semaphore::new(MAX_CLIENTS));
+    let tasks = exchange.handle.tasks();
+    let mut id = 0;
+
+    while let Some(Connection { mut socket, permit }) = port.next().await {
+        id += 1;
+        let client_permit = client_permits.clone().try_acquire_owned();
+        let exchange = exchange.clone();
+
+        tasks.spawn(async move {
+            let served = if client_permit.is_ok() {
+                connection::serve(socket, id, exchange).await
+            } else {
+                let refusal = resp::error("ERR max number of clients reached");
+                socket.write_all(&refusal).await
             };
-            drop(at_port);
+            drop(permit);
             if let Err(error) = served {
                 tracing::debug!(%error, "lost a Redis client");
             }
@@ -128,15 +106,13 @@ async fn accept(
 }
 
 /// Frees the memory of expired keys in an idle cluster, where no command would move the log's time past them.
-async fn sweep(handle: Handle, shared: Arc<Shared>) {
+async fn sweep(exchange: Arc<Exchange>) {
     loop {
         tokio::time::sleep(SWEEP_INTERVAL).await;
-        let overdue_ms = handle
-            .time()
-            .elapsed_ms
-            .saturating_sub(SWEEP_INTERVAL.as_millis() as u64);
-        if (1..=overdue_ms).contains(&shared.next_deadline_ms.load(Relaxed)) {
-            exchange::write(&handle, Vec::new()).await;
+        let now_ms = exchange.handle.time().elapsed_ms;
+        let overdue_ms = now_ms.saturating_sub(SWEEP_INTERVAL.as_millis() as u64);
+        if exchange.rules.shared.has_key_expired_by(overdue_ms) {
+            exchange.write(Vec::new()).await;
         }
     }
 }

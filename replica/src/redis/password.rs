@@ -3,12 +3,13 @@
 use std::{fs, path::PathBuf};
 
 use anyhow::Context;
+use baxos_redis::Password;
 use sha2::{Digest, Sha256};
 
 /// A file that is read at each attempt, so that a new password needs no restart.
-pub(super) struct Password(PathBuf);
+pub(super) struct PasswordFile(PathBuf);
 
-impl Password {
+impl PasswordFile {
     pub(super) fn open(path: PathBuf) -> anyhow::Result<Self> {
         let password = Self(path);
         password.read()?;
@@ -22,13 +23,13 @@ impl Password {
         // Editors and `echo` add these, and nobody means them.
         let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&text);
         let end = text.iter().rposition(|byte| !b"\r\n".contains(byte));
-        Ok(
-            text[..=end.with_context(|| format!("{path} is empty (--redis-password-file)"))?]
-                .to_vec(),
-        )
+        let end = end.with_context(|| format!("{path} is empty (--redis-password-file)"))?;
+        Ok(text[..=end].to_vec())
     }
+}
 
-    pub(super) fn matches(&self, attempt: &[u8]) -> bool {
+impl Password for PasswordFile {
+    fn matches(&self, attempt: &[u8]) -> bool {
         let password = self
             .read()
             .inspect_err(|error| tracing::warn!("refusing a Redis client: {error:#}"));

@@ -4,35 +4,54 @@ use std::{mem, sync::Arc};
 
 use bytes::Bytes;
 
-use super::batch::{Call, Mark, Step};
-use super::password::Password;
-use super::quota::{Growth, OVER_QUOTA, Quota};
-use super::request::{MAX_REQUEST_BYTES, Request, weight};
-use super::resp::{
-    self, NO_SUCH_DATABASE, NOT_AN_INTEGER, OK, SYNTAX_ERROR, is, parse_integer, quote,
-};
-use super::shared::Shared;
-use super::table::{self, Handling, Spec, unsupported, wrong_arity};
+use crate::argument::{NO_SUCH_DATABASE, NOT_AN_INTEGER, SYNTAX_ERROR, is_option, quote};
+use crate::batch::{Call, Mark, Step};
+use crate::blocking::BlockingPop;
+use crate::quota::{Growth, OVER_QUOTA, Quota};
+use crate::resp::{self, Kind, MAX_REQUEST_BYTES, OK, Request, parse_integer, weight};
+use crate::shared::Shared;
+use crate::table::{self, Handling, unsupported, wrong_arity};
 
 const TOO_LARGE: &str = "ERR the command or transaction is larger than 2 MiB; it did not run";
+const NOT_IN_TRANSACTION: &str = "ERR Command not allowed inside a transaction";
+/// What `HELLO` reports until Redis has been reached: the oldest version that is supported.
+const ASSUMED_VERSION: &str = "7.0.0";
+
+/// Judges the password that a client gives.
+pub trait Password: Send + Sync {
+    /// Whether the attempt is right. The time that this takes must say nothing of the password.
+    fn matches(&self, attempt: &[u8]) -> bool;
+}
 
 /// What all sessions of a member have in common.
-pub(super) struct Rules {
-    pub(super) password: Option<Password>,
-    pub(super) quota: Quota,
-    pub(super) shared: Arc<Shared>,
+pub struct Rules {
+    /// Without one, every client is let in.
+    pub password: Option<Box<dyn Password>>,
+    /// Refuses writes that add data while Redis is full.
+    pub quota: Quota,
+    /// That of the member's state machine.
+    pub shared: Arc<Shared>,
 }
 
 /// What to do about a request.
-pub(super) enum Action {
+pub enum Action {
+    /// Send this, after the replies to all earlier requests.
     Reply(Bytes),
     /// Reply, and hang up.
     Close(Bytes),
+    /// Run a step that changes nothing, and so need not go through the log.
     Read(Step),
+    /// Run a step through the log.
     Write(Step),
-    /// No later request may be taken until [`Session::watch`] has the result.
-    Watch(Step),
-    Block(Step, &'static Spec),
+    /// Run a `WATCH` through the log. No later request may be taken until [`Session::watch`] has the result.
+    Watch {
+        /// Its reply is its position in the log, as an integer.
+        step: Step,
+        /// Each needs a [`Mark`] with that position.
+        keys: Vec<Bytes>,
+    },
+    /// Try a pop until it finds something.
+    Block(BlockingPop),
 }
 
 #[derive(Default)]
@@ -41,10 +60,11 @@ struct Transaction {
     weight: usize,
     writes: bool,
     /// A command was refused, so `EXEC` will be.
-    doomed: bool,
+    aborted: bool,
 }
 
-pub(super) struct Session {
+/// The state of one client's connection: its protocol version, name, open transaction and watched keys.
+pub struct Session {
     rules: Arc<Rules>,
     id: u64,
     authenticated: bool,
@@ -56,43 +76,45 @@ pub(super) struct Session {
 }
 
 impl Session {
-    pub(super) fn new(rules: Arc<Rules>, id: u64) -> Self {
-        let (authenticated, name, watched) = (rules.password.is_none(), Bytes::new(), Vec::new());
+    /// `id` is what `CLIENT ID` gives.
+    pub fn new(rules: Arc<Rules>, id: u64) -> Self {
         Self {
+            authenticated: rules.password.is_none(),
             rules,
             id,
-            authenticated,
             resp3: false,
-            name,
+            name: Bytes::new(),
             transaction: None,
-            watched,
+            watched: Vec::new(),
             watched_weight: 0,
         }
     }
 
-    pub(super) fn take(&mut self, request: Request) -> Action {
+    /// Decides what to do about the client's next request.
+    pub fn handle(&mut self, request: Request) -> Action {
         let action = match request {
             Request::Command(words) => self.dispatch(words),
             Request::TooLarge => Err(TOO_LARGE.into()),
         };
         action.unwrap_or_else(|error| {
             if let Some(transaction) = &mut self.transaction {
-                transaction.doomed = true;
+                transaction.aborted = true;
             }
             Action::Reply(resp::error(error))
         })
     }
 
-    pub(super) fn is_authenticated(&self) -> bool {
+    /// Whether the client has given the password, or needs none.
+    pub fn is_authenticated(&self) -> bool {
         self.authenticated
     }
 
     /// Records the outcome of an [`Action::Watch`].
-    pub(super) fn watch(&mut self, marks: Vec<Mark>) {
+    pub fn watch(&mut self, marks: Vec<Mark>) {
         self.watched.extend(marks);
     }
 
-    /// An error dooms an open transaction.
+    /// An error aborts an open transaction.
     fn dispatch(&mut self, words: Vec<Bytes>) -> Result<Action, String> {
         let name = quote(&words[0]).to_ascii_lowercase();
         let queuing = self.transaction.is_some();
@@ -105,7 +127,7 @@ impl Session {
                 "+RESET\r\n".into()
             }
             ("auth" | "hello" | "client", _) if queuing => {
-                return Err("ERR Command not allowed inside a transaction".into());
+                return Err(NOT_IN_TRANSACTION.into());
             }
             ("auth", arguments @ [_, ..]) => self.auth(arguments)?,
             ("hello", arguments) => self.hello(arguments)?,
@@ -114,7 +136,7 @@ impl Session {
             ("ping", []) if !queuing => "+PONG\r\n".into(),
             ("ping" | "echo", [text]) if !queuing => resp::bulk(text),
             ("select", [_]) | ("unwatch", []) if queuing => {
-                return Err("ERR Command not allowed inside a transaction".into());
+                return Err(NOT_IN_TRANSACTION.into());
             }
             ("select", [database]) => match parse_integer(database).ok_or(NOT_AN_INTEGER)? {
                 0 => OK,
@@ -128,7 +150,9 @@ impl Session {
             ("exec", []) => return self.exec(),
             ("discard", []) if !queuing => resp::error("ERR DISCARD without MULTI"),
             ("discard" | "unwatch", []) => {
-                (self.transaction, self.watched, self.watched_weight) = Default::default();
+                self.transaction = None;
+                self.watched = Vec::new();
+                self.watched_weight = 0;
                 OK
             }
             ("watch", [_, ..]) if queuing => resp::error("ERR WATCH inside MULTI is not allowed"),
@@ -143,11 +167,13 @@ impl Session {
         Ok(Action::Reply(reply))
     }
 
+    /// Handles a command that is meant for Redis.
     fn forward(&mut self, words: Vec<Bytes>) -> Result<Action, String> {
         let spec = table::look_up(&words)?;
         if spec.grows && self.rules.quota.room_bytes().is_none() {
             return Err(OVER_QUOTA.into());
         }
+
         if let Some(transaction) = &mut self.transaction {
             transaction.weight += weight(&words);
             if transaction.weight + self.watched_weight > MAX_REQUEST_BYTES {
@@ -157,6 +183,7 @@ impl Session {
             transaction.calls.push(Call { words });
             return Ok(Action::Reply("+QUEUED\r\n".into()));
         }
+
         if spec.handling == Handling::Watch {
             // A mark takes more framing than an argument.
             let watched_weight = self.watched_weight + 2 * weight(&words);
@@ -165,48 +192,46 @@ impl Session {
             }
             self.watched_weight = watched_weight;
         }
+
         let step = Step::single(words, self.resp3);
         Ok(match spec.handling {
-            Handling::Watch => Action::Watch(step),
-            Handling::Blocking => Action::Block(step, spec),
+            Handling::Watch => {
+                let keys = step.calls[0].words[1..].to_vec();
+                Action::Watch { step, keys }
+            }
+            Handling::Blocking => Action::Block(BlockingPop::new(step, spec)),
             _ if spec.is_write() => Action::Write(step),
             _ => Action::Read(step),
         })
     }
 
     fn exec(&mut self) -> Result<Action, String> {
-        let Transaction {
-            calls,
-            writes,
-            doomed,
-            ..
-        } = self.transaction.take().ok_or("ERR EXEC without MULTI")?;
+        let transaction = self.transaction.take().ok_or("ERR EXEC without MULTI")?;
         let watched = mem::take(&mut self.watched);
         self.watched_weight = 0;
-        if doomed {
+        if transaction.aborted {
             return Err("EXECABORT Transaction discarded because of previous errors.".into());
         }
-        // Only the log can tell whether a watched key has expired.
-        let logged = writes || !watched.is_empty();
         let step = Step {
-            calls,
+            calls: transaction.calls,
             resp3: self.resp3,
             transaction: true,
             watched,
         };
+
         // A transaction cannot take turns with itself.
         let mut growth = Growth::default();
         self.rules.quota.estimate(&step, &mut growth);
-        if growth.keys() > 1 && growth.bytes > self.rules.quota.limit_bytes {
-            return Err(
-                "OOM the transaction could add more than the whole quota; it did not run".into(),
-            );
+        if growth.keys() > 1 && growth.bytes() > self.rules.quota.limit_bytes {
+            let error = "OOM the transaction could add more than the whole quota; it did not run";
+            return Err(error.into());
         }
-        Ok(if logged {
-            Action::Write(step)
-        } else {
-            Action::Read(step)
-        })
+
+        // Only the log can tell whether a watched key has expired.
+        if transaction.writes || !step.watched.is_empty() {
+            return Ok(Action::Write(step));
+        }
+        Ok(Action::Read(step))
     }
 
     fn auth(&mut self, arguments: &[Bytes]) -> Result<Bytes, String> {
@@ -235,56 +260,60 @@ impl Session {
                 return Err("ERR Protocol version is not an integer or out of range".into());
             }
         };
-        let (mut options, mut name) = (arguments.get(1..).unwrap_or_default(), None);
+
+        let mut options = arguments.get(1..).unwrap_or_default();
+        let mut name = None;
         while let [option, rest @ ..] = options {
             options = match rest {
-                [_, _, after @ ..] if is(option, "auth") => self.auth(&rest[..2]).map(|_| after)?,
-                [given, after @ ..] if is(option, "setname") => {
+                [_, _, after @ ..] if is_option(option, "auth") => {
+                    self.auth(&rest[..2])?;
+                    after
+                }
+                [given, after @ ..] if is_option(option, "setname") => {
                     name = Some(given);
                     after
                 }
                 _ => {
-                    return Err(format!(
-                        "ERR Syntax error in HELLO option '{}'",
-                        quote(option)
-                    ));
+                    let option = quote(option);
+                    return Err(format!("ERR Syntax error in HELLO option '{option}'"));
                 }
             };
         }
+
         if !self.authenticated {
             return Err("NOAUTH HELLO needs an authenticated connection, or the option AUTH <user> <password>".into());
         }
-        name.map(|name| self.set_name(name)).transpose()?;
+        if let Some(name) = name {
+            self.set_name(name)?;
+        }
         self.resp3 = resp3;
+        Ok(self.hello_reply())
+    }
 
-        let version = self
-            .rules
-            .shared
-            .version
-            .lock()
-            .clone()
-            .unwrap_or_else(|| "7.0.0".into());
+    fn hello_reply(&self) -> Bytes {
+        let version = self.rules.shared.version.lock().clone();
+        let version = version.as_deref().unwrap_or(ASSUMED_VERSION);
         let fields = [
             ("server", resp::bulk(b"redis")),
             ("version", resp::bulk(version.as_bytes())),
-            ("proto", resp::integer(if resp3 { 3 } else { 2 })),
+            ("proto", resp::integer(if self.resp3 { 3 } else { 2 })),
             ("id", resp::integer(self.id)),
             ("mode", resp::bulk(b"standalone")),
             ("role", resp::bulk(b"master")),
             ("modules", "*0\r\n".into()),
         ];
+
         let mut reply = Vec::new();
-        let (kind, length) = if resp3 {
-            (b'%', fields.len())
+        if self.resp3 {
+            resp::put_header(&mut reply, Kind::Map, fields.len());
         } else {
-            (b'*', 2 * fields.len())
-        };
-        resp::put_header(&mut reply, kind, length);
+            resp::put_header(&mut reply, Kind::Array, 2 * fields.len());
+        }
         for (field, value) in fields {
             resp::put_bulk(&mut reply, field.as_bytes());
             reply.extend_from_slice(&value);
         }
-        Ok(reply.into())
+        reply.into()
     }
 
     fn client(&mut self, subcommand: &[u8], arguments: &[Bytes]) -> Result<Bytes, String> {

@@ -12,20 +12,21 @@ use bytes::Bytes;
 use prost::Message;
 use sha2::{Digest as _, Sha256};
 
-use super::backend::Backend;
-use super::batch::{self, Batch, Mark, Replies};
-use super::expiry::Now;
-use super::freeze::{Freezes, Frozen};
-use super::image::{self, Entry, Header};
-use super::key_index::KeyIndex;
-use super::pipeline::Pipeline;
-use super::shared::Shared;
-use super::store::{Moment, Store, logged};
-use super::table::Handling;
+use crate::backend::{Backend, Dialer};
+use crate::batch::{self, Batch, Mark, Replies};
+use crate::expiry::Now;
+use crate::freeze::{Freezes, Frozen};
+use crate::image::{self, Entry, Header};
+use crate::key_index::KeyIndex;
+use crate::pipeline::Pipeline;
 use crate::records;
+use crate::shared::Shared;
+use crate::store::{Moment, Store, logged_spec};
+use crate::table::Handling;
 
 /// `PEXPIRETIME` came with this version.
 const MIN_MAJOR_VERSION: u32 = 7;
+/// How stale the quota's view of Redis's memory may be. Asking costs a round trip.
 const MEMORY_INTERVAL: Duration = Duration::from_millis(100);
 /// Redis may neither evict, nor refuse a write for a reason of its own, nor drop our connection. The limit on strings
 /// decides whether `APPEND` or `SETBIT` succeeds, so it never changes within a format.
@@ -39,8 +40,9 @@ const SETTINGS: [(&str, &str); 7] = [
     ("proto-max-bulk-len", "64mb"),
 ];
 
-pub(super) struct Machine {
-    address: String,
+/// Keeps one Redis equal to the log. It owns that Redis: each restore replaces its contents and settings.
+pub struct Machine {
+    dialer: Box<dyn Dialer>,
     shared: Arc<Shared>,
     /// Absent from any failure until the next restore.
     store: Option<Store>,
@@ -49,9 +51,10 @@ pub(super) struct Machine {
 }
 
 impl Machine {
-    pub(super) fn new(address: String, shared: Arc<Shared>) -> Self {
+    /// Nothing is dialled until the first restore.
+    pub fn new(dialer: Box<dyn Dialer>, shared: Arc<Shared>) -> Self {
         Self {
-            address,
+            dialer,
             shared,
             store: None,
             freezes: Freezes::default(),
@@ -60,83 +63,68 @@ impl Machine {
     }
 
     fn failure(&self, error: io::Error) -> MachineError {
-        MachineError(format!("Redis at {}: {error}", self.address))
+        MachineError(format!("Redis at {}: {error}", self.dialer))
     }
 
+    /// Runs `work` on the store, which is dropped if that fails.
     fn with_store<T>(
         &mut self,
         work: impl FnOnce(&mut Self, &mut Store) -> io::Result<T>,
     ) -> Result<T, MachineError> {
-        let mut store = self
-            .store
-            .take()
-            .ok_or_else(|| self.failure(io::Error::other("it is not restored yet")))?;
-        let outcome =
-            work(self, &mut store).and_then(|done| self.publish(&mut store).map(|()| done));
-        let done = outcome.map_err(|error| self.failure(error))?;
+        let Some(mut store) = self.store.take() else {
+            return Err(self.failure(io::Error::other("it is not restored yet")));
+        };
+
+        let done = work(self, &mut store).map_err(|error| self.failure(error))?;
+        let published = self.publish(&mut store);
+        published.map_err(|error| self.failure(error))?;
+
         self.store = Some(store);
         Ok(done)
     }
 
+    /// Tells the connections the next deadline and, when it is due, the memory in use.
     fn publish(&mut self, store: &mut Store) -> io::Result<()> {
-        let next_deadline_ms = store
-            .pipeline
-            .deadlines
-            .iter()
-            .next()
-            .map_or(0, |(deadline_ms, _)| deadline_ms);
-        self.shared
-            .next_deadline_ms
-            .store(next_deadline_ms, Relaxed);
+        let earliest = store.pipeline.deadlines.iter().next();
+        let deadline_ms = earliest.map_or(0, |(deadline_ms, _)| deadline_ms);
+        self.shared.next_deadline_ms.store(deadline_ms, Relaxed);
+
         if Instant::now() >= self.memory_due_at || mem::take(&mut store.amplified) {
             let used = info(store.pipeline.idle()?, "memory", "used_memory")?;
-            self.shared
-                .used_memory_bytes
-                .store(used.parse().map_err(io::Error::other)?, Relaxed);
+            let used_bytes = used.parse().map_err(io::Error::other)?;
+            self.shared.used_memory_bytes.store(used_bytes, Relaxed);
             self.memory_due_at = Instant::now() + MEMORY_INTERVAL;
         }
         Ok(())
     }
 
+    /// Connects to Redis, shuts everybody else out, and replaces its contents with the image.
     fn take_over(&self, image: Option<&mut dyn Read>) -> io::Result<Store> {
-        let mut backend = Backend::connect(&self.address)?;
-        let version = info(&mut backend, "server", "redis_version")?;
-        if version
-            .split('.')
-            .next()
-            .and_then(|major| major.parse().ok())
-            < Some(MIN_MAJOR_VERSION)
-        {
-            return Err(io::Error::other(format!(
-                "it has version {version}; Baxos needs {MIN_MAJOR_VERSION} or later"
-            )));
-        }
-        *self.shared.version.lock() = Some(version);
+        let mut backend = Backend::connect(&*self.dialer)?;
+        *self.shared.version.lock() = Some(supported_version(&mut backend)?);
+
         // Commands of an earlier connection may still wait in its buffer, and a freeze may still be reading.
-        backend
-            .ask(&["CLIENT", "KILL", "TYPE", "normal", "SKIPME", "yes"])?
-            .succeeded()?;
+        let kill_others = ["CLIENT", "KILL", "TYPE", "normal", "SKIPME", "yes"];
+        backend.ask(&kill_others)?.succeeded()?;
         for (name, value) in SETTINGS {
             backend.ask(&["CONFIG", "SET", name, value])?.succeeded()?;
         }
         backend.ask(&["FLUSHALL", "SYNC"])?.succeeded()?;
         backend.place_marker()?;
 
-        let (mut watched, mut deadlines) = (KeyIndex::default(), KeyIndex::default());
+        let mut watched = KeyIndex::default();
+        let mut deadlines = KeyIndex::default();
         if let Some(image) = image {
             let header: Header = records::read(image)?;
             records::expect_format("the snapshot", header.format, image::FORMAT)?;
-            header
-                .watched
-                .iter()
-                .for_each(|mark| watched.insert(&mark.key, mark.position));
+            for mark in &header.watched {
+                watched.insert(&mark.key, mark.position);
+            }
             deadlines = image::load(&mut backend, image)?;
         }
-        Ok(Store::new(
-            Pipeline::new(backend, deadlines),
-            watched,
-            self.shared.clone(),
-        ))
+
+        let pipeline = Pipeline::new(backend, deadlines);
+        Ok(Store::new(pipeline, watched, self.shared.clone()))
     }
 
     /// Puts aside, for the open freezes, every key that these batches or their expiries may change.
@@ -144,24 +132,16 @@ impl Machine {
         if !self.freezes.any() {
             return Ok(());
         }
-        let (mut keys, mut flush) = (
-            store
-                .pipeline
-                .deadlines
-                .up_to(until_ms)
-                .cloned()
-                .collect::<Vec<_>>(),
-            false,
-        );
-        for call in batches
-            .iter()
-            .flat_map(|batch| &batch.steps)
-            .flat_map(|step| &step.calls)
-        {
-            let spec = logged(&call.words)?;
+        let expiring = store.pipeline.deadlines.up_to(until_ms);
+        let mut keys: Vec<_> = expiring.cloned().collect();
+        let mut flush = false;
+        let steps = batches.iter().flat_map(|batch| &batch.steps);
+        for call in steps.flat_map(|step| &step.calls) {
+            let spec = logged_spec(&call.words)?;
             keys.extend(spec.written(&call.words).cloned());
             flush |= spec.handling == Handling::Flush;
         }
+
         let backend = store.pipeline.idle()?;
         if flush {
             keys.extend(backend.ask(&["KEYS", "*"])?.strings()?);
@@ -171,25 +151,19 @@ impl Machine {
 
     fn freeze(&mut self) -> Result<(Header, Frozen), MachineError> {
         self.with_store(|machine, store| {
-            let mut reader = Backend::connect(&machine.address)?;
+            let mut reader = Backend::connect(&*machine.dialer)?;
             reader.ask(&["PING"])?.succeeded()?;
             // If the first connection outlives that answer, both lead to the same process.
             store.pipeline.finish()?;
-            let watched = store
-                .watched
-                .iter()
-                .map(|(position, key)| Mark {
-                    key: key.clone(),
-                    position,
-                })
-                .collect();
-            Ok((
-                Header {
-                    format: image::FORMAT,
-                    watched,
-                },
-                machine.freezes.begin(reader),
-            ))
+            let mut header = Header {
+                format: image::FORMAT,
+                watched: Vec::new(),
+            };
+            for (position, key) in store.watched.iter() {
+                let key = key.clone();
+                header.watched.push(Mark { key, position });
+            }
+            Ok((header, machine.freezes.begin(reader)))
         })
     }
 }
@@ -201,59 +175,44 @@ impl StateMachine for Machine {
 
     fn apply(&mut self, commands: &[Command]) -> Result<Vec<Bytes>, MachineError> {
         self.with_store(|machine, store| {
-            let batches = commands
-                .iter()
-                .map(|command| decode(&command.bytes))
-                .collect::<io::Result<Vec<_>>>()?;
-            machine.protect(
-                store,
-                &batches,
-                commands.last().map_or(0, |command| command.time.elapsed_ms),
-            )?;
-            for (
-                &Command {
-                    position,
-                    time,
-                    wanted,
-                    ..
-                },
-                batch,
-            ) in commands.iter().zip(&batches)
-            {
-                store.advance(time.elapsed_ms)?;
-                store.run(
-                    batch,
-                    &Moment {
-                        position,
-                        now: Now::of(time),
-                        wanted,
-                    },
-                )?;
+            let batches = commands.iter().map(|command| decode(&command.bytes));
+            let batches = batches.collect::<io::Result<Vec<_>>>()?;
+
+            let until_ms = commands.last().map_or(0, |command| command.time.elapsed_ms);
+            machine.protect(store, &batches, until_ms)?;
+
+            for (command, batch) in commands.iter().zip(&batches) {
+                let moment = Moment {
+                    position: command.position,
+                    now: Now::of(command.time),
+                    wanted: command.wanted,
+                };
+                store.advance(command.time.elapsed_ms)?;
+                store.run(batch, &moment)?;
             }
-            Ok(deal(store.pipeline.finish()?, &batches))
+            Ok(split_replies(store.pipeline.finish()?, &batches))
         })
     }
 
     fn query(&mut self, queries: &[Bytes], time: Time) -> Result<Vec<Bytes>, MachineError> {
         self.with_store(|_, store| {
             let mut batches = queries.iter().map(decode).collect::<io::Result<Vec<_>>>()?;
-            let now = Now::of(time.later(Duration::from_millis(
-                store.time_ms.saturating_sub(time.elapsed_ms),
-            )));
+            // A query never sees an earlier time than the last command did.
+            let lag_ms = store.time_ms.saturating_sub(time.elapsed_ms);
+            let now = Now::of(time.later(Duration::from_millis(lag_ms)));
+            let moment = Moment {
+                position: 0,
+                now,
+                wanted: true,
+            };
+
             for batch in &mut batches {
                 if store.meets_expired(batch, now.elapsed_ms) {
                     batch.steps.clear();
                 }
-                store.run(
-                    batch,
-                    &Moment {
-                        position: 0,
-                        now,
-                        wanted: true,
-                    },
-                )?;
+                store.run(batch, &moment)?;
             }
-            Ok(deal(store.pipeline.finish()?, &batches))
+            Ok(split_replies(store.pipeline.finish()?, &batches))
         })
     }
 
@@ -283,10 +242,10 @@ impl StateMachine for Machine {
         Ok(Box::new(move || {
             let mut digest = Sha256::digest(header.encode_to_vec()).to_vec();
             frozen.read(|entry| {
-                digest
-                    .iter_mut()
-                    .zip(entry.hash())
-                    .for_each(|(sum, byte)| *sum ^= byte);
+                // XOR, because each Redis gives the keys in an order of its own.
+                for (sum, byte) in digest.iter_mut().zip(entry.hash()) {
+                    *sum ^= byte;
+                }
                 Ok(())
             })?;
             Ok(digest)
@@ -313,16 +272,28 @@ fn decode(bytes: &Bytes) -> io::Result<Batch> {
 }
 
 /// Gives each batch the replies to its steps.
-fn deal(steps: Vec<Bytes>, batches: &[Batch]) -> Vec<Bytes> {
-    let mut steps = steps.into_iter();
-    let replies = batches.iter().map(|batch| Replies {
-        steps: steps.by_ref().take(batch.steps.len()).collect(),
-    });
-    replies
-        .map(|replies| replies.encode_to_vec().into())
-        .collect()
+fn split_replies(steps: Vec<Bytes>, batches: &[Batch]) -> Vec<Bytes> {
+    let mut remaining = steps.into_iter();
+    let mut answers = Vec::with_capacity(batches.len());
+    for batch in batches {
+        let steps = remaining.by_ref().take(batch.steps.len()).collect();
+        answers.push(Replies { steps }.encode_to_vec().into());
+    }
+    answers
 }
 
+/// The version of Redis, unless it is too old.
+fn supported_version(backend: &mut Backend) -> io::Result<String> {
+    let version = info(backend, "server", "redis_version")?;
+    let major = version.split('.').next().unwrap_or_default();
+    if major.parse().unwrap_or(0) < MIN_MAJOR_VERSION {
+        let problem = format!("it has version {version}; Baxos needs {MIN_MAJOR_VERSION} or later");
+        return Err(io::Error::other(problem));
+    }
+    Ok(version)
+}
+
+/// One field of a section of `INFO`.
 fn info(backend: &mut Backend, section: &str, field: &str) -> io::Result<String> {
     let text = backend.ask(&["INFO", section])?.string()?;
     let text = String::from_utf8_lossy(&text);

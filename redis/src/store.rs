@@ -4,20 +4,18 @@ use std::{io, sync::Arc};
 
 use bytes::Bytes;
 
-use super::backend::Value;
-use super::batch::{Batch, Step};
-use super::cursor::Tag;
-use super::draw::{Dice, SortedSets};
-use super::expiry::{self, Now};
-use super::float::Float;
-use super::key_index::KeyIndex;
-use super::pipeline::{Expect, Pipeline};
-use super::quota::{amplification, repeatable_reply_bytes};
-use super::resp::{
-    self, NO_SUCH_DATABASE, NOT_AN_INTEGER, SYNTAX_ERROR, is, parse_float, parse_integer,
-};
-use super::shared::Shared;
-use super::table::{self, Handling, Spec};
+use crate::argument::{NO_SUCH_DATABASE, NOT_AN_INTEGER, SYNTAX_ERROR, is_option, parse_float};
+use crate::batch::{Batch, Mark, Step};
+use crate::cursor::Tag;
+use crate::draw::{LogRng, SetCache};
+use crate::expiry::{self, Now};
+use crate::float::Float;
+use crate::key_index::KeyIndex;
+use crate::pipeline::{Expect, Pipeline};
+use crate::quota::{amplification, repeatable_reply_bytes};
+use crate::resp::{self, Kind, Value, parse_integer};
+use crate::shared::Shared;
+use crate::table::{self, Handling, Spec};
 
 /// Beyond either limit the longest-watched keys count as written. They are replicated state, so these never change
 /// within a format.
@@ -29,73 +27,68 @@ const MAX_SAMPLE: i64 = 1_000_000;
 const MEMBERS_PER_COMMAND: usize = 1024;
 
 /// Where a batch stands in the log.
-pub(super) struct Moment {
-    pub(super) position: u64,
-    pub(super) now: Now,
-    /// If not, reads are skipped and the replies are meaningless.
-    pub(super) wanted: bool,
+pub(crate) struct Moment {
+    pub(crate) position: u64,
+    pub(crate) now: Now,
+    /// Whether a client of this member waits. If not, reads are skipped and the replies are meaningless.
+    pub(crate) wanted: bool,
 }
 
 /// Why a call did not run.
-enum Stop {
+enum CallError {
     /// The same on every member; the client gets this error.
     Refused(String),
     Broken(io::Error),
 }
 
-impl From<io::Error> for Stop {
+impl From<io::Error> for CallError {
     fn from(error: io::Error) -> Self {
         Self::Broken(error)
     }
 }
 
-fn refuse<T>(error: &str) -> Result<T, Stop> {
-    Err(Stop::Refused(error.to_owned()))
+fn refuse<T>(error: &str) -> Result<T, CallError> {
+    Err(CallError::Refused(error.to_owned()))
 }
 
-pub(super) struct Store {
-    pub(super) pipeline: Pipeline,
+pub(crate) struct Store {
+    pub(crate) pipeline: Pipeline,
     /// For each watched key, the position since which it has not been written.
-    pub(super) watched: KeyIndex,
+    pub(crate) watched: KeyIndex,
     /// The elapsed time of the last command.
-    pub(super) time_ms: u64,
+    pub(crate) time_ms: u64,
     /// A command has run that may have added much memory.
-    pub(super) amplified: bool,
-    sorted: SortedSets,
+    pub(crate) amplified: bool,
+    set_cache: SetCache,
     tag: Tag,
     shared: Arc<Shared>,
 }
 
 impl Store {
-    pub(super) fn new(pipeline: Pipeline, watched: KeyIndex, shared: Arc<Shared>) -> Self {
+    pub(crate) fn new(pipeline: Pipeline, watched: KeyIndex, shared: Arc<Shared>) -> Self {
         Self {
             pipeline,
             watched,
             time_ms: 0,
             amplified: false,
-            sorted: SortedSets::default(),
+            set_cache: SetCache::default(),
             tag: Tag::random(),
             shared,
         }
     }
 
     /// Deletes the keys whose time is up.
-    pub(super) fn advance(&mut self, time_ms: u64) -> io::Result<()> {
+    pub(crate) fn advance(&mut self, time_ms: u64) -> io::Result<()> {
         // A command only sets deadlines that lie after its own time.
         if std::mem::replace(&mut self.time_ms, time_ms) == time_ms {
             return Ok(());
         }
         self.pipeline.settle_deadlines()?;
-        for key in self
-            .pipeline
-            .deadlines
-            .up_to(time_ms)
-            .cloned()
-            .collect::<Vec<_>>()
-        {
+        let expired: Vec<_> = self.pipeline.deadlines.up_to(time_ms).cloned().collect();
+        for key in expired {
             self.pipeline.deadlines.remove(&key);
             self.watched.remove(&key);
-            self.sorted.take(&key);
+            self.set_cache.take(&key);
             self.pipeline
                 .send(&[b"UNLINK", &key[..]], Expect::Success)?;
         }
@@ -103,36 +96,29 @@ impl Store {
     }
 
     /// Whether a query could see a key whose time is up. Any argument is taken for a key.
-    pub(super) fn meets_expired(&self, batch: &Batch, now_ms: u64) -> bool {
+    pub(crate) fn meets_expired(&self, batch: &Batch, now_ms: u64) -> bool {
         let deadlines = &self.pipeline.deadlines;
-        let expired = |key: &Bytes| {
-            deadlines
-                .get(key)
-                .is_some_and(|deadline_ms| deadline_ms <= now_ms)
-        };
-        let unnamed = |spec: &Spec| {
-            matches!(
-                spec.handling,
-                Handling::Keyspace | Handling::Scan(1) | Handling::Sort
-            )
-        };
+        if deadlines.up_to(now_ms).next().is_none() {
+            return false;
+        }
+
+        let is_expired = |key: &Bytes| deadlines.get(key).is_some_and(|at_ms| at_ms <= now_ms);
         let mut calls = batch.steps.iter().flat_map(|step| &step.calls);
-        deadlines.up_to(now_ms).next().is_some()
-            && calls.any(|call| {
-                table::look_up(&call.words).is_ok_and(unnamed) || call.words.iter().any(expired)
-            })
+        calls.any(|call| reads_unnamed_keys(&call.words) || call.words.iter().any(is_expired))
+    }
+
+    /// Whether a watched key has stayed as it was since its `WATCH`.
+    fn is_unwritten(&self, mark: &Mark) -> bool {
+        let since = self.watched.get(&mark.key);
+        since.is_some_and(|since| since <= mark.position)
     }
 
     /// Queues a batch, and one reply for each of its steps.
-    pub(super) fn run(&mut self, batch: &Batch, moment: &Moment) -> io::Result<()> {
-        let mut dice = Dice::new(moment.position, moment.now.elapsed_ms);
+    pub(crate) fn run(&mut self, batch: &Batch, moment: &Moment) -> io::Result<()> {
+        let mut rng = LogRng::new(moment.position, moment.now.elapsed_ms);
         for step in &batch.steps {
-            if step.watched.iter().all(|mark| {
-                self.watched
-                    .get(&mark.key)
-                    .is_some_and(|since| since <= mark.position)
-            }) {
-                self.run_step(step, moment, &mut dice)?;
+            if step.watched.iter().all(|mark| self.is_unwritten(mark)) {
+                self.run_step(step, moment, &mut rng)?;
             } else {
                 self.pipeline.answer(resp::null_array(step.resp3));
             }
@@ -142,35 +128,38 @@ impl Store {
     }
 
     /// Redis has no other writer, so a transaction needs no `MULTI` to be atomic.
-    fn run_step(&mut self, step: &Step, moment: &Moment, dice: &mut Dice) -> io::Result<()> {
+    fn run_step(&mut self, step: &Step, moment: &Moment, rng: &mut LogRng) -> io::Result<()> {
         if step.transaction {
             self.pipeline
                 .answer(format!("*{}\r\n", step.calls.len()).into());
         }
+
         for call in &step.calls {
-            let spec = logged(&call.words)?;
+            let spec = logged_spec(&call.words)?;
             if !spec.is_write() && !moment.wanted {
                 continue;
             }
+
             self.pipeline.make_room(repeatable_reply_bytes(spec))?;
             if moment.wanted {
-                self.pipeline.speak(step.resp3);
+                self.pipeline.set_protocol(step.resp3);
             }
-            let expiring = match self.run_call(spec, &call.words, step.resp3, moment, dice) {
+            let expiring = match self.run_call(spec, &call.words, step.resp3, moment, rng) {
                 Ok(expiring) => expiring,
-                Err(Stop::Broken(error)) => return Err(error),
-                Err(Stop::Refused(error)) => {
+                Err(CallError::Broken(error)) => return Err(error),
+                Err(CallError::Refused(error)) => {
                     self.pipeline.answer(resp::error(error));
                     continue;
                 }
             };
+
             self.amplified |= amplification(spec, &call.words, 0).is_some();
             for key in spec.written(&call.words) {
                 self.pipeline.probe(key, expiring);
                 self.watched.remove(key);
                 self.shared.wake(key);
                 if spec.handling != Handling::Draw {
-                    self.sorted.follow(key, spec.name, &call.words);
+                    self.set_cache.follow(key, spec.name, &call.words);
                 }
             }
         }
@@ -184,8 +173,8 @@ impl Store {
         words: &[Bytes],
         resp3: bool,
         moment: &Moment,
-        dice: &mut Dice,
-    ) -> Result<bool, Stop> {
+        rng: &mut LogRng,
+    ) -> Result<bool, CallError> {
         let now = moment.now;
         let reply = if moment.wanted {
             Expect::Reply
@@ -197,104 +186,92 @@ impl Store {
                 self.pipeline.send(words, reply)?
             }
             Handling::ExpiryOption(first) => {
-                let timed = expiry::with_option(words, first, now).map_err(Stop::Refused)?;
+                let timed = expiry::with_option(words, first, now).map_err(CallError::Refused)?;
                 self.pipeline
                     .send(timed.as_deref().unwrap_or(words), reply)?;
                 return Ok(timed.is_some());
             }
             Handling::SetExpiring(time) => {
-                let words =
-                    expiry::set_expiring(spec.name, words, time, now).map_err(Stop::Refused)?;
+                let words = expiry::set_expiring(spec.name, words, time, now)
+                    .map_err(CallError::Refused)?;
                 self.pipeline.send(&words, reply)?;
             }
-            Handling::Expire(time) => self
-                .pipeline
-                .send(&expiry::expire(words, time, now), reply)?,
+            Handling::Expire(time) => {
+                let words = expiry::expire(words, time, now);
+                self.pipeline.send(&words, reply)?;
+            }
             Handling::TimeToLive(time) => {
-                self.pipeline.send(
-                    &[b"PEXPIRETIME", &words[1][..]],
-                    Expect::TimeToLive(time, now),
-                )?;
+                let expect = Expect::TimeToLive(time, now);
+                self.pipeline
+                    .send(&[b"PEXPIRETIME", &words[1][..]], expect)?;
             }
             Handling::Copy => {
-                for database in words[3..].windows(2).filter(|pair| is(&pair[0], "db")) {
-                    match parse_integer(&database[1]) {
-                        Some(0) => {}
-                        Some(_) => return refuse(NO_SUCH_DATABASE),
-                        None => return refuse(NOT_AN_INTEGER),
-                    }
-                }
+                check_copy(words)?;
                 self.pipeline.send(words, reply)?;
             }
             Handling::Flush => self.flush(words)?,
             Handling::AddFloat => self.add_float(words)?,
-            Handling::Draw => self.draw(words, resp3, dice)?,
+            Handling::Draw => self.draw(words, resp3, rng)?,
             Handling::Sample => {
-                if words
-                    .get(2)
-                    .and_then(|count| parse_integer(count))
-                    .is_some_and(|count| count < -MAX_SAMPLE)
-                {
-                    return refuse(
-                        "ERR value is out of range: Baxos samples at most 1000000 members",
-                    );
-                }
+                check_sample(words)?;
                 self.pipeline.send(words, reply)?;
             }
             Handling::Lexical => {
                 if spec.name == "zremrangebylex" {
                     self.require_equal_scores("ZREMRANGEBYLEX", &words[1])?;
-                } else if words[5..].iter().any(|option| is(option, "bylex")) {
+                } else if words[5..].iter().any(|option| is_option(option, "bylex")) {
                     self.require_equal_scores("ZRANGESTORE BYLEX", &words[2])?;
                 }
-                self.pipeline.speak(resp3);
+                self.pipeline.set_protocol(resp3);
                 self.pipeline.send(words, reply)?;
             }
             Handling::Scan(index) => {
-                self.pipeline.send(
-                    &self.tag.open(words, index).map_err(Stop::Refused)?,
-                    Expect::Page(self.tag),
-                )?;
+                let words = self.tag.open(words, index).map_err(CallError::Refused)?;
+                self.pipeline.send(&words, Expect::Page(self.tag))?;
             }
             Handling::Sort => {
-                if words[2..].iter().any(|option| is(option, "store")) {
+                if words[2..].iter().any(|option| is_option(option, "store")) {
                     return refuse("ERR Baxos does not replicate SORT with STORE");
                 }
-                self.pipeline
-                    .send(&[&["SORT_RO".into()], &words[1..]].concat(), reply)?;
+                let words = [&["SORT_RO".into()], &words[1..]].concat();
+                self.pipeline.send(&words, reply)?;
             }
             Handling::Blocking => self.try_blocking(spec, words)?,
-            Handling::Watch => {
-                for key in &words[1..] {
-                    if self.watched.get(key).is_none() {
-                        self.watched.insert(key, moment.position);
-                    }
-                }
-                self.watched.trim(MAX_WATCHED_KEYS, MAX_WATCHED_BYTES);
-                self.pipeline.answer(resp::integer(moment.position));
-            }
+            Handling::Watch => self.watch(&words[1..], moment.position),
         }
+
         Ok(matches!(
             spec.handling,
             Handling::SetExpiring(_) | Handling::Expire(_) | Handling::Rename | Handling::Copy
         ))
     }
 
-    fn flush(&mut self, words: &[Bytes]) -> Result<(), Stop> {
-        if words.len() > 2
-            || words
-                .get(1)
-                .is_some_and(|mode| !is(mode, "sync") && !is(mode, "async"))
-        {
-            return refuse(SYNTAX_ERROR);
+    fn watch(&mut self, keys: &[Bytes], position: u64) {
+        for key in keys {
+            if self.watched.get(key).is_none() {
+                self.watched.insert(key, position);
+            }
         }
+        self.watched.trim(MAX_WATCHED_KEYS, MAX_WATCHED_BYTES);
+        self.pipeline.answer(resp::integer(position));
+    }
+
+    fn flush(&mut self, words: &[Bytes]) -> Result<(), CallError> {
+        match words {
+            [_] => {}
+            [_, mode] if is_option(mode, "sync") || is_option(mode, "async") => {}
+            _ => return refuse(SYNTAX_ERROR),
+        }
+
         self.pipeline.settle_deadlines()?;
-        (self.pipeline.deadlines, self.watched, self.sorted) = Default::default();
+        self.pipeline.deadlines = KeyIndex::default();
+        self.watched = KeyIndex::default();
+        self.set_cache = SetCache::default();
         Ok(self.pipeline.send(&["FLUSHDB", "SYNC"], Expect::Reply)?)
     }
 
     /// Reads what a call needs to go on. An error from Redis becomes the call's reply.
-    fn read(&mut self, words: &[&[u8]]) -> Result<Value, Stop> {
+    fn read(&mut self, words: &[&[u8]]) -> Result<Value, CallError> {
         match self.pipeline.idle()?.ask(words)? {
             Value::Error(line) => refuse(&String::from_utf8_lossy(line[1..].trim_ascii_end())),
             value => Ok(value),
@@ -302,9 +279,11 @@ impl Store {
     }
 
     /// Checks in the order that Redis does, so as to give its errors.
-    fn add_float(&mut self, words: &[Bytes]) -> Result<(), Stop> {
+    fn add_float(&mut self, words: &[Bytes]) -> Result<(), CallError> {
         const INVALID: &str = "ERR value is not a valid float";
-        let (key, field) = (&words[1], (words.len() == 4).then(|| &words[2]));
+        let key = &words[1];
+        // Only `HINCRBYFLOAT` has a fourth word.
+        let field = (words.len() == 4).then(|| &words[2]);
         let increment = Float::parse(&words[words.len() - 1]);
         let (old, invalid) = match (field, &increment) {
             (None, _) => (self.read(&[b"GET", key])?, INVALID),
@@ -315,10 +294,9 @@ impl Store {
                 "ERR hash value is not a float",
             ),
         };
-        let old = if let Value::Null = old {
-            "0".into()
-        } else {
-            old.string()?
+        let old = match old {
+            Value::Null(_) => "0".into(),
+            old => old.string()?,
         };
         let (Some(old), Some(increment)) = (Float::parse(&old), increment) else {
             return refuse(invalid);
@@ -326,6 +304,7 @@ impl Store {
         let Some(sum) = old.add(increment) else {
             return refuse("ERR increment would produce NaN or Infinity");
         };
+
         let write: [&[u8]; 4] = match field {
             None => [b"SET", key, sum.as_bytes(), b"KEEPTTL"],
             Some(field) => [b"HSET", key, field, sum.as_bytes()],
@@ -335,7 +314,7 @@ impl Store {
         Ok(())
     }
 
-    fn draw(&mut self, words: &[Bytes], resp3: bool, dice: &mut Dice) -> Result<(), Stop> {
+    fn draw(&mut self, words: &[Bytes], resp3: bool, rng: &mut LogRng) -> Result<(), CallError> {
         let count = match words {
             [_, _] => 1,
             [_, _, count] => match parse_integer(count) {
@@ -344,8 +323,9 @@ impl Store {
             },
             _ => return refuse(SYNTAX_ERROR),
         };
+
         let key = &words[1];
-        let mut members = match self.sorted.take(key) {
+        let mut members = match self.set_cache.take(key) {
             Some(members) => members,
             None => {
                 let mut members = self.read(&[b"SMEMBERS", key])?.strings()?;
@@ -353,28 +333,30 @@ impl Store {
                 members
             }
         };
-        let drawn = dice.draw(&mut members, count);
-        self.sorted.keep(key, members);
+        let drawn = rng.draw(&mut members, count);
+        self.set_cache.keep(key, members);
         for part in drawn.chunks(MEMBERS_PER_COMMAND) {
-            self.pipeline.send(
-                &[&["SREM".into(), key.clone()], part].concat(),
-                Expect::Success,
-            )?;
+            let remove = [&["SREM".into(), key.clone()], part].concat();
+            self.pipeline.send(&remove, Expect::Success)?;
         }
-        self.pipeline.answer(if words.len() == 2 {
-            drawn
-                .first()
-                .map_or(resp::null(resp3), |member| resp::bulk(member))
-        } else {
-            let mut reply = Vec::new();
-            resp::put_strings(&mut reply, if resp3 { b'~' } else { b'*' }, &drawn);
-            reply.into()
-        });
+
+        let has_count = words.len() > 2;
+        let reply = match drawn.first() {
+            _ if has_count => {
+                let kind = if resp3 { Kind::Set } else { Kind::Array };
+                let mut reply = Vec::new();
+                resp::put_strings(&mut reply, kind, &drawn);
+                reply.into()
+            }
+            Some(member) => resp::bulk(member),
+            None => resp::null(resp3),
+        };
+        self.pipeline.answer(reply);
         Ok(())
     }
 
-    fn require_equal_scores(&mut self, name: &str, key: &[u8]) -> Result<(), Stop> {
-        let mut score = |rank: &[u8]| -> Result<_, Stop> {
+    fn require_equal_scores(&mut self, name: &str, key: &[u8]) -> Result<(), CallError> {
+        let mut score = |rank: &[u8]| -> Result<_, CallError> {
             let pair = self
                 .read(&[b"ZRANGE", key, rank, rank, b"WITHSCORES"])?
                 .strings()?;
@@ -391,7 +373,8 @@ impl Store {
     /// Inside a transaction, Redis does not block.
     fn try_blocking(&mut self, spec: &Spec, words: &[Bytes]) -> io::Result<()> {
         // Whether a huge timeout overflows depends on Redis's clock, so Redis only learns what kind it is.
-        let (index, mut words) = (spec.timeout_index(words), words.to_vec());
+        let index = spec.timeout_index(words);
+        let mut words = words.to_vec();
         words[index] = Bytes::from(match parse_float(&words[index]) {
             Some(0.0..f64::INFINITY) => "0",
             Some(..0.0) => "-1",
@@ -404,8 +387,36 @@ impl Store {
 }
 
 /// The entry of a call that some member has admitted. To skip one that a later release knows would be to diverge.
-pub(super) fn logged(words: &[Bytes]) -> io::Result<&'static Spec> {
+pub(crate) fn logged_spec(words: &[Bytes]) -> io::Result<&'static Spec> {
     table::look_up(words).map_err(|problem| {
         io::Error::other(format!("upgrade this member: the log holds {problem:?}"))
     })
+}
+
+fn reads_unnamed_keys(words: &[Bytes]) -> bool {
+    use Handling::{Keyspace, Scan, Sort};
+    table::look_up(words).is_ok_and(|spec| matches!(spec.handling, Keyspace | Scan(1) | Sort))
+}
+
+/// Refuses a `COPY` to another database.
+fn check_copy(words: &[Bytes]) -> Result<(), CallError> {
+    for pair in words[3..].windows(2) {
+        if !is_option(&pair[0], "db") {
+            continue;
+        }
+        match parse_integer(&pair[1]) {
+            Some(0) => {}
+            Some(_) => return refuse(NO_SUCH_DATABASE),
+            None => return refuse(NOT_AN_INTEGER),
+        }
+    }
+    Ok(())
+}
+
+fn check_sample(words: &[Bytes]) -> Result<(), CallError> {
+    let count = words.get(2).and_then(|count| parse_integer(count));
+    if count.is_some_and(|count| count < -MAX_SAMPLE) {
+        return refuse("ERR value is out of range: Baxos samples at most 1000000 members");
+    }
+    Ok(())
 }

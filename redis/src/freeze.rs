@@ -11,9 +11,9 @@ use std::{io, mem};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::backend::Backend;
-use super::image::{self, Entry};
-use super::resp::decimal;
+use crate::argument::decimal;
+use crate::backend::Backend;
+use crate::image::{self, Entry};
 
 /// Keys read at a time. Redis serves the state machine between pages.
 const PAGE_KEYS: usize = 256;
@@ -21,28 +21,29 @@ const PAGE_KEYS: usize = 256;
 #[derive(Default)]
 struct Claims {
     claimed: HashSet<Bytes>,
+    /// Old values that the state machine has read, and the scan has not passed on yet.
     put_aside: Vec<Entry>,
 }
 
 /// The state machine's side of every freeze that is still being read.
 #[derive(Default)]
-pub(super) struct Freezes(Vec<Weak<Mutex<Claims>>>);
+pub(crate) struct Freezes(Vec<Weak<Mutex<Claims>>>);
 
 impl Freezes {
     /// Freezes the contents, to be read through `backend`.
-    pub(super) fn begin(&mut self, backend: Backend) -> Frozen {
+    pub(crate) fn begin(&mut self, backend: Backend) -> Frozen {
         let claims = Arc::default();
         self.0.push(Arc::downgrade(&claims));
         Frozen { backend, claims }
     }
 
-    pub(super) fn any(&mut self) -> bool {
+    pub(crate) fn any(&mut self) -> bool {
         self.0.retain(|claims| claims.strong_count() > 0);
         !self.0.is_empty()
     }
 
     /// Must precede any write to `keys`.
-    pub(super) fn protect(&self, backend: &mut Backend, keys: &[Bytes]) -> io::Result<()> {
+    pub(crate) fn protect(&self, backend: &mut Backend, keys: &[Bytes]) -> io::Result<()> {
         for claims in self.0.iter().filter_map(Weak::upgrade) {
             let mut claims = claims.lock();
             for keys in keys.chunks(PAGE_KEYS) {
@@ -62,32 +63,32 @@ impl Freezes {
     }
 }
 
-pub(super) struct Frozen {
+/// The reader's side of one freeze.
+pub(crate) struct Frozen {
     backend: Backend,
     claims: Arc<Mutex<Claims>>,
 }
 
 impl Frozen {
     /// Visits each key once, in no particular order. A restore makes it fail, by closing its connection.
-    pub(super) fn read(mut self, mut visit: impl FnMut(Entry) -> io::Result<()>) -> io::Result<()> {
+    pub(crate) fn read(mut self, mut visit: impl FnMut(Entry) -> io::Result<()>) -> io::Result<()> {
         let mut cursor = decimal(0);
         loop {
-            let (next, keys) = self
-                .backend
-                .ask(&["SCAN".into(), cursor, "COUNT".into(), decimal(PAGE_KEYS)])?
-                .page()?;
-            let mut entries = image::fetch(&mut self.backend, &keys)?;
+            let scan = ["SCAN".into(), cursor, "COUNT".into(), decimal(PAGE_KEYS)];
+            let page = self.backend.ask(&scan)?.page()?;
+            let mut entries = image::fetch(&mut self.backend, &page.items)?;
             {
                 let mut claims = self.claims.lock();
                 entries.retain(|entry| claims.claimed.insert(entry.key.clone()));
                 entries.extend(mem::take(&mut claims.put_aside));
             }
             entries.into_iter().try_for_each(&mut visit)?;
-            if next == "0" {
+
+            if page.cursor == "0" {
                 self.backend.seek_marker();
                 return self.backend.expect_marker();
             }
-            cursor = next;
+            cursor = page.cursor;
         }
     }
 }

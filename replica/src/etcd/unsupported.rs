@@ -5,12 +5,14 @@ use tonic::Status;
 
 use crate::http::Routes;
 
-pub(super) fn left_out(instead: &str) -> Status {
+/// The error for a call that is left out, with what to do `instead`.
+pub(super) fn unsupported(instead: &str) -> Status {
     Status::unimplemented(format!(
         "baxos: this call is left out: {instead} (see docs/clients.md)"
     ))
 }
 
+/// Adds the services of which no call is supported.
 pub(super) fn add_services(routes: &mut Routes) {
     for service in [
         "etcdserverpb.Auth",
@@ -29,11 +31,11 @@ fn refusal(path: &str) -> Status {
         Some("Authenticate") => {
             Status::failed_precondition("etcdserver: authentication is not enabled")
         }
-        Some(_) => {
-            left_out("there are no users or roles; admit clients by certificate, with --client-ca")
-        }
+        Some(_) => unsupported(
+            "there are no users or roles; admit clients by certificate, with --client-ca",
+        ),
         None => {
-            left_out("use the lock and election recipes of your client library, as etcdctl does")
+            unsupported("use the lock and election recipes of your client library, as etcdctl does")
         }
     }
 }

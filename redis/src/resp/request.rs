@@ -2,27 +2,32 @@
 
 use bytes::{Buf, Bytes, BytesMut};
 
-use super::resp::parse_integer;
-use crate::handle::MAX_COMMAND_BYTES;
+use super::header::{CRLF, Kind, LineTooLong, line_length, parse_integer};
 
-/// The largest command or transaction, by [`weight`]. It leaves room for the envelope in the log.
-pub(super) const MAX_REQUEST_BYTES: usize = MAX_COMMAND_BYTES - 1024;
+/// The log must take a command of this size.
+pub const MAX_BATCH_BYTES: usize = 2 << 20;
+/// More than a batch and a step add to the calls in them.
+const ENVELOPE_BYTES: usize = 1024;
+/// The largest command or transaction, with each argument counted as it lies in the log.
+pub const MAX_REQUEST_BYTES: usize = MAX_BATCH_BYTES - ENVELOPE_BYTES;
 /// As in Redis.
 const MAX_LINE_BYTES: usize = 64 << 10;
+/// As in Redis.
 const MAX_BULK_BYTES: usize = 512 << 20;
 /// At least what an argument adds to its own bytes in the log, its share of a command's framing included.
 const FRAMING_BYTES: usize = 16;
 
 /// An upper bound on what these arguments take in the log.
-pub(super) fn weight(arguments: &[Bytes]) -> usize {
+pub(crate) fn weight(arguments: &[Bytes]) -> usize {
     arguments
         .iter()
         .map(|argument| argument.len() + FRAMING_BYTES)
         .sum()
 }
 
+/// What a client sent.
 #[derive(Debug, PartialEq)]
-pub(super) enum Request {
+pub enum Request {
     /// A name and its arguments.
     Command(Vec<Bytes>),
     /// A command that was read to its end and thrown away, so that the connection can go on.
@@ -32,30 +37,28 @@ pub(super) enum Request {
 /// The connection cannot go on.
 #[derive(Debug, PartialEq, thiserror::Error)]
 #[error("ERR Protocol error: {0}")]
-pub(super) struct ProtocolError(&'static str);
+pub struct ProtocolError(&'static str);
 
 /// Holds the part of a command that has arrived.
 #[derive(Default)]
-pub(super) struct Parser {
+pub struct RequestParser {
     arguments: Vec<Bytes>,
+    /// Arguments that are still to come. Zero between commands.
     missing: usize,
     /// What is still to come of the current argument, with its line ending.
     bulk_bytes: Option<usize>,
     weight: usize,
 }
 
-impl Parser {
+impl RequestParser {
     /// Takes the next request off `input`, or as much of it as is there.
-    pub(super) fn next(&mut self, input: &mut BytesMut) -> Result<Option<Request>, ProtocolError> {
+    pub fn parse(&mut self, input: &mut BytesMut) -> Result<Option<Request>, ProtocolError> {
         while self.missing == 0 {
             let Some(line) = take_line(input)? else {
                 return Ok(None);
             };
-            if let Some(count) = line.strip_prefix(b"*") {
-                let count = parse_integer(count).filter(|&count| count <= i32::MAX.into());
-                self.missing = count
-                    .ok_or(ProtocolError("invalid multibulk length"))?
-                    .max(0) as usize;
+            if let Some(count) = Kind::Array.strip(&line) {
+                self.missing = argument_count(count)?;
                 continue;
             }
             let words = split_inline(&line).ok_or(ProtocolError("unbalanced quotes in request"))?;
@@ -63,27 +66,27 @@ impl Parser {
                 return Ok(Some(Request::Command(words)));
             }
         }
+
         while self.missing > 0 {
             if !self.take_argument(input)? {
                 return Ok(None);
             }
             self.missing -= 1;
         }
-        let Self {
-            arguments, weight, ..
-        } = std::mem::take(self);
-        Ok(Some(if weight > MAX_REQUEST_BYTES {
-            Request::TooLarge
-        } else {
-            Request::Command(arguments)
-        }))
+
+        let finished = std::mem::take(self);
+        if finished.weight > MAX_REQUEST_BYTES {
+            return Ok(Some(Request::TooLarge));
+        }
+        Ok(Some(Request::Command(finished.arguments)))
     }
 
     /// The size of the command that is arriving, as far as it is known.
-    pub(super) fn weight(&self) -> usize {
+    pub fn weight(&self) -> usize {
         self.weight
     }
 
+    /// Returns whether the current argument has now arrived to its end.
     fn take_argument(&mut self, input: &mut BytesMut) -> Result<bool, ProtocolError> {
         let wanted = match self.bulk_bytes {
             Some(wanted) => wanted,
@@ -91,49 +94,58 @@ impl Parser {
                 let Some(line) = take_line(input)? else {
                     return Ok(false);
                 };
-                let length = parse_integer(
-                    line.strip_prefix(b"$")
-                        .ok_or(ProtocolError("expected '$'"))?,
-                );
-                let length = length.and_then(|length| usize::try_from(length).ok());
-                let length = length.filter(|&length| length <= MAX_BULK_BYTES);
-                let length = length.ok_or(ProtocolError("invalid bulk length"))?;
+                let length = argument_length(&line)?;
                 self.weight = self.weight.saturating_add(length + FRAMING_BYTES);
-                length + 2
+                length + CRLF.len()
             }
         };
+
         let mut left = wanted;
         if self.weight > MAX_REQUEST_BYTES {
+            // The command will be refused, so its bytes are dropped as they come.
             left = wanted.saturating_sub(input.len());
             input.advance(wanted - left);
         } else if input.len() >= wanted {
-            self.arguments.push(input.split_to(wanted - 2).freeze());
-            input.advance(2);
+            let argument = input.split_to(wanted - CRLF.len());
+            self.arguments.push(argument.freeze());
+            input.advance(CRLF.len());
             left = 0;
         }
+
         self.bulk_bytes = (left > 0).then_some(left);
         Ok(left == 0)
     }
 }
 
-fn take_line(input: &mut BytesMut) -> Result<Option<BytesMut>, ProtocolError> {
-    let Some(end) = input
-        .iter()
-        .take(MAX_LINE_BYTES)
-        .position(|&byte| byte == b'\n')
-    else {
-        return if input.len() < MAX_LINE_BYTES {
-            Ok(None)
-        } else {
-            Err(ProtocolError("too big inline request"))
-        };
+/// Like Redis, this takes a negative count for an empty command.
+fn argument_count(text: &[u8]) -> Result<usize, ProtocolError> {
+    match parse_integer(text) {
+        Some(count) if count <= i32::MAX.into() => Ok(count.max(0) as usize),
+        _ => Err(ProtocolError("invalid multibulk length")),
+    }
+}
+
+fn argument_length(line: &[u8]) -> Result<usize, ProtocolError> {
+    let Some(text) = Kind::Bulk.strip(line) else {
+        return Err(ProtocolError("expected '$'"));
     };
-    let mut line = input.split_to(end + 1);
-    line.truncate(if line.ends_with(b"\r\n") {
-        end - 1
-    } else {
-        end
-    });
+    match parse_integer(text).map(usize::try_from) {
+        Some(Ok(length)) if length <= MAX_BULK_BYTES => Ok(length),
+        _ => Err(ProtocolError("invalid bulk length")),
+    }
+}
+
+/// Takes a line without its ending, which in a request may be a bare line feed.
+fn take_line(input: &mut BytesMut) -> Result<Option<BytesMut>, ProtocolError> {
+    let length = match line_length(input, MAX_LINE_BYTES) {
+        Ok(Some(length)) => length,
+        Ok(None) => return Ok(None),
+        Err(LineTooLong) => return Err(ProtocolError("too big inline request")),
+    };
+
+    let mut line = input.split_to(length);
+    let ending_bytes = if line.ends_with(CRLF) { CRLF.len() } else { 1 };
+    line.truncate(length - ending_bytes);
     Ok(Some(line))
 }
 
@@ -145,20 +157,23 @@ fn split_inline(mut line: &[u8]) -> Option<Vec<Bytes>> {
         if line.is_empty() {
             return Some(words);
         }
-        let (mut word, mut quote) = (Vec::new(), None);
+        let mut word = Vec::new();
+        let mut quote = None;
         loop {
             let (byte, taken) = match (quote, line) {
                 (Some(_), []) => return None,
                 (None, [] | [b' ' | b'\t' | b'\r' | b'\x0c', ..]) => break,
                 (None, [mark @ (b'"' | b'\''), rest @ ..]) => {
-                    (quote, line) = (Some(*mark), rest);
+                    quote = Some(*mark);
+                    line = rest;
                     continue;
                 }
                 (Some(mark), [byte, rest @ ..]) if *byte == mark => {
+                    // A closing quote must end its word.
+                    if rest.first().is_some_and(|next| !next.is_ascii_whitespace()) {
+                        return None;
+                    }
                     line = rest;
-                    rest.first()
-                        .is_none_or(u8::is_ascii_whitespace)
-                        .then_some(())?;
                     break;
                 }
                 (Some(b'"'), [b'\\', escape, rest @ ..]) => unescape(*escape, rest),
@@ -191,11 +206,12 @@ mod tests {
     use super::*;
 
     fn parse(stream: &[u8], piece_bytes: usize) -> Result<Vec<Request>, ProtocolError> {
-        let (mut parser, mut input, mut requests) =
-            (Parser::default(), BytesMut::new(), Vec::new());
+        let mut parser = RequestParser::default();
+        let mut input = BytesMut::new();
+        let mut requests = Vec::new();
         for piece in stream.chunks(piece_bytes) {
             input.extend_from_slice(piece);
-            while let Some(request) = parser.next(&mut input)? {
+            while let Some(request) = parser.parse(&mut input)? {
                 requests.push(request);
             }
         }

@@ -6,39 +6,36 @@ use bytes::Bytes;
 use sha2::{Digest, Sha256};
 
 /// This many sets stay sorted in memory between draws.
-const MAX_KEPT: usize = 16;
+const MAX_CACHED_SETS: usize = 16;
 /// Smaller sets are cheap to fetch again.
-const MIN_KEPT_MEMBERS: usize = 64;
+const MIN_CACHED_MEMBERS: usize = 64;
 
 /// Numbers that follow from a command's place in the log. Replay depends on them, so they never change.
-pub(super) struct Dice {
+pub(crate) struct LogRng {
     position: u64,
     time_ms: u64,
-    rolls: u64,
+    drawn: u64,
 }
 
-impl Dice {
-    pub(super) fn new(position: u64, time_ms: u64) -> Self {
+impl LogRng {
+    pub(crate) fn new(position: u64, time_ms: u64) -> Self {
         Self {
             position,
             time_ms,
-            rolls: 0,
+            drawn: 0,
         }
     }
 
     fn below(&mut self, bound: usize) -> usize {
-        self.rolls += 1;
-        let hash = Sha256::digest(
-            [self.position, self.time_ms, self.rolls]
-                .map(u64::to_le_bytes)
-                .as_flattened(),
-        );
-        (u64::from_le_bytes(*hash.first_chunk().expect("a hash has 32 bytes")) % bound as u64)
-            as usize
+        self.drawn += 1;
+        let seed = [self.position, self.time_ms, self.drawn].map(u64::to_le_bytes);
+        let hash = Sha256::digest(seed.as_flattened());
+        let number = u64::from_le_bytes(*hash.first_chunk().expect("a hash has 32 bytes"));
+        (number % bound as u64) as usize
     }
 
     /// Takes `count` of the members, or all that there are, by Floyd's sampling.
-    pub(super) fn draw(&mut self, members: &mut Vec<Bytes>, count: usize) -> Vec<Bytes> {
+    pub(crate) fn draw(&mut self, members: &mut Vec<Bytes>, count: usize) -> Vec<Bytes> {
         if count >= members.len() {
             return std::mem::take(members);
         }
@@ -60,27 +57,33 @@ impl Dice {
 
 /// The sorted members of the large sets that were drawn from last. A draw is the same without it, only slower.
 #[derive(Default)]
-pub(super) struct SortedSets(VecDeque<(Bytes, Vec<Bytes>)>);
+pub(crate) struct SetCache(VecDeque<CachedSet>);
 
-impl SortedSets {
-    pub(super) fn take(&mut self, key: &[u8]) -> Option<Vec<Bytes>> {
-        let index = self.0.iter().position(|(kept, _)| kept == key)?;
-        self.0.remove(index).map(|(_, members)| members)
+struct CachedSet {
+    key: Bytes,
+    members: Vec<Bytes>,
+}
+
+impl SetCache {
+    pub(crate) fn take(&mut self, key: &[u8]) -> Option<Vec<Bytes>> {
+        let index = self.0.iter().position(|set| set.key == key)?;
+        self.0.remove(index).map(|set| set.members)
     }
 
-    pub(super) fn keep(&mut self, key: &[u8], members: Vec<Bytes>) {
-        if members.len() >= MIN_KEPT_MEMBERS {
-            self.0.truncate(MAX_KEPT - 1);
-            self.0.push_front((Bytes::copy_from_slice(key), members));
+    pub(crate) fn keep(&mut self, key: &[u8], members: Vec<Bytes>) {
+        if members.len() >= MIN_CACHED_MEMBERS {
+            self.0.truncate(MAX_CACHED_SETS - 1);
+            let key = Bytes::copy_from_slice(key);
+            self.0.push_front(CachedSet { key, members });
         }
     }
 
     /// Follows a short `SADD` or `SREM` on `key`, and forgets the set on any other write.
-    pub(super) fn follow(&mut self, key: &[u8], name: &str, words: &[Bytes]) {
+    pub(crate) fn follow(&mut self, key: &[u8], name: &str, words: &[Bytes]) {
         let Some(mut members) = self.take(key) else {
             return;
         };
-        if !matches!(name, "sadd" | "srem") || words.len() > MIN_KEPT_MEMBERS {
+        if !matches!(name, "sadd" | "srem") || words.len() > MIN_CACHED_MEMBERS {
             return;
         }
         for member in &words[2..] {
@@ -104,17 +107,18 @@ mod tests {
 
     #[test]
     fn draws_are_the_same_in_every_release() {
-        let (mut dice, mut members) = (Dice::new(7, 1_800_000_000_000), digits());
-        assert_eq!(dice.draw(&mut members, 1).concat(), b"9");
-        assert_eq!(dice.draw(&mut members, 4).concat(), b"0146");
-        assert_eq!(dice.draw(&mut members, 9).concat(), b"23578");
+        let mut rng = LogRng::new(7, 1_800_000_000_000);
+        let mut members = digits();
+        assert_eq!(rng.draw(&mut members, 1).concat(), b"9");
+        assert_eq!(rng.draw(&mut members, 4).concat(), b"0146");
+        assert_eq!(rng.draw(&mut members, 9).concat(), b"23578");
     }
 
     #[test]
     fn every_member_is_as_likely_as_another() {
         let mut counts = [0; 10];
         for position in 0..5000 {
-            for member in Dice::new(position, 0).draw(&mut digits(), 2) {
+            for member in LogRng::new(position, 0).draw(&mut digits(), 2) {
                 counts[usize::from(member[0] - b'0')] += 1;
             }
         }

@@ -14,20 +14,21 @@ const RANGE_BITS: u64 = 16_384;
 const MAX_POWER: u64 = 11_000;
 /// As in Redis.
 const MAX_TEXT_BYTES: usize = 5119;
+/// Redis prints this many digits after the point, and then trims the zeros.
 const DECIMALS: usize = 17;
 
-pub(super) enum Float {
+pub(crate) enum Float {
     Finite(BigInt),
     Infinite,
 }
 
 impl Float {
     /// Reads a decimal number as Redis does.
-    pub(super) fn parse(text: &[u8]) -> Option<Self> {
-        let text = str::from_utf8(text)
-            .ok()
-            .filter(|text| text.len() <= MAX_TEXT_BYTES)?
-            .to_ascii_lowercase();
+    pub(crate) fn parse(text: &[u8]) -> Option<Self> {
+        if text.len() > MAX_TEXT_BYTES {
+            return None;
+        }
+        let text = str::from_utf8(text).ok()?.to_ascii_lowercase();
         let sign = if text.starts_with('-') {
             Sign::Minus
         } else {
@@ -37,22 +38,26 @@ impl Float {
         if matches!(text, "inf" | "infinity") {
             return Some(Self::Infinite);
         }
+
         let (number, power) = text.split_once('e').unwrap_or((text, "0"));
         let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
         let power = i64::from(power.parse::<i32>().ok()?) - fraction.len() as i64;
-        let digits = Some([whole, fraction].concat())
-            .filter(|digits| digits.bytes().all(|byte| byte.is_ascii_digit()));
-        let digits: BigUint = digits?.parse().ok()?;
+        let digits = [whole, fraction].concat();
+        if !digits.bytes().all(|byte| byte.is_ascii_digit()) {
+            return None;
+        }
+        let digits: BigUint = digits.parse().ok()?;
         if digits == BigUint::ZERO {
             return Some(Self::Finite(BigInt::ZERO));
         }
+
         let ten_to = |power: i64| BigUint::from(10u8).pow(power.clamp(0, MAX_POWER as i64) as u32);
         let units = round((digits * ten_to(power)) << UNIT_BITS, ten_to(-power))?;
         (units != BigUint::ZERO).then(|| Self::Finite(BigInt::from_biguint(sign, units)))
     }
 
     /// The sum as Redis writes it, if it is finite.
-    pub(super) fn add(self, other: Self) -> Option<String> {
+    pub(crate) fn add(self, other: Self) -> Option<String> {
         let (Self::Finite(one), Self::Finite(other)) = (self, other) else {
             return None;
         };
@@ -66,12 +71,8 @@ impl Float {
         };
         let digits = format!("{scaled:0width$}", width = DECIMALS + 1);
         let (whole, fraction) = digits.split_at(digits.len() - DECIMALS);
-        Some(
-            format!("{sign}{whole}.{fraction}")
-                .trim_end_matches('0')
-                .trim_end_matches('.')
-                .to_owned(),
-        )
+        let text = format!("{sign}{whole}.{fraction}");
+        Some(text.trim_end_matches('0').trim_end_matches('.').to_owned())
     }
 }
 
@@ -88,7 +89,8 @@ fn round(numerator: BigUint, denominator: BigUint) -> Option<BigUint> {
 fn divide(numerator: &BigUint, denominator: &BigUint) -> BigUint {
     let quotient = numerator / denominator;
     let twice_left = (numerator - &quotient * denominator) << 1;
-    let up = twice_left > *denominator || twice_left == *denominator && quotient.bit(0);
+    let is_halfway = twice_left == *denominator;
+    let up = twice_left > *denominator || (is_halfway && quotient.bit(0));
     quotient + u8::from(up)
 }
 

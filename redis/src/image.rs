@@ -9,31 +9,32 @@ use bytes::Bytes;
 use prost::Message;
 use sha2::{Digest, Sha256};
 
-use super::backend::{Backend, Value};
-use super::batch::Mark;
-use super::key_index::KeyIndex;
-use super::{expiry, resp};
-use crate::records;
+use crate::argument::{parse_float, quote};
+use crate::backend::Backend;
+use crate::batch::Mark;
+use crate::key_index::KeyIndex;
+use crate::resp::Value;
+use crate::{expiry, records};
 
-pub(super) const FORMAT: u32 = 1;
+pub(crate) const FORMAT: u32 = 1;
 /// A large collection is loaded by several commands. Even, so that pairs stay together.
 const ITEMS_PER_COMMAND: usize = 512;
 /// Replies are read after this many commands of a load, or this many bytes.
-const LOAD_COMMANDS: usize = 1024;
-const LOAD_BYTES: usize = 1 << 20;
+const MAX_UNANSWERED_COMMANDS: usize = 1024;
+const MAX_UNSENT_BYTES: usize = 1 << 20;
 
 #[derive(Message)]
-pub(super) struct Header {
+pub(crate) struct Header {
     #[prost(uint32, tag = "1")]
-    pub(super) format: u32,
+    pub(crate) format: u32,
     #[prost(message, repeated, tag = "2")]
-    pub(super) watched: Vec<Mark>,
+    pub(crate) watched: Vec<Mark>,
 }
 
 #[derive(Message)]
-pub(super) struct Entry {
+pub(crate) struct Entry {
     #[prost(bytes = "bytes", tag = "1")]
-    pub(super) key: Bytes,
+    pub(crate) key: Bytes,
     /// As `TYPE` gives it.
     #[prost(bytes = "bytes", tag = "2")]
     kind: Bytes,
@@ -46,7 +47,7 @@ pub(super) struct Entry {
 
 impl Entry {
     /// Equal for equal values, in whatever order and spelling Redis gave them.
-    pub(super) fn hash(mut self) -> [u8; 32] {
+    pub(crate) fn hash(mut self) -> [u8; 32] {
         let pairs = self.items.as_chunks_mut::<2>().0;
         match &self.kind[..] {
             b"set" => self.items.sort(),
@@ -54,7 +55,7 @@ impl Entry {
             b"zset" => {
                 for [score, _] in pairs {
                     // Adding zero turns -0 into 0, as some of Redis's encodings do.
-                    let number = resp::parse_float(score).unwrap_or(f64::NAN) + 0.0;
+                    let number = parse_float(score).unwrap_or(f64::NAN) + 0.0;
                     *score = number.to_le_bytes().to_vec().into();
                 }
             }
@@ -65,17 +66,16 @@ impl Entry {
 }
 
 /// Reads those of `keys` that exist. What it returns for a key that is being written meanwhile is meaningless.
-pub(super) fn fetch(backend: &mut Backend, keys: &[Bytes]) -> io::Result<Vec<Entry>> {
+pub(crate) fn fetch(backend: &mut Backend, keys: &[Bytes]) -> io::Result<Vec<Entry>> {
     for key in keys {
         backend.send(&[b"TYPE", &key[..]]);
         backend.send(&[b"PEXPIRETIME", &key[..]]);
     }
+
     let mut entries = Vec::with_capacity(keys.len());
     for key in keys {
-        let (kind, deadline_ms) = (
-            backend.value()?.string()?,
-            expiry::deadline(backend.value()?.integer()?),
-        );
+        let kind = backend.value()?.string()?;
+        let deadline_ms = expiry::deadline(backend.value()?.integer()?);
         if kind != "none" {
             entries.push(Entry {
                 key: key.clone(),
@@ -85,6 +85,7 @@ pub(super) fn fetch(backend: &mut Backend, keys: &[Bytes]) -> io::Result<Vec<Ent
             });
         }
     }
+
     for Entry { key, kind, .. } in &entries {
         match &kind[..] {
             b"string" => backend.send(&[b"GET", &key[..]]),
@@ -97,10 +98,11 @@ pub(super) fn fetch(backend: &mut Backend, keys: &[Bytes]) -> io::Result<Vec<Ent
     }
     for entry in &mut entries {
         entry.items = match backend.value()? {
-            Value::String(string) => vec![string],
-            Value::Null | Value::Error(_) => Vec::new(),
+            Value::String(_, string) => vec![string],
+            Value::Null(_) | Value::Error(_) => Vec::new(),
             list => list.strings()?,
         };
+        // Redis gives each member before its score, and `ZADD` takes them the other way round.
         if entry.kind == "zset" {
             entry.items.chunks_mut(2).for_each(<[_]>::reverse);
         }
@@ -109,8 +111,10 @@ pub(super) fn fetch(backend: &mut Backend, keys: &[Bytes]) -> io::Result<Vec<Ent
 }
 
 /// Loads the entries of an image into an empty Redis, and returns their deadlines.
-pub(super) fn load(backend: &mut Backend, image: &mut dyn Read) -> io::Result<KeyIndex> {
-    let (mut deadlines, mut unanswered) = (KeyIndex::default(), 0);
+pub(crate) fn load(backend: &mut Backend, image: &mut dyn Read) -> io::Result<KeyIndex> {
+    let mut deadlines = KeyIndex::default();
+    let mut unanswered = 0;
+
     loop {
         let Entry {
             key,
@@ -130,10 +134,10 @@ pub(super) fn load(backend: &mut Backend, image: &mut dyn Read) -> io::Result<Ke
         let mut run = |words: &[Bytes]| {
             backend.send(words);
             unanswered += 1;
-            if unanswered < LOAD_COMMANDS && backend.unsent_bytes() < LOAD_BYTES {
+            if unanswered < MAX_UNANSWERED_COMMANDS && backend.unsent_bytes() < MAX_UNSENT_BYTES {
                 return Ok(());
             }
-            (0..std::mem::take(&mut unanswered)).try_for_each(|_| backend.value()?.succeeded())
+            backend.expect_successes(std::mem::take(&mut unanswered))
         };
         for items in items.chunks(ITEMS_PER_COMMAND) {
             run(&[&[name.into(), key.clone()], items].concat())?;
@@ -143,13 +147,13 @@ pub(super) fn load(backend: &mut Backend, image: &mut dyn Read) -> io::Result<Ke
             run(&["PEXPIREAT".into(), key, expiry::shifted(deadline_ms)])?;
         }
     }
-    (0..unanswered).try_for_each(|_| backend.value()?.succeeded())?;
+    backend.expect_successes(unanswered)?;
     Ok(deadlines)
 }
 
 fn unknown(kind: &[u8]) -> io::Error {
     io::Error::other(format!(
         "a key has the type {:?}, which this release does not replicate",
-        resp::quote(kind)
+        quote(kind)
     ))
 }

@@ -12,11 +12,12 @@ use std::sync::LazyLock;
 
 use bytes::Bytes;
 
-use super::resp::{self, parse_integer};
+use crate::argument::{is_option, quote};
+use crate::resp::parse_integer;
 
 /// Which keys a command may change.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Writes {
+pub(crate) enum Writes {
     Nothing,
     First,
     Second,
@@ -30,7 +31,7 @@ pub(super) enum Writes {
 
 /// How the state machine runs a command.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Handling {
+pub(crate) enum Handling {
     /// Passed on as it is.
     Plain,
     /// Reads keys that it does not name.
@@ -38,11 +39,11 @@ pub(super) enum Handling {
     /// `SET` and `GETEX`, with their options from this index.
     ExpiryOption(usize),
     /// `SETEX` and `PSETEX`.
-    SetExpiring(Time),
+    SetExpiring(TimeFormat),
     /// The `EXPIRE` family.
-    Expire(Time),
+    Expire(TimeFormat),
     /// The `TTL` family.
-    TimeToLive(Time),
+    TimeToLive(TimeFormat),
     /// Takes a deadline to another key.
     Rename,
     /// As `Rename`, and must stay in its database.
@@ -67,37 +68,39 @@ pub(super) enum Handling {
 
 /// How a command states a time.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) struct Time {
-    pub(super) unit_ms: i64,
-    pub(super) relative: bool,
+pub(crate) struct TimeFormat {
+    pub(crate) unit_ms: i64,
+    /// Counted from now, and not from the Unix epoch.
+    pub(crate) relative: bool,
 }
 
-pub(super) const IN_SECONDS: Time = Time {
+pub(crate) const IN_SECONDS: TimeFormat = TimeFormat {
     unit_ms: 1000,
     relative: true,
 };
-pub(super) const IN_MILLISECONDS: Time = Time {
+pub(crate) const IN_MILLISECONDS: TimeFormat = TimeFormat {
     unit_ms: 1,
     relative: true,
 };
-pub(super) const AT_SECONDS: Time = Time {
+pub(crate) const AT_SECONDS: TimeFormat = TimeFormat {
     unit_ms: 1000,
     relative: false,
 };
-pub(super) const AT_MILLISECONDS: Time = Time {
+pub(crate) const AT_MILLISECONDS: TimeFormat = TimeFormat {
     unit_ms: 1,
     relative: false,
 };
 
+/// A command's entry in the table.
 #[derive(Clone, Copy)]
-pub(super) struct Spec {
-    pub(super) name: &'static str,
-    /// As in Redis: the number of words with the name, or, if negative, their least number.
+pub(crate) struct Spec {
+    pub(crate) name: &'static str,
+    /// As in Redis: the number of words with the name, or, if negative, their minimum.
     arity: i8,
-    pub(super) writes: Writes,
+    pub(crate) writes: Writes,
     /// Refused beyond the quota.
-    pub(super) grows: bool,
-    pub(super) handling: Handling,
+    pub(crate) grows: bool,
+    pub(crate) handling: Handling,
 }
 
 const fn read(name: &'static str, arity: i8) -> Spec {
@@ -127,12 +130,12 @@ impl Spec {
     }
 
     /// Whether it changes the replicated state.
-    pub(super) fn is_write(&self) -> bool {
+    pub(crate) fn is_write(&self) -> bool {
         self.writes != Writes::Nothing || matches!(self.handling, Handling::Flush | Handling::Watch)
     }
 
     /// The keys that a call of the right arity may change.
-    pub(super) fn written<'a>(
+    pub(crate) fn written<'a>(
         &self,
         words: &'a [Bytes],
     ) -> impl Iterator<Item = &'a Bytes> + use<'a> {
@@ -144,17 +147,16 @@ impl Spec {
             Writes::All => (1, usize::MAX, 1),
             Writes::AllButLast => (1, words.len() - 2, 1),
             Writes::EveryOther => (1, usize::MAX, 2),
-            Writes::Counted(at) => (
-                at + 1,
-                parse_integer(&words[at]).unwrap_or(0).max(0) as usize,
-                1,
-            ),
+            Writes::Counted(at) => {
+                let count = parse_integer(&words[at]).unwrap_or(0).max(0);
+                (at + 1, count as usize, 1)
+            }
         };
         words.iter().skip(skip).take(take).step_by(step)
     }
 
     /// Where a blocking command has its timeout.
-    pub(super) fn timeout_index(&self, words: &[Bytes]) -> usize {
+    pub(crate) fn timeout_index(&self, words: &[Bytes]) -> usize {
         if matches!(self.writes, Writes::Counted(_)) {
             1
         } else {
@@ -164,7 +166,7 @@ impl Spec {
 }
 
 /// The entry for a call, or the error that refuses it.
-pub(super) fn look_up(words: &[Bytes]) -> Result<&'static Spec, String> {
+pub(crate) fn look_up(words: &[Bytes]) -> Result<&'static Spec, String> {
     static BY_NAME: LazyLock<HashMap<&[u8], &Spec>> = LazyLock::new(|| {
         TABLE
             .iter()
@@ -176,25 +178,26 @@ pub(super) fn look_up(words: &[Bytes]) -> Result<&'static Spec, String> {
     let Some(spec) = BY_NAME.get(name.to_ascii_lowercase().as_slice()) else {
         return Err(unsupported(name));
     };
-    let least = usize::from(spec.arity.unsigned_abs());
-    if words.len() < least || (spec.arity > 0 && words.len() > least) {
+    let min_words = usize::from(spec.arity.unsigned_abs());
+    let is_exact = spec.arity > 0;
+    if words.len() < min_words || (is_exact && words.len() > min_words) {
         return Err(wrong_arity(spec.name));
     }
-    if spec.name == "config" && !resp::is(&words[1], "get") {
+    if spec.name == "config" && !is_option(&words[1], "get") {
         return Err(unsupported(&[name, b" ", &words[1]].concat()));
     }
     Ok(spec)
 }
 
 /// Clients that probe for a feature look for the first words.
-pub(super) fn unsupported(name: &[u8]) -> String {
+pub(crate) fn unsupported(name: &[u8]) -> String {
     format!(
         "ERR unknown command '{}': Baxos does not replicate it",
-        resp::quote(name)
+        quote(name)
     )
 }
 
-pub(super) fn wrong_arity(name: &str) -> String {
+pub(crate) fn wrong_arity(name: &str) -> String {
     format!("ERR wrong number of arguments for '{name}' command")
 }
 
@@ -376,7 +379,7 @@ mod tests {
 
     #[test]
     fn the_manual_lists_every_command() {
-        let manual = include_str!("../../../docs/state-machines.md");
+        let manual = include_str!("../../docs/state-machines.md");
         let words: Vec<_> = manual
             .split(|letter: char| !letter.is_ascii_uppercase() && letter != '_')
             .collect();
