@@ -64,7 +64,6 @@ fn limit(request: &RangeRequest) -> usize {
     }
 }
 
-/// A bound of zero is no bound.
 fn passes_filters(request: &RangeRequest, version: &Version) -> bool {
     // A bound of zero is no bound.
     let range = |min, max| min..=if max == 0 { i64::MAX } else { max };

@@ -89,7 +89,10 @@ fn reply_length(scanner: &mut ReplyScanner, buffer: &[u8]) -> Result<Option<usiz
 /// Fails with the text of a whole reply if that is an error.
 fn outcome(reply: &[u8]) -> Result<(), String> {
     match reply.strip_prefix(&[Kind::Error as u8]) {
-        Some(line) => Err(String::from_utf8_lossy(line.trim_ascii_end()).into_owned()),
+        Some(line) => {
+            let text = line.strip_suffix(b"\r\n").unwrap_or(line);
+            Err(String::from_utf8_lossy(text).into_owned())
+        }
         None => Ok(()),
     }
 }

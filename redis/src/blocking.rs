@@ -50,7 +50,8 @@ impl BlockingPop {
     /// A read that counts the sources that exist.
     pub fn count_sources(&self) -> Step {
         let words = [&["EXISTS".into()], self.sources.as_slice()].concat();
-        Step::single(words, self.attempt.resp3)
+        // The answer is an integer, the same in both versions of RESP.
+        Step::single(words, false)
     }
 
     /// What the client gets when its time is up.

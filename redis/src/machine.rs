@@ -26,7 +26,8 @@ use crate::table::Handling;
 
 /// `PEXPIRETIME` came with this version.
 const MIN_MAJOR_VERSION: u32 = 7;
-/// How stale the quota's view of Redis's memory may be. Asking costs a round trip.
+/// The least time between two measurements of Redis's memory, unless a command may have added
+/// much. Asking costs a round trip.
 const MEMORY_INTERVAL: Duration = Duration::from_millis(100);
 /// Redis may neither evict, nor refuse a write for a reason of its own, nor drop our connection. The limit on strings
 /// decides whether `APPEND` or `SETBIT` succeeds, so it never changes within a format.

@@ -165,12 +165,13 @@ fn spawn_thread(name: &str, body: impl FnOnce() + Send + 'static) {
 /// Starts the thread that appends and calls fsync. The node limits how much it has waiting here.
 fn spawn_log(
     replica: Arc<Replica>,
-    log: Log,
+    mut log: Log,
     failed: oneshot::Sender<StorageError>,
 ) -> blocking::Sender<DiskJob> {
     let (sender, jobs) = blocking::channel();
     spawn_thread("log", move || {
-        if let Err(error) = run_log(&replica, log, &jobs) {
+        // A failure is reported before the file is closed, which on a bad disk may hang.
+        if let Err(error) = run_log(&replica, &mut log, &jobs) {
             drop(failed.send(error));
         }
     });
@@ -179,7 +180,7 @@ fn spawn_log(
 
 fn run_log(
     replica: &Replica,
-    mut log: Log,
+    log: &mut Log,
     jobs: &blocking::Receiver<DiskJob>,
 ) -> Result<(), StorageError> {
     while let Ok(first) = jobs.recv() {

@@ -47,7 +47,7 @@ impl Routes {
         }
     }
 
-    /// Adds a handler for every path that starts with `/name`.
+    /// Adds a handler for every path whose first segment is `name`.
     pub(crate) fn add(
         &mut self,
         name: &'static str,

@@ -38,7 +38,7 @@ async fn serve_until_signal(options: Options) -> anyhow::Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
 
-    // 1. Do all that a wrong flag can make fail.
+    // 1. Check the flags, bind the replica's ports and open the disk.
     bootstrap::check_initial(&options.name, &options.initial_cluster)?;
     let application = application(&options)?;
     let peer_tls = options.peer_tls()?;
@@ -53,7 +53,7 @@ async fn serve_until_signal(options: Options) -> anyhow::Result<()> {
     let machine = application.machine;
     let stored = open(&disk, &*machine, &options)?;
 
-    // 2. Serve the ports. Requests queue until the node runs.
+    // 2. Serve the ports.
     let (replica, inboxes) = new_replica(&options, machine.kind(), &stored, disk, peer_tls);
     let handle = Handle::new(replica.clone(), options.request_timeout);
     spawn_peer_server(&replica, &handle, peer_port);

@@ -47,7 +47,10 @@ fn describe_schedule(status: &mut StatusResponse, schedule: &MembershipSchedule)
         _ => Phase::Learner,
     });
 
-    let (since, newest) = schedule.newest();
+    let ScheduledMembership {
+        since,
+        membership: newest,
+    } = schedule.newest();
     let describe = |member: &baxos_consensus::Member| Member {
         id: member.id.0,
         name: member.name.clone(),

@@ -14,7 +14,7 @@ use rustls::ClientConfig;
 use tokio::time::timeout;
 use tonic::{Code, transport::Channel};
 
-/// A replica gives its status from memory, so one that takes longer counts as down.
+/// A replica that takes longer to give its status counts as down.
 const STATUS_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A replica that has answered.

@@ -60,7 +60,8 @@ impl Kind {
     }
 }
 
-/// A reply that is not RESP, or is beyond a limit. It quotes the line at fault.
+/// A reply that is not RESP, is beyond a limit, or is an error where none may be. It quotes the
+/// line at fault.
 #[derive(Debug, thiserror::Error)]
 #[error("it answered {0:?}")]
 pub struct Malformed(String);

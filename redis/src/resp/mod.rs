@@ -1,6 +1,6 @@
 //! RESP, the Redis protocol, in versions 2 and 3, without push messages and attributes.
 //!
-//! Every value starts with a line, its [`Header`]. Three readers are built on that:
+//! Every value starts with a line, its [`Header`]. There are three readers:
 //!
 //! | Reader | Reads | From |
 //! |---|---|---|

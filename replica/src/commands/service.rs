@@ -80,29 +80,29 @@ impl Service {
     }
 
     /// Queues the sound requests as one command in the log, and resolves to an outcome for every request.
-    fn run(&self, requests: Vec<SubmitRequest>) -> Outcomes {
-        let mut valid = Vec::with_capacity(requests.len());
+    fn run(&self, mut requests: Vec<SubmitRequest>) -> Outcomes {
         let mut refused = Vec::new();
-        for (index, request) in requests.into_iter().enumerate() {
-            match self.validate(&request.command, &request.request_id) {
-                Ok(()) => valid.push(request),
-                Err(problem) => {
-                    let outcome = failure(Code::InvalidArgument, problem);
-                    refused.push(Refusal { index, outcome });
-                }
+        let mut index = 0;
+        requests.retain(|request| {
+            let verdict = self.validate(&request.command, &request.request_id);
+            if let Err(problem) = &verdict {
+                let outcome = failure(Code::InvalidArgument, problem.clone());
+                refused.push(Refusal { index, outcome });
             }
-        }
-        if valid.is_empty() {
+            index += 1;
+            verdict.is_ok()
+        });
+        if requests.is_empty() {
             return Box::pin(future::ready(interleave(Vec::new(), refused)));
         }
 
-        let count = valid.len();
+        let count = requests.len();
         let is_small = |request: &SubmitRequest| request.command.len() <= MAX_SMALL_BYTES;
-        let growth = match valid.iter().all(is_small) {
+        let growth = match requests.iter().all(is_small) {
             true => Growth::Unlikely,
             false => Growth::Likely,
         };
-        let reply = self.handle.submit(encode(valid), growth);
+        let reply = self.handle.submit(encode(requests), growth);
 
         Box::pin(async move {
             let outcomes = match reply.await {
