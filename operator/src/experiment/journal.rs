@@ -78,6 +78,18 @@ impl Journal {
             .unwrap_or(Self::new(start, 1)))
     }
 
+    pub(super) fn config_map(&self, experiment: &BaxosExperiment, run: Option<&Run>) -> ConfigMap {
+        let mut data = BTreeMap::from([(KEY, json!(self).to_string())]);
+        data.extend(run.map(|run| (CONFIG_MAP_KEY, run.to_json())));
+        let owners = [experiment.owner_ref(&())];
+        let labels = json!({EXPERIMENT_LABEL: experiment.name_any()});
+        let metadata =
+            json!({"name": name(experiment), "labels": labels, "ownerReferences": owners});
+        let map =
+            json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": metadata, "data": data});
+        serde_json::from_value(map).expect("it is a ConfigMap")
+    }
+
     /// The journal stays beside the result, since the pass that writes that may have to be repeated.
     pub(super) async fn save(
         &self,
@@ -85,15 +97,7 @@ impl Journal {
         experiment: &BaxosExperiment,
         run: Option<&Run>,
     ) -> kube::Result<()> {
-        let mut data = BTreeMap::from([(KEY, json!(self).to_string())]);
-        data.extend(run.map(|run| (CONFIG_MAP_KEY, run.to_json())));
-        let owners = [experiment.owner_ref(&())];
-        let labels = json!({EXPERIMENT_LABEL: experiment.name_any()});
-        let metadata =
-            json!({"name": name(experiment), "labels": labels, "ownerReferences": owners});
-        let patch = Patch::Apply(
-            json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": metadata, "data": data}),
-        );
+        let patch = Patch::Apply(self.config_map(experiment, run));
         let api = context.api::<ConfigMap>(&experiment.namespace().unwrap_or_default());
         api.patch(
             &name(experiment),

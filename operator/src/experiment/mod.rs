@@ -3,6 +3,8 @@
 
 mod admission;
 mod clients;
+#[cfg(test)]
+mod golden;
 mod journal;
 mod outcome;
 mod timeline;
