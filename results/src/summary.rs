@@ -12,6 +12,7 @@ const MARGIN_MS: u64 = 1000;
 /// Whose requests count.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scope {
+    /// Every client, all the time.
     All,
     /// Clients while their own replica is not a victim.
     Bystanders,
@@ -22,11 +23,14 @@ pub enum Scope {
 /// Some requests, taken together.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Summary {
+    /// The requests, as if of one interval.
     pub total: Interval,
+    /// The time that they cover.
     pub span: Duration,
 }
 
 impl Window {
+    /// Whether `client` counts as a victim of this pulse in one of its intervals.
     fn harms(&self, client: &Client, during: &Range<u64>) -> bool {
         let end = self
             .to_ms
@@ -47,19 +51,13 @@ impl Run {
 
     /// From the start of the first attack to the end of the last; the whole run if there was none.
     pub fn summary_under_attack(&self, scope: Scope) -> Summary {
-        let from = self
-            .windows
-            .iter()
-            .map(|window| window.from_ms)
-            .min()
-            .unwrap_or(0);
-        let to = self
-            .windows
-            .iter()
-            .map(|window| window.to_ms)
-            .max()
-            .unwrap_or(u64::MAX);
-        self.summarize(&self.clients, scope, from..to)
+        let from = self.windows.iter().map(|window| window.from_ms).min();
+        let to = self.windows.iter().map(|window| window.to_ms).max();
+        self.summarize(
+            &self.clients,
+            scope,
+            from.unwrap_or(0)..to.unwrap_or(u64::MAX),
+        )
     }
 
     /// The intervals of some of the clients whose middles lie in a range of milliseconds.
@@ -69,20 +67,15 @@ impl Run {
             let mut span_ms = 0;
             for (index, interval) in (0u64..).zip(&client.intervals) {
                 let start = index.saturating_mul(client.interval_ms);
-                let during = start
-                    ..start
-                        .saturating_add(client.interval_ms)
-                        .min(client.duration_ms);
-                if !range_ms.contains(&during.start.midpoint(during.end)) {
+                let end = start
+                    .saturating_add(client.interval_ms)
+                    .min(client.duration_ms);
+                if !range_ms.contains(&start.midpoint(end)) {
                     continue;
                 }
-                span_ms += during.end.saturating_sub(during.start);
-                let victim = || {
-                    self.windows
-                        .iter()
-                        .any(|window| window.harms(client, &during))
-                };
-                if scope == Scope::All || victim() == (scope == Scope::Victims) {
+
+                span_ms += end.saturating_sub(start);
+                if self.is_in_scope(client, &(start..end), scope) {
                     summary.total.merge(interval);
                 }
             }
@@ -90,9 +83,19 @@ impl Run {
         }
         summary
     }
+
+    fn is_in_scope(&self, client: &Client, during: &Range<u64>, scope: Scope) -> bool {
+        let is_victim = || self.windows.iter().any(|it| it.harms(client, during));
+        match scope {
+            Scope::All => true,
+            Scope::Victims => is_victim(),
+            Scope::Bystanders => !is_victim(),
+        }
+    }
 }
 
 impl Summary {
+    /// Answered or failed.
     pub fn requests(&self) -> u64 {
         self.total.latency.count().saturating_add(self.total.failed)
     }
@@ -108,9 +111,8 @@ impl Summary {
 
     /// A failed request counts as slower than any other: `None` if the quantile falls on one, or there is no request.
     pub fn quantile(&self, quantile: f64) -> Option<Duration> {
-        self.total
-            .latency
-            .at_rank(((self.requests() as f64 * quantile).ceil() as u64).max(1))
+        let rank = (self.requests() as f64 * quantile).ceil() as u64;
+        self.total.latency.at_rank(rank.max(1))
     }
 
     /// The share of all requests that were answered in time, from 0 to 100.
@@ -139,24 +141,36 @@ impl Summary {
 /// Milliseconds, with no more digits than were measured.
 fn format_latency(latency: Duration) -> String {
     let millis = latency.as_secs_f64() * 1e3;
-    let decimals = [1.0, 10.0].iter().filter(|limit| millis < **limit).count();
+    let decimals = match millis {
+        ..1.0 => 2,
+        ..10.0 => 1,
+        _ => 0,
+    };
     format!("{millis:.decimals$} ms")
 }
 
 /// One expectation.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Check {
-    /// `quantile` is from 0 to 1.
+    /// A limit on latency. A failed request is over any limit.
     QuantileAtMost {
+        /// From 0 to 1.
         quantile: f64,
+        /// The highest latency that passes.
         limit: Duration,
     },
+    /// A floor on the share of requests that are answered in time.
     AnsweredWithin {
+        /// How soon an answer must come.
         limit: Duration,
+        /// From 0 to 100.
         percent: f64,
     },
+    /// A floor on answers a second.
     ThroughputAtLeast(f64),
+    /// A limit on the share of requests that fail.
     FailedAtMost {
+        /// From 0 to 100.
         percent: f64,
     },
 }
@@ -164,62 +178,60 @@ pub enum Check {
 /// Whether an expectation was met.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Verdict {
+    /// The expectation in words.
     pub expected: String,
+    /// What was found, in words.
     pub measured: String,
+    /// Whether that meets the expectation.
     pub passed: bool,
 }
 
 impl Check {
     /// No expectation is met by a summary without requests.
     pub fn judge(self, summary: &Summary) -> Verdict {
-        let (expected, measured, passed) = match self {
-            Self::QuantileAtMost { quantile, limit } => (
-                format!(
-                    "p{} at most {}",
-                    (quantile * 1e5).round() / 1e3,
-                    format_latency(limit)
-                ),
-                summary.describe_quantile(quantile),
-                summary
-                    .quantile(quantile)
-                    .is_some_and(|latency| latency <= limit),
-            ),
+        let mut verdict = self.compare(summary);
+        if summary.requests() == 0 {
+            verdict.measured = "no requests".to_owned();
+            verdict.passed = false;
+        }
+        verdict
+    }
+
+    fn compare(self, summary: &Summary) -> Verdict {
+        match self {
+            Self::QuantileAtMost { quantile, limit } => {
+                // Rounded, so that 0.999 reads 99.9 and not 99.89999.
+                let percentile = (quantile * 1e5).round() / 1e3;
+                Verdict {
+                    expected: format!("p{percentile} at most {}", format_latency(limit)),
+                    measured: summary.describe_quantile(quantile),
+                    passed: summary.quantile(quantile).is_some_and(|it| it <= limit),
+                }
+            }
             Self::AnsweredWithin { limit, percent } => {
                 let share = summary.percent_within(limit);
-                (
-                    format!("{percent}% within {}", format_latency(limit)),
-                    format!("{share:.2}%"),
-                    share >= percent,
-                )
+                Verdict {
+                    expected: format!("{percent}% within {}", format_latency(limit)),
+                    measured: format!("{share:.2}%"),
+                    passed: share >= percent,
+                }
             }
             Self::ThroughputAtLeast(rate) => {
-                let measured = summary.throughput();
-                (
-                    format!("at least {rate} a second"),
-                    format!("{measured:.0} a second"),
-                    measured >= rate,
-                )
+                let throughput = summary.throughput();
+                Verdict {
+                    expected: format!("at least {rate} a second"),
+                    measured: format!("{throughput:.0} a second"),
+                    passed: throughput >= rate,
+                }
             }
             Self::FailedAtMost { percent } => {
                 let share = summary.percent_failed();
-                (
-                    format!("at most {percent}% failed"),
-                    format!("{share:.2}%"),
-                    share <= percent,
-                )
+                Verdict {
+                    expected: format!("at most {percent}% failed"),
+                    measured: format!("{share:.2}%"),
+                    passed: share <= percent,
+                }
             }
-        };
-        if summary.requests() == 0 {
-            return Verdict {
-                expected,
-                measured: "no requests".to_owned(),
-                passed: false,
-            };
-        }
-        Verdict {
-            expected,
-            measured,
-            passed,
         }
     }
 }

@@ -51,10 +51,8 @@ fn a_failure_is_slower_than_any_answer() {
         limit: 100 * SECOND,
     }
     .judge(&summary);
-    assert_eq!(
-        (verdict.passed, verdict.measured.as_str()),
-        (false, "failed")
-    );
+    assert!(!verdict.passed);
+    assert_eq!(verdict.measured, "failed");
     assert!(Check::FailedAtMost { percent: 2.0 }.judge(&summary).passed);
 }
 
@@ -81,21 +79,15 @@ fn a_client_is_a_victim_until_its_delayed_packets_have_arrived() {
     assert_eq!(run.summary(Scope::Victims).requests(), 10);
     assert_eq!(run.summary(Scope::Bystanders).requests(), 30);
     let others = run.summary_under_attack(Scope::Bystanders);
-    assert_eq!(
-        (
-            others.requests(),
-            others.percent_within(SECOND),
-            others.span
-        ),
-        (4, 100.0, 4 * SECOND)
-    );
+    assert_eq!(others.requests(), 4);
+    assert_eq!(others.percent_within(SECOND), 100.0);
+    assert_eq!(others.span, 4 * SECOND);
 }
 
 #[test]
 fn a_long_run_is_widened_to_fit_and_keeps_its_figures() {
-    let long = run((0..9)
-        .map(|_| client("a", 301, (1..8000).step_by(40)))
-        .collect());
+    let client = client("a", 301, (1..8000).step_by(40));
+    let long = run(vec![client; 9]);
     let text = long.to_json();
     assert!(text.len() <= MAX_BYTES);
     let read = Run::from_json(&text).unwrap();

@@ -7,6 +7,7 @@ use super::{Attack, Candidate, Direction};
 /// What happens to packets on one link in one direction.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Effect {
+    /// How long a packet is held, on average.
     pub latency: Duration,
     /// A packet's delay is drawn evenly from `latency` plus or minus this.
     pub jitter: Duration,
@@ -15,12 +16,14 @@ pub struct Effect {
 }
 
 impl Effect {
+    /// Every packet is dropped.
     pub const CUT: Self = Self {
         latency: Duration::ZERO,
         jitter: Duration::ZERO,
         loss: 1.0,
     };
 
+    /// A fixed delay, without jitter or loss.
     pub fn delay(latency: Duration) -> Self {
         Self {
             latency,
@@ -28,6 +31,7 @@ impl Effect {
         }
     }
 
+    /// Whether packets pass untouched.
     pub fn is_none(&self) -> bool {
         *self == Self::default()
     }
@@ -61,54 +65,74 @@ impl Sum for Effect {
 /// One direction between two replicas, by name.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Link {
+    /// The sender.
     pub from: String,
+    /// The receiver.
     pub to: String,
 }
 
 impl Attack {
     /// What the fault does to each of its [`links`](Self::links). A crash cuts them.
     pub fn effect(&self) -> Effect {
-        match (&self.delay, &self.loss) {
-            (Some(delay), _) => Effect {
+        if let Some(delay) = &self.delay {
+            return Effect {
                 latency: delay.latency.0,
                 jitter: delay.jitter.0,
                 loss: 0.0,
-            },
-            (_, Some(loss)) => Effect {
+            };
+        }
+        if let Some(loss) = &self.loss {
+            return Effect {
                 loss: loss.percent / 100.0,
                 ..Effect::default()
-            },
-            _ => Effect::CUT,
+            };
         }
+        Effect::CUT
     }
 
     /// The links that the fault acts on. One between two victims is listed once.
     pub fn links(&self, victims: &[String], replicas: &[Candidate]) -> Vec<Link> {
-        let direction = (self.delay.as_ref().map(|delay| delay.direction))
-            .or(self.loss.as_ref().map(|loss| loss.direction))
-            .or(self.partition.as_ref().map(|partition| partition.direction))
-            .unwrap_or(Direction::Both);
-        let faces = |other: &Candidate| match &self.partition {
-            None => true,
-            Some(_) if victims.contains(&other.name) => false,
-            Some(side) if side.pods.is_empty() && side.regions.is_empty() => true,
-            Some(side) => side.pods.contains(&other.name) || side.regions.contains(&other.region),
+        let direction = self.direction();
+        let hits = |victim: &Candidate, other: &Candidate| {
+            victims.contains(&victim.name) && self.is_far_side(other, victims)
         };
-        let hits =
-            |victim: &Candidate, other: &Candidate| victims.contains(&victim.name) && faces(other);
-        let pairs = replicas
-            .iter()
-            .flat_map(|from| replicas.iter().map(move |to| (from, to)));
-        pairs
-            .filter(|(from, to)| from.name != to.name)
-            .filter(|(from, to)| {
-                (direction != Direction::Ingress && hits(from, to))
-                    || (direction != Direction::Egress && hits(to, from))
-            })
-            .map(|(from, to)| Link {
-                from: from.name.clone(),
-                to: to.name.clone(),
-            })
-            .collect()
+
+        let mut links = Vec::new();
+        for from in replicas {
+            for to in replicas.iter().filter(|to| to.name != from.name) {
+                let outbound = direction != Direction::Ingress && hits(from, to);
+                let inbound = direction != Direction::Egress && hits(to, from);
+                if outbound || inbound {
+                    links.push(Link {
+                        from: from.name.clone(),
+                        to: to.name.clone(),
+                    });
+                }
+            }
+        }
+        links
+    }
+
+    /// A crash acts both ways.
+    fn direction(&self) -> Direction {
+        match (&self.delay, &self.loss, &self.partition) {
+            (Some(delay), _, _) => delay.direction,
+            (_, Some(loss), _) => loss.direction,
+            (_, _, Some(partition)) => partition.direction,
+            _ => Direction::Both,
+        }
+    }
+
+    /// Whether the fault acts between a victim and `other`. Only a partition spares anyone.
+    fn is_far_side(&self, other: &Candidate, victims: &[String]) -> bool {
+        let Some(side) = &self.partition else {
+            return true;
+        };
+        if victims.contains(&other.name) {
+            return false;
+        }
+
+        let is_everyone = side.pods.is_empty() && side.regions.is_empty();
+        is_everyone || side.pods.contains(&other.name) || side.regions.contains(&other.region)
     }
 }

@@ -7,8 +7,11 @@ use super::Attack;
 /// One pulse, timed from the attack's start.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Window {
+    /// Counted from 0.
     pub index: u32,
+    /// When the fault starts to act.
     pub from: Duration,
+    /// When it stops, which is never after the end of the attack.
     pub until: Duration,
 }
 
@@ -16,12 +19,16 @@ impl Attack {
     /// The pulse that acts `elapsed` after the start, or else the next one. `None` once the last has ended.
     pub fn window_at(&self, elapsed: Duration) -> Option<Window> {
         let end = self.duration.0;
-        let (active, idle) = self.pulse.as_ref().map_or((end, Duration::ZERO), |pulse| {
-            (pulse.active.0, pulse.idle.0)
-        });
+        let (active, idle) = match &self.pulse {
+            Some(pulse) => (pulse.active.0, pulse.idle.0),
+            None => (end, Duration::ZERO),
+        };
         let period = active + idle;
-        let index =
-            u32::try_from((elapsed + idle).as_nanos().checked_div(period.as_nanos())?).ok()?;
+
+        // Adding the pause makes a moment within it count for the pulse that follows.
+        let periods = (elapsed + idle).as_nanos().checked_div(period.as_nanos())?;
+        let index = u32::try_from(periods).ok()?;
+
         let from = period * index;
         let until = (from + active).min(end);
         (from < until && elapsed < until).then_some(Window { index, from, until })

@@ -4,13 +4,16 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use kube::core::{Selector, SelectorExt};
 
-use super::Target;
+use super::{Proposer, Random, Target};
 
 /// A replica that could be a victim.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Candidate {
+    /// That of its pod.
     pub name: String,
+    /// Empty in a cluster without regions.
     pub region: String,
+    /// What a `selector` is matched against.
     pub labels: BTreeMap<String, String>,
 }
 
@@ -24,6 +27,7 @@ impl Target {
     ) -> Vec<String> {
         let mut chosen: Vec<&Candidate> = replicas.iter().collect();
         chosen.sort_by_key(|replica| &replica.name);
+
         if let Some(pods) = &self.pods {
             chosen.retain(|replica| pods.contains(&replica.name));
         } else if let Some(regions) = &self.regions {
@@ -31,35 +35,45 @@ impl Target {
         } else if let Some(Ok(selector)) = self.selector.clone().map(Selector::try_from) {
             chosen.retain(|replica| selector.matches(&replica.labels));
         } else if let Some(random) = &self.random {
-            // Ranking by position, not by name, gives two clusters of one shape the same draws.
-            let mut ranked: Vec<_> = (0..).zip(chosen).collect();
-            ranked.sort_by_key(|(position, _)| {
-                mix(mix(u64::from(random.seed) << 32 | u64::from(index)) ^ position)
-            });
-            let count = random
-                .count
-                .map_or(replicas.len().saturating_sub(1) / 2, usize::from);
-            chosen = ranked
-                .into_iter()
-                .take(count)
-                .map(|(_, replica)| replica)
-                .collect();
-        } else if let Some(target) = &self.proposer
-            && let Some(position) = chosen
-                .iter()
-                .position(|replica| Some(replica.name.as_str()) == proposer)
-        {
-            chosen.rotate_left(position);
-            chosen.truncate(target.count.map_or(1, usize::from));
+            chosen = draw(random, &chosen, index);
+        } else if let (Some(target), Some(proposer)) = (&self.proposer, proposer) {
+            chosen = starting_at(proposer, target, chosen);
         } else {
             chosen.clear();
         }
-        let names: BTreeSet<_> = chosen
-            .into_iter()
-            .map(|replica| replica.name.clone())
-            .collect();
-        names.into_iter().collect()
+
+        let names: BTreeSet<_> = chosen.iter().map(|replica| &replica.name).collect();
+        names.into_iter().cloned().collect()
     }
+}
+
+/// Drawing positions, not names, gives two clusters of one shape the same victims.
+fn draw<'a>(random: &Random, by_name: &[&'a Candidate], pulse: u32) -> Vec<&'a Candidate> {
+    let largest_minority = by_name.len().saturating_sub(1) / 2;
+    let count = random.count.map_or(largest_minority, usize::from);
+    let seed = mix(u64::from(random.seed) << 32 | u64::from(pulse));
+
+    let mut positions: Vec<usize> = (0..by_name.len()).collect();
+    positions.sort_by_key(|&position| mix(seed ^ position as u64));
+    positions.truncate(count);
+    positions
+        .iter()
+        .map(|&position| by_name[position])
+        .collect()
+}
+
+/// The proposer, then those that follow it in a ring.
+fn starting_at<'a>(
+    proposer: &str,
+    target: &Proposer,
+    mut by_name: Vec<&'a Candidate>,
+) -> Vec<&'a Candidate> {
+    let Some(position) = by_name.iter().position(|replica| replica.name == proposer) else {
+        return Vec::new();
+    };
+    by_name.rotate_left(position);
+    by_name.truncate(target.count.map_or(1, usize::from));
+    by_name
 }
 
 /// SplitMix64's finaliser. A seed must draw the same victims in every release, which no library generator promises.
@@ -97,9 +111,12 @@ pub fn guard_majority(
     if left > replicas / 2 {
         return Ok(());
     }
-    let besides = match Vec::from_iter(others).join(", ") {
-        names if names.is_empty() => names,
-        names => format!(", with {names} already down or under attack,"),
+
+    let besides = if others.is_empty() {
+        String::new()
+    } else {
+        let names = Vec::from_iter(others).join(", ");
+        format!(", with {names} already down or under attack,")
     };
     Err(format!(
         "hitting {}{besides} leaves {left} of {replicas} replicas, which is no majority; set allowMajority to go ahead",

@@ -1,40 +1,44 @@
-//! What every runner of an experiment shares: the load generator's flags, and the judgement.
+//! What follows from an experiment's spec alone: the load generator's flags, and the verdicts on its expectations.
+//! `baxos-experiment` adds what depends on the cluster.
 
 use std::{ops::Range, time::Duration};
 
+use baxos_results::{Check, Run, Scope, Verdict, Window};
+
 use super::{BaxosExperimentSpec, Clients, During, Expectation, Workload};
-use crate::attack::Attack;
-use crate::results::{Check, Run, Scope, Verdict, Window};
+use crate::{Span, attack::Attack};
 
 impl Workload {
     /// The flags of `baxos bench` that make this load. The runner adds where and when.
     pub fn bench_flags(&self) -> Vec<String> {
-        let Self {
-            rate,
-            duration,
-            timeout,
-            echo,
-            kv,
-            redis,
-        } = self;
-        let mut flags = format!("--rate={rate} --duration={duration} --timeout={timeout}");
-        if let Some(echo) = echo {
-            flags += &format!(
-                " --workload=echo --request-bytes={} --response-bytes={} --service-time={}{}",
-                echo.request_size,
-                echo.response_size,
-                echo.service_time,
-                if echo.streaming { " --streaming" } else { "" }
-            );
-        } else if let Some(kv) = kv {
-            let (reads, keys, bytes) = (kv.read_percent, kv.keys, kv.value_size);
-            flags += &format!(
-                " --workload=kv --read-percent={reads} --keys={keys} --value-bytes={bytes}"
-            );
-        } else if let Some(redis) = redis {
-            flags += &format!(" --workload=ycsb-a --keys={}", redis.keys);
+        let mut flags = vec![
+            format!("--rate={}", self.rate),
+            format!("--duration={}", self.duration),
+            format!("--timeout={}", self.timeout),
+        ];
+
+        if let Some(echo) = &self.echo {
+            flags.extend([
+                "--workload=echo".to_owned(),
+                format!("--request-bytes={}", echo.request_size),
+                format!("--response-bytes={}", echo.response_size),
+                format!("--service-time={}", echo.service_time),
+            ]);
+            if echo.streaming {
+                flags.push("--streaming".to_owned());
+            }
+        } else if let Some(kv) = &self.kv {
+            flags.extend([
+                "--workload=kv".to_owned(),
+                format!("--read-percent={}", kv.read_percent),
+                format!("--keys={}", kv.keys),
+                format!("--value-bytes={}", kv.value_size),
+            ]);
+        } else if let Some(redis) = &self.redis {
+            flags.push("--workload=ycsb-a".to_owned());
+            flags.push(format!("--keys={}", redis.keys));
         }
-        flags.split(' ').map(str::to_owned).collect()
+        flags
     }
 }
 
@@ -84,31 +88,33 @@ impl Expectation {
             During::Run => (run.summary(scope), ""),
             During::Attack => (run.summary_under_attack(scope), " under attack"),
         };
-        let checks = [
-            self.p50.map(|limit| Check::QuantileAtMost {
-                quantile: 0.5,
-                limit: limit.0,
-            }),
-            self.p99.map(|limit| Check::QuantileAtMost {
-                quantile: 0.99,
-                limit: limit.0,
-            }),
-            self.answered.as_ref().map(|share| Check::AnsweredWithin {
-                limit: share.within.0,
-                percent: share.percent,
-            }),
-            self.throughput
-                .map(|rate| Check::ThroughputAtLeast(rate.into())),
-        ];
-        let verdicts = checks
-            .into_iter()
-            .flatten()
-            .map(|check| check.judge(&summary));
+
+        let mut verdicts = Vec::new();
+        for check in self.checks() {
+            let mut verdict = check.judge(&summary);
+            verdict.expected = format!("{whose}{when}: {}", verdict.expected);
+            verdicts.push(verdict);
+        }
         verdicts
-            .map(|verdict| Verdict {
-                expected: format!("{whose}{when}: {}", verdict.expected),
-                ..verdict
-            })
-            .collect()
+    }
+
+    /// One for each limit that is given.
+    fn checks(&self) -> Vec<Check> {
+        let mut checks = Vec::new();
+        for (quantile, limit) in [(0.5, self.p50), (0.99, self.p99)] {
+            if let Some(Span(limit)) = limit {
+                checks.push(Check::QuantileAtMost { quantile, limit });
+            }
+        }
+        if let Some(answered) = &self.answered {
+            checks.push(Check::AnsweredWithin {
+                limit: answered.within.0,
+                percent: answered.percent,
+            });
+        }
+        if let Some(rate) = self.throughput {
+            checks.push(Check::ThroughputAtLeast(rate.into()));
+        }
+        checks
     }
 }
