@@ -2,16 +2,17 @@
 
 use std::{path::Path, time::Duration};
 
-use anyhow::{Context, Result};
+use anyhow::{Result, bail};
 use baxos_crds::{
     Span,
     cluster::{BaxosCluster, Mode},
-    experiment::BaxosExperimentSpec,
+    experiment::{BaxosExperimentSpec, TimedAttack},
 };
 use baxos_lab::local::Manifests;
 use clap::ValueEnum;
-use serde_json::{Value, json};
+use serde_json::{Value, from_value, json};
 
+/// The paper's five.
 pub(crate) const REGIONS: [&str; 5] = [
     "us-east-1",
     "eu-west-1",
@@ -19,22 +20,21 @@ pub(crate) const REGIONS: [&str; 5] = [
     "ap-northeast-1",
     "ap-east-1",
 ];
-pub(crate) const SWEEP: [(&str, u32); 6] = [
-    ("10ms", 10),
-    ("50ms", 50),
-    ("150ms", 150),
-    ("500ms", 500),
-    ("1s", 1000),
-    ("4s", 4000),
-];
+/// The delays on the proposer, in milliseconds.
+pub(crate) const SWEEP_MS: [u64; 6] = [10, 50, 150, 500, 1000, 4000];
+/// Those of them that are measured on every system.
+pub(crate) const MAIN_DELAYS_MS: [u64; 2] = [500, 4000];
 /// Requests a second from each of five regions. The first is the paper's usual load.
 pub(crate) const RATES: [u32; 5] = [2500, 20_000, 40_000, 80_000, 160_000];
+/// Numbers of replicas.
 pub(crate) const SIZES: [u32; 4] = [3, 5, 7, 9];
 /// Divisible by every size, so that each size gets the same load in all.
 const YCSB_RATE: u32 = 3150;
+/// Requests outstanding in all, which is divisible in the same way.
 const YCSB_CALLERS: u32 = 6300;
 
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+/// What a case is measured on.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
 pub(crate) enum System {
     Cooperative,
     /// Tuned for the WAN, with its best leader
@@ -57,6 +57,7 @@ impl System {
             .to_owned()
     }
 
+    /// As the page names it.
     pub(crate) fn title(self) -> &'static str {
         match self {
             Self::Cooperative => "Cooperative",
@@ -80,17 +81,22 @@ impl System {
 }
 
 use System::{Cooperative, Etcd, EtcdDefault, EtcdWorst, MultiPaxos, Paper};
+
+// The systems on which each kind of case is measured.
 pub(crate) const QUIET: &[System] = &[Cooperative, Etcd, EtcdWorst, MultiPaxos, Paper];
 pub(crate) const ATTACKED: &[System] = &[Cooperative, Etcd, EtcdDefault, MultiPaxos, Paper];
-pub(crate) const FOUR: &[System] = &[Cooperative, Etcd, MultiPaxos, Paper];
+pub(crate) const COMPARED: &[System] = &[Cooperative, Etcd, MultiPaxos, Paper];
 pub(crate) const RIVALS: &[System] = &[Cooperative, Etcd];
 pub(crate) const MODES: &[System] = &[Cooperative, MultiPaxos, Paper];
-pub(crate) const TWO_MODES: &[System] = &[Cooperative, MultiPaxos];
+pub(crate) const OURS: &[System] = &[Cooperative];
+/// `Paper` is far beyond its limit at the high rates.
+const FAST_MODES: &[System] = &[Cooperative, MultiPaxos];
 
+/// One cluster under one load, and what is done to it.
 #[derive(Clone)]
 pub(crate) struct Case {
     pub(crate) name: String,
-    pub(crate) systems: &'static [System],
+    pub(crate) systems: Vec<System>,
     pub(crate) cluster: BaxosCluster,
     pub(crate) experiment: BaxosExperimentSpec,
     /// Closed-loop callers for each client.
@@ -104,13 +110,13 @@ pub(crate) struct Case {
 impl Case {
     fn new(
         name: &str,
-        systems: &'static [System],
+        systems: &[System],
         cluster: BaxosCluster,
         experiment: BaxosExperimentSpec,
     ) -> Self {
         Self {
             name: name.to_owned(),
-            systems,
+            systems: systems.to_vec(),
             cluster,
             experiment,
             callers: None,
@@ -119,175 +125,232 @@ impl Case {
         }
     }
 
-    /// The one cluster and the one experiment of a manifest in `examples/`.
-    fn read(name: &str, file: &str, systems: &'static [System]) -> Result<Self> {
-        let mut manifests = Manifests::read(&[Path::new("examples").join(file)])?;
-        let cluster = manifests
-            .clusters
-            .pop()
-            .with_context(|| format!("{file} has no cluster"))?
-            .resource;
-        let experiment = manifests
-            .experiments
-            .pop()
-            .with_context(|| format!("{file} has no experiment"))?
-            .resource
-            .spec;
-        Ok(Self::new(name, systems, cluster, experiment))
+    /// The one cluster and the one experiment of a manifest, under its own name and in its own mode.
+    pub(crate) fn read(file: &Path) -> Result<Self> {
+        let manifests = Manifests::read(&[file.to_owned()])?;
+        let ([cluster], [experiment]) = (&manifests.clusters[..], &manifests.experiments[..])
+        else {
+            bail!(
+                "{} must have one cluster and one experiment",
+                file.display()
+            );
+        };
+        let cluster = cluster.resource.clone();
+        let experiment = experiment.resource.clone();
+
+        let system = match cluster.spec.consensus.mode {
+            Mode::Cooperative => Cooperative,
+            Mode::MultiPaxos => MultiPaxos,
+            Mode::Paper => Paper,
+        };
+        let name = experiment.metadata.name.unwrap_or_default();
+        Ok(Self::new(&name, &[system], cluster, experiment.spec))
+    }
+
+    /// A manifest in `examples/`, shortened to `seconds`.
+    fn example(name: &str, file: &str, systems: &[System], seconds: u64) -> Result<Self> {
+        let mut case = Self::read(&Path::new("examples").join(file))?;
+        case.name = name.to_owned();
+        case.systems = systems.to_vec();
+        case.scale_to(Duration::from_secs(seconds));
+        Ok(case)
     }
 
     /// Key-value load, with 256 B values over 1,000 keys.
-    fn kv(
-        name: &str,
-        systems: &'static [System],
-        cluster: Value,
-        workload: Value,
-        attacks: Value,
-    ) -> Result<Self> {
-        let cluster = BaxosCluster::new("bench", serde_json::from_value(cluster)?);
-        let experiment = serde_json::from_value(
-            json!({"cluster": "bench", "workload": workload, "attacks": attacks}),
-        )?;
+    fn kv(name: &str, systems: &[System], cluster: Value, workload: Value) -> Result<Self> {
+        let cluster = BaxosCluster::new("bench", from_value(cluster)?);
+        let experiment = from_value(json!({"cluster": "bench", "workload": workload}))?;
         Ok(Self::new(name, systems, cluster, experiment))
     }
 
-    fn wan(
-        name: &str,
-        systems: &'static [System],
-        reads: u8,
-        seconds: u32,
-        attacks: Value,
-    ) -> Result<Self> {
+    /// Five regions, without an attack.
+    fn wan(name: &str, systems: &[System], request: Request) -> Result<Self> {
         let regions = REGIONS.map(|name| json!({"name": name}));
-        let cluster = json!({"replicas": 5, "regions": regions, "experiments": {"enabled": true, "wan": "aws"}});
-        let workload =
-            json!({"rate": 200, "duration": format!("{seconds}s"), "kv": {"readPercent": reads}});
-        Ok(Self {
-            light: true,
-            ..Self::kv(name, systems, cluster, workload, attacks)?
-        })
+        let experiments = json!({"enabled": true, "wan": "aws"});
+        let cluster = json!({"replicas": 5, "regions": regions, "experiments": experiments});
+        let workload = json!({"rate": 200, "duration": "6s", "kv": request.load()});
+
+        let mut case = Self::kv(name, systems, cluster, workload)?;
+        case.light = true;
+        Ok(case)
     }
 
-    /// Pulses of 4 s in every 5 on `victims` replicas, the proposer first.
-    fn pulsed(
-        name: &str,
-        systems: &'static [System],
-        victims: u8,
-        (kind, fault): (&str, Value),
-    ) -> Result<Self> {
-        let attack = json!({
-            "at": "1s", "duration": "15s", "pulse": {"active": "4s", "idle": "1s"},
-            "target": {"proposer": {"count": victims}}, kind: fault,
-        });
-        Self::wan(name, systems, 0, 16, json!([attack]))
+    /// Puts in five regions, until the attack ends.
+    fn attacked(name: &str, systems: &[System], attack: Value) -> Result<Self> {
+        let timed: TimedAttack = from_value(attack)?;
+        let mut case = Self::wan(name, systems, Request::Put)?;
+        case.experiment.workload.duration = Span(timed.at.0 + timed.attack.duration.0);
+        case.experiment.attacks.push(timed);
+        Ok(case)
     }
 
+    /// Three replicas with nothing between them. With `callers`, each client keeps that many requests outstanding.
     fn loopback(
         name: &str,
-        systems: &'static [System],
-        reads: u8,
+        systems: &[System],
+        request: Request,
         callers: Option<u32>,
     ) -> Result<Self> {
-        let workload = json!({"rate": 1000, "duration": "6s", "kv": {"readPercent": reads}});
-        Ok(Self {
-            callers,
-            ..Self::kv(name, systems, json!({"replicas": 3}), workload, json!([]))?
-        })
+        let workload = json!({"rate": 1000, "duration": "6s", "kv": request.load()});
+        let mut case = Self::kv(name, systems, json!({"replicas": 3}), workload)?;
+        case.callers = callers;
+        Ok(case)
+    }
+
+    /// Whether a word on the command line is its name, or the start of that up to a hyphen.
+    pub(crate) fn answers_to(&self, word: &str) -> bool {
+        self.name == word || self.name.starts_with(&format!("{word}-"))
     }
 
     /// Stretches or shrinks the whole timeline, but not the pulses.
-    pub(crate) fn lasting(mut self, duration: Duration) -> Self {
+    pub(crate) fn scale_to(&mut self, duration: Duration) {
         let factor = duration.div_duration_f64(self.experiment.workload.duration.0);
         let scale = |span: Span| Span::from_millis(span.0.mul_f64(factor).as_millis() as u64);
+
         self.experiment.workload.duration = Span(duration);
         for timed in &mut self.experiment.attacks {
-            (timed.at, timed.attack.duration) = (scale(timed.at), scale(timed.attack.duration));
+            timed.at = scale(timed.at);
+            timed.attack.duration = scale(timed.attack.duration);
         }
-        self
     }
 }
 
-/// The case in which each region offers this rate.
+#[derive(Clone, Copy)]
+enum Request {
+    Put,
+    Get,
+}
+
+impl Request {
+    fn load(self) -> Value {
+        match self {
+            Self::Put => json!({"readPercent": 0}),
+            Self::Get => json!({"readPercent": 100}),
+        }
+    }
+}
+
+/// Three pulses of 4 s in every 5 on `victims` replicas, the proposer first. `fault` is a map with one field.
+fn pulses(victims: u8, mut fault: Value) -> Value {
+    fault["at"] = json!("1s");
+    fault["duration"] = json!("15s");
+    fault["pulse"] = json!({"active": "4s", "idle": "1s"});
+    fault["target"] = json!({"proposer": {"count": victims}});
+    fault
+}
+
+fn delay(millis: u64) -> Value {
+    json!({"delay": {"latency": Span::from_millis(millis)}})
+}
+
+/// The name of the case in which the proposer is delayed by this much.
+pub(crate) fn delay_case(millis: u64) -> String {
+    let latency = Span::from_millis(millis);
+    if MAIN_DELAYS_MS.contains(&millis) {
+        format!("attack-{latency}")
+    } else {
+        format!("sweep-{latency}")
+    }
+}
+
+/// What all regions offer together, if each offers `rate`.
+pub(crate) fn total_rate(rate: u32) -> u32 {
+    rate * REGIONS.len() as u32
+}
+
+/// The name of the case in which each region offers this rate.
 pub(crate) fn rate_case(rate: u32) -> String {
-    format!("paper-rate-{}", 5 * rate)
+    format!("paper-rate-{}", total_rate(rate))
 }
 
 /// Reads manifests, so it must run at the top of the repository.
 pub(crate) fn all() -> Result<Vec<Case>> {
-    let delay = |latency: &str, direction: &str| {
-        ("delay", json!({"latency": latency, "direction": direction}))
-    };
-    let crash = json!([{"at": "2s", "duration": "10s", "target": {"proposer": {}}, "crash": {}}]);
-    let mut single = Case::loopback("loopback-one", RIVALS, 0, Some(1))?;
-    // A region has one client, however many replicas it has.
-    single.cluster.spec.regions = serde_json::from_value(json!([{"name": "here"}]))?;
-    let mut cases = vec![
-        Case::pulsed("attack-4s", ATTACKED, 1, delay("4s", "Egress"))?,
-        Case::wan("quiet-put", QUIET, 0, 6, json!([]))?,
-        Case::wan("quiet-get", QUIET, 100, 6, json!([]))?,
-        Case::pulsed("attack-500ms", ATTACKED, 1, delay("500ms", "Egress"))?,
-        Case::pulsed("attack-loss", ATTACKED, 1, ("loss", json!({"percent": 30})))?,
-        Case::wan("attack-kill", ATTACKED, 0, 12, crash)?,
-        Case::loopback("loopback-put", FOUR, 0, Some(300))?,
-        Case::loopback("loopback-get", RIVALS, 100, Some(300))?,
-        single,
-        Case::loopback("loopback-memory", RIVALS, 0, None)?,
-    ];
-    for region in REGIONS {
-        let case = Case::wan(&format!("first-{region}"), &[Cooperative], 0, 6, json!([]))?;
-        cases.push(Case {
-            first_winner: Some(region),
-            ..case
-        });
-    }
-    for (latency, _) in SWEEP
-        .into_iter()
-        .filter(|(latency, _)| !["500ms", "4s"].contains(latency))
-    {
-        cases.push(Case::pulsed(
-            &format!("sweep-{latency}"),
-            RIVALS,
-            1,
-            delay(latency, "Egress"),
-        )?);
-    }
-    cases.push(Case::pulsed(
-        "sweep-ingress",
-        RIVALS,
-        1,
-        delay("4s", "Ingress"),
-    )?);
-    cases.push(Case::pulsed("sweep-two", RIVALS, 2, delay("4s", "Egress"))?);
+    Ok([
+        five_regions()?,
+        loopback()?,
+        variations()?,
+        paper()?,
+        ycsb()?,
+    ]
+    .concat())
+}
 
+fn five_regions() -> Result<Vec<Case>> {
+    let loss = json!({"loss": {"percent": 30}});
+    let crash = json!({"at": "2s", "duration": "10s", "target": {"proposer": {}}, "crash": {}});
+    Ok(vec![
+        Case::attacked(&delay_case(4000), ATTACKED, pulses(1, delay(4000)))?,
+        Case::wan("quiet-put", QUIET, Request::Put)?,
+        Case::wan("quiet-get", QUIET, Request::Get)?,
+        Case::attacked(&delay_case(500), ATTACKED, pulses(1, delay(500)))?,
+        Case::attacked("attack-loss", ATTACKED, pulses(1, loss))?,
+        Case::attacked("attack-kill", ATTACKED, crash)?,
+    ])
+}
+
+fn loopback() -> Result<Vec<Case>> {
+    let mut single = Case::loopback("loopback-one", RIVALS, Request::Put, Some(1))?;
+    // A region has one client, however many replicas it has.
+    single.cluster.spec.regions = from_value(json!([{"name": "here"}]))?;
+    Ok(vec![
+        Case::loopback("loopback-put", COMPARED, Request::Put, Some(300))?,
+        Case::loopback("loopback-get", RIVALS, Request::Get, Some(300))?,
+        single,
+        Case::loopback("loopback-memory", RIVALS, Request::Put, None)?,
+    ])
+}
+
+/// Of the cases in five regions: other first winners, and other delays.
+fn variations() -> Result<Vec<Case>> {
+    let mut cases = Vec::new();
+    for region in REGIONS {
+        let mut case = Case::wan(&format!("first-{region}"), OURS, Request::Put)?;
+        case.first_winner = Some(region);
+        cases.push(case);
+    }
+
+    for millis in SWEEP_MS {
+        if !MAIN_DELAYS_MS.contains(&millis) {
+            let attack = pulses(1, delay(millis));
+            cases.push(Case::attacked(&delay_case(millis), RIVALS, attack)?);
+        }
+    }
+    let inbound = json!({"delay": {"latency": "4s", "direction": "Ingress"}});
+    cases.push(Case::attacked("sweep-ingress", RIVALS, pulses(1, inbound))?);
+    cases.push(Case::attacked("sweep-two", RIVALS, pulses(2, delay(4000)))?);
+    Ok(cases)
+}
+
+fn paper() -> Result<Vec<Case>> {
+    let mut cases = Vec::new();
     for rate in RATES {
-        let systems = if rate <= RATES[1] { MODES } else { TWO_MODES };
-        let mut case = Case::read(&rate_case(rate), "paper/throughput.yaml", systems)?;
+        let systems = if rate <= RATES[1] { MODES } else { FAST_MODES };
+        let mut case = Case::example(&rate_case(rate), "paper/throughput.yaml", systems, 5)?;
         case.experiment.workload.rate = rate;
-        cases.push(case.lasting(Duration::from_secs(5)));
+        cases.push(case);
     }
-    cases.push(
-        Case::read("paper-bandwidth", "paper/bandwidth.yaml", MODES)?
-            .lasting(Duration::from_secs(5)),
-    );
-    for (name, file) in [
-        ("paper-delay", "experiments/delay.yaml"),
-        ("paper-crash", "experiments/crash.yaml"),
-    ] {
-        cases.push(Case {
-            light: true,
-            ..Case::read(name, file, MODES)?.lasting(Duration::from_secs(30))
-        });
+
+    let bandwidth = Case::example("paper-bandwidth", "paper/bandwidth.yaml", MODES, 5)?;
+    cases.push(bandwidth);
+
+    for attack in ["delay", "crash"] {
+        let file = format!("experiments/{attack}.yaml");
+        let mut case = Case::example(&format!("paper-{attack}"), &file, MODES, 30)?;
+        case.light = true;
+        cases.push(case);
     }
+    Ok(cases)
+}
+
+fn ycsb() -> Result<Vec<Case>> {
+    let mut cases = Vec::new();
     for (name, callers) in [("paper-ycsb", None), ("paper-peak", Some(YCSB_CALLERS))] {
         for size in SIZES {
-            let mut case =
-                Case::read(&format!("{name}-{size}"), "paper/ycsb.yaml", &[Cooperative])?;
+            let mut case = Case::example(&format!("{name}-{size}"), "paper/ycsb.yaml", OURS, 5)?;
             case.cluster.spec.replicas = size;
             case.experiment.workload.rate = YCSB_RATE / size;
-            cases.push(Case {
-                callers: callers.map(|all| all / size),
-                ..case.lasting(Duration::from_secs(5))
-            });
+            case.callers = callers.map(|all| all / size);
+            cases.push(case);
         }
     }
     Ok(cases)

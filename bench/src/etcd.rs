@@ -3,12 +3,12 @@
 use std::{collections::BTreeSet, ffi::OsString, fs, path::Path, time::Duration};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use baxos_crds::results::Replica;
 use baxos_lab::testbed::{Cluster, Member, Observation, Program, Software};
 use baxos_proto::{
     channel, describe,
     etcd::{HashKvRequest, StatusRequest, maintenance_client::MaintenanceClient},
 };
+use baxos_results::Replica;
 use futures::{FutureExt, future::BoxFuture};
 use tokio::{process::Command, time::sleep};
 
@@ -16,10 +16,17 @@ use tokio::{process::Command, time::sleep};
 const WAN_TUNING: [&str; 2] = ["--heartbeat-interval=250", "--election-timeout=5000"];
 /// `/proc` counts CPU time in hundredths of a second.
 const TICK_MICROS: u64 = 10_000;
+/// Where `utime` stands in `/proc/PID/stat`, counted from the field after the name. `stime` follows it.
+const UTIME_FIELD: usize = 11;
+/// A transfer takes a few round trips, and fails while the new leader is still catching up.
 const MOVE_ATTEMPTS: u32 = 20;
+const MOVE_PAUSE: Duration = Duration::from_millis(300);
 
+/// The `etcd` on the `PATH`.
 pub(crate) struct Etcd {
+    /// Names it in results.
     pub(crate) name: String,
+    /// Otherwise it runs with its default timeouts.
     pub(crate) tuned_for_wan: bool,
 }
 
@@ -40,7 +47,7 @@ impl Software for Etcd {
             peer,
             ..
         } = member;
-        let founders: Vec<_> = members
+        let initial_cluster: Vec<_> = members
             .iter()
             .map(|it| format!("{}=http://{}", it.identity.name, it.peer))
             .collect();
@@ -49,16 +56,14 @@ impl Software for Etcd {
              --listen-client-urls=http://{client} --advertise-client-urls=http://{client} \
              --listen-peer-urls=http://{peer} --initial-advertise-peer-urls=http://{peer} --data-dir",
             identity.name,
-            founders.join(",")
+            initial_cluster.join(",")
         );
         let mut words: Vec<_> = flags.split(' ').map(OsString::from).collect();
         words.push(directory.join(&identity.name).into());
-        words.extend(
-            WAN_TUNING
-                .iter()
-                .filter(|_| self.tuned_for_wan)
-                .map(OsString::from),
-        );
+        if self.tuned_for_wan {
+            words.extend(WAN_TUNING.map(OsString::from));
+        }
+
         Ok(vec![Program {
             name: identity.name.clone(),
             words,
@@ -68,12 +73,10 @@ impl Software for Etcd {
 
     fn observe<'a>(&'a self, member: &'a Member, pid: u32) -> BoxFuture<'a, Result<Observation>> {
         async move {
-            let status = MaintenanceClient::new(channel(&member.client.to_string(), None)?)
-                .status(StatusRequest {})
-                .await;
-            let status = status
-                .map_err(|status| anyhow!(describe(&status)))?
-                .into_inner();
+            let mut client = MaintenanceClient::new(channel(&member.client.to_string(), None)?);
+            let answer = client.status(StatusRequest {}).await;
+            let status = answer.map_err(|it| anyhow!(describe(&it)))?.into_inner();
+
             Ok(Observation {
                 id: status.header.unwrap_or_default().member_id,
                 proposer_id: status.leader,
@@ -86,7 +89,8 @@ impl Software for Etcd {
 
     fn compare<'a>(&'a self, members: &'a [Member]) -> BoxFuture<'a, Result<bool>> {
         async move {
-            let (mut revisions, mut hashes) = (BTreeSet::new(), BTreeSet::new());
+            let mut revisions = BTreeSet::new();
+            let mut hashes = BTreeSet::new();
             for member in members {
                 let mut client = MaintenanceClient::new(channel(&member.client.to_string(), None)?);
                 let answer = client.hash_kv(HashKvRequest::default()).await?.into_inner();
@@ -100,20 +104,19 @@ impl Software for Etcd {
     }
 }
 
+/// The CPU time and the resident memory of a process.
 fn usage(pid: u32) -> Option<Replica> {
     let read = |file| fs::read_to_string(format!("/proc/{pid}/{file}")).ok();
-    let (stat, status) = (read("stat")?, read("status")?);
-    let times = stat.rsplit_once(") ")?.1.split(' ').skip(11).take(2);
-    let ticks: u64 = times
-        .map(|time| time.parse::<u64>().ok())
-        .sum::<Option<_>>()?;
-    let resident_kib: u64 = status
-        .split_once("VmRSS:")?
-        .1
-        .split_whitespace()
-        .next()?
-        .parse()
-        .ok()?;
+
+    let stat = read("stat")?;
+    let (_name, fields) = stat.rsplit_once(") ")?;
+    let mut times = fields.split(' ').skip(UTIME_FIELD).map(str::parse::<u64>);
+    let ticks = times.next()?.ok()? + times.next()?.ok()?;
+
+    let status = read("status")?;
+    let (_, resident) = status.split_once("VmRSS:")?;
+    let resident_kib: u64 = resident.split_whitespace().next()?.parse().ok()?;
+
     Some(Replica {
         cpu_micros: ticks * TICK_MICROS,
         memory_bytes: resident_kib << 10,
@@ -123,7 +126,7 @@ fn usage(pid: u32) -> Option<Replica> {
 
 /// Makes a member the leader.
 pub(crate) async fn move_leader(cluster: &Cluster, to: usize) -> Result<()> {
-    let mut complaint = String::new();
+    let mut last_error = String::new();
     for _ in 0..MOVE_ATTEMPTS {
         let id = cluster.observe().await.swap_remove(to)?.id;
         match cluster.proposer().await {
@@ -139,11 +142,11 @@ pub(crate) async fn move_leader(cluster: &Cluster, to: usize) -> Result<()> {
                     .output()
                     .await
                     .context("cannot run etcdctl")?;
-                complaint = String::from_utf8_lossy(&output.stderr).into_owned();
+                last_error = String::from_utf8_lossy(&output.stderr).into_owned();
             }
             None => {}
         }
-        sleep(Duration::from_millis(300)).await;
+        sleep(MOVE_PAUSE).await;
     }
-    bail!("etcd's leader did not move: {complaint}")
+    bail!("etcd's leader did not move: {last_error}")
 }

@@ -3,8 +3,8 @@
 use std::{collections::BTreeMap, fmt, time::Duration};
 
 use anyhow::Result;
-use baxos_crds::results::{Run, Scope, Summary};
 use baxos_lab::report::chart::number;
+use baxos_results::{Replica, Run, Scope, Summary};
 
 use crate::{
     cases::{Case, System},
@@ -23,85 +23,81 @@ fn millis(latency: Option<Duration>) -> f64 {
     latency.map_or(f64::INFINITY, |latency| latency.as_secs_f64() * 1e3)
 }
 
-fn mean_of(values: impl ExactSizeIterator<Item = f64>) -> f64 {
-    let count = values.len();
-    values.sum::<f64>() / count as f64
+fn mean_of(values: &[f64]) -> f64 {
+    values.iter().sum::<f64>() / values.len() as f64
 }
 
-/// Sent and received, in kB/s.
+fn mean_per_replica(run: &Run, value: fn(&Replica) -> u64) -> f64 {
+    let values: Vec<_> = run.replicas.iter().map(|it| value(it) as f64).collect();
+    mean_of(&values)
+}
+
+/// Rounded down to a tenth, so that 100 means all.
+fn percent_within_a_second(summary: &Summary) -> f64 {
+    (summary.percent_within(Duration::from_secs(1)) * 10.0).floor() / 10.0
+}
+
+/// Sent and received by each replica, in kB/s.
 pub(crate) fn bandwidths(run: &Run) -> Vec<f64> {
-    let kilobytes = run
-        .replicas
-        .iter()
-        .map(|replica| (replica.sent_bytes + replica.received_bytes) as f64 / 1e3);
-    kilobytes
-        .map(|total| total / run.duration().as_secs_f64())
-        .collect()
+    let seconds = run.duration().as_secs_f64();
+    let rate = |it: &Replica| (it.sent_bytes + it.received_bytes) as f64 / 1e3 / seconds;
+    run.replicas.iter().map(rate).collect()
 }
 
 pub(crate) const MEAN: Metric = |run| millis(counted(run).total.latency.mean());
 pub(crate) const P50: Metric = |run| millis(counted(run).quantile(0.5));
 pub(crate) const P99: Metric = |run| millis(counted(run).quantile(0.99));
 pub(crate) const SLOWEST: Metric = |run| millis(counted(run).quantile(1.0));
-/// Rounded down, so that 100 means all.
-pub(crate) const WITHIN: Metric =
-    |run| (counted(run).percent_within(Duration::from_secs(1)) * 10.0).floor() / 10.0;
-pub(crate) const ALL_WITHIN: Metric = |run| {
-    (run.summary_under_attack(Scope::All)
-        .percent_within(Duration::from_secs(1))
-        * 10.0)
-        .floor()
-        / 10.0
-};
+pub(crate) const WITHIN: Metric = |run| percent_within_a_second(&counted(run));
+/// The victims' clients too.
+pub(crate) const ALL_WITHIN: Metric =
+    |run| percent_within_a_second(&run.summary_under_attack(Scope::All));
+/// Of all clients, while any attack lasts.
 pub(crate) const THROUGHPUT: Metric = |run| run.summary_under_attack(Scope::All).throughput();
 /// In MB.
-pub(crate) const MEMORY: Metric = |run| {
-    mean_of(
-        run.replicas
-            .iter()
-            .map(|replica| replica.memory_bytes as f64 / 1e6),
-    )
-};
+pub(crate) const MEMORY: Metric = |run| mean_per_replica(run, |it| it.memory_bytes) / 1e6;
 /// Microseconds for each request on each replica.
 pub(crate) const CPU: Metric = |run| {
-    mean_of(run.replicas.iter().map(|replica| replica.cpu_micros as f64))
-        / run.summary(Scope::All).total.arrived as f64
+    let answers = run.summary(Scope::All).total.arrived;
+    mean_per_replica(run, |it| it.cpu_micros) / answers as f64
 };
-pub(crate) const BUSIEST: Metric =
-    |run| bandwidths(run).into_iter().fold(0.0, f64::max) / mean_of(bandwidths(run).into_iter());
+/// The highest bandwidth of a replica, over the mean.
+pub(crate) const BUSIEST: Metric = |run| {
+    let rates = bandwidths(run);
+    rates.iter().copied().fold(0.0, f64::max) / mean_of(&rates)
+};
+/// The standard deviation of the replicas' bandwidths.
 pub(crate) const DEVIATION: Metric = |run| {
-    let mean = mean_of(bandwidths(run).into_iter());
-    mean_of(
-        bandwidths(run)
-            .into_iter()
-            .map(|rate| (rate - mean).powi(2)),
-    )
-    .sqrt()
+    let rates = bandwidths(run);
+    let mean = mean_of(&rates);
+    let squares: Vec<_> = rates.iter().map(|rate| (rate - mean).powi(2)).collect();
+    mean_of(&squares).sqrt()
 };
+/// In percent of all cores.
 pub(crate) const MACHINE_BUSY: Metric = |run| {
-    store::note(run, store::BUSY_NOTE)
-        .and_then(|percent| percent.parse().ok())
-        .unwrap_or(f64::NAN)
+    let percent = store::note(run, store::BUSY_NOTE).unwrap_or_default();
+    percent.parse().unwrap_or(f64::NAN)
 };
 
 /// A line for the terminal.
 pub(crate) fn headline(run: &Run) -> String {
-    let [rate, mean, p50, p99, within, busy] =
-        [THROUGHPUT, MEAN, P50, P99, WITHIN, MACHINE_BUSY].map(|it| show(it(run)));
-    let late = run
-        .notes
-        .iter()
-        .any(|note| note.starts_with("The generator fell behind"));
-    let late = if late {
-        "; the generator fell behind"
-    } else {
-        ""
-    };
-    format!(
-        "{rate:>7}/s, mean {mean}, p50 {p50}, p99 {p99} ms, {within}% within 1 s, CPU {busy}%{late}"
-    )
+    let of = |metric: Metric| show(metric(run));
+    let mut line = format!(
+        "{:>7}/s, mean {}, p50 {}, p99 {} ms, {}% within 1 s, CPU {}%",
+        of(THROUGHPUT),
+        of(MEAN),
+        of(P50),
+        of(P99),
+        of(WITHIN),
+        of(MACHINE_BUSY)
+    );
+    if store::note(run, "The generator fell behind").is_some() {
+        line += "; the generator fell behind";
+    }
+    line
 }
 
+/// A figure as the page has it.
 pub(crate) fn show(value: f64) -> String {
     if value.is_finite() {
         number(value)
@@ -122,7 +118,9 @@ impl Spread {
 /// The median, then the least and the most unless they read the same.
 impl fmt::Display for Spread {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let [median, least, most] = [self.median(), self.0[0], self.0[self.0.len() - 1]].map(show);
+        let median = show(self.median());
+        let least = show(self.0[0]);
+        let most = show(self.0[self.0.len() - 1]);
         if least == most {
             formatter.write_str(&median)
         } else {
@@ -132,26 +130,31 @@ impl fmt::Display for Spread {
 }
 
 /// Every saved run, by case and system.
-pub(crate) struct Figures(BTreeMap<(String, String), Vec<Run>>);
+pub(crate) struct Figures {
+    runs: BTreeMap<String, BTreeMap<System, Vec<Run>>>,
+}
 
 impl Figures {
     pub(crate) fn load(store: &Store, cases: &[Case]) -> Result<Self> {
-        let pairs = cases
-            .iter()
-            .flat_map(|case| case.systems.iter().map(move |system| (&case.name, *system)));
-        let runs = pairs
-            .map(|(case, system)| Ok(((case.clone(), system.key()), store.runs(case, system)?)));
-        Ok(Self(runs.collect::<Result<_>>()?))
+        let mut runs = BTreeMap::new();
+        for case in cases {
+            let mut by_system = BTreeMap::new();
+            for &system in &case.systems {
+                by_system.insert(system, store.runs(&case.name, system)?);
+            }
+            runs.insert(case.name.clone(), by_system);
+        }
+        Ok(Self { runs })
     }
 
     pub(crate) fn runs(&self) -> impl Iterator<Item = &Run> {
-        self.0.values().flatten()
+        self.runs.values().flat_map(BTreeMap::values).flatten()
     }
 
+    /// The repeats, in order.
     pub(crate) fn of(&self, case: &str, system: System) -> &[Run] {
-        self.0
-            .get(&(case.to_owned(), system.key()))
-            .map_or(&[], Vec::as_slice)
+        let repeats = self.runs.get(case).and_then(|it| it.get(&system));
+        repeats.map_or(&[], Vec::as_slice)
     }
 
     pub(crate) fn spread(&self, case: &str, system: System, metric: Metric) -> Option<Spread> {

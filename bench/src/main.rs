@@ -1,38 +1,43 @@
-//! Measures Baxos beside etcd, and writes the figures of `docs/performance.md`. Start it with `bench/run`.
+//! Measures Baxos beside etcd, and writes the figures of `docs/performance.md` and the README. Start it with `bench/run`.
+//!
+//! It brings a network of real packets and real etcd to the testbed of `baxos-lab`, and must not know a replica's insides.
 
 mod cases;
 mod etcd;
 mod figures;
-mod goals;
 mod machine;
+mod markdown;
 mod measure;
 mod network;
 mod plots;
+mod readme;
+mod schedule;
 mod store;
 mod tables;
 
-use std::{fs, path::PathBuf, time::Duration};
-
-use anyhow::{Context, Result, bail, ensure};
-use baxos_lab::testbed::Live;
-use clap::{Parser, value_parser};
-use futures::{StreamExt, stream::FuturesUnordered};
-use tokio::{
-    signal::unix::{SignalKind, signal},
-    sync::Semaphore,
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    time::Duration,
 };
+
+use anyhow::{Context, Result, ensure};
+use baxos_loadgen::console::{self, Live};
+use clap::{Parser, value_parser};
+use tokio::runtime::Runtime;
 
 use crate::{
     cases::{Case, System},
     figures::Figures,
     measure::measure,
-    store::Store,
+    store::{MAX_REPEATS, Store},
 };
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const MOST_REPEATS: u32 = 20;
+const PAGE: &str = "docs/performance.md";
+const README: &str = "README.md";
 
 /// Measures Baxos beside etcd. Each result is saved as it ends, and the page is written from all saved results.
 #[derive(Parser)]
@@ -44,7 +49,7 @@ struct Options {
     #[arg(long, value_delimiter = ',')]
     systems: Vec<System>,
     /// How often each is measured. Every case has its first run before any has its second
-    #[arg(long, default_value_t = 3, value_parser = value_parser!(u32).range(1..=MOST_REPEATS.into()))]
+    #[arg(long, default_value_t = 3, value_parser = value_parser!(u32).range(1..=MAX_REPEATS.into()))]
     repeats: u32,
     /// Measure for this long, in place of each case's own time
     #[arg(long, value_parser = humantime::parse_duration)]
@@ -58,8 +63,8 @@ struct Options {
     /// Where results are saved
     #[arg(long, value_name = "DIR", default_value = "target/bench")]
     results: PathBuf,
-    /// The page whose figures are replaced; its plots go to `plots` beside it
-    #[arg(long, value_name = "FILE", default_value = "docs/performance.md")]
+    /// The page whose figures are replaced; its plots go to `plots` beside it. The README follows only the default
+    #[arg(long, value_name = "FILE", default_value = PAGE)]
     page: PathBuf,
     /// List the chosen cases, and stop
     #[arg(long)]
@@ -67,160 +72,118 @@ struct Options {
     /// Measure nothing, and write the page from the saved results
     #[arg(long, conflicts_with = "list")]
     page_only: bool,
+    /// In place of the cases, run this manifest's experiment on real packets, and fail unless it passes
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["cases", "systems", "duration", "list", "page_only"])]
+    manifest: Option<PathBuf>,
     /// The `baxos` to measure
     #[arg(long, value_name = "FILE", env = "BAXOS_BINARY")]
     binary: PathBuf,
 }
 
 impl Options {
-    fn chosen(&self) -> Result<Vec<(Case, System)>> {
-        let all = cases::all()?;
-        let names = |word: &str, case: &Case| {
-            case.name == word || case.name.starts_with(&format!("{word}-"))
-        };
-        if let Some(word) = self
-            .cases
-            .iter()
-            .find(|word| !all.iter().any(|case| names(word, case)))
-        {
-            bail!("there is no case {word}; --list shows them");
+    /// The cases to measure, each with only the chosen systems.
+    fn chosen(&self) -> Result<Vec<Case>> {
+        let mut cases = cases::all()?;
+        for word in &self.cases {
+            let exists = cases.iter().any(|case| case.answers_to(word));
+            ensure!(exists, "there is no case {word}; --list shows them");
         }
-        let mut chosen = Vec::new();
-        for mut case in all
-            .into_iter()
-            .filter(|case| self.cases.is_empty() || self.cases.iter().any(|it| names(it, case)))
-        {
+        if !self.cases.is_empty() {
+            cases.retain(|case| self.cases.iter().any(|word| case.answers_to(word)));
+        }
+
+        for case in &mut cases {
             if let Some(duration) = self.duration {
-                case = case.lasting(duration);
+                case.scale_to(duration);
             }
-            case.experiment
-                .validate()
-                .map_err(anyhow::Error::msg)
-                .with_context(|| case.name.clone())?;
-            let systems = case
-                .systems
-                .iter()
-                .filter(|system| self.systems.is_empty() || self.systems.contains(system));
-            chosen.extend(systems.map(|system| (case.clone(), *system)));
+            let valid = case.experiment.validate().map_err(anyhow::Error::msg);
+            valid.with_context(|| case.name.clone())?;
+            if !self.systems.is_empty() {
+                case.systems.retain(|system| self.systems.contains(system));
+            }
         }
+
+        cases.retain(|case| !case.systems.is_empty());
         ensure!(
-            !chosen.is_empty(),
+            !cases.is_empty(),
             "none of these cases is measured on these systems"
         );
-        Ok(chosen)
+        Ok(cases)
     }
 }
 
 fn main() -> Result<()> {
     let mut options = Options::parse();
     options.binary = std::path::absolute(&options.binary)?;
-    let (chosen, store) = (options.chosen()?, Store(options.results.clone()));
+    let store = Store::new(options.results.clone());
+    if let Some(manifest) = &options.manifest {
+        return run_manifest(manifest, &options.binary, &store);
+    }
+
+    let chosen = options.chosen()?;
     if options.list {
-        for group in chosen.chunk_by(|(a, _), (b, _)| a.name == b.name) {
-            let (case, systems) = (
-                &group[0].0,
-                group
-                    .iter()
-                    .map(|(_, system)| system.key())
-                    .collect::<Vec<_>>(),
-            );
-            println!(
-                "{:<18} {:>4}  {}",
-                case.name,
-                case.experiment.workload.duration.to_string(),
-                systems.join(", ")
-            );
-        }
+        list(&chosen);
         return Ok(());
     }
-    let page = fs::read_to_string(&options.page)
-        .with_context(|| format!("cannot read {}", options.page.display()))?;
+
+    // Read first, so that hours of measuring do not end with nowhere to write.
+    let page = read(&options.page)?;
     let mut outcome = Ok(());
     if !options.page_only {
-        // Before any thread exists, so that all of them are inside.
-        network::isolate()?;
-        outcome = tokio::runtime::Runtime::new()?.block_on(measure_all(&options, &chosen, &store));
+        outcome = isolated_runtime()?.block_on(schedule::measure_all(&options, &chosen, &store));
     }
-    let figures = Figures::load(&store, &cases::all()?)?;
-    if figures.runs().next().is_some() {
-        let plots = plots::write(&figures, &options.page.with_file_name("plots"))?;
-        store::write(&options.page, &tables::fill(&page, &figures, &plots)?)?;
-        println!(
-            "{}\nThe figures are in {}",
-            goals::table(&figures),
-            options.page.display()
-        );
-    }
+    publish(&page, &options.page, &store)?;
     outcome
 }
 
-/// Goes on after a run that fails, and stops at an interrupt.
-async fn measure_all(options: &Options, chosen: &[(Case, System)], store: &Store) -> Result<()> {
-    fs::create_dir_all(&store.0)?;
-    for (case, system) in chosen.iter().filter(|_| !options.resume) {
-        store
-            .files(&case.name, *system)
-            .iter()
-            .try_for_each(fs::remove_file)?;
+/// The network namespace comes before any thread exists, so that all of them are inside.
+fn isolated_runtime() -> Result<Runtime> {
+    network::isolate()?;
+    Ok(Runtime::new()?)
+}
+
+fn read(file: &Path) -> Result<String> {
+    fs::read_to_string(file).with_context(|| format!("cannot read {}", file.display()))
+}
+
+fn list(cases: &[Case]) {
+    for case in cases {
+        let duration = case.experiment.workload.duration.to_string();
+        let systems: Vec<_> = case.systems.iter().copied().map(System::key).collect();
+        println!("{:<18} {duration:>4}  {}", case.name, systems.join(", "));
     }
-    let (live, machine, room) = (
-        Live::new(false),
-        machine::describe(&options.binary),
-        Semaphore::new(options.jobs as usize),
+}
+
+/// This is how an experiment with packet loss runs without Kubernetes.
+fn run_manifest(file: &Path, binary: &Path, store: &Store) -> Result<()> {
+    let case = Case::read(file)?;
+    let system = case.systems[0];
+
+    let run = isolated_runtime()?.block_on(measure(&case, system, 1, binary, &Live::quiet()))?;
+    store.save(&format!("manifest-{}", case.name), system, 1, &run)?;
+    console::print(&console::outcome(&run))?;
+    ensure!(
+        run.passed(),
+        "not every expectation of {} was met",
+        run.name
     );
-    let rounds = (1..=options.repeats).flat_map(|repeat| {
-        chosen
-            .iter()
-            .map(move |(case, system)| (case, *system, repeat))
-    });
-    let missing =
-        rounds.filter(|(case, system, repeat)| !store.path(&case.name, *system, *repeat).exists());
-    let (live, machine, room) = (&live, &machine, &room);
-    // The semaphore is fair, so runs start in this order.
-    let runs = missing.map(|(case, system, repeat)| async move {
-        let weight = if system.mode().is_some() { 1 } else { 2 };
-        let _turn = room
-            .acquire_many(if case.light {
-                options.jobs.min(weight)
-            } else {
-                options.jobs
-            })
-            .await?;
-        let name = format!("{} on {}, run {repeat}", case.name, system.title());
-        let mut run = measure(case, system, &options.binary, live)
-            .await
-            .with_context(|| name.clone())?;
-        run.notes.push(format!("{}{machine}", store::MACHINE_NOTE));
-        store::write(&store.path(&case.name, system, repeat), &run.to_json())?;
-        ensure!(
-            run.consistent != Some(false),
-            "{name}: THE REPLICAS ENDED IN DIFFERENT STATES"
-        );
-        anyhow::Ok(format!("{name:<44} {}", figures::headline(&run)))
-    });
-    let mut runs: FuturesUnordered<_> = runs.collect();
-    let (mut interrupt, mut terminate) = (
-        signal(SignalKind::interrupt())?,
-        signal(SignalKind::terminate())?,
-    );
-    let (total, mut failures) = (runs.len(), 0);
-    loop {
-        tokio::select! {
-            ended = runs.next() => match ended {
-                Some(Ok(line)) => live.say(&format!("{:>3}/{total} {line}", total - runs.len())),
-                Some(Err(cause)) => {
-                    failures += 1;
-                    live.say(&format!("error: {cause:#}"));
-                }
-                None if failures == 0 => return Ok(()),
-                None => bail!("{failures} of {total} runs failed"),
-            },
-            _ = interrupt.recv() => break,
-            _ = terminate.recv() => break,
-        }
+    Ok(())
+}
+
+/// Writes the page and its plots from all saved results, and the README's figures from the page.
+fn publish(page: &str, file: &Path, store: &Store) -> Result<()> {
+    let figures = Figures::load(store, &cases::all()?)?;
+    if figures.runs().next().is_none() {
+        return Ok(());
     }
-    bail!(
-        "interrupted with {} runs to go; --resume measures those",
-        runs.len()
-    )
+
+    let plots = plots::write(&figures, &file.with_file_name("plots"))?;
+    let page = tables::fill(page, &figures, &plots)?;
+    store::write(file, &page)?;
+    if file == PAGE {
+        let readme = Path::new(README);
+        store::write(readme, &readme::fill(&read(readme)?, &page)?)?;
+    }
+    println!("The figures are in {}", file.display());
+    Ok(())
 }

@@ -3,10 +3,11 @@
 use std::{path::Path, time::Duration};
 
 use anyhow::{Context, Result, ensure};
-use baxos_crds::{results::Run, wan::Wan};
+use baxos_crds::{cluster::BaxosCluster, wan::Wan};
 use baxos_lab::testbed::{
     Baxos, Cluster, Live, Loopback, Member, Network, Software, Surroundings, Tuning,
 };
+use baxos_results::Run;
 use tokio::{
     sync::watch,
     time::{sleep, timeout},
@@ -17,144 +18,139 @@ use crate::{
     etcd,
     machine::Ticks,
     network::Namespaces,
-    store,
+    store::{BUSY_NOTE, PROPOSER_NOTE},
 };
 
 /// Lets TCP open its windows, and a better-placed replica take over.
 const WAN_WARMUP: Duration = Duration::from_secs(3);
 const LOOPBACK_WARMUP: Duration = Duration::from_secs(1);
-const FIRST_WIN_PATIENCE: Duration = Duration::from_secs(30);
+const FIRST_WIN_TIMEOUT: Duration = Duration::from_secs(30);
+const POLL_PAUSE: Duration = Duration::from_millis(50);
+/// More than there are clients, so that no two clients of any two repeats share a seed.
+const SEEDS_PER_REPEAT: u64 = 100;
 
 /// Each run has a cluster of its own.
 pub(crate) async fn measure(
     case: &Case,
     system: System,
+    repeat: u32,
     binary: &Path,
     live: &Live,
 ) -> Result<Run> {
     let mut manifest = case.cluster.clone();
-    let wan = manifest.spec.experiments.wan.clone();
-    let software: Box<dyn Software> = match system.mode() {
-        Some(mode) => {
-            manifest.spec.consensus.mode = mode;
-            Box::new(Baxos::new(
-                binary.to_owned(),
-                &manifest.spec,
-                &Surroundings::default(),
-            )?)
-        }
-        None => {
-            let tuned_for_wan = wan.is_some() && system != System::EtcdDefault;
-            Box::new(etcd::Etcd {
-                name: system.title().to_owned(),
-                tuned_for_wan,
-            })
-        }
-    };
-    let regions = || {
-        manifest
-            .spec
-            .regions
-            .iter()
-            .map(|region| region.name.as_str())
-    };
-    let favourite = watch::Sender::new(
-        case.first_winner
-            .and_then(|first| regions().position(|it| it == first)),
-    );
-    let network: Box<dyn Network> = if wan.is_some() {
+    if let Some(mode) = system.mode() {
+        manifest.spec.consensus.mode = mode;
+    }
+    let wan = manifest.spec.experiments.wan.as_ref();
+
+    // 1. Start the cluster, with the proposer or the leader that the case asks for.
+    let mut regions = manifest.spec.regions.iter();
+    let first_winner = regions.position(|it| Some(it.name.as_str()) == case.first_winner);
+    let favourite = watch::Sender::new(first_winner);
+    let network: Box<dyn Network> = if manifest.spec.experiments.enabled {
         Box::new(Namespaces::new(manifest.spec.replicas as usize, favourite.subscribe()).await?)
     } else {
         Box::new(Loopback)
     };
+    let software = software(&manifest, system, binary)?;
     let cluster = Cluster::start(&manifest, software, network, None, live.clone()).await?;
+
     if let Some(region) = case.first_winner {
         await_win(&cluster, region).await?;
         favourite.send_replace(None);
         cluster.enforce().await?;
     }
     if system.mode().is_none() {
-        // On loopback the first member leads, so that the single client is at the leader.
-        let ranked = wan
-            .as_ref()
-            .map_or(vec![0], |wan| by_merit(wan, &cluster.members));
-        etcd::move_leader(
-            &cluster,
-            ranked[if system == System::EtcdWorst {
-                ranked.len() - 1
-            } else {
-                0
-            }],
-        )
-        .await?;
+        etcd::move_leader(&cluster, etcd_leader(system, wan, &cluster.members)).await?;
     }
 
-    let warmup = if wan.is_some() {
-        WAN_WARMUP
-    } else {
-        LOOPBACK_WARMUP
+    // 2. Run the experiment, and watch the machine meanwhile.
+    let warmup = match wan {
+        Some(_) => WAN_WARMUP,
+        None => LOOPBACK_WARMUP,
     };
-    let watch = async {
+    let tuning = Tuning {
+        warmup: Some(warmup),
+        callers: case.callers,
+        seed_offset: u64::from(repeat) * SEEDS_PER_REPEAT,
+    };
+    let experiment = cluster.experiment(&case.name, &case.experiment, tuning);
+    let notes = async {
         sleep(warmup).await;
-        let (proposer, ticks) = (cluster.proposer().await, Ticks::now());
-        sleep(case.experiment.workload.duration.0).await;
-        Ok((
-            proposer.map_or("none", |member| &member.identity.region),
-            ticks.busy_percent_since(),
-        ))
+        Ok(take_notes(&cluster, case.experiment.workload.duration.0).await)
     };
-    let experiment = cluster.experiment(
-        &case.name,
-        &case.experiment,
-        Tuning {
-            warmup,
-            callers: case.callers,
-        },
-    );
-    let (mut run, (proposer, busy)) = tokio::try_join!(experiment, watch)?;
+    let (mut run, notes) = tokio::try_join!(experiment, notes)?;
+
     ensure!(
         case.experiment.attacks.is_empty() || !run.windows.is_empty(),
         "the attack never took effect"
     );
-    run.notes.extend([
-        format!("{}{proposer}", store::PROPOSER_NOTE),
-        format!("{}{busy}", store::BUSY_NOTE),
-    ]);
+    run.notes.extend(notes);
     Ok(run)
 }
 
+fn software(manifest: &BaxosCluster, system: System, binary: &Path) -> Result<Box<dyn Software>> {
+    if system.mode().is_some() {
+        let baxos = Baxos::new(binary.to_owned(), &manifest.spec, &Surroundings::default())?;
+        return Ok(Box::new(baxos));
+    }
+    Ok(Box::new(etcd::Etcd {
+        name: system.title().to_owned(),
+        tuned_for_wan: manifest.spec.experiments.wan.is_some() && system != System::EtcdDefault,
+    }))
+}
+
+/// Who is proposing now, and how busy the machine is for `duration`.
+async fn take_notes(cluster: &Cluster, duration: Duration) -> [String; 2] {
+    let proposer = cluster.proposer().await;
+    let region = proposer.map_or("none", |member| &member.identity.region);
+
+    let ticks = Ticks::now();
+    sleep(duration).await;
+    [
+        format!("{PROPOSER_NOTE}{region}"),
+        format!("{BUSY_NOTE}{}", ticks.busy_percent_since()),
+    ]
+}
+
 async fn await_win(cluster: &Cluster, region: &str) -> Result<()> {
+    let is_there = |member: &Member| member.identity.region == region;
     let won = async {
-        while cluster
-            .proposer()
-            .await
-            .is_none_or(|member| member.identity.region != region)
-        {
-            sleep(Duration::from_millis(50)).await;
+        while !cluster.proposer().await.is_some_and(is_there) {
+            sleep(POLL_PAUSE).await;
         }
     };
-    timeout(FIRST_WIN_PATIENCE, won)
+    timeout(FIRST_WIN_TIMEOUT, won)
         .await
         .with_context(|| format!("{region} never became the proposer"))
 }
 
-/// The members' positions, from the best leader to the worst: by the mean time for a write to go to the leader,
-/// from there to a majority, and back.
-fn by_merit(wan: &Wan, members: &[Member]) -> Vec<usize> {
-    let latency = |leader: &usize| {
-        let here = &members[*leader].identity.region;
-        let round_trip = |other: &Member| {
-            let there = &other.identity.region;
-            wan.one_way(here, there)
-                .into_iter()
-                .chain(wan.one_way(there, here))
-                .sum::<Duration>()
-        };
-        let mut round_trips: Vec<_> = members.iter().map(round_trip).collect();
-        round_trips.sort();
-        round_trips[members.len() / 2] + round_trips.iter().sum::<Duration>() / members.len() as u32
+/// The position of the member that is to lead.
+fn etcd_leader(system: System, wan: Option<&Wan>, members: &[Member]) -> usize {
+    // On loopback the first member leads, so that the single client is at the leader.
+    let Some(wan) = wan else {
+        return 0;
     };
-    let mut positions: Vec<_> = (0..members.len()).collect();
-    positions.sort_by_key(latency);
-    positions
+
+    let mut best_first: Vec<_> = (0..members.len()).collect();
+    best_first.sort_by_key(|&leader| mean_write_time(wan, &members[leader], members));
+    match system {
+        System::EtcdWorst => best_first[members.len() - 1],
+        _ => best_first[0],
+    }
+}
+
+/// For a write to go to `leader`, from there to a quorum, and back.
+fn mean_write_time(wan: &Wan, leader: &Member, members: &[Member]) -> Duration {
+    let one_way = |from: &Member, to: &Member| {
+        wan.one_way(&from.identity.region, &to.identity.region)
+            .unwrap_or_default()
+    };
+    let round_trip = |other| one_way(leader, other) + one_way(other, leader);
+    let mut round_trips: Vec<_> = members.iter().map(round_trip).collect();
+    round_trips.sort();
+
+    let to_quorum = round_trips[members.len() / 2];
+    let to_leader = round_trips.iter().sum::<Duration>() / members.len() as u32;
+    to_quorum + to_leader
 }

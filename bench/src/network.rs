@@ -22,9 +22,37 @@ use nix::{
 };
 use tokio::sync::{mpsc, oneshot, watch};
 
-const HANDICAP: Duration = Duration::from_millis(120);
+use crate::store::SHAPER_NOTE;
 
-type Order = (BTreeMap<IpAddr, Effect>, oneshot::Sender<Result<()>>);
+/// Added each way to the links that the favourite has no part in.
+const HANDICAP: Duration = Duration::from_millis(120);
+/// The last byte of our own address on the bridge. The members count up from 1.
+const OWN_HOST: u8 = 254;
+
+/// New effects on what one member sends, by destination.
+struct Order {
+    effects: BTreeMap<IpAddr, Effect>,
+    done: oneshot::Sender<Result<()>>,
+}
+
+/// One member's namespace.
+struct Site {
+    /// The thread that lives in it, by which it is entered.
+    thread: Pid,
+    /// The name of its shaper's back end.
+    backend: &'static str,
+    orders: mpsc::Sender<Order>,
+}
+
+/// What joins a site to the bridge.
+struct Cable {
+    /// That of the site's end.
+    address: IpAddr,
+    /// The name of the far end.
+    port: String,
+    /// A thread in the bridge's namespace.
+    hub: Pid,
+}
 
 /// Moves the calling thread, and all that it starts from now on, to a network of its own with no way out.
 pub(crate) fn isolate() -> Result<()> {
@@ -55,8 +83,7 @@ fn ip(commands: &[String]) -> Result<()> {
 /// A namespace lives as long as the thread that shapes it, which ends when this is dropped.
 pub(crate) struct Namespaces {
     subnet: u16,
-    backend: &'static str,
-    sites: Vec<(Pid, mpsc::Sender<Order>)>,
+    sites: Vec<Site>,
     favourite: watch::Receiver<Option<usize>>,
 }
 
@@ -72,33 +99,26 @@ impl Namespaces {
         let subnet = SUBNETS.fetch_add(1, Ordering::Relaxed);
         let mut network = Self {
             subnet,
-            backend: "",
+
             sites: Vec::new(),
             favourite,
         };
-        let (bridge, own) = (format!("hub{}", network.subnet), network.host(254));
+
+        let bridge = format!("hub{subnet}");
+        let own = network.host(OWN_HOST);
         ip(&[
             format!("link add {bridge} up address 02:00:00:00:00:01 type bridge"),
             format!("address add {own}/24 dev {bridge}"),
         ])?;
         for member in 0..members {
-            let (address, port) = (network.address(member), format!("{bridge}-{member}"));
-            let ((ready, started), (orders, inbox)) = (oneshot::channel(), mpsc::channel(1));
-            let hub = gettid();
-            let outer = port.clone();
-            thread::spawn(move || {
-                match tokio::runtime::Builder::new_current_thread()
-                    .enable_all()
-                    .build()
-                {
-                    Ok(runtime) => runtime.block_on(site(address, (hub, outer), ready, inbox)),
-                    Err(cause) => drop(ready.send(Err(cause.into()))),
-                }
-            });
-            let (thread, backend) = started.await??;
+            let port = format!("{bridge}-{member}");
+            let cable = Cable {
+                address: network.address(member),
+                port: port.clone(),
+                hub: gettid(),
+            };
+            network.sites.push(Site::start(cable).await?);
             ip(&[format!("link set {port} master {bridge} up")])?;
-            network.backend = backend;
-            network.sites.push((thread, orders));
         }
         Ok(network)
     }
@@ -109,13 +129,23 @@ impl Namespaces {
     }
 }
 
-/// Makes this thread's namespace, with a cable whose far end is named `port` in that of thread `hub`, and shapes it.
-async fn site(
-    address: IpAddr,
-    (hub, port): (Pid, String),
-    ready: oneshot::Sender<Result<(Pid, &'static str)>>,
-    mut orders: mpsc::Receiver<Order>,
-) {
+impl Site {
+    async fn start(cable: Cable) -> Result<Self> {
+        let (ready, started) = oneshot::channel();
+        thread::spawn(move || {
+            let mut builder = tokio::runtime::Builder::new_current_thread();
+            match builder.enable_all().build() {
+                Ok(runtime) => runtime.block_on(serve_site(cable, ready)),
+                Err(cause) => drop(ready.send(Err(cause.into()))),
+            }
+        });
+        started.await?
+    }
+}
+
+/// Moves this thread to a new namespace, hands its [`Site`] to `ready`, and shapes it until that is dropped.
+async fn serve_site(cable: Cable, ready: oneshot::Sender<Result<Site>>) {
+    let Cable { address, port, hub } = cable;
     let start = async {
         isolate()?;
         ip(&[
@@ -129,9 +159,16 @@ async fn site(
         Ok(backend) => backend,
         Err(cause) => return drop(ready.send(Err(cause))),
     };
-    drop(ready.send(Ok((gettid(), backend.name()))));
-    while let Some((effects, reply)) = orders.recv().await {
-        drop(reply.send(backend.set(effects).await));
+
+    let (orders, mut inbox) = mpsc::channel(1);
+    let site = Site {
+        thread: gettid(),
+        backend: backend.name(),
+        orders,
+    };
+    drop(ready.send(Ok(site)));
+    while let Some(order) = inbox.recv().await {
+        drop(order.done.send(backend.set(order.effects).await));
     }
 }
 
@@ -141,52 +178,37 @@ impl Network for Namespaces {
     }
 
     fn launcher(&self, member: usize) -> Vec<OsString> {
-        vec![
-            "nsenter".into(),
-            format!(
-                "--net=/proc/{}/task/{}/ns/net",
-                process::id(),
-                self.sites[member].0
-            )
-            .into(),
-        ]
+        let thread = self.sites[member].thread;
+        let namespace = format!("--net=/proc/{}/task/{thread}/ns/net", process::id());
+        vec!["nsenter".into(), namespace.into()]
     }
 
-    fn shape(&self, from: usize, effects: Vec<Effect>) -> BoxFuture<'_, Result<()>> {
-        let others = effects
-            .into_iter()
-            .enumerate()
-            .filter(|(to, _)| *to != from);
+    fn shape(&self, from: usize, by_position: Vec<Effect>) -> BoxFuture<'_, Result<()>> {
         let favourite = *self.favourite.borrow();
-        let handicap = |to| {
-            favourite
-                .filter(|&it| it != from && it != to)
-                .map(|_| Effect::delay(HANDICAP))
-        };
-        let effects = others
-            .map(|(to, effect)| {
-                (
-                    self.address(to),
-                    handicap(to).into_iter().chain([effect]).sum(),
-                )
-            })
-            .collect();
+        let mut effects = BTreeMap::new();
+        for (to, mut effect) in by_position.into_iter().enumerate() {
+            if favourite.is_some_and(|it| it != from && it != to) {
+                effect.latency += HANDICAP;
+            }
+            if to != from {
+                effects.insert(self.address(to), effect);
+            }
+        }
+
         async move {
-            let (reply, done) = oneshot::channel();
-            self.sites[from]
-                .1
-                .send((effects, reply))
-                .await
-                .context("the shaper has stopped")?;
-            done.await?
+            let (done, outcome) = oneshot::channel();
+            let sent = self.sites[from].orders.send(Order { effects, done }).await;
+            sent.context("the shaper has stopped")?;
+            outcome.await?
         }
         .boxed()
     }
 
+    fn backend(&self) -> &str {
+        self.sites[0].backend
+    }
+
     fn describe(&self) -> String {
-        format!(
-            "The replicas ran on one machine, in network namespaces whose packets were shaped ({}).",
-            self.backend
-        )
+        format!("{SHAPER_NOTE}{}).", self.backend())
     }
 }

@@ -1,104 +1,86 @@
-//! The plots of the page. A plot's name starts with that of the part that shows it.
+//! The plots of the performance page.
 
 use std::{fs, path::Path};
 
 use anyhow::Result;
-use baxos_crds::results::{Run, Scope};
 use baxos_lab::report::{
-    chart::{Bars, Lines, Series},
+    chart::{BarGroup, Bars, Lines, Point, Series},
     timeline::Measure,
 };
+use baxos_results::{Run, Scope};
 
 use crate::{
-    cases::{FOUR, MODES, RATES, RIVALS, SIZES, SWEEP, System, rate_case},
+    cases::{COMPARED, MODES, RATES, RIVALS, SIZES, SWEEP_MS, System, delay_case, rate_case},
     figures::{CPU, Figures, Metric, P50, P99, THROUGHPUT, bandwidths},
-    tables::sweep_case,
 };
 
-/// A title and an SVG, unless nothing was measured.
-type Plot = Option<(String, String)>;
+const MEDIAN: Measure = Measure::Quantile(0.5);
 
-/// Draws what was measured and removes the rest. Returns the names and titles of those drawn.
-pub(crate) fn write(figures: &Figures, directory: &Path) -> Result<Vec<(&'static str, String)>> {
-    let (median, all, others) = (Measure::Quantile(0.5), Scope::All, Scope::Bystanders);
-    let over_time = |case, systems, measure, scope, title| {
-        over_time(figures, case, systems, measure, scope, title)
-    };
-    let plots = [
-        (
-            "attacks-4s",
-            over_time(
-                "attack-4s",
-                FOUR,
-                median,
-                others,
-                "4 s delay: median latency without the victims, ms",
-            ),
-        ),
-        ("sweep", sweep(figures)),
-        ("throughput", throughput(figures)),
-        (
-            "timeline-delay",
-            over_time(
-                "paper-delay",
-                MODES,
-                Measure::Throughput,
-                all,
-                "4 s delay: answers a second",
-            ),
-        ),
-        (
-            "timeline-latency",
-            over_time(
-                "paper-delay",
-                MODES,
-                median,
-                all,
-                "4 s delay: median latency of all clients, ms",
-            ),
-        ),
-        (
-            "timeline-crash",
-            over_time(
-                "paper-crash",
-                MODES,
-                Measure::Throughput,
-                all,
-                "Crash: answers a second",
-            ),
-        ),
-        ("bandwidth", bandwidth(figures)),
-        (
-            "ycsb",
-            by_size(
-                figures,
-                "paper-ycsb",
-                CPU,
-                "YCSB-A: CPU for each request on each replica, µs",
-            ),
-        ),
-        (
-            "peak",
-            by_size(
-                figures,
-                "paper-peak",
-                THROUGHPUT,
-                "YCSB-A: answers a second, all replicas on one machine",
-            ),
-        ),
-    ];
+/// A plot that was written.
+pub(crate) struct Plot {
+    /// That of its file, without `.svg`.
+    pub(crate) name: &'static str,
+    pub(crate) title: String,
+}
+
+impl Plot {
+    /// The part of the page that shows it.
+    pub(crate) fn part(&self) -> &str {
+        self.name.split('-').next().unwrap_or_default()
+    }
+}
+
+struct Drawing {
+    title: String,
+    svg: String,
+}
+
+/// Draws what was measured and removes the rest.
+pub(crate) fn write(figures: &Figures, directory: &Path) -> Result<Vec<Plot>> {
     fs::create_dir_all(directory)?;
-    let mut drawn = Vec::new();
-    for (name, plot) in plots {
+    let mut plots = Vec::new();
+    let mut save = |name, drawing: Option<Drawing>| -> Result<()> {
         let file = directory.join(format!("{name}.svg"));
-        if let Some((title, svg)) = plot {
+        if let Some(Drawing { title, svg }) = drawing {
             fs::write(file, svg)?;
-            drawn.push((name, title));
+            plots.push(Plot { name, title });
         } else if file.exists() {
             fs::remove_file(file)?;
         }
-    }
-    Ok(drawn)
+        Ok(())
+    };
+
+    let runs = first_runs(figures, "attack-4s", COMPARED);
+    let title = "4 s delay: median latency without the victims, ms";
+    let chart = MEDIAN.side_by_side(title, &runs, Scope::Bystanders);
+    save("attacks-4s", lines(chart))?;
+    save("sweep", lines(sweep(figures)))?;
+    save("throughput", lines(throughput(figures)))?;
+
+    let over_time = |case, measure: Measure, title| {
+        let runs = first_runs(figures, case, MODES);
+        lines(measure.side_by_side(title, &runs, Scope::All))
+    };
+    let title = "4 s delay: answers a second";
+    save(
+        "timeline-delay",
+        over_time("paper-delay", Measure::Throughput, title),
+    )?;
+    let title = "4 s delay: median latency of all clients, ms";
+    save("timeline-latency", over_time("paper-delay", MEDIAN, title))?;
+    let title = "Crash: answers a second";
+    save(
+        "timeline-crash",
+        over_time("paper-crash", Measure::Throughput, title),
+    )?;
+
+    save("bandwidth", bars(bandwidth(figures)))?;
+    let title = "YCSB-A: CPU for each request on each replica, µs";
+    save("ycsb", bars(by_size(figures, "paper-ycsb", CPU, title)))?;
+    let title = "YCSB-A: answers a second, all replicas on one machine";
+    let chart = by_size(figures, "paper-peak", THROUGHPUT, title);
+    save("peak", bars(chart))?;
+    Ok(plots)
 }
 
 fn first_runs(figures: &Figures, case: &str, systems: &[System]) -> Vec<Run> {
@@ -108,124 +90,105 @@ fn first_runs(figures: &Figures, case: &str, systems: &[System]) -> Vec<Run> {
         .collect()
 }
 
-fn lines(mut chart: Lines) -> Plot {
+/// `None` if nothing was measured.
+fn lines(mut chart: Lines) -> Option<Drawing> {
     chart.series.retain(|series| !series.points.is_empty());
-    (!chart.series.is_empty()).then(|| (chart.title.clone(), chart.svg()))
+    (!chart.series.is_empty()).then(|| Drawing {
+        svg: chart.svg(),
+        title: chart.title,
+    })
 }
 
-fn over_time(
-    figures: &Figures,
-    case: &str,
-    systems: &[System],
-    measure: Measure,
-    scope: Scope,
-    title: &str,
-) -> Plot {
-    lines(measure.side_by_side(title, &first_runs(figures, case, systems), scope))
+/// `None` if nothing was measured.
+fn bars(chart: Bars) -> Option<Drawing> {
+    (!chart.groups.is_empty()).then(|| Drawing {
+        svg: chart.svg(),
+        title: chart.title,
+    })
 }
 
-fn sweep(figures: &Figures) -> Plot {
-    let line = |system: System, (name, metric): (&str, Metric)| {
-        let point = |(latency, millis): &(&str, u32)| {
-            Some((
-                f64::from(*millis),
-                figures.median(&sweep_case(latency), system, metric)?,
-            ))
-        };
-        Series {
-            name: format!("{} {name}", system.title()),
-            points: SWEEP.iter().filter_map(point).collect(),
+fn sweep(figures: &Figures) -> Lines {
+    let mut series = Vec::new();
+    for (quantile, metric) in [("p99", P99), ("p50", P50)] {
+        for &system in RIVALS {
+            let point = |&millis: &u64| {
+                let y = figures.median(&delay_case(millis), system, metric)?;
+                Some(Point {
+                    x: millis as f64,
+                    y,
+                })
+            };
+            series.push(Series {
+                name: format!("{} {quantile}", system.title()),
+                points: SWEEP_MS.iter().filter_map(point).collect(),
+            });
         }
-    };
-    let series = [("p99", P99), ("p50", P50)]
-        .into_iter()
-        .flat_map(|it| RIVALS.iter().map(move |system| line(*system, it)));
-    let (title, x_label) = (
-        "Latency without the victims, ms".to_owned(),
-        "delay on the proposer, ms".to_owned(),
-    );
-    lines(Lines {
-        title,
-        x_label,
+    }
+    Lines {
+        title: "Latency without the victims, ms".to_owned(),
+        x_label: "delay on the proposer, ms".to_owned(),
         log_x: true,
         log_y: true,
-        series: series.collect(),
+        series,
         shades: Vec::new(),
-    })
+    }
 }
 
-fn throughput(figures: &Figures) -> Plot {
-    let line = |system: &System| {
-        let point = |rate: &u32| {
-            let median = |metric| figures.median(&rate_case(*rate), *system, metric);
-            Some((median(THROUGHPUT)?, median(P50)?))
+fn throughput(figures: &Figures) -> Lines {
+    let mut series = Vec::new();
+    for &system in MODES {
+        let point = |&rate: &u32| {
+            let x = figures.median(&rate_case(rate), system, THROUGHPUT)?;
+            let y = figures.median(&rate_case(rate), system, P50)?;
+            Some(Point { x, y })
         };
-        Series {
+        series.push(Series {
             name: system.title().to_owned(),
             points: RATES.iter().filter_map(point).collect(),
-        }
-    };
-    let (title, x_label) = (
-        "Median latency by throughput, ms".to_owned(),
-        "answers a second".to_owned(),
-    );
-    lines(Lines {
-        title,
-        x_label,
+        });
+    }
+    Lines {
+        title: "Median latency by throughput, ms".to_owned(),
+        x_label: "answers a second".to_owned(),
         log_y: true,
-        series: MODES.iter().map(line).collect(),
+        series,
         ..Lines::default()
-    })
+    }
 }
 
-fn bandwidth(figures: &Figures) -> Plot {
+fn bandwidth(figures: &Figures) -> Bars {
     let runs = first_runs(figures, "paper-bandwidth", MODES);
-    let regions = runs
-        .first()?
-        .replicas
-        .iter()
-        .map(|replica| replica.region.clone())
-        .enumerate();
-    let rows = regions
-        .map(|(index, region)| {
-            (
-                region,
-                runs.iter().map(|run| bandwidths(run)[index]).collect(),
-            )
-        })
-        .collect();
-    let (title, names) = (
-        "Sent and received by each replica, kB/s".to_owned(),
-        runs.iter().map(|run| run.system.clone()),
-    );
-    Some((
-        title.clone(),
-        Bars {
-            title,
-            names: names.collect(),
-            rows,
+
+    let mut groups: Vec<BarGroup> = Vec::new();
+    for run in &runs {
+        for (replica, rate) in run.replicas.iter().zip(bandwidths(run)) {
+            match groups.iter_mut().find(|it| it.label == replica.region) {
+                Some(group) => group.values.push(rate),
+                None => groups.push(BarGroup {
+                    label: replica.region.clone(),
+                    values: vec![rate],
+                }),
+            }
         }
-        .svg(),
-    ))
+    }
+    Bars {
+        title: "Sent and received by each replica, kB/s".to_owned(),
+        names: runs.iter().map(|run| run.system.clone()).collect(),
+        groups,
+    }
 }
 
-fn by_size(figures: &Figures, case: &str, metric: Metric, title: &str) -> Plot {
-    let row = |size: &u32| {
-        Some((
-            format!("{size} replicas"),
-            vec![figures.median(&format!("{case}-{size}"), System::Cooperative, metric)?],
-        ))
+fn by_size(figures: &Figures, case: &str, metric: Metric, title: &str) -> Bars {
+    let group = |size: &u32| {
+        let median = figures.median(&format!("{case}-{size}"), System::Cooperative, metric)?;
+        Some(BarGroup {
+            label: format!("{size} replicas"),
+            values: vec![median],
+        })
     };
-    let rows: Vec<_> = SIZES.iter().filter_map(row).collect();
-    (!rows.is_empty()).then(|| {
-        (
-            title.to_owned(),
-            Bars {
-                title: title.to_owned(),
-                names: Vec::new(),
-                rows,
-            }
-            .svg(),
-        )
-    })
+    Bars {
+        title: title.to_owned(),
+        names: Vec::new(),
+        groups: SIZES.iter().filter_map(group).collect(),
+    }
 }

@@ -6,53 +6,79 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use baxos_crds::results::Run;
+use baxos_results::Run;
 
-use crate::cases::System;
+use crate::cases::{Case, System};
 
-/// The notes of a result that start like this say where it was measured, and who proposed first.
+// How the notes start in which a result says what it has no field for.
 pub(crate) const MACHINE_NOTE: &str = "Measured on ";
 pub(crate) const PROPOSER_NOTE: &str = "First proposer: ";
 pub(crate) const BUSY_NOTE: &str = "CPU in use, in percent of the machine: ";
+pub(crate) const SHAPER_NOTE: &str =
+    "The replicas ran on one machine, in network namespaces whose packets were shaped (";
 
-pub(crate) struct Store(pub(crate) PathBuf);
+/// Results are found by trying each number up to this.
+pub(crate) const MAX_REPEATS: u32 = 20;
+
+/// A directory of results.
+pub(crate) struct Store {
+    directory: PathBuf,
+}
 
 impl Store {
-    pub(crate) fn path(&self, case: &str, system: System, repeat: u32) -> PathBuf {
-        self.0
-            .join(format!("{case}.{}.{repeat}.json", system.key()))
+    pub(crate) fn new(directory: PathBuf) -> Self {
+        Self { directory }
+    }
+
+    fn path(&self, case: &str, system: System, repeat: u32) -> PathBuf {
+        let name = format!("{case}.{}.{repeat}.json", system.key());
+        self.directory.join(name)
     }
 
     /// The files of the repeats, of which some may be missing.
-    pub(crate) fn files(&self, case: &str, system: System) -> Vec<PathBuf> {
-        (1..=crate::MOST_REPEATS)
+    fn files(&self, case: &str, system: System) -> Vec<PathBuf> {
+        (1..=MAX_REPEATS)
             .map(|repeat| self.path(case, system, repeat))
             .filter(|path| path.exists())
             .collect()
     }
 
+    pub(crate) fn has(&self, case: &str, system: System, repeat: u32) -> bool {
+        self.path(case, system, repeat).exists()
+    }
+
+    pub(crate) fn save(&self, case: &str, system: System, repeat: u32, run: &Run) -> Result<()> {
+        fs::create_dir_all(&self.directory)?;
+        write(&self.path(case, system, repeat), &run.to_json())
+    }
+
+    /// Deletes every repeat of a case on its systems.
+    pub(crate) fn forget(&self, case: &Case) -> Result<()> {
+        for &system in &case.systems {
+            for file in self.files(&case.name, system) {
+                fs::remove_file(file)?;
+            }
+        }
+        Ok(())
+    }
+
     pub(crate) fn runs(&self, case: &str, system: System) -> Result<Vec<Run>> {
-        let read = |path: &PathBuf| Ok(Run::from_json(&fs::read_to_string(path)?)?);
-        self.files(case, system)
-            .iter()
-            .map(|path| named(path, read(path)))
-            .collect()
+        let mut runs = Vec::new();
+        for file in self.files(case, system) {
+            let name = || file.display().to_string();
+            let text = fs::read_to_string(&file).with_context(name)?;
+            runs.push(Run::from_json(&text).with_context(name)?);
+        }
+        Ok(runs)
     }
 }
 
 /// Through a second name, so that an interrupted run leaves no half of a file.
 pub(crate) fn write(path: &Path, text: &str) -> Result<()> {
+    let name = || path.display().to_string();
     let partial = path.with_extension("partial");
-    named(
-        path,
-        fs::write(&partial, text)
-            .and_then(|()| fs::rename(&partial, path))
-            .map_err(Into::into),
-    )
-}
-
-fn named<T>(path: &Path, outcome: Result<T>) -> Result<T> {
-    outcome.with_context(|| path.display().to_string())
+    fs::write(&partial, text).with_context(name)?;
+    fs::rename(&partial, path).with_context(name)
 }
 
 /// What follows `start` in a note of the run.

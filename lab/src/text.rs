@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 
 /// Far above any manifest or result, so that a wrong file is refused before it fills the memory.
-const LARGEST_BYTES: u64 = 16 << 20;
+const MAX_BYTES: u64 = 16 << 20;
 
 /// How messages name a file.
 pub(crate) fn name(path: &Path) -> String {
@@ -29,11 +29,11 @@ pub(crate) fn read(path: &Path) -> Result<String> {
             Box::new(File::open(path)?)
         };
         let mut bytes = Vec::new();
-        source.take(LARGEST_BYTES + 1).read_to_end(&mut bytes)?;
+        source.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
         ensure!(
-            bytes.len() as u64 <= LARGEST_BYTES,
+            bytes.len() as u64 <= MAX_BYTES,
             "it is larger than {} MiB",
-            LARGEST_BYTES >> 20
+            MAX_BYTES >> 20
         );
         decode(&bytes)
     };
@@ -42,32 +42,40 @@ pub(crate) fn read(path: &Path) -> Result<String> {
 
 /// UTF-8, or UTF-16 with a byte-order mark, which is what PowerShell's `>` writes.
 fn decode(bytes: &[u8]) -> Result<String> {
-    let wide = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-        let (pairs, []) = bytes.as_chunks() else {
-            bail!("it ends within a UTF-16 character")
-        };
-        String::from_utf16(&pairs.iter().copied().map(unit).collect::<Vec<_>>())
-            .context("it is not valid UTF-16")
-    };
     let text = match bytes {
-        [0xff, 0xfe, ..] => wide(bytes, u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] => wide(bytes, u16::from_be_bytes)?,
-        _ => String::from_utf8(bytes.to_vec()).or_else(|cause| {
-            let line = bytes[..cause.utf8_error().valid_up_to()]
-                .split(|byte| *byte == b'\n')
-                .count();
-            bail!("line {line} is not UTF-8: save the file as UTF-8")
-        })?,
+        [0xff, 0xfe, ..] => decode_utf16(bytes, u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] => decode_utf16(bytes, u16::from_be_bytes)?,
+        _ => decode_utf8(bytes)?,
     };
     ensure!(
         !text.contains('\0'),
         "it is not UTF-8 text: save the file as UTF-8"
     );
+
     // Files that were joined with `cat` have a mark at the start of each.
     Ok(text
         .trim_start_matches('\u{feff}')
         .replace("\r\n", "\n")
         .replace("\n\u{feff}", "\n"))
+}
+
+fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String> {
+    let (pairs, []) = bytes.as_chunks() else {
+        bail!("it ends within a UTF-16 character")
+    };
+    let units: Vec<_> = pairs.iter().copied().map(unit).collect();
+    String::from_utf16(&units).context("it is not valid UTF-16")
+}
+
+fn decode_utf8(bytes: &[u8]) -> Result<String> {
+    match str::from_utf8(bytes) {
+        Ok(text) => Ok(text.to_owned()),
+        Err(cause) => {
+            let valid = &bytes[..cause.valid_up_to()];
+            let line = valid.split(|byte| *byte == b'\n').count();
+            bail!("line {line} is not UTF-8: save the file as UTF-8")
+        }
+    }
 }
 
 #[cfg(test)]

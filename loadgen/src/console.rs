@@ -9,17 +9,17 @@ use std::{
 use anyhow::{Context, Result};
 use baxos_results::{Run, Scope, Summary};
 use indicatif::{MultiProgress, ProgressBar, ProgressDrawTarget, ProgressStyle};
-use tokio::time::{Instant, MissedTickBehavior, interval_at};
+use tokio::time::{MissedTickBehavior, interval_at};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::{Meter, Reading};
+use crate::{Generator, Reading};
 
 const SECOND: Duration = Duration::from_secs(1);
 /// How often a log that is no terminal gets a line.
 const LOG_PERIOD: Duration = Duration::from_secs(5);
 
 /// The figures that every table gives for some requests.
-pub const FIGURES: [&str; 6] = [
+const FIGURES: [&str; 6] = [
     "Requests",
     "Answers/s",
     "p50",
@@ -28,52 +28,48 @@ pub const FIGURES: [&str; 6] = [
     "Failed",
 ];
 
-pub fn figures(summary: &Summary) -> Vec<String> {
+/// The titles over [`row`]s: those of the names, then those of the figures.
+pub fn header<'a>(names: &[&'a str]) -> Vec<&'a str> {
+    [names, &FIGURES].concat()
+}
+
+/// Some names, then the figures of `summary`.
+pub fn row(names: &[&str], summary: &Summary) -> Vec<String> {
     // Rounded down, so that 100% means all.
     let within = (summary.percent_within(SECOND) * 10.0).floor() / 10.0;
-    vec![
+    let within = match summary.requests() {
+        0 => "-".to_owned(),
+        _ => format!("{within:.1}%"),
+    };
+
+    let mut row: Vec<_> = names.iter().map(|name| name.to_string()).collect();
+    row.extend([
         summary.requests().to_string(),
         format!("{:.0}", summary.throughput()),
         summary.describe_quantile(0.5),
         summary.describe_quantile(0.99),
-        if summary.requests() == 0 {
-            "-".to_owned()
-        } else {
-            format!("{within:.1}%")
-        },
+        within,
         summary.total.failed.to_string(),
-    ]
-}
-
-/// A row of some names, then [`figures`].
-pub fn row(names: &[&str], summary: &Summary) -> Vec<String> {
-    names
-        .iter()
-        .map(|name| (*name).to_owned())
-        .chain(figures(summary))
-        .collect()
+    ]);
+    row
 }
 
 /// Each client, all together, and the two sides of an attack.
 pub fn breakdown(run: &Run) -> Vec<Vec<String>> {
-    let alone = |client| run.summarize(std::slice::from_ref(client), Scope::All, 0..u64::MAX);
-    let mut rows: Vec<_> = run
-        .clients
-        .iter()
-        .map(|client| row(&[&client.name], &alone(client)))
-        .collect();
+    let mut rows = Vec::new();
+    for client in &run.clients {
+        let alone = run.summarize(std::slice::from_ref(client), Scope::All, 0..u64::MAX);
+        rows.push(row(&[&client.name], &alone));
+    }
     if run.clients.len() > 1 {
         rows.push(row(&["all"], &run.summary(Scope::All)));
     }
+
     if !run.windows.is_empty() {
-        rows.push(row(
-            &["under attack: victims"],
-            &run.summary_under_attack(Scope::Victims),
-        ));
-        rows.push(row(
-            &["under attack: the rest"],
-            &run.summary_under_attack(Scope::Bystanders),
-        ));
+        let victims = run.summary_under_attack(Scope::Victims);
+        let bystanders = run.summary_under_attack(Scope::Bystanders);
+        rows.push(row(&["under attack: victims"], &victims));
+        rows.push(row(&["under attack: the rest"], &bystanders));
     }
     rows
 }
@@ -81,70 +77,68 @@ pub fn breakdown(run: &Run) -> Vec<Vec<String>> {
 /// Why requests failed, and who moved to another replica.
 pub fn incidents(run: &Run) -> Vec<String> {
     let mut causes = BTreeMap::<&str, u64>::new();
-    for (cause, count) in run.clients.iter().flat_map(|client| &client.errors) {
-        *causes.entry(cause).or_default() += count;
+    let mut moved = Vec::new();
+    for client in &run.clients {
+        for (cause, count) in &client.errors {
+            *causes.entry(cause).or_default() += count;
+        }
+        if client.failovers > 0 {
+            moved.push(client.name.as_str());
+        }
     }
-    let moved: Vec<_> = run
-        .clients
-        .iter()
-        .filter(|it| it.failovers > 0)
-        .map(|client| client.name.as_str())
-        .collect();
-    let moved = (!moved.is_empty())
-        .then(|| format!("Moved to another replica for a time: {}.", moved.join(", ")));
-    causes
-        .into_iter()
-        .map(|(cause, count)| format!("{count} failed: {cause}"))
-        .chain(moved)
-        .collect()
+
+    let mut lines = Vec::new();
+    for (cause, count) in causes {
+        lines.push(format!("{count} failed: {cause}"));
+    }
+    if !moved.is_empty() {
+        let names = moved.join(", ");
+        lines.push(format!("Moved to another replica for a time: {names}."));
+    }
+    lines
 }
 
 /// Aligned columns: the first `names` to the left, the rest to the right.
 pub fn table(header: &[&str], names: usize, rows: &[Vec<String>]) -> String {
-    let header: Vec<_> = header.iter().map(|title| (*title).to_owned()).collect();
-    let rows = || [&header].into_iter().chain(rows);
+    let header: Vec<_> = header.iter().map(|title| title.to_string()).collect();
+    let rows: Vec<_> = [&header].into_iter().chain(rows).collect();
     let width = |column: usize| {
-        rows()
-            .map(|row| row[column].chars().count())
-            .max()
-            .unwrap_or(0)
+        let lengths = rows.iter().map(|row| row[column].chars().count());
+        lengths.max().unwrap_or(0)
     };
-    let line = |row: &Vec<String>| {
-        let cell = |(column, text): (usize, &String)| match width(column) {
-            width if column < names => format!("  {text:<width$}"),
-            width => format!("  {text:>width$}"),
-        };
-        row.iter()
-            .enumerate()
-            .map(cell)
-            .collect::<String>()
-            .trim_end()
-            .to_owned()
-    };
-    rows().map(line).collect::<Vec<_>>().join("\n")
+
+    let mut lines = Vec::new();
+    for row in &rows {
+        let mut line = String::new();
+        for (column, text) in row.iter().enumerate() {
+            let width = width(column);
+            if column < names {
+                line += &format!("  {text:<width$}");
+            } else {
+                line += &format!("  {text:>width$}");
+            }
+        }
+        lines.push(line.trim_end().to_owned());
+    }
+    lines.join("\n")
 }
 
-/// A finished run.
+/// A finished run: its figures, its verdicts and its notes.
 pub fn outcome(run: &Run) -> String {
-    let header = [&["Client"][..], &FIGURES].concat();
     let mut lines = vec![
         format!("{} ({}): {}", run.name, run.system, run.workload),
-        table(&header, 1, &breakdown(run)),
+        table(&header(&["Client"]), 1, &breakdown(run)),
     ];
-    lines.extend(run.verdicts.iter().map(|verdict| {
-        format!(
-            "  {}  {} ({})",
-            if verdict.passed { "pass" } else { "FAIL" },
-            verdict.expected,
-            verdict.measured
-        )
-    }));
-    lines.extend(
-        incidents(run)
-            .iter()
-            .chain(&run.notes)
-            .map(|line| format!("  {line}")),
-    );
+    for verdict in &run.verdicts {
+        let mark = if verdict.passed { "pass" } else { "FAIL" };
+        lines.push(format!(
+            "  {mark}  {} ({})",
+            verdict.expected, verdict.measured
+        ));
+    }
+    for note in incidents(run).iter().chain(&run.notes) {
+        lines.push(format!("  {note}"));
+    }
     lines.join("\n")
 }
 
@@ -159,7 +153,7 @@ pub struct Live {
     /// On a terminal.
     screen: Option<MultiProgress>,
     /// Elsewhere, whether progress is logged now and then.
-    logs: bool,
+    logs_progress: bool,
 }
 
 /// Takes a table off the screen when dropped.
@@ -175,25 +169,31 @@ impl Drop for Watch {
 }
 
 impl Live {
-    pub fn new(logs: bool) -> Self {
+    /// Shows progress only on a terminal.
+    pub fn quiet() -> Self {
         let screen = io::stderr()
             .is_terminal()
             .then(|| MultiProgress::with_draw_target(ProgressDrawTarget::stderr()));
         Self {
             screen: screen.filter(|screen| !screen.is_hidden()),
-            logs,
+            logs_progress: false,
         }
     }
 
-    pub fn say(&self, line: &str) {
-        self.aside(|| writeln!(io::stderr(), "{line}").ok());
+    /// Without a terminal, logs a line of progress now and then.
+    pub fn with_progress_log() -> Self {
+        Self {
+            logs_progress: true,
+            ..Self::quiet()
+        }
     }
 
-    /// Runs something that prints, with the tables out of its way.
-    pub fn aside<T>(&self, action: impl FnOnce() -> T) -> T {
+    /// Writes a line, with the tables out of its way.
+    pub fn say(&self, line: &str) {
+        let write = || drop(writeln!(io::stderr(), "{line}"));
         match &self.screen {
-            Some(screen) => screen.suspend(action),
-            None => action(),
+            Some(screen) => screen.suspend(write),
+            None => write(),
         }
     }
 
@@ -201,43 +201,37 @@ impl Live {
     pub fn watch(
         &self,
         title: String,
-        (start, duration): (Instant, Duration),
-        meter: Meter,
+        generator: &Generator,
         remark: impl Fn(&str) -> String + Send + 'static,
     ) -> Watch {
-        let style = ProgressStyle::with_template("\n{prefix:.bold}  {bar:20} {pos}/{len} s\n{msg}");
-        let bar = ProgressBar::hidden()
-            .with_style(style.expect("the template is valid"))
-            .with_prefix(title.clone());
-        bar.set_length(duration.as_secs());
-        let bar = self
-            .screen
-            .as_ref()
-            .map_or(bar.clone(), |screen| screen.add(bar));
-        let (live, drawn) = (self.clone(), bar.clone());
+        let start = generator.start;
+        let seconds = generator.duration.as_secs();
+        let meter = generator.meter.clone();
+        let bar = self.add_bar(&title, seconds);
+        let period = match self.screen {
+            Some(_) => SECOND,
+            None => LOG_PERIOD,
+        };
+
+        let live = self.clone();
+        let drawn = bar.clone();
         let task = tokio::spawn(async move {
-            let period = if live.screen.is_some() {
-                SECOND
-            } else {
-                LOG_PERIOD
-            };
             let mut ticks = interval_at(start, period);
             ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
+            // The first reading is of the warm-up.
             ticks.tick().await;
             meter.read(period);
+
             loop {
                 let elapsed = (ticks.tick().await - start).as_secs();
                 let readings = meter.read(period);
                 if live.screen.is_some() {
-                    drawn.set_position(elapsed.min(duration.as_secs()));
+                    drawn.set_position(elapsed.min(seconds));
                     drawn.set_message(live_table(&readings, &remark));
-                } else if live.logs {
-                    let cell = |it: &Reading| {
-                        format!("  {} {}", it.name, it.recent.describe_quantile(0.5))
-                    };
+                } else if live.logs_progress {
                     live.say(&format!(
                         "{title} at {elapsed} s, p50:{}",
-                        readings.iter().map(cell).collect::<String>()
+                        medians(&readings)
                     ));
                 }
             }
@@ -247,27 +241,39 @@ impl Live {
             _task: AbortOnDropHandle::new(task),
         }
     }
+
+    /// A progress bar with room for a table under it. Without a terminal it is hidden.
+    fn add_bar(&self, title: &str, seconds: u64) -> ProgressBar {
+        let style = ProgressStyle::with_template("\n{prefix:.bold}  {bar:20} {pos}/{len} s\n{msg}");
+        let bar = ProgressBar::hidden()
+            .with_style(style.expect("the template is valid"))
+            .with_prefix(title.to_owned());
+        bar.set_length(seconds);
+        match &self.screen {
+            Some(screen) => screen.add(bar),
+            None => bar,
+        }
+    }
 }
 
+fn medians(readings: &[Reading]) -> String {
+    let cell = |it: &Reading| format!("  {} {}", it.name, it.recent.describe_quantile(0.5));
+    readings.iter().map(cell).collect()
+}
+
+/// Cells are padded, so that the columns stay where they are from one second to the next.
 fn live_table(readings: &[Reading], remark: impl Fn(&str) -> String) -> String {
-    let row = |Reading {
-                   name,
-                   replica,
-                   recent,
-                   waiting,
-               }: &Reading| {
-        vec![
-            format!("{name:<14}"),
-            format!("{:<18}", remark(replica)),
-            format!("{:.0}", recent.throughput()),
-            format!("{:>8}", recent.describe_quantile(0.5)),
-            format!("{:>8}", recent.describe_quantile(0.99)),
-            waiting.to_string(),
-        ]
-    };
-    table(
-        &["Client", "", "Answers/s", "p50", "p99", "Waiting"],
-        2,
-        &readings.iter().map(row).collect::<Vec<_>>(),
-    )
+    let mut rows = Vec::new();
+    for reading in readings {
+        rows.push(vec![
+            format!("{:<14}", reading.name),
+            format!("{:<18}", remark(&reading.replica)),
+            format!("{:.0}", reading.recent.throughput()),
+            format!("{:>8}", reading.recent.describe_quantile(0.5)),
+            format!("{:>8}", reading.recent.describe_quantile(0.99)),
+            reading.waiting.to_string(),
+        ]);
+    }
+    let header = ["Client", "", "Answers/s", "p50", "p99", "Waiting"];
+    table(&header, 2, &rows)
 }

@@ -15,16 +15,18 @@ use prost::Message;
 use tonic::{Code, Status};
 
 use super::{
-    mix::Method,
-    session::{Duty, Socket},
+    mix::{Call, Method},
+    session::{Socket, WorkerContext},
 };
 
 /// A flag for compression, and a length.
 const PREFIX_BYTES: usize = 5;
 /// A batch is cut at this size, well under what a replica takes as one command.
-const BATCH_BYTES: usize = 256 << 10;
-const BATCH_REQUESTS: usize = 1024;
+const MAX_BATCH_BYTES: usize = 256 << 10;
+/// Or at this many, so that the first of a burst are answered before the last are read.
+const MAX_BATCH_REQUESTS: usize = 1024;
 
+/// A message behind its prefix.
 pub(crate) fn frame(message: &impl Message) -> Bytes {
     let length = message.encoded_len();
     let mut framed = Vec::with_capacity(PREFIX_BYTES + length);
@@ -34,14 +36,26 @@ pub(crate) fn frame(message: &impl Message) -> Bytes {
     framed.into()
 }
 
+/// `count` copies of an encoding, as one message behind its prefix.
+fn frame_repeated(encoded: &[u8], count: usize) -> Bytes {
+    let length = encoded.len() * count;
+    let mut framed = Vec::with_capacity(PREFIX_BYTES + length);
+    framed.put_u8(0);
+    framed.put_u32(length as u32);
+    for _ in 0..count {
+        framed.put_slice(encoded);
+    }
+    framed.into()
+}
+
+/// Takes the first message off `buffer`, once all of it has arrived.
 fn next_message(buffer: &mut BytesMut) -> Option<Bytes> {
     let length = buffer.get(1..PREFIX_BYTES)?.get_u32() as usize;
-    (buffer.len() >= PREFIX_BYTES + length).then(|| {
-        buffer
-            .split_to(PREFIX_BYTES + length)
-            .freeze()
-            .slice(PREFIX_BYTES..)
-    })
+    if buffer.len() < PREFIX_BYTES + length {
+        return None;
+    }
+    buffer.advance(PREFIX_BYTES);
+    Some(buffer.split_to(length).freeze())
 }
 
 /// The future drives the connection, and ends with the reason why it cannot go on.
@@ -54,23 +68,25 @@ async fn handshake(
         .initial_connection_window_size(WINDOW_BYTES)
         .enable_push(false);
     let (sender, connection) = builder.handshake(socket).await?;
-    Ok((sender, async {
-        connection
-            .await
-            .map_or_else(Into::into, |()| anyhow!("the connection was closed"))
-    }))
+
+    let ended = async {
+        match connection.await {
+            Ok(()) => anyhow!("the connection was closed"),
+            Err(cause) => cause.into(),
+        }
+    };
+    Ok((sender, ended))
 }
 
 fn request(uri: &Uri) -> Request<()> {
     let mut request = Request::new(());
-    (*request.method_mut(), *request.uri_mut()) = (http::Method::POST, uri.clone());
-    request.headers_mut().insert(
-        header::CONTENT_TYPE,
-        HeaderValue::from_static("application/grpc"),
-    );
-    request
-        .headers_mut()
-        .insert(header::TE, HeaderValue::from_static("trailers"));
+    *request.method_mut() = http::Method::POST;
+    *request.uri_mut() = uri.clone();
+
+    let headers = request.headers_mut();
+    let grpc = HeaderValue::from_static("application/grpc");
+    headers.insert(header::CONTENT_TYPE, grpc);
+    headers.insert(header::TE, HeaderValue::from_static("trailers"));
     request
 }
 
@@ -89,7 +105,16 @@ fn describe(code: Code, message: &str) -> String {
     }
 }
 
-async fn answer(response: ResponseFuture) -> Result<Result<(), String>, h2::Error> {
+/// What became of a call, whether the server or the transport failed it.
+async fn answer(response: ResponseFuture) -> Result<(), String> {
+    match read_answer(response).await {
+        Ok(outcome) => outcome,
+        Err(cause) => Err(cause.to_string()),
+    }
+}
+
+/// The outer error is the transport's, and the inner one the server's.
+async fn read_answer(response: ResponseFuture) -> Result<Result<(), String>, h2::Error> {
     let (head, mut body) = response.await?.into_parts();
     if let Some(outcome) = status(&head.headers) {
         return Ok(outcome);
@@ -102,21 +127,28 @@ async fn answer(response: ResponseFuture) -> Result<Result<(), String>, h2::Erro
 }
 
 /// Makes a call for each request.
-pub(crate) async fn calls(socket: Box<dyn Socket>, origin: &str, mut duty: Duty) -> Result<()> {
+pub(crate) async fn calls(
+    socket: Box<dyn Socket>,
+    origin: &str,
+    mut context: WorkerContext,
+) -> Result<()> {
     let uri = |path| format!("{origin}/{path}").parse::<Uri>();
-    let (put, range) = (uri("etcdserverpb.KV/Put")?, uri("etcdserverpb.KV/Range")?);
+    let put = uri("etcdserverpb.KV/Put")?;
+    let range = uri("etcdserverpb.KV/Range")?;
     let submit = uri("baxos.v1.Commands/Submit")?;
+
     let (sender, connection) = handshake(socket).await?;
-    let (mut connection, mut answers) = (pin!(connection), FuturesUnordered::new());
+    let mut connection = pin!(connection);
+    let mut answers = FuturesUnordered::new();
     loop {
         tokio::select! {
             // The connection comes last, so that it writes many calls at once.
             biased;
             Some((number, answer)) = answers.next() => {
-                duty.events.outcome(number, Result::unwrap_or_else(answer, |cause: h2::Error| Err(cause.to_string())));
+                context.events.outcome(number, answer);
             }
-            numbers = duty.requests.recv() => for number in numbers.context("the client has ended")? {
-                let (method, message) = duty.mix.call(number);
+            numbers = context.requests.recv() => for number in numbers.context("the client has ended")? {
+                let Call { method, message } = context.mix.call(number);
                 let uri = match method {
                     Method::Put => &put,
                     Method::Range => &range,
@@ -133,12 +165,16 @@ pub(crate) async fn calls(socket: Box<dyn Socket>, origin: &str, mut duty: Duty)
 }
 
 /// Sends echo commands on one stream, those that are due together as one batch.
-pub(crate) async fn stream(socket: Box<dyn Socket>, origin: &str, duty: Duty) -> Result<()> {
-    let Duty {
+pub(crate) async fn stream(
+    socket: Box<dyn Socket>,
+    origin: &str,
+    context: WorkerContext,
+) -> Result<()> {
+    let WorkerContext {
         mix,
         mut requests,
         events,
-    } = duty;
+    } = context;
     let (mut sender, connection) = handshake(socket).await?;
     let uri = format!("{origin}/baxos.v1.Commands/SubmitStream").parse()?;
     let (response, mut body) = sender.send_request(request(&uri), false)?;
@@ -150,24 +186,19 @@ pub(crate) async fn stream(socket: Box<dyn Socket>, origin: &str, duty: Duty) ->
             requests: vec![mix.echo().clone()],
         }
         .encode_to_vec();
-        let most = (BATCH_BYTES / one.len()).clamp(1, BATCH_REQUESTS);
+        let max_count = (MAX_BATCH_BYTES / one.len()).clamp(1, MAX_BATCH_REQUESTS);
         while let Some(numbers) = requests.recv().await {
             let mut left = numbers.clone().count();
             unanswered.lock().extend(numbers);
             while left > 0 {
-                let count = left.min(most);
-                let batch = [
-                    &[0],
-                    &((count * one.len()) as u32).to_be_bytes()[..],
-                    &one.repeat(count),
-                ]
-                .concat();
-                body.send_data(batch.into(), false)?;
+                let count = left.min(max_count);
+                body.send_data(frame_repeated(&one, count), false)?;
                 left -= count;
             }
         }
         Ok(())
     };
+
     let receive = async {
         let (head, mut body) = response.await?.into_parts();
         let mut buffer = BytesMut::new();
@@ -186,13 +217,14 @@ pub(crate) async fn stream(socket: Box<dyn Socket>, origin: &str, duty: Duty) ->
                 }
             }
         }
-        let outcome = status(&body.trailers().await?.unwrap_or(head.headers));
-        bail!(
-            outcome
-                .and_then(Result::err)
-                .unwrap_or_else(|| "the stream was closed".to_owned())
-        )
+
+        let trailers = body.trailers().await?.unwrap_or(head.headers);
+        match status(&trailers) {
+            Some(Err(cause)) => bail!(cause),
+            _ => bail!("the stream was closed"),
+        }
     };
+
     tokio::select! {
         biased;
         ended = receive => ended,

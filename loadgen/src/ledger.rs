@@ -5,13 +5,15 @@ use std::{collections::VecDeque, ops::Range, time::Duration};
 use baxos_results::{Client, Interval};
 use tokio::time::Instant;
 
+/// A result has a figure for each second.
 const INTERVAL_MS: u64 = 1000;
 /// A request that is issued this long after it was due counts as late. The timer alone costs up to 2 ms.
 pub(crate) const LATE: Duration = Duration::from_millis(10);
 /// Servers may put ids in their messages, so only this many are kept apart, and each only up to a length.
-const MOST_CAUSES: usize = 16;
-const CAUSE_CHARACTERS: usize = 200;
+const MAX_CAUSES: usize = 16;
+const MAX_CAUSE_CHARACTERS: usize = 200;
 
+/// Requests are numbered from 0, in the order in which they fall due.
 pub(crate) struct Ledger {
     start: Instant,
     timeout: Duration,
@@ -20,6 +22,7 @@ pub(crate) struct Ledger {
     first: u64,
     /// Requests below this were handed to a connection, or timed out before that.
     sent: u64,
+    /// How many of `open` are not settled.
     waiting: u64,
     pub(crate) result: Client,
     /// What was settled since a live view last took this.
@@ -54,6 +57,7 @@ impl Ledger {
         self.waiting
     }
 
+    /// Opens the next request.
     pub(crate) fn issue(&mut self, due: Instant, now: Instant) {
         self.open.push_back(Some(due));
         self.waiting += 1;
@@ -87,11 +91,9 @@ impl Ledger {
         while self.open.pop_front_if(|slot| slot.is_none()).is_some() {
             self.first += 1;
         }
-        match if now - due >= self.timeout {
-            Err("timed out")
-        } else {
-            outcome
-        } {
+
+        match outcome {
+            _ if now - due >= self.timeout => self.failed(due, "timed out"),
             Ok(()) => self.answered(due, now),
             Err(cause) => self.failed(due, cause),
         }
@@ -99,19 +101,18 @@ impl Ledger {
 
     /// Fails what is still open of these requests.
     pub(crate) fn abandon(&mut self, numbers: Range<u64>, cause: &str, now: Instant) {
-        (numbers.start.max(self.first)..numbers.end)
-            .for_each(|number| self.settle(number, Err(cause), now));
+        for number in numbers.start.max(self.first)..numbers.end {
+            self.settle(number, Err(cause), now);
+        }
     }
 
     /// When the oldest open request times out.
     pub(crate) fn deadline(&self) -> Option<Instant> {
-        self.open
-            .front()
-            .copied()
-            .flatten()
-            .map(|due| due + self.timeout)
+        let oldest_due = (*self.open.front()?)?;
+        Some(oldest_due + self.timeout)
     }
 
+    /// Fails the requests whose time is up.
     pub(crate) fn expire(&mut self, now: Instant) {
         while self.deadline().is_some_and(|deadline| deadline <= now) {
             self.settle(self.first, Err("timed out"), now);
@@ -135,20 +136,16 @@ impl Ledger {
             return;
         };
         interval.failed += 1;
-        let (errors, cause) = (
-            &mut self.result.errors,
-            cause.chars().take(CAUSE_CHARACTERS).collect(),
-        );
-        let kept = errors.len() < MOST_CAUSES || errors.contains_key(&cause);
-        *errors
-            .entry(if kept {
-                cause
-            } else {
-                "other causes".to_owned()
-            })
-            .or_default() += 1;
+
+        let errors = &mut self.result.errors;
+        let mut cause = cause.chars().take(MAX_CAUSE_CHARACTERS).collect();
+        if errors.len() >= MAX_CAUSES && !errors.contains_key(&cause) {
+            cause = "other causes".to_owned();
+        }
+        *errors.entry(cause).or_default() += 1;
     }
 
+    /// `None` outside the measured time.
     fn interval(&mut self, time: Instant) -> Option<&mut Interval> {
         let millis = time.checked_duration_since(self.start)?.as_millis() as u64;
         (millis < self.result.duration_ms)
@@ -185,23 +182,18 @@ mod tests {
             intervals[0].latency.mean(),
             Some(Duration::from_millis(600))
         );
-        assert_eq!(
-            (
-                intervals[0].arrived,
-                intervals[1].arrived,
-                *sent_late,
-                *worst_lag_ms
-            ),
-            (0, 1, 1, 400)
-        );
+        assert_eq!(intervals[0].arrived, 0);
+        assert_eq!(intervals[1].arrived, 1);
+        assert_eq!(*sent_late, 1);
+        assert_eq!(*worst_lag_ms, 400);
     }
 
     #[test]
     fn a_request_that_timed_out_fails_once_and_is_never_sent() {
         let (mut ledger, at) = ledger();
-        [1000, 1100, 2500]
-            .into_iter()
-            .for_each(|due| ledger.issue(at(due), at(due)));
+        for due in [1000, 1100, 2500] {
+            ledger.issue(at(due), at(due));
+        }
         assert_eq!(ledger.take_unsent(1), 0..1);
         ledger.expire(at(3100));
         ledger.settle(0, Ok(()), at(3200));

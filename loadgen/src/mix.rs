@@ -12,6 +12,7 @@ use super::{
     options::{Kind, Options},
 };
 
+/// A record of YCSB, with its names and sizes.
 const FIELDS: [&str; 10] = [
     "field0", "field1", "field2", "field3", "field4", "field5", "field6", "field7", "field8",
     "field9",
@@ -20,10 +21,12 @@ const FIELD_BYTES: usize = 100;
 /// Values are slices of one random text, which start anywhere within this many bytes.
 const VALUE_OFFSETS: usize = 4096;
 
+/// What requests are for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Phase {
     /// Request `n` writes key `n`.
     Fill,
+    /// Requests are drawn as the workload says.
     Measure,
 }
 
@@ -33,6 +36,13 @@ pub(crate) enum Method {
     Put,
     Range,
     Submit,
+}
+
+/// A gRPC request.
+pub(crate) struct Call {
+    pub(crate) method: Method,
+    /// With its prefix.
+    pub(crate) message: Bytes,
 }
 
 /// Draws requests.
@@ -67,17 +77,12 @@ impl Mix {
             command,
             request_id: Bytes::new(),
         };
-        let Options {
-            workload: kind,
-            keys,
-            read_percent,
-            ..
-        } = *options;
+
         Self {
-            kind,
+            kind: options.workload,
             phase,
-            keys,
-            read_percent,
+            keys: options.keys,
+            read_percent: options.read_percent,
             value_bytes,
             text,
             echo,
@@ -85,75 +90,71 @@ impl Mix {
         }
     }
 
+    /// The one command that every echo request repeats.
     pub(crate) fn echo(&self) -> &SubmitRequest {
         &self.echo
     }
 
-    /// A gRPC call: its method, and its framed message.
-    pub(crate) fn call(&mut self, number: u64) -> (Method, Bytes) {
+    /// Draws the gRPC request of this number.
+    pub(crate) fn call(&mut self, number: u64) -> Call {
         if self.kind == Kind::Echo {
-            return (Method::Submit, frame(&self.echo));
+            return Call {
+                method: Method::Submit,
+                message: frame(&self.echo),
+            };
         }
-        let filling = self.phase == Phase::Fill;
-        let index = if filling {
-            number
-        } else {
-            self.random.random_range(0..self.keys).into()
+
+        let index = match self.phase {
+            Phase::Fill => number,
+            Phase::Measure => self.random.random_range(0..self.keys).into(),
         };
         let key = format!("baxos-bench/{index:06}").into();
-        if !filling && self.random.random_range(0..100) < self.read_percent {
-            (
-                Method::Range,
-                frame(&etcd::RangeRequest {
-                    key,
-                    ..Default::default()
-                }),
-            )
-        } else {
-            (
-                Method::Put,
-                frame(&etcd::PutRequest {
-                    key,
-                    value: self.value(),
-                    ..Default::default()
-                }),
-            )
+        if self.phase == Phase::Measure && self.random.random_range(0..100) < self.read_percent {
+            let get = etcd::RangeRequest {
+                key,
+                ..Default::default()
+            };
+            return Call {
+                method: Method::Range,
+                message: frame(&get),
+            };
+        }
+
+        let put = etcd::PutRequest {
+            key,
+            value: self.value(),
+            ..Default::default()
+        };
+        Call {
+            method: Method::Put,
+            message: frame(&put),
         }
     }
 
     /// Appends a Redis command of YCSB-A: a read of all ten fields, or an update of one.
     pub(crate) fn ycsb(&mut self, number: u64, out: &mut Vec<u8>) {
-        let filling = self.phase == Phase::Fill;
-        let index = if filling {
-            number
-        } else {
-            scrambled_zipfian(self.random.random(), self.keys)
+        let index = match self.phase {
+            Phase::Fill => number,
+            Phase::Measure => scrambled_zipfian(self.random.random(), self.keys),
         };
         let key = format!("baxos-bench/user{index}");
-        if filling {
+        let key = key.as_bytes();
+
+        if self.phase == Phase::Fill {
             let values = FIELDS.map(|_| self.value());
-            let pairs = FIELDS
-                .iter()
-                .zip(&values)
-                .flat_map(|(field, value)| [field.as_bytes(), value]);
-            redis_command(
-                &[b"HSET", key.as_bytes()]
-                    .into_iter()
-                    .chain(pairs)
-                    .collect::<Vec<_>>(),
-                out,
-            );
+            let mut words = vec![b"HSET", key];
+            for (field, value) in FIELDS.iter().zip(&values) {
+                words.extend([field.as_bytes(), value]);
+            }
+            redis_command(&words, out);
         } else if self.random.random() {
-            let mut words = [key.as_bytes(); 2 + FIELDS.len()];
+            let mut words = [key; 2 + FIELDS.len()];
             words[0] = b"HMGET";
             words[2..].copy_from_slice(&FIELDS.map(str::as_bytes));
             redis_command(&words, out);
         } else {
             let field = FIELDS[self.random.random_range(0..FIELDS.len())];
-            redis_command(
-                &[b"HSET", key.as_bytes(), field.as_bytes(), &self.value()],
-                out,
-            );
+            redis_command(&[b"HSET", key, field.as_bytes(), &self.value()], out);
         }
     }
 
@@ -163,6 +164,7 @@ impl Mix {
     }
 }
 
+/// Appends a command in RESP.
 pub(crate) fn redis_command(words: &[&[u8]], out: &mut Vec<u8>) {
     write!(out, "*{}\r\n", words.len()).expect("a vector takes any write");
     for word in words {
@@ -179,6 +181,7 @@ fn scrambled_zipfian(draw: f64, keys: u32) -> u64 {
     const SKEW: f64 = 0.99;
     /// The sum of `rank ^ -SKEW` over all items.
     const ZETA: f64 = 26.469_028_201_783_02;
+
     let first_two = 1.0 + 0.5f64.powf(SKEW);
     let rank = if draw * ZETA < first_two {
         u64::from(draw * ZETA >= 1.0)
@@ -186,11 +189,19 @@ fn scrambled_zipfian(draw: f64, keys: u32) -> u64 {
         let eta = (1.0 - (2.0 / ITEMS).powf(1.0 - SKEW)) / (1.0 - first_two / ZETA);
         (ITEMS * (eta * draw - eta + 1.0).powf(1.0 / (1.0 - SKEW))) as u64
     };
-    let fnv = |hash: u64, byte: u8| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
-    rank.to_le_bytes()
-        .into_iter()
-        .fold(0xcbf2_9ce4_8422_2325, fnv)
-        % u64::from(keys)
+    fnv1a(rank) % u64::from(keys)
+}
+
+/// The 64-bit FNV-1a hash, which is what YCSB scrambles with.
+fn fnv1a(value: u64) -> u64 {
+    const OFFSET_BASIS: u64 = 0xcbf2_9ce4_8422_2325;
+    const PRIME: u64 = 0x100_0000_01b3;
+
+    let mut hash = OFFSET_BASIS;
+    for byte in value.to_le_bytes() {
+        hash = (hash ^ u64::from(byte)).wrapping_mul(PRIME);
+    }
+    hash
 }
 
 #[cfg(test)]

@@ -3,13 +3,24 @@
 use std::{env, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::{Result, ensure};
-use baxos_crds::experiment::LARGEST_PAYLOAD_BYTES;
 use baxos_proto::{Address, Pem, echo};
 use clap::{Parser, value_parser};
 
 use super::session::Protocol;
 
+/// Of a value, a command or a result. It is under what a replica or etcd takes in one request.
+pub const MAX_PAYLOAD_BYTES: u32 = 1 << 20;
+
 const PASSWORD_VARIABLE: &str = "BAXOS_REDIS_PASSWORD";
+
+/// What one connection's unanswered requests may hold in memory.
+const IN_FLIGHT_BYTES: u64 = 256 << 20;
+/// Roughly what an unanswered request holds beside its payload, by how it is sent.
+const CALL_OVERHEAD_BYTES: u32 = 4096;
+const STREAM_OVERHEAD_BYTES: u32 = 64;
+const REDIS_OVERHEAD_BYTES: u32 = 256;
+/// Ten fields of 100 B.
+const YCSB_RECORD_BYTES: u32 = 1000;
 
 /// Sends load to a cluster and measures it.
 #[derive(Clone, Parser)]
@@ -55,6 +66,7 @@ pub struct Options {
     /// Print the whole result as one line of JSON, for `baxos report`
     #[arg(long)]
     pub(crate) json: bool,
+    /// For Redis. It is no flag, since a command line is for all to see.
     #[arg(skip = env::var(PASSWORD_VARIABLE).ok().filter(|password| !password.is_empty()))]
     pub password: Option<String>,
 
@@ -105,16 +117,16 @@ pub(crate) enum Kind {
 }
 
 fn payload() -> clap::builder::RangedI64ValueParser<u32> {
-    value_parser!(u32).range(..=i64::from(LARGEST_PAYLOAD_BYTES))
+    value_parser!(u32).range(..=i64::from(MAX_PAYLOAD_BYTES))
 }
 
-fn between(least: &'static str, most: &'static str) -> impl Fn(&str) -> Result<Duration> + Clone {
+fn between(min: &'static str, max: &'static str) -> impl Fn(&str) -> Result<Duration> + Clone {
     move |text| {
-        let [duration, low, high] = [text, least, most].map(humantime::parse_duration);
-        let duration = duration?;
+        let duration = humantime::parse_duration(text)?;
+        let allowed = humantime::parse_duration(min)?..=humantime::parse_duration(max)?;
         ensure!(
-            (low?..=high?).contains(&duration),
-            "it must be between {least} and {most}"
+            allowed.contains(&duration),
+            "it must be between {min} and {max}"
         );
         Ok(duration)
     }
@@ -131,42 +143,34 @@ impl Options {
     /// Refuses a flag that the workload would ignore.
     pub(crate) fn check(&self) -> Result<()> {
         let usual = Self::from_flags([])?;
-        let (kv, echo) = (self.workload == Kind::Kv, self.workload == Kind::Echo);
-        for (flag, given, fits, workloads) in [
-            ("--keys", self.keys != usual.keys, !echo, "kv or ycsb-a"),
-            (
-                "--read-percent",
-                self.read_percent != usual.read_percent,
-                kv,
-                "kv",
-            ),
-            (
-                "--value-bytes",
-                self.value_bytes != usual.value_bytes,
-                kv,
-                "kv",
-            ),
-            (
-                "--request-bytes",
-                self.request_bytes != usual.request_bytes,
-                echo,
-                "echo",
-            ),
-            (
-                "--response-bytes",
-                self.response_bytes != usual.response_bytes,
-                echo,
-                "echo",
-            ),
-            (
-                "--service-time",
-                self.service_time != usual.service_time,
-                echo,
-                "echo",
-            ),
-            ("--streaming", self.streaming, echo, "echo"),
-        ] {
-            ensure!(fits || !given, "{flag} is only for --workload {workloads}");
+        let only_for = |workloads: &str, flags: &[(&str, bool)]| {
+            for (flag, given) in flags {
+                ensure!(!given, "{flag} is only for --workload {workloads}");
+            }
+            Ok(())
+        };
+
+        if self.workload == Kind::Echo {
+            only_for("kv or ycsb-a", &[("--keys", self.keys != usual.keys)])?;
+        }
+        if self.workload != Kind::Kv {
+            let flags = [
+                ("--read-percent", self.read_percent != usual.read_percent),
+                ("--value-bytes", self.value_bytes != usual.value_bytes),
+            ];
+            only_for("kv", &flags)?;
+        }
+        if self.workload != Kind::Echo {
+            let flags = [
+                ("--request-bytes", self.request_bytes != usual.request_bytes),
+                (
+                    "--response-bytes",
+                    self.response_bytes != usual.response_bytes,
+                ),
+                ("--service-time", self.service_time != usual.service_time),
+                ("--streaming", self.streaming),
+            ];
+            only_for("echo", &flags)?;
         }
         Ok(())
     }
@@ -183,13 +187,14 @@ impl Options {
     }
 
     pub(crate) fn tls(&self) -> Result<Option<Arc<rustls::ClientConfig>>> {
-        let pem = Pem::read(
-            self.ca.as_deref(),
-            self.cert.as_deref().zip(self.key.as_deref()),
-        )?;
-        let Some(mut config) = self.ca.as_ref().map(|_| pem.client()).transpose()? else {
+        let identity = self.cert.as_deref().zip(self.key.as_deref());
+        let pem = Pem::read(self.ca.as_deref(), identity)?;
+        if self.ca.is_none() {
             return Ok(None);
-        };
+        }
+
+        let mut config = pem.client()?;
+        // Redis's protocol is not HTTP/2.
         if self.workload == Kind::YcsbA {
             Arc::make_mut(&mut config).alpn_protocols.clear();
         }
@@ -204,14 +209,14 @@ impl Options {
     }
 
     /// How many requests one connection may leave unanswered. Later ones wait their turn, with the clock running.
-    pub(crate) fn most_in_flight(&self) -> u64 {
-        const MEMORY_BYTES: u64 = 256 << 20;
-        let (payload, overhead) = match self.workload {
-            Kind::Kv => (self.value_bytes, 4096),
-            Kind::Echo => (self.request_bytes, if self.streaming { 64 } else { 4096 }),
-            Kind::YcsbA => (1000, 256),
+    pub(crate) fn max_in_flight(&self) -> u64 {
+        let request_bytes = match self.workload {
+            Kind::Kv => self.value_bytes + CALL_OVERHEAD_BYTES,
+            Kind::Echo if self.streaming => self.request_bytes + STREAM_OVERHEAD_BYTES,
+            Kind::Echo => self.request_bytes + CALL_OVERHEAD_BYTES,
+            Kind::YcsbA => YCSB_RECORD_BYTES + REDIS_OVERHEAD_BYTES,
         };
-        MEMORY_BYTES / u64::from(payload + overhead)
+        IN_FLIGHT_BYTES / u64::from(request_bytes)
     }
 
     /// The workload of each client, in words.

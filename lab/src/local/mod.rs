@@ -7,8 +7,11 @@ mod tests;
 
 use std::{env, fs, fs::File, path::PathBuf, sync::Arc};
 
-use anyhow::{Context, Result, bail, ensure};
-use baxos_crds::{attack::BaxosAttack, results::Run};
+use anyhow::{Context, Result, ensure};
+use baxos_crds::attack::BaxosAttack;
+use baxos_experiment::victims::MAX_PENDING;
+use baxos_loadgen::console::{self, Live};
+use baxos_results::Run;
 use futures::future::try_join_all;
 use kube::ResourceExt;
 use tokio::{
@@ -20,9 +23,10 @@ use tokio::{
 pub use self::manifests::{Found, Manifests};
 use crate::{
     report,
-    testbed::{self, Baxos, Cluster, Loopback, Network, Proxies, Surroundings, Tuning},
+    testbed::{
+        self, AttackOrder, Baxos, Cluster, Loopback, Network, Proxies, Surroundings, Tuning,
+    },
 };
-use baxos_loadgen::console::{self, Live};
 
 /// Runs manifests on this machine.
 #[derive(clap::Args)]
@@ -49,23 +53,19 @@ pub async fn run(options: Options) -> Result<()> {
     let manifests = Manifests::read(&options.files)?;
     manifests.check()?;
     let software = software(&manifests)?;
-    let live = Live::new(true);
-    manifests
-        .caveats()
-        .iter()
-        .for_each(|caveat| live.say(&format!("note: {caveat}")));
+
+    let live = Live::with_progress_log();
+    for caveat in manifests.caveats() {
+        live.say(&format!("note: {caveat}"));
+    }
     if options.dry_run {
         return console::print(&listing(&manifests));
     }
     options.check_outputs(&manifests)?;
 
-    let [interrupt, terminate, hangup] = [
-        SignalKind::interrupt(),
-        SignalKind::terminate(),
-        SignalKind::hangup(),
-    ]
-    .map(signal);
-    let (mut interrupt, mut terminate, mut hangup) = (interrupt?, terminate?, hangup?);
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut hangup = signal(SignalKind::hangup())?;
     // Dropping the clusters, with the future that holds them, is what cleans up.
     tokio::select! {
         outcome = serve(&options, &manifests, software, &live) => return outcome,
@@ -88,6 +88,7 @@ impl Options {
             !wanted || !manifests.experiments.is_empty(),
             "--results and --report need a BaxosExperiment"
         );
+
         if let Some(directory) = &self.results {
             fs::create_dir_all(directory)
                 .with_context(|| format!("cannot make {}", directory.display()))?;
@@ -103,6 +104,7 @@ impl Options {
             };
             writable.with_context(|| format!("cannot write {}", file.display()))?;
         }
+
         let replicas: u32 = manifests
             .clusters
             .iter()
@@ -130,92 +132,68 @@ fn software(manifests: &Manifests) -> Result<Vec<Baxos>> {
     software.collect()
 }
 
+/// What `--dry-run` prints: a line for each resource.
 fn listing(manifests: &Manifests) -> String {
-    let clusters = manifests.clusters.iter().map(|Found { resource, .. }| {
-        let members: Vec<_> = testbed::identities(resource)
-            .into_iter()
-            .map(|member| member.name)
-            .collect();
-        let (mode, machine) = (
-            resource.spec.consensus.mode,
-            resource.spec.state_machine.kind(),
-        );
-        format!(
-            "BaxosCluster {} ({mode:?}, {machine}): {}",
-            resource.name_any(),
-            members.join(", ")
-        )
-    });
-    let attacks = manifests.attacks.iter().map(|Found { resource, .. }| {
-        let (cluster, attack) = (&resource.spec.cluster, &resource.spec.attack);
-        format!(
-            "BaxosAttack {} on {cluster}: {} for {}",
-            resource.name_any(),
-            attack.describe(),
-            attack.duration
-        )
-    });
-    let experiments = manifests.experiments.iter().map(|Found { resource, .. }| {
-        let (spec, load) = (&resource.spec, &resource.spec.workload);
-        let attacks: String = spec
-            .attacks
-            .iter()
-            .map(|it| format!(", {} at {}", it.attack.describe(), it.at))
-            .collect();
+    let mut lines = Vec::new();
+    for Found { resource, .. } in &manifests.clusters {
         let name = resource.name_any();
-        format!(
-            "BaxosExperiment {name} on {}: {} a second for {}{attacks}",
-            spec.cluster, load.rate, load.duration
-        )
-    });
-    clusters
-        .chain(attacks)
-        .chain(experiments)
-        .collect::<Vec<_>>()
-        .join("\n")
+        let mode = resource.spec.consensus.mode;
+        let machine = resource.spec.state_machine.kind();
+        let identities = testbed::identities(resource);
+        let members = Vec::from_iter(identities.into_iter().map(|it| it.name)).join(", ");
+        lines.push(format!(
+            "BaxosCluster {name} ({mode:?}, {machine}): {members}"
+        ));
+    }
+
+    for Found { resource, .. } in &manifests.attacks {
+        let spec = &resource.spec;
+        lines.push(format!(
+            "BaxosAttack {} on {}: {} for {}",
+            resource.name_any(),
+            spec.cluster,
+            spec.attack.describe(),
+            spec.attack.duration
+        ));
+    }
+
+    for Found { resource, .. } in &manifests.experiments {
+        let spec = &resource.spec;
+        let mut line = format!(
+            "BaxosExperiment {} on {}: {} a second for {}",
+            resource.name_any(),
+            spec.cluster,
+            spec.workload.rate,
+            spec.workload.duration
+        );
+        for timed in &spec.attacks {
+            line += &format!(", {} at {}", timed.attack.describe(), timed.at);
+        }
+        lines.push(line);
+    }
+    lines.join("\n")
 }
 
+/// Starts the clusters, and runs the attacks and the experiments on them. Without experiments it never ends.
 async fn serve(
     options: &Options,
     manifests: &Manifests,
     software: Vec<Baxos>,
     live: &Live,
 ) -> Result<()> {
-    let mut next_port = options.port;
-    let starts =
-        manifests
-            .clusters
-            .iter()
-            .zip(software)
-            .map(|(Found { resource, .. }, software)| {
-                let replicas = resource.spec.replicas;
-                let network: Box<dyn Network> = if resource.spec.experiments.enabled {
-                    Box::new(Proxies::new(replicas as usize))
-                } else {
-                    Box::new(Loopback)
-                };
-                let first_port = next_port;
-                next_port = next_port.map(|port| port.saturating_add(replicas as u16));
-                Cluster::start(
-                    resource,
-                    Box::new(software),
-                    network,
-                    first_port,
-                    live.clone(),
-                )
-            });
-    let clusters = try_join_all(starts).await?;
-    clusters
-        .iter()
-        .try_for_each(|cluster| console::print(&endpoints(cluster)))?;
+    let clusters = start_clusters(manifests, software, options.port, live).await?;
+    for cluster in &clusters {
+        console::print(&endpoints(cluster))?;
+    }
 
-    let attacks = clusters.iter().flat_map(|cluster| {
-        let own = manifests
-            .attacks
-            .iter()
-            .filter(|found| found.resource.spec.cluster == cluster.name);
-        own.map(|found| attack(cluster, &found.resource, live))
-    });
+    let mut attacks = Vec::new();
+    for cluster in &clusters {
+        for Found { resource, .. } in &manifests.attacks {
+            if resource.spec.cluster == cluster.name {
+                attacks.push(attack(cluster, resource, live));
+            }
+        }
+    }
     let attacks = async {
         try_join_all(attacks).await?;
         std::future::pending().await
@@ -224,58 +202,85 @@ async fn serve(
         console::print("Ctrl-C stops the replicas and deletes their data.")?;
         return attacks.await;
     }
+
+    let experiments = clusters
+        .iter()
+        .map(|cluster| experiments(cluster, manifests, options));
     let runs = tokio::select! {
         failure = attacks => return failure,
-        runs = try_join_all(clusters.iter().map(|cluster| experiments(cluster, manifests, options))) => runs?.concat(),
+        runs = try_join_all(experiments) => runs?.concat(),
     };
     conclude(&runs, options)
 }
 
+async fn start_clusters(
+    manifests: &Manifests,
+    software: Vec<Baxos>,
+    mut next_port: Option<u16>,
+    live: &Live,
+) -> Result<Vec<Arc<Cluster>>> {
+    let mut starts = Vec::new();
+    for (Found { resource, .. }, software) in manifests.clusters.iter().zip(software) {
+        let replicas = resource.spec.replicas;
+        let network: Box<dyn Network> = if resource.spec.experiments.enabled {
+            Box::new(Proxies::new(replicas as usize))
+        } else {
+            Box::new(Loopback)
+        };
+        let start = Cluster::start(
+            resource,
+            Box::new(software),
+            network,
+            next_port,
+            live.clone(),
+        );
+        starts.push(start);
+        next_port = next_port.map(|port| port.saturating_add(replicas as u16));
+    }
+    try_join_all(starts).await
+}
+
+/// Tells a user how to reach a cluster that is ready.
 fn endpoints(cluster: &Cluster) -> String {
-    let row = |member: &testbed::Member| {
-        let addresses =
-            [member.endpoint, member.peer, member.metrics].map(|address| address.to_string());
-        [member.identity.name.clone()]
-            .into_iter()
-            .chain(addresses)
-            .collect()
-    };
-    let rows: Vec<_> = cluster.members.iter().map(row).collect();
-    let all: Vec<_> = cluster
-        .members
-        .iter()
-        .map(|member| member.endpoint.to_string())
-        .collect();
+    let header = ["Member", "Clients", "Peers and admin", "Metrics"];
+    let mut rows = Vec::new();
+    let mut endpoints = Vec::new();
+    for member in &cluster.members {
+        rows.push(vec![
+            member.identity.name.clone(),
+            member.endpoint.to_string(),
+            member.peer.to_string(),
+            member.metrics.to_string(),
+        ]);
+        endpoints.push(member.endpoint.to_string());
+    }
+
     format!(
         "{} is ready. Its logs are in {}\n{}\n  Endpoints: {}\n",
         cluster.name,
         cluster.directory().display(),
-        console::table(
-            &["Member", "Clients", "Peers and admin", "Metrics"],
-            4,
-            &rows
-        ),
-        all.join(",")
+        console::table(&header, header.len(), &rows),
+        endpoints.join(",")
     )
 }
 
+/// Carries out an attack that is no part of an experiment.
 async fn attack(cluster: &Cluster, manifest: &BaxosAttack, live: &Live) -> Result<()> {
-    let (name, attack, now) = (manifest.name_any(), &manifest.spec.attack, Instant::now());
-    let announce = |victims: &[String]| {
-        live.say(&format!(
-            "{name}: {} on {}",
-            attack.describe(),
-            victims.join(", ")
-        ))
+    let name = manifest.name_any();
+    let now = Instant::now();
+    let order = AttackOrder {
+        name: name.clone(),
+        attack: &manifest.spec.attack,
+        origin: now,
+        due: now,
+        give_up: now + MAX_PENDING,
+        announce: &|news| live.say(&format!("{name}: {news}")),
     };
-    let record = cluster.attack(&name, attack, (now, now), announce).await?;
-    live.say(&match record.refusal {
-        Some(refusal) if record.windows.is_empty() => {
-            format!("{name} never took effect: {refusal}")
-        }
-        Some(refusal) => format!("{name} is over. A pulse was left out: {refusal}"),
-        None => format!("{name} is over"),
-    });
+
+    match cluster.attack(order).await?.failure {
+        Some(cause) => live.say(&format!("{name} never took effect: {cause}")),
+        None => live.say(&format!("{name} is over")),
+    }
     Ok(())
 }
 
@@ -286,21 +291,17 @@ async fn experiments(
     options: &Options,
 ) -> Result<Vec<Run>> {
     let mut runs = Vec::new();
-    for found in manifests
-        .experiments
-        .iter()
-        .filter(|found| found.resource.spec.cluster == cluster.name)
-    {
+    for found in &manifests.experiments {
+        let spec = &found.resource.spec;
+        if spec.cluster != cluster.name {
+            continue;
+        }
+
         let name = found.resource.name_any();
-        let run = cluster
-            .experiment(&name, &found.resource.spec, Tuning::default())
-            .await;
+        let run = cluster.experiment(&name, spec, Tuning::default()).await;
         let run = run.with_context(|| found.origin.clone())?;
-        if let Some(file) = options
-            .results
-            .as_ref()
-            .map(|directory| directory.join(format!("{name}.json")))
-        {
+        if let Some(directory) = &options.results {
+            let file = directory.join(format!("{name}.json"));
             fs::write(&file, run.to_json() + "\n")
                 .with_context(|| format!("cannot write {}", file.display()))?;
         }
@@ -309,29 +310,34 @@ async fn experiments(
     Ok(runs)
 }
 
+/// Prints the results and writes the report. An error names the experiments that failed.
 fn conclude(runs: &[Run], options: &Options) -> Result<()> {
-    runs.iter()
-        .try_for_each(|run| console::print(&format!("\n{}", console::outcome(run))))?;
-    if let Some(rows) = report::attack_rows(runs).filter(|_| runs.len() > 1) {
-        let header = [&["Experiment", "System"][..], &console::FIGURES].concat();
-        console::print(&format!(
-            "\n{}\n{}",
-            report::ATTACK_TITLE,
-            console::table(&header, 2, &rows)
-        ))?;
+    for run in runs {
+        console::print(&format!("\n{}", console::outcome(run)))?;
     }
+    if runs.len() > 1
+        && let Some(rows) = report::attack_rows(runs)
+    {
+        let names = ["Experiment", "System"];
+        let table = console::table(&console::header(&names), names.len(), &rows);
+        console::print(&format!("\n{}\n{table}", report::ATTACK_TITLE))?;
+    }
+
     if let Some(file) = &options.report {
         report::write(runs, file)?;
-        console::print(&format!(
-            "\nThe report is {}",
-            std::path::absolute(file)?.display()
-        ))?;
+        let file = std::path::absolute(file)?;
+        console::print(&format!("\nThe report is {}", file.display()))?;
     }
-    let failed = runs
+
+    let failed: Vec<_> = runs
         .iter()
-        .filter(|run| run.verdicts.iter().any(|verdict| !verdict.passed));
-    match &failed.map(|run| run.name.as_str()).collect::<Vec<_>>()[..] {
-        [] => Ok(()),
-        names => bail!("not every expectation of {} was met", names.join(" and ")),
-    }
+        .filter(|run| !run.passed())
+        .map(|run| run.name.as_str())
+        .collect();
+    ensure!(
+        failed.is_empty(),
+        "not every expectation of {} was met",
+        failed.join(" and ")
+    );
+    Ok(())
 }

@@ -8,12 +8,12 @@ metadata: {name: demo}
 spec: {replicas: 3, experiments: {enabled: true}}
 ";
 
-/// What would run, or the complaints.
+/// What would run, or the errors.
 fn judge(text: &str) -> Result<String, String> {
     let mut manifests = Manifests::default();
-    let complaints = manifests.add(Path::new("my.yaml"), text);
-    if !complaints.is_empty() {
-        return Err(complaints.join("\n"));
+    let errors = manifests.add(Path::new("my.yaml"), text);
+    if !errors.is_empty() {
+        return Err(errors.join("\n"));
     }
     manifests
         .check()
@@ -139,10 +139,10 @@ fn each_refusal_names_the_file_and_the_cause() {
             "passwordSecret: the Secret s is not among",
         ),
     ];
-    for (text, complaint) in cases {
+    for (text, cause) in cases {
         let refusal = judge(&text).unwrap_err();
         assert!(
-            refusal.starts_with("my.yaml: ") && refusal.contains(complaint),
+            refusal.starts_with("my.yaml: ") && refusal.contains(cause),
             "{refusal}"
         );
     }

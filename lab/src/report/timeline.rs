@@ -1,16 +1,20 @@
 //! Runs over time.
 
-use baxos_crds::results::{Client, Run, Scope, Summary};
+use std::collections::BTreeSet;
 
-use super::chart::{Lines, Series, Shade};
+use baxos_results::{Client, Run, Scope, Summary};
+
+use super::chart::{Lines, Point, Series, Shade};
 
 /// More points than a chart has room for only make the page larger.
-const MOST_POINTS: u64 = 300;
+const MAX_POINTS: u64 = 300;
 
 /// What a timeline shows.
 #[derive(Clone, Copy)]
 pub enum Measure {
+    /// Answers a second.
     Throughput,
+    /// This quantile of latency, from 0 to 1, in milliseconds.
     Quantile(f64),
 }
 
@@ -27,35 +31,33 @@ impl Measure {
 
     /// Some clients of a run.
     pub(crate) fn series(self, name: &str, run: &Run, clients: &[Client], scope: Scope) -> Series {
-        let (end, widest) = (
-            run.duration().as_millis() as u64,
-            clients.iter().map(|it| it.interval_ms).max(),
-        );
-        let step = end
-            .div_ceil(MOST_POINTS)
-            .max(1)
-            .next_multiple_of(widest.unwrap_or(1).max(1));
-        let point = |from: u64| {
-            let to = from.saturating_add(step).min(end);
-            (
-                from.midpoint(to) as f64 / 1e3,
-                self.of(&run.summarize(clients, scope, from..to)),
-            )
-        };
+        let end_ms = run.duration().as_millis() as u64;
+        // A point covers whole intervals of every client.
+        let interval_ms = clients.iter().map(|it| it.interval_ms).fold(1, u64::max);
+        let min_step_ms = end_ms.div_ceil(MAX_POINTS).max(1);
+        let step_ms = min_step_ms.next_multiple_of(interval_ms);
+
+        let mut points = Vec::new();
+        for from in (0..end_ms).step_by(step_ms as usize) {
+            let to = from.saturating_add(step_ms).min(end_ms);
+            points.push(Point {
+                x: from.midpoint(to) as f64 / 1e3,
+                y: self.of(&run.summarize(clients, scope, from..to)),
+            });
+        }
         Series {
             name: name.to_owned(),
-            points: (0..end).step_by(step as usize).map(point).collect(),
+            points,
         }
     }
 
     /// A chart with the attacks of `runs` shaded.
     pub fn chart(self, title: &str, series: Vec<Series>, runs: &[Run]) -> Lines {
-        let (x_label, log_y) = ("seconds".to_owned(), matches!(self, Self::Quantile(_)));
         Lines {
             title: title.to_owned(),
-            x_label,
+            x_label: "seconds".to_owned(),
             log_x: false,
-            log_y,
+            log_y: matches!(self, Self::Quantile(_)),
             series,
             shades: shades(runs),
         }
@@ -63,20 +65,16 @@ impl Measure {
 
     /// Each run as one line.
     pub fn side_by_side(self, title: &str, runs: &[Run], scope: Scope) -> Lines {
-        let systems_differ = runs
-            .iter()
-            .all(|run| runs.iter().filter(|it| it.system == run.system).count() == 1);
+        let systems: BTreeSet<_> = runs.iter().map(|run| &run.system).collect();
+        let systems_differ = systems.len() == runs.len();
+
         let line = |run: &Run| {
-            self.series(
-                if systems_differ {
-                    &run.system
-                } else {
-                    &run.name
-                },
-                run,
-                &run.clients,
-                scope,
-            )
+            let name = if systems_differ {
+                &run.system
+            } else {
+                &run.name
+            };
+            self.series(name, run, &run.clients, scope)
         };
         self.chart(title, runs.iter().map(line).collect(), runs)
     }
@@ -86,13 +84,16 @@ impl Measure {
 fn shades(runs: &[Run]) -> Vec<Shade> {
     let mut windows: Vec<_> = runs.iter().flat_map(|run| &run.windows).collect();
     windows.sort_by_key(|window| window.from_ms);
+
     let mut shades: Vec<Shade> = Vec::new();
     for window in windows {
-        let (from, to) = (window.from_ms as f64 / 1e3, window.to_ms as f64 / 1e3);
+        let from = window.from_ms as f64 / 1e3;
+        let to = window.to_ms as f64 / 1e3;
         let label = format!("{} on {}", window.fault, window.victims.join(", "));
         match shades.last_mut() {
             Some(last) if from < last.to => {
-                (last.to, last.label) = (last.to.max(to), format!("{}\n{label}", last.label))
+                last.to = last.to.max(to);
+                last.label += &format!("\n{label}");
             }
             _ => shades.push(Shade { from, to, label }),
         }

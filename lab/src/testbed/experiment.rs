@@ -1,40 +1,44 @@
-//! An experiment on a testbed: a client in each region, attacks on a timeline, and the judgement.
+//! An experiment on a testbed. It starts the clients and the attacks and watches the members; `baxos-experiment` says
+//! what to start, and judges.
 
 use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
-use baxos_crds::{
-    experiment::{BaxosExperimentSpec, TimedAttack, Workload},
-    results::{Replica, Run, Verdict},
+use baxos_crds::experiment::{BaxosExperimentSpec, LARGEST_PAYLOAD_BYTES, Workload};
+use baxos_experiment::{
+    clients,
+    counters::{Reading, Sample},
+    verdicts::{self, Findings},
 };
+use baxos_loadgen::{self as loadgen, Generator, console::Watch};
+use baxos_results::Run;
 use futures::future::try_join_all;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::{Cluster, Member, POLL_PAUSE, proposer_of};
-use baxos_loadgen::{self as load, Generator};
+use super::{AttackOrder, Cluster, OnExit, POLL_PAUSE};
 
 /// Counters are read this often, so that a crash loses little of them.
 const SAMPLE_PERIOD: Duration = Duration::from_secs(1);
 /// A member may still be catching up when it is first asked for its state's hash.
 const COMPARE_ATTEMPTS: u32 = 3;
 
-/// What a manifest cannot say.
-#[derive(Clone, Copy)]
+// The load generator must take every workload that a manifest may give.
+const _: () = assert!(LARGEST_PAYLOAD_BYTES <= loadgen::MAX_PAYLOAD_BYTES);
+
+/// How a benchmark departs from the client plan. The default is the plan as it is.
+#[derive(Clone, Copy, Default)]
 pub struct Tuning {
-    pub warmup: Duration,
+    /// In place of the plan's.
+    pub warmup: Option<Duration>,
     /// Closed-loop callers for each client, in place of the workload's rate.
     pub callers: Option<u32>,
+    /// Added to each client's seed, so that repeats draw other arrivals.
+    pub seed_offset: u64,
 }
 
-impl Default for Tuning {
-    fn default() -> Self {
-        Self {
-            warmup: Duration::from_secs(1),
-            callers: None,
-        }
-    }
-}
+/// The name of the member that was proposing at the latest sample.
+type Proposer = Arc<Mutex<Option<String>>>;
 
 impl Cluster {
     /// Runs an experiment. Whether it passed is in the result's verdicts.
@@ -44,159 +48,125 @@ impl Cluster {
         spec: &BaxosExperimentSpec,
         tuning: Tuning,
     ) -> Result<Run> {
-        self.wait_ready(false).await?;
+        self.wait_ready(OnExit::KeepWaiting).await?;
         let generator = Generator::start(self.clients(&spec.workload, tuning)?).await?;
-        let (start, duration) = (generator.start, spec.workload.duration.0);
-        let proposer = Arc::new(Mutex::new(String::new()));
-        let remark = {
-            let (cluster, proposer) = (Arc::downgrade(self), proposer.clone());
-            move |member: &str| {
-                let fault = cluster
-                    .upgrade()
-                    .and_then(|cluster| cluster.faults.upon(member));
-                fault.unwrap_or_else(|| {
-                    if *proposer.lock() == member {
-                        "proposing"
-                    } else {
-                        ""
-                    }
-                    .to_owned()
-                })
-            }
-        };
-        let title = format!("{name} ({})", self.software.name());
-        let _watch = self
-            .live
-            .watch(title, (start, duration), generator.meter.clone(), remark);
+        let start = generator.start;
+        let end = start + spec.workload.duration.0;
 
-        let attacks =
-            spec.attacks
-                .iter()
-                .enumerate()
-                .map(|(index, TimedAttack { at, attack })| async move {
-                    self.attack(
-                        &format!("{name}/{index}"),
-                        attack,
-                        (start, start + at.0),
-                        |_| {},
-                    )
-                    .await
-                });
-        let tally = async { Ok(self.tally(start, duration, &proposer).await) };
-        let (measured, records, replicas) =
-            tokio::try_join!(generator.finish(), try_join_all(attacks), tally)?;
+        let proposer = Proposer::default();
+        let _progress = self.show_progress(name, &generator, proposer.clone());
 
-        let mut run = Run {
-            name: name.to_owned(),
-            system: self.software.name(),
-            replicas,
-            ..measured
-        };
+        let attacks = spec.attacks.iter().enumerate().map(|(index, timed)| {
+            self.attack(AttackOrder {
+                name: format!("{name}/{index}"),
+                attack: &timed.attack,
+                origin: start,
+                due: start + timed.at.0,
+                give_up: end,
+                announce: &|_| {},
+            })
+        });
+        let samples = async { Ok(self.sample_between(start, end, &proposer).await) };
+        let (mut run, attacks, samples) =
+            tokio::try_join!(generator.finish(), try_join_all(attacks), samples)?;
+
+        run.name = name.to_owned();
+        run.system = self.software.name();
         run.notes.push(self.network.describe());
-        let mut idle_attacks = Vec::new();
-        for (index, record) in records.into_iter().enumerate() {
-            match record.refusal {
-                Some(measured) if record.windows.is_empty() => {
-                    let expected = format!("attacks[{index}] takes effect");
-                    idle_attacks.push(Verdict {
-                        expected,
-                        measured,
-                        passed: false,
-                    });
-                }
-                Some(refusal) => run.notes.push(format!(
-                    "A pulse of attacks[{index}] was left out: {refusal}."
-                )),
-                None => {}
-            }
-            run.windows.extend(record.windows);
-        }
-        match self.compare().await {
-            Ok(equal) => run.consistent = Some(equal),
-            Err(cause) => run.notes.push(format!(
-                "The replicas' states could not be compared: {cause:#}."
-            )),
-        }
-        run.verdicts = spec.judge(&run).into_iter().chain(idle_attacks).collect();
-        Ok(run)
+        let findings = Findings {
+            // The clients are one generator, whose failure has ended the experiment above.
+            client_failures: Vec::new(),
+            attacks,
+            samples,
+            consistent: self.compare().await.map_err(|cause| format!("{cause:#}")),
+            emulated_wan: self.wan.is_some(),
+        };
+        Ok(verdicts::conclude(spec, run, findings))
     }
 
-    /// One for each region, or for each member if there are no regions.
-    fn clients(&self, workload: &Workload, tuning: Tuning) -> Result<Vec<load::Options>> {
-        fn place(member: &Member) -> &str {
-            if member.identity.region.is_empty() {
-                &member.identity.name
-            } else {
-                &member.identity.region
-            }
-        }
-        let client = |(index, home): (usize, &Member)| {
-            let order = self.members[index..].iter().chain(&self.members[..index]);
-            let endpoints: Vec<_> = order.map(|member| member.endpoint.to_string()).collect();
-            let mut flags = workload.bench_flags();
+    fn clients(&self, workload: &Workload, tuning: Tuning) -> Result<Vec<loadgen::Options>> {
+        let endpoint = |position: usize| self.members[position].endpoint.to_string();
+
+        let mut clients = Vec::new();
+        for mut plan in clients::plan(&self.identities(), self.wan.as_ref()) {
+            plan.warmup = tuning.warmup.unwrap_or(plan.warmup);
+            plan.seed += tuning.seed_offset;
+            let mut flags = plan.flags(workload, endpoint);
             if let Some(callers) = tuning.callers {
                 flags.retain(|flag| !flag.starts_with("--rate="));
                 flags.push(format!("--clients={callers}"));
             }
-            flags.extend([
-                format!("--endpoints={}", endpoints.join(",")),
-                format!("--name={}", place(home)),
-                format!("--replica={}", home.identity.name),
-                format!("--warmup={}ms", tuning.warmup.as_millis()),
-            ]);
-            let mut options = load::Options::from_flags(flags)?;
+
+            let mut options = loadgen::Options::from_flags(flags)?;
             options.password = self.software.password();
-            Ok(options)
-        };
-        let first = |(index, member): &(usize, &Member)| {
-            *index == 0 || place(&self.members[index - 1]) != place(member)
-        };
-        self.members
-            .iter()
-            .enumerate()
-            .filter(first)
-            .map(client)
-            .collect()
+            clients.push(options);
+        }
+        Ok(clients)
     }
 
-    /// How much each member's counters grow during the run. Meanwhile it keeps `proposer` current.
-    async fn tally(
+    /// A live table that says, beside each client, whether its replica is under attack or proposing.
+    fn show_progress(
+        self: &Arc<Self>,
+        name: &str,
+        generator: &Generator,
+        proposer: Proposer,
+    ) -> Watch {
+        // The table's task must not keep the processes alive.
+        let cluster = Arc::downgrade(self);
+        let remark = move |member: &str| {
+            let fault = cluster.upgrade().and_then(|it| it.faults.describe(member));
+            match fault {
+                Some(fault) => fault,
+                None if proposer.lock().as_deref() == Some(member) => "proposing".to_owned(),
+                None => String::new(),
+            }
+        };
+        let title = format!("{name} ({})", self.software.name());
+        self.live.watch(title, generator, remark)
+    }
+
+    /// Reads the members' counters at both ends and in between. Meanwhile it keeps `proposer` current.
+    async fn sample_between(
         &self,
         start: Instant,
-        duration: Duration,
-        proposer: &Mutex<String>,
-    ) -> Vec<Replica> {
-        let blank = |Member { identity, .. }: &Member| Replica {
-            name: identity.name.clone(),
-            region: identity.region.clone(),
-            ..Replica::default()
-        };
-        let mut totals: Vec<_> = self.members.iter().map(blank).collect();
-        let mut previous = vec![None; totals.len()];
+        end: Instant,
+        proposer: &Proposer,
+    ) -> Vec<Sample> {
+        let mut samples = Vec::new();
         let mut next = start;
         loop {
             sleep_until(next).await;
-            let seen = self.observe().await;
-            *proposer.lock() = proposer_of(&seen)
-                .map(|index| totals[index].name.clone())
-                .unwrap_or_default();
-            for ((total, previous), seen) in totals.iter_mut().zip(&mut previous).zip(seen) {
-                let Ok(seen) = seen else { continue };
-                if let Some(before) = previous.replace(seen.counters.clone()) {
-                    grow(total, before, &seen.counters);
-                }
+            samples.push(self.sample(proposer).await);
+            if next >= end {
+                return samples;
             }
-            if next >= start + duration {
-                return totals;
-            }
-            next = (next + SAMPLE_PERIOD)
-                .max(Instant::now())
-                .min(start + duration);
+            next = (next + SAMPLE_PERIOD).max(Instant::now()).min(end);
         }
     }
 
+    async fn sample(&self, proposer: &Proposer) -> Sample {
+        let pids: Vec<_> = (0..self.members.len()).map(|it| self.pid(it)).collect();
+        let observations = self.observe().await;
+        *proposer.lock() = self.view(&observations).proposer;
+
+        let mut sample = Sample::new();
+        for (position, observation) in observations.into_iter().enumerate() {
+            let (Ok(observation), Some(pid)) = (observation, pids[position]) else {
+                continue;
+            };
+            let identity = &self.members[position].identity;
+            let mut counters = observation.counters;
+            counters.name.clone_from(&identity.name);
+            counters.region.clone_from(&identity.region);
+
+            let process = pid.to_string();
+            sample.insert(identity.name.clone(), Reading { process, counters });
+        }
+        sample
+    }
+
     async fn compare(&self) -> Result<bool> {
-        self.wait_ready(false).await?;
+        self.wait_ready(OnExit::KeepWaiting).await?;
         for _ in 1..COMPARE_ATTEMPTS {
             if let Ok(equal) = self.software.compare(&self.members).await {
                 return Ok(equal);
@@ -205,18 +175,4 @@ impl Cluster {
         }
         self.software.compare(&self.members).await
     }
-}
-
-fn grow(total: &mut Replica, before: Replica, now: &Replica) {
-    let restarted = now.cpu_micros < before.cpu_micros;
-    let before = if restarted {
-        Replica::default()
-    } else {
-        before
-    };
-    total.choices_won += now.choices_won.saturating_sub(before.choices_won);
-    total.sent_bytes += now.sent_bytes.saturating_sub(before.sent_bytes);
-    total.received_bytes += now.received_bytes.saturating_sub(before.received_bytes);
-    total.cpu_micros += now.cpu_micros - before.cpu_micros;
-    total.memory_bytes = now.memory_bytes;
 }

@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::{Result, anyhow, ensure};
-use baxos_crds::{
-    attack::{Attack, Candidate, Effect, Link, guard_majority},
-    results::Window,
+use anyhow::Result;
+use baxos_crds::attack::{Attack, AttackPhase, Candidate, Effect, Link};
+use baxos_experiment::{
+    verdicts::AttackOutcome,
+    victims::{Blocker, ClusterView},
 };
 use futures::future::try_join_all;
 use parking_lot::Mutex;
@@ -13,14 +14,17 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{Cluster, POLL_PAUSE};
 
+/// A pulse that acts now.
 struct Fault {
-    words: String,
+    description: String,
     victims: Vec<String>,
     links: Vec<Link>,
     effect: Effect,
+    /// The victims' processes are kept down.
     crash: bool,
 }
 
+/// The faults in force on one cluster.
 #[derive(Default)]
 pub(super) struct Faults {
     /// By the name of their attack.
@@ -31,149 +35,174 @@ pub(super) struct Faults {
 
 impl Faults {
     /// What is being done to a member, in words.
-    pub(super) fn upon(&self, member: &str) -> Option<String> {
+    pub(super) fn describe(&self, member: &str) -> Option<String> {
         let active = self.active.lock();
-        active
-            .values()
-            .find(|fault| fault.victims.iter().any(|name| name == member))
-            .map(|fault| fault.words.clone())
+        let hits_it = |fault: &&Fault| fault.victims.iter().any(|name| name == member);
+        let fault = active.values().find(hits_it)?;
+        Some(fault.description.clone())
+    }
+
+    /// Chooses the victims and enters the fault under one lock, so that two attacks cannot both pass the guard.
+    fn enter(
+        &self,
+        order: &AttackOrder<'_>,
+        pulse: u32,
+        view: &ClusterView,
+    ) -> Result<Vec<String>, Blocker> {
+        let attack = order.attack;
+        let mut active = self.active.lock();
+        let under_attack: Vec<_> = active.values().flat_map(|it| it.victims.clone()).collect();
+        let victims = view.choose_victims(attack, pulse, &under_attack)?;
+
+        let fault = Fault {
+            description: attack.describe(),
+            victims: victims.clone(),
+            links: attack.links(&victims, &view.replicas),
+            effect: attack.effect(),
+            crash: attack.crash.is_some(),
+        };
+        active.insert(order.name.clone(), fault);
+        Ok(victims)
     }
 }
 
-/// What an attack did.
-#[derive(Default)]
-pub(crate) struct Record {
-    pub(crate) windows: Vec<Window>,
-    /// Why the last pulse that was left out was left out.
-    pub(crate) refusal: Option<String>,
+/// One attack to carry out.
+pub(crate) struct AttackOrder<'a> {
+    /// Unique among the cluster's attacks.
+    pub(crate) name: String,
+    pub(crate) attack: &'a Attack,
+    /// The times in its outcome count from here.
+    pub(crate) origin: Instant,
+    /// When it begins, if it finds victims at once.
+    pub(crate) due: Instant,
+    /// When it stops waiting for its first victims.
+    pub(crate) give_up: Instant,
+    /// Is told of each pulse, and of why one waits.
+    pub(crate) announce: &'a (dyn Fn(&str) + Sync),
 }
 
 impl Cluster {
     /// Makes the links and the processes match the WAN and the faults in force.
     pub async fn enforce(&self) -> Result<()> {
         let _turn = self.faults.enforcing.lock().await;
-        let rows: Vec<Vec<Effect>> = {
+
+        let mut shapings = Vec::new();
+        {
             let active = self.faults.active.lock();
-            for (member, programs) in self.members.iter().zip(&self.programs) {
-                let down = active
+            for (position, member) in self.members.iter().enumerate() {
+                let from = &member.identity;
+                let crashed = active
                     .values()
-                    .any(|fault| fault.crash && fault.victims.contains(&member.identity.name));
-                programs.iter().for_each(|program| program.want(!down));
+                    .any(|fault| fault.crash && fault.victims.contains(&from.name));
+                // At the start, the links are set before any program runs.
+                for program in self.programs.get(position).into_iter().flatten() {
+                    program.want(!crashed);
+                }
+
+                let effects = self
+                    .members
+                    .iter()
+                    .map(|to| self.effect(from, &to.identity, &active));
+                shapings.push(self.network.shape(position, effects.collect()));
             }
-            let effect = |from: &Candidate, to: &Candidate| {
-                let wan = self
-                    .wan
-                    .as_ref()
-                    .and_then(|wan| wan.one_way(&from.region, &to.region));
-                let link = Link {
-                    from: from.name.clone(),
-                    to: to.name.clone(),
-                };
-                let faults = active.values().filter(|fault| fault.links.contains(&link));
-                faults
-                    .map(|fault| fault.effect)
-                    .chain(wan.map(Effect::delay))
-                    .sum()
-            };
-            let identities = || self.members.iter().map(|member| &member.identity);
-            identities()
-                .map(|from| identities().map(|to| effect(from, to)).collect())
-                .collect()
-        };
-        try_join_all(
-            rows.into_iter()
-                .enumerate()
-                .map(|(from, row)| self.network.shape(from, row)),
-        )
-        .await?;
+        }
+        try_join_all(shapings).await?;
         Ok(())
     }
 
-    /// Carries out an attack that begins at `start`. Its windows count from `origin`.
-    pub(crate) async fn attack(
-        &self,
-        name: &str,
-        attack: &Attack,
-        (origin, start): (Instant, Instant),
-        announce: impl Fn(&[String]),
-    ) -> Result<Record> {
-        let mut record = Record::default();
-        for pulse in attack.windows() {
-            sleep_until(start + pulse.from).await;
-            let end = start + pulse.until;
-            match self.admit(name, attack, pulse.index, end).await {
-                Ok(victims) => {
-                    self.enforce().await?;
-                    let from = origin.elapsed();
-                    announce(&victims);
-                    sleep_until(end).await;
-                    self.faults.active.lock().remove(name);
-                    self.enforce().await?;
-                    record
-                        .windows
-                        .push(attack.result_window(from..origin.elapsed(), &victims));
-                }
-                Err(refusal) => record.refusal = Some(refusal.to_string()),
-            }
-        }
-        Ok(record)
+    /// The sum of the WAN's delay and the faults on one link.
+    fn effect(&self, from: &Candidate, to: &Candidate, active: &BTreeMap<String, Fault>) -> Effect {
+        let link = Link {
+            from: from.name.clone(),
+            to: to.name.clone(),
+        };
+        let faults = active.values().filter(|fault| fault.links.contains(&link));
+        let wan = self
+            .wan
+            .as_ref()
+            .and_then(|wan| wan.one_way(&from.region, &to.region));
+        faults
+            .map(|fault| fault.effect)
+            .chain(wan.map(Effect::delay))
+            .sum()
     }
 
-    /// Chooses the victims of one pulse, and enters the fault among those in force.
+    /// Carries out an attack. As under the operator, its time counts from when it has its first victims.
+    pub(crate) async fn attack(&self, order: AttackOrder<'_>) -> Result<AttackOutcome> {
+        sleep_until(order.due).await;
+        let mut outcome = AttackOutcome {
+            backend: Some(self.network.backend().to_owned()),
+            ..AttackOutcome::default()
+        };
+
+        let mut start = None;
+        for pulse in order.attack.windows() {
+            let admitted = match start {
+                None => {
+                    self.admit(&order, pulse.index, AttackPhase::Pending, order.give_up)
+                        .await
+                }
+                Some(start) => {
+                    sleep_until(start + pulse.from).await;
+                    let end = start + pulse.until;
+                    self.admit(&order, pulse.index, AttackPhase::Running, end)
+                        .await
+                }
+            };
+            let victims = match admitted {
+                Ok(victims) => victims,
+                Err(cause) if start.is_none() => return Ok(AttackOutcome::failed(cause)),
+                Err(_) => continue,
+            };
+            let start = *start.get_or_insert_with(Instant::now);
+
+            self.enforce().await?;
+            let from = order.origin.elapsed();
+            let fault = order.attack.describe();
+            (order.announce)(&format!("{fault} on {}", victims.join(", ")));
+
+            sleep_until(start + pulse.until).await;
+            self.faults.active.lock().remove(&order.name);
+            self.enforce().await?;
+            let during = from..order.origin.elapsed();
+            outcome
+                .windows
+                .push(order.attack.result_window(during, &victims));
+        }
+        Ok(outcome)
+    }
+
+    /// Waits until a pulse may act, enters its fault among those in force, and gives its victims. An error says why
+    /// the attack was given up, or why the pulse was still waiting at `deadline`.
     async fn admit(
         &self,
-        name: &str,
-        attack: &Attack,
+        order: &AttackOrder<'_>,
         pulse: u32,
-        end: Instant,
-    ) -> Result<Vec<String>> {
-        let mut proposer = None;
-        // In the midst of an election there is none, and the attacker waits for the next.
-        while attack.target.proposer.is_some() && proposer.is_none() {
-            ensure!(
-                Instant::now() < end,
-                "no replica was proposing; an idle cluster may have no proposer"
-            );
-            proposer = self
-                .proposer()
-                .await
-                .map(|member| member.identity.name.as_str());
-            if proposer.is_none() {
-                sleep(POLL_PAUSE).await;
+        phase: AttackPhase,
+        deadline: Instant,
+    ) -> Result<Vec<String>, String> {
+        let mut waiting_for: Option<Blocker> = None;
+        loop {
+            let view = self.view(&self.observe().await);
+            if Instant::now() >= deadline {
+                return Err(match waiting_for {
+                    Some(blocker) => blocker.to_string(),
+                    None => "the replicas did not answer in time".to_owned(),
+                });
             }
-        }
-        let candidates: Vec<_> = self
-            .members
-            .iter()
-            .map(|member| member.identity.clone())
-            .collect();
-        let victims = attack.target.choose(&candidates, proposer, pulse);
-        let links = attack.links(&victims, &candidates);
-        ensure!(
-            !links.is_empty(),
-            "the target matches no replica, or the partition no link"
-        );
 
-        let mut active = self.faults.active.lock();
-        if !attack.allow_majority {
-            let impaired: Vec<_> = active
-                .values()
-                .flat_map(|fault| fault.victims.clone())
-                .collect();
-            guard_majority(candidates.len(), &victims, &impaired)
-                .map_err(|refusal| anyhow!(refusal))?;
+            let blocker = match self.faults.enter(order, pulse, &view) {
+                Ok(victims) => return Ok(victims),
+                Err(blocker) => blocker,
+            };
+            if blocker.next_phase(phase).is_over() {
+                return Err(blocker.to_string());
+            }
+            if waiting_for.as_ref() != Some(&blocker) {
+                (order.announce)(&format!("a pulse waits: {blocker}"));
+            }
+            waiting_for = Some(blocker);
+            sleep(POLL_PAUSE).await;
         }
-        let (words, effect, crash) = (attack.describe(), attack.effect(), attack.crash.is_some());
-        active.insert(
-            name.to_owned(),
-            Fault {
-                words,
-                victims: victims.clone(),
-                links,
-                effect,
-                crash,
-            },
-        );
-        Ok(victims)
     }
 }

@@ -8,6 +8,7 @@ mod process;
 mod proxy;
 
 use std::{
+    collections::BTreeMap,
     ffi::OsString,
     net::{IpAddr, SocketAddr},
     path::Path,
@@ -17,22 +18,24 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use baxos_crds::{
-    attack::{Candidate, Effect, agreed_proposer},
+    attack::{Candidate, Effect},
     cluster::BaxosCluster,
     names,
     wan::Wan,
 };
+use baxos_experiment::victims::{Answer, ClusterView};
 use futures::future::{BoxFuture, join_all};
 use kube::ResourceExt;
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
-pub(crate) use self::proxy::Proxies;
 pub use self::{
     baxos::{Baxos, Surroundings},
     experiment::Tuning,
     process::Program,
     proxy::Loopback,
 };
+pub(crate) use self::{faults::AttackOrder, proxy::Proxies};
 use self::{
     faults::Faults,
     ports::{claim, free_port},
@@ -40,8 +43,11 @@ use self::{
 };
 pub use baxos_loadgen::console::Live;
 
-const READY_PATIENCE: Duration = Duration::from_secs(60);
+/// For all members to bootstrap, or to catch up after an attack, even on a busy machine.
+const READY_TIMEOUT: Duration = Duration::from_secs(60);
+/// Between two looks at the members. It is short beside the shortest pulse.
 const POLL_PAUSE: Duration = Duration::from_millis(100);
+/// A member that takes longer than this to give its status counts as down.
 const OBSERVE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Where members run, and the links between them. Members are known by position.
@@ -61,6 +67,9 @@ pub trait Network: Send + Sync {
 
     /// Sets the effect on what `from` sends to each member.
     fn shape(&self, from: usize, effects: Vec<Effect>) -> BoxFuture<'_, Result<()>>;
+
+    /// What carries out faults, as a verdict names it.
+    fn backend(&self) -> &str;
 
     /// A note for results.
     fn describe(&self) -> String;
@@ -91,13 +100,18 @@ pub trait Software: Send + Sync {
     }
 }
 
+/// One member, and where it listens.
 #[derive(Clone)]
 pub struct Member {
+    /// Its name, region and labels, as its pod would have them.
     pub identity: Candidate,
     /// Where the workload goes: `client`, or the Redis port.
     pub endpoint: SocketAddr,
+    /// The gRPC port for clients.
     pub client: SocketAddr,
+    /// For the other members, and the admin API.
     pub peer: SocketAddr,
+    /// For Prometheus.
     pub metrics: SocketAddr,
     /// The address at which this member reaches each member's peer port.
     pub routes: Vec<SocketAddr>,
@@ -106,47 +120,106 @@ pub struct Member {
 /// What a member says of itself. Counters run from the start of its process.
 #[derive(Clone, Default)]
 pub struct Observation {
+    /// Its member id.
     pub id: u64,
     /// Zero if it knows none.
     pub proposer_id: u64,
     /// Why it cannot serve, if it cannot.
     pub unready: Option<String>,
-    pub counters: baxos_crds::results::Replica,
+    /// The runner fills in their name and region.
+    pub counters: baxos_results::Replica,
 }
 
 /// Dropping it kills its processes and removes its data.
 pub struct Cluster {
+    /// That of its manifest.
     pub name: String,
+    /// In the order of the manifest's regions.
     pub members: Vec<Member>,
     wan: Option<Wan>,
     software: Box<dyn Software>,
     network: Box<dyn Network>,
     faults: Faults,
+    /// By member id. It remembers those that are down, since the others may still name one as the proposer.
+    member_names: Mutex<BTreeMap<u64, String>>,
     live: Live,
-    /// By member. They are dropped before the yard, so that nothing is restarted while that is cleared.
+    /// By member. They are dropped before the work directory, so that nothing is restarted while that is cleared.
     programs: Vec<Vec<Kept>>,
-    yard: Yard,
+    work_directory: Yard,
+}
+
+/// What a wait for readiness does about a process that has ended unasked.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum OnExit {
+    /// At the first start, it is a mistake in the manifest or a missing program.
+    Fail,
+    /// Later, it is started again.
+    KeepWaiting,
 }
 
 /// The members of a new cluster, named and labelled as its pods would be.
 pub(crate) fn identities(cluster: &BaxosCluster) -> Vec<Candidate> {
     let name = cluster.name_any();
-    let identity = |region: Option<&str>, ordinal| {
+
+    let mut identities = Vec::new();
+    for (region, count) in cluster.spec.placement(|_| 0) {
+        let region = region.map(|region| region.name.as_str());
         let mut labels = cluster.spec.pod.labels.clone();
         labels.insert(names::CLUSTER_LABEL.to_owned(), name.clone());
-        labels.extend(region.map(|region| (names::REGION_LABEL.to_owned(), region.to_owned())));
-        Candidate {
-            name: names::pod(&name, region, ordinal),
-            region: region.unwrap_or_default().to_owned(),
-            labels,
+        if let Some(region) = region {
+            labels.insert(names::REGION_LABEL.to_owned(), region.to_owned());
         }
-    };
-    let places = cluster.spec.placement(|_| 0).into_iter();
-    let places =
-        places.flat_map(|(region, count)| (0..count).map(move |ordinal| (region, ordinal)));
-    places
-        .map(|(region, ordinal)| identity(region.map(|region| region.name.as_str()), ordinal))
-        .collect()
+
+        for ordinal in 0..count {
+            identities.push(Candidate {
+                name: names::pod(&name, region, ordinal),
+                region: region.unwrap_or_default().to_owned(),
+                labels: labels.clone(),
+            });
+        }
+    }
+    identities
+}
+
+/// Gives each member its ports, and its routes to the others.
+fn place_members(
+    manifest: &BaxosCluster,
+    network: &dyn Network,
+    first_port: Option<u16>,
+) -> Result<Vec<Member>> {
+    let mut members = Vec::new();
+    for (position, identity) in identities(manifest).into_iter().enumerate() {
+        let at = |port| SocketAddr::new(network.address(position), port);
+        let endpoint = match first_port {
+            Some(first) => at(claim(first + position as u16)?),
+            None => at(free_port()?),
+        };
+        let client = match manifest.spec.state_machine.redis {
+            Some(_) => at(free_port()?),
+            None => endpoint,
+        };
+        members.push(Member {
+            identity,
+            endpoint,
+            client,
+            peer: at(free_port()?),
+            metrics: at(free_port()?),
+            routes: Vec::new(),
+        });
+    }
+
+    let peers: Vec<_> = members.iter().map(|member| member.peer).collect();
+    for (from, member) in members.iter_mut().enumerate() {
+        for (to, &peer) in peers.iter().enumerate() {
+            let route = if from == to {
+                peer
+            } else {
+                network.route(from, to, peer)?
+            };
+            member.routes.push(route);
+        }
+    }
+    Ok(members)
 }
 
 impl Cluster {
@@ -159,140 +232,125 @@ impl Cluster {
         first_port: Option<u16>,
         live: Live,
     ) -> Result<Arc<Self>> {
-        let mut members = Vec::new();
-        for (index, identity) in identities(manifest).into_iter().enumerate() {
-            let at = |port| SocketAddr::new(network.address(index), port);
-            let endpoint =
-                at(first_port.map_or_else(free_port, |first| claim(first + index as u16))?);
-            let client = if manifest.spec.state_machine.redis.is_some() {
-                at(free_port()?)
-            } else {
-                endpoint
-            };
-            let (peer, metrics) = (at(free_port()?), at(free_port()?));
-            members.push(Member {
-                identity,
-                endpoint,
-                client,
-                peer,
-                metrics,
-                routes: Vec::new(),
-            });
-        }
-        for from in 0..members.len() {
-            let route = |(to, member): (usize, &Member)| match member.peer {
-                peer if from == to => Ok(peer),
-                peer => network.route(from, to, peer),
-            };
-            members[from].routes = members
-                .iter()
-                .enumerate()
-                .map(route)
-                .collect::<Result<_>>()?;
-        }
-        let wan = manifest
-            .spec
-            .experiments
-            .wan
-            .clone()
-            .filter(|_| manifest.spec.experiments.enabled);
-        let (name, faults, programs, yard) = (
-            manifest.name_any(),
-            Faults::default(),
-            Vec::new(),
-            Yard::new()?,
-        );
+        let experiments = &manifest.spec.experiments;
         let mut cluster = Self {
-            name,
-            members,
-            wan,
+            name: manifest.name_any(),
+            members: place_members(manifest, network.as_ref(), first_port)?,
+            wan: experiments.wan.clone().filter(|_| experiments.enabled),
             software,
             network,
-            faults,
+            faults: Faults::default(),
+            member_names: Mutex::default(),
             live,
-            programs,
-            yard,
+            programs: Vec::new(),
+            work_directory: Yard::new()?,
         };
+
+        // The WAN is in place before the first packet.
         cluster.enforce().await?;
-        for (index, member) in cluster.members.iter().enumerate() {
-            let programs =
-                cluster
-                    .software
-                    .programs(member, &cluster.members, cluster.yard.path())?;
-            let keep = |mut program: Program| {
-                program.words.splice(..0, cluster.network.launcher(index));
-                cluster.yard.keep(program, cluster.live.clone())
-            };
-            cluster
-                .programs
-                .push(programs.into_iter().map(keep).collect::<Result<_>>()?);
+        for position in 0..cluster.members.len() {
+            let programs = cluster.launch(position)?;
+            cluster.programs.push(programs);
         }
-        cluster
-            .wait_ready(true)
-            .await
-            .with_context(|| format!("the cluster {} did not start", cluster.name))?;
+
+        let ready = cluster.wait_ready(OnExit::Fail).await;
+        ready.with_context(|| format!("the cluster {} did not start", cluster.name))?;
         Ok(Arc::new(cluster))
+    }
+
+    /// Starts a member's server, then whatever runs beside it.
+    fn launch(&self, position: usize) -> Result<Vec<Kept>> {
+        let member = &self.members[position];
+        let programs = self
+            .software
+            .programs(member, &self.members, self.directory())?;
+
+        let mut running = Vec::new();
+        for mut program in programs {
+            program.words.splice(..0, self.network.launcher(position));
+            running.push(self.work_directory.keep(program, self.live.clone())?);
+        }
+        Ok(running)
     }
 
     /// Where its logs and data are.
     pub(crate) fn directory(&self) -> &Path {
-        self.yard.path()
+        self.work_directory.path()
     }
 
-    async fn wait_ready(&self, starting: bool) -> Result<()> {
-        let deadline = Instant::now() + READY_PATIENCE;
-        loop {
-            let trouble =
-                self.members
-                    .iter()
-                    .zip(self.observe().await)
-                    .find_map(|(member, seen)| {
-                        let reason = seen
-                            .map_or_else(|cause| Some(format!("{cause:#}")), |seen| seen.unready)?;
-                        Some(format!("{} is not ready: {reason}", member.identity.name))
-                    });
-            let Some(trouble) = trouble else {
-                return Ok(());
-            };
-            if let Some(failure) = self
-                .programs
-                .iter()
-                .flatten()
-                .find_map(Kept::failure)
-                .filter(|_| starting)
+    fn identities(&self) -> Vec<Candidate> {
+        self.members.iter().map(|it| it.identity.clone()).collect()
+    }
+
+    /// That of a member's server, while it runs.
+    fn pid(&self, position: usize) -> Option<u32> {
+        self.programs[position][0].pid()
+    }
+
+    async fn wait_ready(&self, on_exit: OnExit) -> Result<()> {
+        let deadline = Instant::now() + READY_TIMEOUT;
+        while let Some(reason) = self.unready_reason().await {
+            if on_exit == OnExit::Fail
+                && let Some(failure) = self.programs.iter().flatten().find_map(Kept::failure)
             {
                 bail!(failure);
             }
             ensure!(
                 Instant::now() < deadline,
-                "after {READY_PATIENCE:?}, {trouble}"
+                "after {READY_TIMEOUT:?}, {reason}"
             );
             sleep(POLL_PAUSE).await;
         }
+        Ok(())
     }
 
-    /// Asks each member, past the emulated links.
+    /// That of the first member that is not ready.
+    async fn unready_reason(&self) -> Option<String> {
+        for (member, observation) in self.members.iter().zip(self.observe().await) {
+            let reason = match observation {
+                Ok(observation) => observation.unready,
+                Err(cause) => Some(format!("{cause:#}")),
+            };
+            if let Some(reason) = reason {
+                return Some(format!("{} is not ready: {reason}", member.identity.name));
+            }
+        }
+        None
+    }
+
+    /// Asks each member, past the emulated links. The answers are in the order of `members`.
     pub async fn observe(&self) -> Vec<Result<Observation>> {
-        let observations =
-            self.members
-                .iter()
-                .zip(&self.programs)
-                .map(|(member, programs)| async {
-                    let pid = programs[0].pid().context("it is not running")?;
-                    let answer = timeout(OBSERVE_TIMEOUT, self.software.observe(member, pid)).await;
-                    answer.map_err(|_| anyhow!("it does not answer"))?
+        join_all((0..self.members.len()).map(|position| self.observe_one(position))).await
+    }
+
+    async fn observe_one(&self, position: usize) -> Result<Observation> {
+        let member = &self.members[position];
+        let pid = self.pid(position).context("it is not running")?;
+        let answer = timeout(OBSERVE_TIMEOUT, self.software.observe(member, pid)).await;
+        let observation = answer.map_err(|_| anyhow!("it does not answer"))??;
+
+        let name = member.identity.name.clone();
+        self.member_names.lock().insert(observation.id, name);
+        Ok(observation)
+    }
+
+    /// Who is down and who is proposing, by the answers to [`observe`](Self::observe).
+    fn view(&self, observations: &[Result<Observation>]) -> ClusterView {
+        let mut answers = Vec::new();
+        for (member, observation) in self.members.iter().zip(observations) {
+            if let Ok(observation) = observation {
+                answers.push(Answer {
+                    name: member.identity.name.clone(),
+                    proposer_id: observation.proposer_id,
                 });
-        join_all(observations).await
+            }
+        }
+        ClusterView::new(self.identities(), &answers, &self.member_names.lock())
     }
 
     /// The member that most take for the proposer, or the leader.
     pub async fn proposer(&self) -> Option<&Member> {
-        proposer_of(&self.observe().await).map(|index| &self.members[index])
+        let name = self.view(&self.observe().await).proposer?;
+        self.members.iter().find(|it| it.identity.name == name)
     }
-}
-
-fn proposer_of(seen: &[Result<Observation>]) -> Option<usize> {
-    let id = agreed_proposer(seen.iter().flatten().map(|seen| seen.proposer_id))?;
-    seen.iter()
-        .position(|seen| seen.as_ref().is_ok_and(|seen| seen.id == id))
 }

@@ -17,7 +17,7 @@ use tokio::{
         TcpListener, TcpStream,
         tcp::{ReadHalf, WriteHalf},
     },
-    sync::{Semaphore, mpsc, watch},
+    sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch},
     task::JoinSet,
     time::{Instant, sleep, sleep_until},
 };
@@ -26,7 +26,9 @@ use super::Network;
 
 /// What one direction of a connection holds before it makes the sender wait, as TCP's window would.
 const WINDOW_BYTES: usize = 32 << 20;
+/// One read takes this much at most, which is what loopback puts in a packet.
 const CHUNK_BYTES: usize = 64 << 10;
+/// So that a process that is out of file descriptors does not spin.
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
 /// The effect on each link, by sender and then by receiver.
@@ -65,22 +67,25 @@ impl Network for Proxies {
     fn route(&self, from: usize, to: usize, target: SocketAddr) -> Result<SocketAddr> {
         let listener = std::net::TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
         listener.set_nonblocking(true)?;
-        let (address, listener) = (listener.local_addr()?, TcpListener::from_std(listener)?);
-        self.listeners.lock().spawn(listen(
-            listener,
-            target,
-            Link {
-                from,
-                to,
-                links: self.links.subscribe(),
-            },
-        ));
+        let address = listener.local_addr()?;
+
+        let link = Link {
+            from,
+            to,
+            links: self.links.subscribe(),
+        };
+        let listening = listen(TcpListener::from_std(listener)?, target, link);
+        self.listeners.lock().spawn(listening);
         Ok(address)
     }
 
     fn shape(&self, from: usize, effects: Vec<Effect>) -> BoxFuture<'_, Result<()>> {
         self.links.send_modify(|links| links[from] = effects);
         async { Ok(()) }.boxed()
+    }
+
+    fn backend(&self) -> &str {
+        "proxies"
     }
 
     fn describe(&self) -> String {
@@ -109,11 +114,16 @@ impl Network for Loopback {
         .boxed()
     }
 
+    fn backend(&self) -> &str {
+        "loopback"
+    }
+
     fn describe(&self) -> String {
         "The replicas ran on one machine, and talked over loopback.".to_owned()
     }
 }
 
+/// One direction between two members, with a view of its present effect.
 #[derive(Clone)]
 struct Link {
     from: usize,
@@ -135,12 +145,13 @@ impl Link {
     }
 
     /// TCP needs both directions, so a cut in either holds the bytes until it heals.
-    async fn whole(&self) -> io::Result<()> {
-        let (from, to, mut links) = (self.from, self.to, self.links.clone());
-        let whole = links
-            .wait_for(|links| links[from][to].loss < 1.0 && links[to][from].loss < 1.0)
-            .await;
-        whole.map(drop).map_err(io::Error::other)
+    async fn wait_uncut(&self) -> io::Result<()> {
+        let Self { from, to, .. } = *self;
+        let is_uncut = |links: &Links| links[from][to].loss < 1.0 && links[to][from].loss < 1.0;
+
+        let mut links = self.links.clone();
+        links.wait_for(is_uncut).await.map_err(io::Error::other)?;
+        Ok(())
     }
 }
 
@@ -155,17 +166,29 @@ async fn listen(listener: TcpListener, target: SocketAddr, link: Link) {
     }
 }
 
+/// Connects `caller` to `target`, and carries the bytes both ways until either end closes.
 async fn join(mut caller: TcpStream, target: SocketAddr, link: Link) -> io::Result<()> {
-    link.whole().await?;
+    link.wait_uncut().await?;
     let mut callee = TcpStream::connect(target).await?;
     caller.set_nodelay(true)?;
     callee.set_nodelay(true)?;
-    let ((from_caller, to_caller), (from_callee, to_callee)) = (caller.split(), callee.split());
+
+    let (from_caller, to_caller) = caller.split();
+    let (from_callee, to_callee) = callee.split();
     tokio::try_join!(
         carry(from_caller, to_callee, link.clone()),
         carry(from_callee, to_caller, link.reverse())
     )?;
     Ok(())
+}
+
+/// Bytes on their way.
+struct Chunk {
+    due: Instant,
+    /// Empty at the end of the stream.
+    bytes: Vec<u8>,
+    /// Their room in the window, which is free again once they are delivered.
+    _room: OwnedSemaphorePermit,
 }
 
 /// Bytes keep the delay that the link had when they set out, and their order. So does the end of the stream.
@@ -176,33 +199,30 @@ async fn carry(mut source: ReadHalf<'_>, mut sink: WriteHalf<'_>, link: Link) ->
         let mut buffer = vec![0; CHUNK_BYTES];
         loop {
             let length = source.read(&mut buffer).await.unwrap_or(0);
-            let room = window
-                .clone()
-                .acquire_many_owned(length as u32)
-                .await
-                .map_err(io::Error::other)?;
-            sender
-                .send((
-                    Instant::now() + link.delay(),
-                    buffer[..length].to_vec(),
-                    room,
-                ))
-                .ok();
+            let room = window.clone().acquire_many_owned(length as u32).await;
+            let chunk = Chunk {
+                due: Instant::now() + link.delay(),
+                bytes: buffer[..length].to_vec(),
+                _room: room.map_err(io::Error::other)?,
+            };
+            sender.send(chunk).ok();
             if length == 0 {
                 return Ok(());
             }
         }
     };
+
     let write = async {
-        while let Some((due, bytes, _room)) = underway.recv().await {
-            if due > Instant::now() {
-                sleep_until(due).await;
+        while let Some(chunk) = underway.recv().await {
+            // A timer costs a millisecond even when it is already due.
+            if chunk.due > Instant::now() {
+                sleep_until(chunk.due).await;
             }
-            link.whole().await?;
-            if bytes.is_empty() {
+            link.wait_uncut().await?;
+            if chunk.bytes.is_empty() {
                 break;
             }
-            sink.write_all(&bytes).await?;
+            sink.write_all(&chunk.bytes).await?;
         }
         sink.shutdown().await
     };
@@ -236,21 +256,15 @@ mod tests {
     async fn a_delay_acts_in_one_direction_and_jitter_keeps_the_order() {
         let proxies = Proxies::new(2);
         let (mut caller, mut callee) = connect(&proxies).await;
-        proxies
-            .shape(
-                0,
-                vec![
-                    NONE,
-                    Effect {
-                        latency: 2 * MOMENT,
-                        jitter: MOMENT,
-                        loss: 0.0,
-                    },
-                ],
-            )
-            .await
-            .unwrap();
-        let (began, mut received) = (Instant::now(), Vec::new());
+        let jittery = Effect {
+            latency: 2 * MOMENT,
+            jitter: MOMENT,
+            loss: 0.0,
+        };
+        proxies.shape(0, vec![NONE, jittery]).await.unwrap();
+
+        let began = Instant::now();
+        let mut received = Vec::new();
         for byte in 0..20 {
             caller.write_u8(byte).await.unwrap();
             sleep(Duration::from_millis(1)).await;

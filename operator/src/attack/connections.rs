@@ -14,22 +14,34 @@ use tonic::transport::Channel;
 
 use crate::{admin::Access, pods};
 
-const PATIENCE: Duration = Duration::from_secs(3);
+/// Time for two handshakes and a call to the far side of the world.
+const CALL_TIMEOUT: Duration = Duration::from_secs(3);
 /// For a pod that did not answer last time, so that a dead node does not hold up every pulse.
-const SHORT_PATIENCE: Duration = Duration::from_millis(500);
+const SILENT_POD_TIMEOUT: Duration = Duration::from_millis(500);
+/// Outlasts the pause between two passes over a quiet cluster.
 const IDLE_LIMIT: Duration = Duration::from_secs(90);
 
 struct Connection {
     channel: Channel,
     used: Instant,
+    /// The last call timed out.
     silent: bool,
 }
 
-/// By the pod's UID and address. Pods are dialled by address, because a new pod's DNS record comes late.
+/// Pods are dialled by address, because a new pod's DNS record comes late.
+#[derive(PartialEq, Eq, Hash)]
+struct Key {
+    /// Another pod may get the same address.
+    pod_uid: String,
+    address: SocketAddr,
+}
+
+/// The connections that are not in use just now.
 #[derive(Default)]
-pub(super) struct Connections(Mutex<HashMap<(String, SocketAddr), Connection>>);
+pub(super) struct Connections(Mutex<HashMap<Key, Connection>>);
 
 impl Connections {
+    /// Makes one call to a port of `pod`, on a kept connection if there is one.
     pub(super) async fn call<T, F: Future<Output = tonic::Result<tonic::Response<T>>>>(
         &self,
         access: &Access,
@@ -37,26 +49,30 @@ impl Connections {
         port: u16,
         call: impl FnOnce(Channel) -> F,
     ) -> anyhow::Result<T> {
-        let ip: IpAddr = pods::addresses(pod)
+        let addresses = pods::addresses(pod);
+        let ip: IpAddr = addresses
             .first()
             .context("the pod has no address")?
             .parse()?;
-        let key = (pod.uid().unwrap_or_default(), SocketAddr::new(ip, port));
-        let (channel, patience) = match self.take(&key) {
-            Some(kept) => (
-                kept.channel,
-                if kept.silent {
-                    SHORT_PATIENCE
-                } else {
-                    PATIENCE
-                },
-            ),
-            None => (
-                baxos_proto::channel_at(key.1, &access.host(&pod.name_any()), access.tls())?,
-                PATIENCE,
-            ),
+        let key = Key {
+            pod_uid: pod.uid().unwrap_or_default(),
+            address: SocketAddr::new(ip, port),
         };
-        let outcome = tokio::time::timeout(patience, call(channel.clone())).await;
+
+        let kept = self.take(&key);
+        let limit = match &kept {
+            Some(kept) if kept.silent => SILENT_POD_TIMEOUT,
+            _ => CALL_TIMEOUT,
+        };
+        let channel = match kept {
+            Some(kept) => kept.channel,
+            None => {
+                let host = access.host(&pod.name_any());
+                baxos_proto::channel_at(key.address, &host, access.tls())?
+            }
+        };
+        let outcome = tokio::time::timeout(limit, call(channel.clone())).await;
+
         // After an error the next call starts afresh, with the certificates of that time.
         if !matches!(outcome, Ok(Err(_))) {
             let connection = Connection {
@@ -64,18 +80,17 @@ impl Connections {
                 used: Instant::now(),
                 silent: outcome.is_err(),
             };
-            self.0
-                .lock()
-                .expect("no holder panics")
-                .insert(key, connection);
+            let mut connections = self.0.lock().expect("no holder panics");
+            connections.insert(key, connection);
         }
+
         let answer = outcome.map_err(|_| anyhow!("it does not answer"))?;
         answer
             .map(tonic::Response::into_inner)
             .map_err(|status| anyhow!(baxos_proto::describe(&status)))
     }
 
-    fn take(&self, key: &(String, SocketAddr)) -> Option<Connection> {
+    fn take(&self, key: &Key) -> Option<Connection> {
         let mut connections = self.0.lock().expect("no holder panics");
         connections.retain(|_, connection| connection.used.elapsed() < IDLE_LIMIT);
         connections.remove(key)

@@ -17,29 +17,39 @@ pub(super) fn is_on(attack: &BaxosAttack) -> bool {
 }
 
 /// Updates `attack` too. Fails if it has changed since it was read.
-pub(super) async fn set(
+pub(super) async fn add(context: &Context, attack: &mut BaxosAttack) -> kube::Result<()> {
+    let mut finalizers = others(attack);
+    finalizers.push(FINALIZER.to_owned());
+    store(context, attack, finalizers).await
+}
+
+/// The reverse of [`add`], on the same terms.
+pub(super) async fn remove(context: &Context, attack: &mut BaxosAttack) -> kube::Result<()> {
+    let finalizers = others(attack);
+    store(context, attack, finalizers).await?;
+
+    // The answer to the patch that lets a deleted object go still shows the finalizer.
+    attack.finalizers_mut().retain(|it| it != FINALIZER);
+    Ok(())
+}
+
+fn others(attack: &BaxosAttack) -> Vec<String> {
+    let mut finalizers = attack.finalizers().to_vec();
+    finalizers.retain(|it| it != FINALIZER);
+    finalizers
+}
+
+async fn store(
     context: &Context,
     attack: &mut BaxosAttack,
-    held: bool,
+    finalizers: Vec<String>,
 ) -> kube::Result<()> {
-    let others = attack
-        .finalizers()
-        .iter()
-        .map(String::as_str)
-        .filter(|finalizer| *finalizer != FINALIZER);
-    let finalizers: Vec<_> = others.chain(held.then_some(FINALIZER)).collect();
-    let patch = json!({"metadata": {"resourceVersion": attack.resource_version(), "finalizers": finalizers}});
+    let metadata = json!({"resourceVersion": attack.resource_version(), "finalizers": finalizers});
+    let patch = Patch::Merge(json!({"metadata": metadata}));
+
     let api = context.api::<BaxosAttack>(&attack.namespace().unwrap_or_default());
     *attack = api
-        .patch(
-            &attack.name_any(),
-            &PatchParams::default(),
-            &Patch::Merge(patch),
-        )
+        .patch(&attack.name_any(), &PatchParams::default(), &patch)
         .await?;
-    // The answer to the patch that lets a deleted object go still shows the finalizer.
-    attack
-        .finalizers_mut()
-        .retain(|finalizer| held || finalizer != FINALIZER);
     Ok(())
 }

@@ -4,13 +4,13 @@
 //! writer and the majority guard sees every victim.
 
 mod connections;
-mod course;
 mod evidence;
 mod finalizer;
 mod pass;
 mod plan;
 mod retire;
 mod sidecar;
+mod state;
 #[cfg(test)]
 mod tests;
 
@@ -21,110 +21,115 @@ use baxos_crds::cluster::BaxosCluster;
 use baxos_crds::names::{ACCESS_LABEL, CLUSTER_LABEL};
 use k8s_openapi::api::core::v1::Pod;
 use kube::ResourceExt;
-use kube::api::PartialObjectMeta;
+use kube::api::{ObjectMeta, PartialObjectMeta};
 use kube::core::DeserializeGuard;
 use kube::runtime::{Controller, controller::Action, reflector::ObjectRef, watcher};
 use serde_json::json;
 
 use self::{connections::Connections, pass::Pass};
-pub(crate) use self::{course::INJECTED, retire::retire, sidecar::sidecar};
+pub(crate) use self::{pass::candidate, retire::retire, sidecar::sidecar, state::INJECTED};
 use crate::{Context, drive::drive, report, scoped};
 
 /// How soon an attack notices that its cluster has gone.
 const ORPHAN_CHECK: Duration = Duration::from_secs(5);
 
+/// Pods are listed in pages of this many, so that the first list of a watch takes little memory.
+const POD_PAGE_SIZE: u32 = 50;
+
+/// Reconciles the attacks in one namespace, or in all.
 pub(crate) async fn run(context: Arc<Context>, namespace: Option<&str>) {
     let client = &context.client;
     let connections = Arc::<Connections>::default();
-    let mut clusters = Controller::<PartialObjectMeta<BaxosCluster>>::new(
-        scoped(client, namespace),
-        Default::default(),
-    )
-    .watches::<DeserializeGuard<BaxosAttack>, _>(
-        scoped(client, namespace),
-        Default::default(),
-        |attack| {
-            let attack = attack.0.ok()?;
-            Some(ObjectRef::new(&attack.spec.cluster).within(&attack.namespace()?))
-        },
-    );
-    for label in [CLUSTER_LABEL, ACCESS_LABEL] {
-        let labelled = watcher::Config::default().labels(label).page_size(50);
-        clusters = clusters.watches::<PartialObjectMeta<Pod>, _>(
-            scoped(client, namespace),
-            labelled,
-            move |pod| Some(ObjectRef::new(pod.labels().get(label)?).within(&pod.namespace()?)),
-        );
-    }
-    let clusters = drive(
-        clusters,
-        "attack",
-        context.clone(),
-        move |context, namespace, name| {
-            let connections = connections.clone();
-            async move {
-                Pass::load(&context, &connections, &namespace, &name)
-                    .await?
-                    .run()
-                    .await
-            }
-        },
-    );
+    let reconcile = move |context: Arc<Context>, namespace: String, cluster: String| {
+        let connections = connections.clone();
+        async move {
+            let pass = Pass::load(&context, &connections, &namespace, &cluster).await?;
+            pass.run().await
+        }
+    };
+
+    let clusters = watch_clusters(client, namespace);
     let attacks = Controller::<PartialObjectMeta<BaxosAttack>>::new(
         scoped(client, namespace),
         Default::default(),
     );
     tokio::join!(
-        clusters,
-        drive(attacks, "orphaned-attack", context.clone(), tend_orphan)
+        drive(clusters, "attack", context.clone(), reconcile),
+        drive(
+            attacks,
+            "orphaned-attack",
+            context.clone(),
+            reconcile_orphan
+        ),
     );
 }
 
-/// Looks after an attack that no cluster's pass would see: its cluster is missing, or it cannot be read.
-async fn tend_orphan(
+/// A cluster is due when it changes, or one of its attacks, replicas or clients does.
+fn watch_clusters(
+    client: &kube::Client,
+    namespace: Option<&str>,
+) -> Controller<PartialObjectMeta<BaxosCluster>> {
+    let cluster_of_attack = |attack: DeserializeGuard<BaxosAttack>| {
+        let attack = attack.0.ok()?;
+        Some(ObjectRef::new(&attack.spec.cluster).within(&attack.namespace()?))
+    };
+    let mut controller = Controller::new(scoped(client, namespace), Default::default()).watches(
+        scoped(client, namespace),
+        Default::default(),
+        cluster_of_attack,
+    );
+
+    for label in [CLUSTER_LABEL, ACCESS_LABEL] {
+        let labelled = watcher::Config::default()
+            .labels(label)
+            .page_size(POD_PAGE_SIZE);
+        let cluster_of_pod = move |pod: PartialObjectMeta<Pod>| {
+            Some(ObjectRef::new(pod.labels().get(label)?).within(&pod.namespace()?))
+        };
+        controller = controller.watches(scoped(client, namespace), labelled, cluster_of_pod);
+    }
+    controller
+}
+
+/// Reconciles an attack that no cluster's pass would see: its cluster is missing, or it cannot be read.
+async fn reconcile_orphan(
     context: Arc<Context>,
     namespace: String,
     name: String,
 ) -> anyhow::Result<Action> {
-    let stored = context
-        .api::<DeserializeGuard<BaxosAttack>>(&namespace)
-        .get_opt(&name)
-        .await?;
-    let attack = match stored {
-        Some(DeserializeGuard(Ok(attack))) if pass::needs_care(&attack) => attack,
+    let attacks = context.api::<DeserializeGuard<BaxosAttack>>(&namespace);
+    let attack = match attacks.get_opt(&name).await? {
+        Some(DeserializeGuard(Ok(attack))) if pass::is_unfinished(&attack) => attack,
         Some(DeserializeGuard(Err(invalid))) => {
-            // A fixed time makes the write a no-op the second time.
-            let created = invalid
-                .metadata
-                .creation_timestamp
-                .clone()
-                .map(|time| time.0)
-                .unwrap_or_default();
-            let mut conditions = Vec::new();
-            report::set_condition(
-                &mut conditions,
-                INJECTED,
-                false,
-                ("Invalid", &invalid.error),
-                created,
-            );
-            let status = json!({"phase": AttackPhase::Refused, "conditions": conditions});
-            report::reject::<BaxosAttack>(&context, &invalid.metadata, status).await?;
+            refuse_unreadable(&context, &invalid.metadata, &invalid.error).await?;
             return Ok(Action::await_change());
         }
         _ => return Ok(Action::await_change()),
     };
+
     let cluster = &attack.spec.cluster;
-    if context
-        .api::<BaxosCluster>(&namespace)
-        .get_metadata_opt(cluster)
-        .await?
-        .is_some()
-    {
+    let clusters = context.api::<BaxosCluster>(&namespace);
+    if clusters.get_metadata_opt(cluster).await?.is_some() {
         return Ok(Action::requeue(ORPHAN_CHECK));
     }
-    Pass::load(&context, &Connections::default(), &namespace, cluster)
-        .await?
-        .run()
-        .await
+
+    let connections = Connections::default();
+    let pass = Pass::load(&context, &connections, &namespace, cluster).await?;
+    pass.run().await
+}
+
+async fn refuse_unreadable(
+    context: &Context,
+    metadata: &ObjectMeta,
+    cause: &str,
+) -> kube::Result<()> {
+    // A fixed time makes the write a no-op the second time.
+    let created = metadata.creation_timestamp.as_ref();
+    let created = created.map(|time| time.0).unwrap_or_default();
+
+    let mut conditions = Vec::new();
+    let why = ("Invalid", cause);
+    report::set_condition(&mut conditions, INJECTED, false, why, created);
+    let status = json!({"phase": AttackPhase::Refused, "conditions": conditions});
+    report::reject::<BaxosAttack>(context, metadata, status).await
 }

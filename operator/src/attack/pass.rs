@@ -1,13 +1,15 @@
 //! One pass over a cluster's attacks: choose victims, store the choice, tell the shapers, report what they say.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
-use anyhow::Context as _;
-use baxos_crds::attack::{AttackPhase, BaxosAttack, Candidate, agreed_proposer};
+use anyhow::{Context as _, anyhow};
+use baxos_crds::attack::{AttackPhase, BaxosAttack, BaxosAttackStatus, Candidate};
 use baxos_crds::cluster::BaxosCluster;
 use baxos_crds::names::{ACCESS_LABEL, EXPERIMENT_LABEL, PEER_PORT, REPLICA_CONTAINER};
-use baxos_proto::admin::{Phase, StatusRequest, admin_client::AdminClient};
-use baxos_proto::{SHAPER_PORT, shaper::shaper_client::ShaperClient};
+use baxos_experiment::victims::{Answer, ClusterView};
+use baxos_proto::SHAPER_PORT;
+use baxos_proto::admin::{Phase, StatusRequest, StatusResponse, admin_client::AdminClient};
+use baxos_proto::shaper::{Plan, Report, shaper_client::ShaperClient};
 use futures::future::join_all;
 use jiff::Timestamp;
 use k8s_openapi::api::core::v1::Pod;
@@ -15,24 +17,35 @@ use kube::api::{DeleteParams, ListParams, Preconditions};
 use kube::{ResourceExt, core::DeserializeGuard, runtime::controller::Action};
 use serde_json::json;
 
-use super::course::{Course, Field, Stage};
 use super::evidence::{Answers, Evidence};
 use super::plan::{Fault, Host, Network};
+use super::state::{AttackState, ClusterState};
 use super::{connections::Connections, finalizer, sidecar};
 use crate::{Context, admin::Access, context::explain, is_deleted, pods, report};
 
-const WHEN_BUSY: Duration = Duration::from_secs(1);
-/// A shaper keeps its plan, so this only mends what no watch has told of.
-const WHEN_QUIET: Duration = Duration::from_secs(30);
+/// While an attack is under way or a shaper is silent: how soon a waiting pulse tries again, and probes are read.
+const BUSY_REQUEUE: Duration = Duration::from_secs(1);
+/// A shaper keeps its plan, so this only fixes what no watch has told of.
+const QUIET_REQUEUE: Duration = Duration::from_secs(30);
+/// Zero would let a crashed replica's next pod start while this one still has the volume.
+const CRASH_GRACE_SECONDS: u32 = 1;
 
-pub(super) fn needs_care(attack: &BaxosAttack) -> bool {
-    attack
-        .status
-        .as_ref()
-        .is_none_or(|status| !status.phase.is_over())
-        || finalizer::is_on(attack)
+/// Whether a pass still has anything to do for it.
+pub(super) fn is_unfinished(attack: &BaxosAttack) -> bool {
+    let is_over = attack.status.as_ref().is_some_and(|it| it.phase.is_over());
+    !is_over || finalizer::is_on(attack)
 }
 
+/// A pod as a possible victim, or as the replica of a client.
+pub(crate) fn candidate(pod: &Pod) -> Candidate {
+    Candidate {
+        name: pod.name_any(),
+        region: pods::region(pod),
+        labels: pod.labels().clone(),
+    }
+}
+
+/// One cluster with its attacks and pods, as read at the start of a pass.
 pub(super) struct Pass<'a> {
     context: &'a Context,
     connections: &'a Connections,
@@ -41,8 +54,9 @@ pub(super) struct Pass<'a> {
     /// Oldest first, so that the first to be applied gets its victims.
     attacks: Vec<BaxosAttack>,
     replicas: Vec<Pod>,
+    /// Those of the cluster's experiments.
     clients: Vec<Pod>,
-    calling_off: bool,
+    cancelling: bool,
 }
 
 impl<'a> Pass<'a> {
@@ -52,53 +66,90 @@ impl<'a> Pass<'a> {
         namespace: &str,
         name: &str,
     ) -> anyhow::Result<Self> {
-        let cluster = context
-            .api::<DeserializeGuard<BaxosCluster>>(namespace)
-            .get_opt(name)
-            .await?;
-        let cluster = cluster.and_then(|cluster| cluster.0.ok());
-        let listed = context
-            .api::<DeserializeGuard<BaxosAttack>>(namespace)
-            .list(&ListParams::default())
-            .await?;
-        let mut attacks: Vec<_> = listed
-            .into_iter()
-            .filter_map(|attack| attack.0.ok())
-            .collect();
-        attacks.retain(|attack| attack.spec.cluster == name && needs_care(attack));
+        let clusters = context.api::<DeserializeGuard<BaxosCluster>>(namespace);
+        let cluster = clusters.get_opt(name).await?.and_then(|it| it.0.ok());
+
+        let attacks = context.api::<DeserializeGuard<BaxosAttack>>(namespace);
+        let listed = attacks.list(&ListParams::default()).await?;
+        let mut attacks: Vec<_> = listed.into_iter().filter_map(|it| it.0.ok()).collect();
+        attacks.retain(|attack| attack.spec.cluster == name && is_unfinished(attack));
         attacks.sort_by_key(ResourceExt::creation_timestamp);
 
-        let access = Err(anyhow::anyhow!("the cluster is gone"));
-        let (replicas, clients) = (Vec::new(), Vec::new());
         let mut pass = Self {
             context,
             connections,
             cluster,
-            access,
+            access: Err(anyhow!("the cluster is gone")),
             attacks,
-            replicas,
-            clients,
-            calling_off: false,
+            replicas: Vec::new(),
+            clients: Vec::new(),
+            cancelling: false,
         };
-        if pass.is_enabled() || pass.attacks.iter().any(finalizer::is_on) {
-            let clients = format!("{ACCESS_LABEL}={name},{EXPERIMENT_LABEL}");
-            (pass.replicas, pass.clients) = tokio::try_join!(
-                pods::replicas(context, namespace, name),
-                pods::labelled(context, namespace, &clients)
-            )?;
-            if let Some(cluster) = &pass.cluster {
-                pass.access = Access::load(context, cluster).await;
-            }
+        let has_shapers = pass.is_enabled() || pass.attacks.iter().any(finalizer::is_on);
+        if !has_shapers {
+            return Ok(pass);
+        }
+
+        let clients = format!("{ACCESS_LABEL}={name},{EXPERIMENT_LABEL}");
+        (pass.replicas, pass.clients) = tokio::try_join!(
+            pods::replicas(context, namespace, name),
+            pods::labelled(context, namespace, &clients)
+        )?;
+        if let Some(cluster) = &pass.cluster {
+            pass.access = Access::load(context, cluster).await;
         }
         Ok(pass)
     }
 
     /// Makes the pass end every running attack, and start none.
-    pub(super) fn calling_off(self) -> Self {
-        Self {
-            calling_off: true,
-            ..self
+    pub(super) fn cancelling(mut self) -> Self {
+        self.cancelling = true;
+        self
+    }
+
+    pub(super) async fn run(mut self) -> anyhow::Result<Action> {
+        let mut attacks = std::mem::take(&mut self.attacks);
+        let mut states: Vec<_> = attacks.iter().map(|attack| self.state(attack)).collect();
+        let candidates = self.candidates();
+
+        // 1. Choose victims, and store the choice, so that the next pass knows of every fault.
+        self.advance(&mut states, &candidates).await;
+        for (attack, state) in attacks.iter_mut().zip(&states) {
+            self.store(attack, &state.status).await?;
         }
+
+        // 2. Carry out the pulses that act now.
+        let planned = Timestamp::now();
+        let faults: Vec<_> = states
+            .iter()
+            .filter_map(|state| fault(state, &candidates, planned))
+            .collect();
+        let answers = self.tell_shapers(&faults).await;
+        self.kill(&faults).await?;
+
+        // 3. Report what the shapers said.
+        for (attack, state) in attacks.iter_mut().zip(&mut states) {
+            let links = state.attack.links(&state.status.victims, &candidates);
+            let evidence = Evidence::gather(&state.id, state.attack.effect(), &links, &answers);
+            state.record_answers(&evidence, planned, Timestamp::now());
+            self.store(attack, &state.status).await?;
+        }
+        Ok(self.next_pass(&states, &answers, planned))
+    }
+
+    fn next_pass(&self, states: &[AttackState], answers: &Answers, planned: Timestamp) -> Action {
+        let under_way = states.iter().any(|state| !state.status.phase.is_over());
+        let busy = under_way || answers.values().any(Result::is_err);
+        if !busy && !self.is_enabled() {
+            return Action::await_change();
+        }
+
+        let mut pause = if busy { BUSY_REQUEUE } else { QUIET_REQUEUE };
+        for event in states.iter().filter_map(|state| state.next_event(planned)) {
+            let until_event = Duration::try_from(event.duration_since(Timestamp::now()));
+            pause = pause.min(until_event.unwrap_or_default());
+        }
+        Action::requeue(pause)
     }
 
     fn is_enabled(&self) -> bool {
@@ -107,106 +158,44 @@ impl<'a> Pass<'a> {
             .is_some_and(|cluster| cluster.spec.experiments.enabled)
     }
 
-    fn stage(&self) -> Stage {
+    fn cluster_state(&self) -> ClusterState {
         let Some(cluster) = &self.cluster else {
-            return Stage::Missing;
+            return ClusterState::Missing;
         };
+        if !self.is_enabled() {
+            return ClusterState::NotOptedIn;
+        }
+
         let mut conditions = cluster.status.iter().flat_map(|status| &status.conditions);
-        match conditions
-            .any(|condition| condition.type_ == "Available" && condition.status == "True")
-        {
-            _ if !self.is_enabled() => Stage::NotOptedIn,
-            true => Stage::Open,
-            false => Stage::Unavailable,
+        if conditions.any(|it| it.type_ == "Available" && it.status == "True") {
+            ClusterState::Available
+        } else {
+            ClusterState::Unavailable
         }
     }
 
-    pub(super) async fn run(mut self) -> anyhow::Result<Action> {
-        let mut attacks = std::mem::take(&mut self.attacks);
-        let mut courses: Vec<_> = attacks.iter().map(|attack| self.course(attack)).collect();
-        let candidates = self.candidates();
-        self.advance(&mut courses, &candidates).await;
-        for (attack, course) in attacks.iter_mut().zip(&courses) {
-            self.store(attack, course).await?;
-        }
-
-        let planned = Timestamp::now();
-        let ids: Vec<_> = attacks
-            .iter()
-            .map(|attack| attack.uid().unwrap_or_default())
-            .collect();
-        let faults = ids
-            .iter()
-            .zip(&courses)
-            .filter_map(|(id, course)| fault(id, course, &candidates, planned));
-        let faults: Vec<_> = faults.collect();
-        let answers = self.tell_shapers(&faults).await;
-        self.kill(&faults).await?;
-
-        for ((attack, course), id) in attacks.iter_mut().zip(&mut courses).zip(&ids) {
-            let links = course.attack.links(&course.status.victims, &candidates);
-            course.settle(
-                &Evidence::gather(id, course.attack.effect(), &links, &answers),
-                planned,
-                Timestamp::now(),
-            );
-            self.store(attack, course).await?;
-        }
-        let busy = courses.iter().any(|course| !course.status.phase.is_over())
-            || answers.values().any(Result::is_err);
-        if !busy && !self.is_enabled() {
-            return Ok(Action::await_change());
-        }
-        let events = courses
-            .iter()
-            .filter_map(|course| course.next_event(planned));
-        let pauses = events.map(|event| {
-            event
-                .duration_since(Timestamp::now())
-                .try_into()
-                .unwrap_or_default()
-        });
-        Ok(Action::requeue(pauses.fold(
-            if busy { WHEN_BUSY } else { WHEN_QUIET },
-            Duration::min,
-        )))
-    }
-
-    fn course(&self, attack: &BaxosAttack) -> Course {
-        Course {
+    fn state(&self, attack: &BaxosAttack) -> AttackState {
+        let created = attack.creation_timestamp().map(|time| time.0);
+        AttackState {
+            id: attack.uid().unwrap_or_default(),
             attack: attack.spec.attack.clone(),
             status: attack.status.clone().unwrap_or_default(),
-            created: attack
-                .creation_timestamp()
-                .map(|time| time.0)
-                .unwrap_or_default(),
-            called_off: self.calling_off || is_deleted(attack),
-            stage: self.stage(),
+            created: created.unwrap_or_default(),
+            cancelled: self.cancelling || is_deleted(attack),
+            cluster: self.cluster_state(),
         }
     }
 
     /// The pods, and the members that have none just now.
     fn candidates(&self) -> Vec<Candidate> {
-        let of_pod = |pod: &Pod| Candidate {
-            name: pod.name_any(),
-            region: pods::region(pod),
-            labels: pod.labels().clone(),
-        };
-        let mut candidates: Vec<_> = self.replicas.iter().map(of_pod).collect();
-        for member in self
-            .cluster
-            .iter()
-            .flat_map(|cluster| &cluster.status)
-            .flat_map(|status| &status.members)
-        {
-            if candidates
-                .iter()
-                .all(|candidate| candidate.name != member.name)
-            {
-                let region = member.region.clone().unwrap_or_default();
+        let mut candidates: Vec<_> = self.replicas.iter().map(candidate).collect();
+
+        let status = self.cluster.iter().flat_map(|cluster| &cluster.status);
+        for member in status.flat_map(|status| &status.members) {
+            if candidates.iter().all(|it| it.name != member.name) {
                 candidates.push(Candidate {
                     name: member.name.clone(),
-                    region,
+                    region: member.region.clone().unwrap_or_default(),
                     ..Candidate::default()
                 });
             }
@@ -214,184 +203,185 @@ impl<'a> Pass<'a> {
         candidates
     }
 
-    async fn advance(&self, courses: &mut [Course], candidates: &[Candidate]) {
-        let looked = Timestamp::now();
-        let wanting: Vec<_> = courses
-            .iter()
-            .map(|course| course.wants_victims(looked))
-            .collect();
-        let mut field = if wanting.contains(&true) {
-            self.survey(candidates).await
+    async fn advance(&self, states: &mut [AttackState], candidates: &[Candidate]) {
+        // Decided before the look at the replicas, so that a pulse that falls due meanwhile never gets an empty view.
+        let before = Timestamp::now();
+        let due: Vec<_> = states.iter().map(|it| it.wants_victims(before)).collect();
+        let view = if due.contains(&true) {
+            self.observe(candidates).await
         } else {
-            Field::default()
+            ClusterView::default()
         };
-        let (now, down) = (Timestamp::now(), field.impaired.clone());
-        for index in 0..courses.len() {
-            if wanting[index] || courses[index].status.phase == AttackPhase::Pending {
-                let victims = courses
-                    .iter()
-                    .filter_map(|course| course.strike(now))
-                    .flat_map(|strike| &strike.victims);
-                field.impaired = down.iter().chain(victims).cloned().collect();
-                courses[index].advance(&field, now);
+
+        let now = Timestamp::now();
+        for (index, is_due) in due.into_iter().enumerate() {
+            if is_due || states[index].status.phase == AttackPhase::Pending {
+                let strikes = states.iter().filter_map(|state| state.strike(now));
+                let under_attack: Vec<_> = strikes.flat_map(|it| it.victims.clone()).collect();
+                states[index].advance(&view, &under_attack, now);
             }
         }
     }
 
     /// Asks the replicas who is proposing. One that does not answer as a voter counts as down.
-    async fn survey(&self, candidates: &[Candidate]) -> Field {
-        let ask = async |pod: &Pod| {
-            let status = async |channel| AdminClient::new(channel).status(StatusRequest {}).await;
-            self.connections
-                .call(self.access.as_ref().ok()?, pod, PEER_PORT, status)
-                .await
-                .ok()
-        };
-        let answers = join_all(
-            self.replicas
-                .iter()
-                .filter(|pod| !is_deleted(*pod))
-                .map(ask),
-        )
-        .await;
-        let voters: Vec<_> = answers
-            .into_iter()
-            .flatten()
-            .filter(|answer| answer.phase() == Phase::Voter)
-            .collect();
-        let proposer = agreed_proposer(voters.iter().map(|voter| voter.proposer_id));
-        let proposer = voters
-            .iter()
-            .flat_map(|voter| &voter.members)
-            .find(|member| Some(member.id) == proposer);
-        let names = candidates.iter().map(|candidate| candidate.name.clone());
-        Field {
-            replicas: candidates.to_vec(),
-            proposer: proposer.map(|member| member.name.clone()),
-            impaired: names
-                .filter(|name| voters.iter().all(|voter| voter.name != *name))
-                .collect(),
+    async fn observe(&self, candidates: &[Candidate]) -> ClusterView {
+        let live = self.replicas.iter().filter(|pod| !is_deleted(*pod));
+        let statuses = join_all(live.map(|pod| self.status(pod))).await;
+
+        let mut answers = Vec::new();
+        let mut member_names = BTreeMap::new();
+        for status in statuses.into_iter().flatten() {
+            if status.phase() != Phase::Voter {
+                continue;
+            }
+            member_names.extend(status.members.into_iter().map(|it| (it.id, it.name)));
+            answers.push(Answer {
+                name: status.name,
+                proposer_id: status.proposer_id,
+            });
         }
+        ClusterView::new(candidates.to_vec(), &answers, &member_names)
+    }
+
+    async fn status(&self, pod: &Pod) -> Option<StatusResponse> {
+        let access = self.access.as_ref().ok()?;
+        let ask = async |channel| AdminClient::new(channel).status(StatusRequest {}).await;
+        let answer = self.connections.call(access, pod, PEER_PORT, ask).await;
+        answer.ok()
     }
 
     async fn tell_shapers(&self, faults: &[Fault]) -> Answers {
-        let host = |pod: &Pod| Host {
-            name: pod.name_any(),
-            region: pods::region(pod),
-            addresses: pods::addresses(pod),
+        let replicas: Vec<_> = self.replicas.iter().map(host).collect();
+        let clients: Vec<_> = self.clients.iter().map(host).collect();
+        let wan = match &self.cluster {
+            Some(cluster) if self.is_enabled() => cluster.spec.experiments.wan.as_ref(),
+            _ => None,
         };
-        let (replicas, clients) = (
-            Vec::from_iter(self.replicas.iter().map(host)),
-            Vec::from_iter(self.clients.iter().map(host)),
-        );
-        let wan = self
-            .cluster
-            .as_ref()
-            .filter(|_| self.is_enabled())
-            .and_then(|it| it.spec.experiments.wan.as_ref());
         let network = Network {
             wan,
             replicas: &replicas,
             clients: &clients,
             faults,
         };
-        let tell = async |pod: &Pod| {
-            pods::container(pod, sidecar::CONTAINER).context("the pod has no shaper yet")?;
-            let access = self
-                .access
-                .as_ref()
-                .map_err(|error| anyhow::anyhow!(explain(error)))?;
-            let plan = network.plan(&host(pod));
-            self.connections
-                .call(access, pod, SHAPER_PORT, async |channel| {
-                    ShaperClient::new(channel).apply(plan).await
-                })
-                .await
-        };
-        let present: Vec<_> = self
-            .replicas
+
+        let mut present: Vec<_> = self.replicas.iter().collect();
+        present.retain(|pod| !pods::addresses(pod).is_empty());
+        let calls = present
             .iter()
-            .filter(|pod| !pods::addresses(pod).is_empty())
-            .collect();
-        let answers = join_all(present.iter().map(|pod| tell(pod))).await;
-        let answers = present
-            .into_iter()
-            .zip(answers)
-            .filter(|(pod, answer)| answer.is_ok() || !is_deleted(*pod));
+            .map(|pod| self.tell_shaper(pod, network.plan(&host(pod))));
+        let outcomes = join_all(calls).await;
+
+        let mut answers = Answers::new();
+        for (pod, outcome) in present.into_iter().zip(outcomes) {
+            // A terminating pod's silence is no fault of its shaper.
+            if outcome.is_ok() || !is_deleted(pod) {
+                answers.insert(pod.name_any(), outcome.map_err(|error| error.to_string()));
+            }
+        }
         answers
-            .map(|(pod, answer)| (pod.name_any(), answer.map_err(|error| error.to_string())))
-            .collect()
+    }
+
+    async fn tell_shaper(&self, pod: &Pod, plan: Plan) -> anyhow::Result<Report> {
+        pods::container(pod, sidecar::CONTAINER).context("the pod has no shaper yet")?;
+        let access = self.access.as_ref().map_err(|it| anyhow!(explain(it)))?;
+
+        let apply = async |channel| ShaperClient::new(channel).apply(plan).await;
+        self.connections.call(access, pod, SHAPER_PORT, apply).await
     }
 
     /// The victim has been cut off by now, so its peers see no goodbye. Its next pod waits behind the shaper.
     async fn kill(&self, faults: &[Fault]) -> kube::Result<()> {
-        let doomed = |pod: &&Pod| {
-            faults
-                .iter()
-                .any(|fault| fault.crashed.contains(&pod.name_any()))
-        };
-        for pod in self.replicas.iter().filter(doomed) {
-            if pods::runs(pod, REPLICA_CONTAINER) && !is_deleted(pod) {
-                // Zero would let the next pod start while this one still has the volume.
-                let parameters = DeleteParams::default().grace_period(1);
-                let parameters = parameters.preconditions(Preconditions {
-                    uid: pod.uid(),
-                    resource_version: None,
-                });
-                self.context
-                    .api::<Pod>(&pod.namespace().unwrap_or_default())
-                    .delete(&pod.name_any(), &parameters)
-                    .await?;
+        for pod in &self.replicas {
+            let name = pod.name_any();
+            let is_victim = faults.iter().any(|fault| fault.crashed.contains(&name));
+            if !is_victim || is_deleted(pod) || !pods::runs(pod, REPLICA_CONTAINER) {
+                continue;
             }
+
+            let this_pod = Preconditions {
+                uid: pod.uid(),
+                resource_version: None,
+            };
+            let parameters = DeleteParams::default()
+                .grace_period(CRASH_GRACE_SECONDS)
+                .preconditions(this_pod);
+            let namespace = pod.namespace().unwrap_or_default();
+            let api = self.context.api::<Pod>(&namespace);
+            api.delete(&name, &parameters).await?;
         }
         Ok(())
     }
 
     /// The finalizer comes before the first word of a fault, and goes after the last.
-    async fn store(&self, attack: &mut BaxosAttack, course: &Course) -> kube::Result<()> {
-        let running = course.status.phase == AttackPhase::Running;
+    async fn store(
+        &self,
+        attack: &mut BaxosAttack,
+        status: &BaxosAttackStatus,
+    ) -> kube::Result<()> {
+        let running = status.phase == AttackPhase::Running;
         if running && !finalizer::is_on(attack) && !is_deleted(attack) {
-            finalizer::set(self.context, attack, true).await?;
+            finalizer::add(self.context, attack).await?;
         }
+
         let before = attack.status.clone().unwrap_or_default();
         // Compared as stored, which has less precision in its times.
-        if json!(before) != json!(course.status) {
-            report::write_status(self.context, attack, &course.status).await?;
-            for condition in &course.status.conditions {
-                let known = before
-                    .conditions
-                    .iter()
-                    .any(|it| it.type_ == condition.type_ && it.reason == condition.reason);
-                if !known && !matches!(condition.reason.as_str(), "Running" | "Injecting") {
-                    self.context
-                        .announce(
-                            attack,
-                            condition.status != "True",
-                            &condition.reason,
-                            &condition.message,
-                        )
-                        .await;
-                }
-            }
+        if json!(before) != json!(status) {
+            report::write_status(self.context, attack, status).await?;
+            self.announce_new_reasons(attack, &before, status).await;
         }
+
         if !running && finalizer::is_on(attack) {
-            finalizer::set(self.context, attack, false).await?;
+            finalizer::remove(self.context, attack).await?;
         }
         Ok(())
     }
+
+    async fn announce_new_reasons(
+        &self,
+        attack: &BaxosAttack,
+        before: &BaxosAttackStatus,
+        after: &BaxosAttackStatus,
+    ) {
+        for condition in &after.conditions {
+            let reason = condition.reason.as_str();
+            let is_known = before
+                .conditions
+                .iter()
+                .any(|it| it.type_ == condition.type_ && it.reason == reason);
+            // These two are false in every attack that goes well, and must not show as warnings.
+            if is_known || matches!(reason, "Running" | "Injecting") {
+                continue;
+            }
+
+            let warning = condition.status != "True";
+            self.context
+                .announce(attack, warning, reason, &condition.message)
+                .await;
+        }
+    }
 }
 
-fn fault(id: &str, course: &Course, candidates: &[Candidate], now: Timestamp) -> Option<Fault> {
-    let (strike, attack) = (course.strike(now)?, &course.attack);
+fn host(pod: &Pod) -> Host {
+    Host {
+        name: pod.name_any(),
+        region: pods::region(pod),
+        addresses: pods::addresses(pod),
+    }
+}
+
+/// The pulse of this attack that acts now.
+fn fault(state: &AttackState, candidates: &[Candidate], now: Timestamp) -> Option<Fault> {
+    let strike = state.strike(now)?;
+    let attack = &state.attack;
+    let crashed = match attack.crash {
+        Some(_) => strike.victims.clone(),
+        None => Vec::new(),
+    };
     Some(Fault {
-        id: id.to_owned(),
+        id: state.id.clone(),
         effect: attack.effect(),
         links: attack.links(&strike.victims, candidates),
-        crashed: if attack.crash.is_some() {
-            strike.victims.clone()
-        } else {
-            Vec::new()
-        },
+        crashed,
         remaining: strike.until.0.duration_since(now).unsigned_abs(),
     })
 }

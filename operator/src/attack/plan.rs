@@ -22,14 +22,17 @@ pub(super) struct Host {
 
 /// A pulse that acts now.
 pub(super) struct Fault {
+    /// The UID of its attack.
     pub(super) id: String,
     pub(super) effect: Effect,
     pub(super) links: Vec<Link>,
     /// The replicas that it keeps down.
     pub(super) crashed: Vec<String>,
+    /// The shapers end the fault by themselves after this long.
     pub(super) remaining: Duration,
 }
 
+/// All that the plans of one cluster follow from.
 pub(super) struct Network<'a> {
     pub(super) wan: Option<&'a Wan>,
     pub(super) replicas: &'a [Host],
@@ -38,59 +41,66 @@ pub(super) struct Network<'a> {
 }
 
 impl Network<'_> {
+    /// The whole plan for the shaper of the replica `from`.
     pub(super) fn plan(&self, from: &Host) -> Plan {
-        let one_way = |from: &Host, to: &Host| {
-            self.wan
-                .and_then(|wan| wan.one_way(&from.region, &to.region))
-        };
         let mut rules = Vec::new();
         for to in self.replicas.iter().filter(|to| to.name != from.name) {
-            for (index, address) in to.addresses.iter().enumerate() {
-                let wan = Effect::delay(one_way(from, to).unwrap_or_default());
-                rules.push(Rule {
-                    peer: index == 0,
-                    ..rule(address, wan)
-                });
-                let link = Link {
-                    from: from.name.clone(),
-                    to: to.name.clone(),
-                };
-                rules.extend(
-                    self.faults
-                        .iter()
-                        .filter(|fault| fault.links.contains(&link))
-                        .map(|fault| Rule {
-                            attack: fault.id.clone(),
-                            remaining_micros: micros(fault.remaining),
-                            ..rule(address, fault.effect)
-                        }),
-                );
-            }
+            rules.extend(self.rules_to_replica(from, to));
         }
-        // A load generator has no shaper, so its answers take the whole round trip.
         for to in self.clients {
-            let round_trip = one_way(from, to)
-                .zip(one_way(to, from))
-                .map(|(there, back)| there + back);
-            if let Some(round_trip) = round_trip.filter(|round_trip| !round_trip.is_zero()) {
-                rules.extend(
-                    to.addresses
-                        .iter()
-                        .map(|address| rule(address, Effect::delay(round_trip))),
-                );
-            }
+            rules.extend(self.rules_to_client(from, to));
         }
-        let holds = self
+
+        let crashes = self
             .faults
             .iter()
             .filter(|fault| fault.crashed.contains(&from.name));
+        let stays_down = crashes.map(|fault| fault.remaining).max();
         Plan {
             rules,
-            hold_micros: holds
-                .map(|fault| micros(fault.remaining))
-                .max()
-                .unwrap_or(0),
+            hold_micros: micros(stays_down.unwrap_or_default()),
         }
+    }
+
+    fn rules_to_replica(&self, from: &Host, to: &Host) -> Vec<Rule> {
+        let wan = Effect::delay(self.one_way(from, to).unwrap_or_default());
+        let link = Link {
+            from: from.name.clone(),
+            to: to.name.clone(),
+        };
+
+        let mut rules = Vec::new();
+        for (index, address) in to.addresses.iter().enumerate() {
+            // Only the main address is probed.
+            rules.push(Rule {
+                peer: index == 0,
+                ..rule(address, wan)
+            });
+            for fault in self.faults.iter().filter(|it| it.links.contains(&link)) {
+                rules.push(Rule {
+                    attack: fault.id.clone(),
+                    remaining_micros: micros(fault.remaining),
+                    ..rule(address, fault.effect)
+                });
+            }
+        }
+        rules
+    }
+
+    /// A load generator has no shaper, so its answers take the whole round trip.
+    fn rules_to_client(&self, from: &Host, to: &Host) -> Vec<Rule> {
+        let (Some(there), Some(back)) = (self.one_way(from, to), self.one_way(to, from)) else {
+            return Vec::new();
+        };
+        let effect = Effect::delay(there + back);
+        if effect.is_none() {
+            return Vec::new();
+        }
+        to.addresses.iter().map(|it| rule(it, effect)).collect()
+    }
+
+    fn one_way(&self, from: &Host, to: &Host) -> Option<Duration> {
+        self.wan?.one_way(&from.region, &to.region)
     }
 }
 

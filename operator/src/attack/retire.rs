@@ -11,78 +11,79 @@ use super::{connections::Connections, finalizer, pass::Pass};
 use crate::{Context, context::explain, scoped};
 
 /// For the shapers to confirm. It ends within the 30 s that a stopping pod has.
-const PATIENCE: Duration = Duration::from_secs(20);
-const POLL: Duration = Duration::from_millis(250);
+const RETIRE_TIMEOUT: Duration = Duration::from_secs(20);
+const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
-/// No controller may be running.
+/// Ends every running attack, and leaves no finalizer. No controller may be running.
 pub(crate) async fn retire(context: &Context, namespace: Option<&str>) -> anyhow::Result<()> {
     let connections = Connections::default();
-    let in_good_order = async {
+    let all_ended = async {
         loop {
-            match call_off(context, &connections, namespace).await {
+            match cancel_all(context, &connections, namespace).await {
                 Ok(0) => return,
                 Ok(_) => {}
                 Err(error) => tracing::warn!(error = explain(&error), "cannot end the attacks"),
             }
-            sleep(POLL).await;
+            sleep(RETRY_PAUSE).await;
         }
     };
-    if timeout(PATIENCE, in_good_order).await.is_err() {
-        let abandoned = held(context, namespace).await?.into_iter().map(async |mut attack| {
-            let message = "the operator is being removed before the fault was seen to end; it ends with its pulse";
-            context.announce(&attack, true, "Abandoned", message).await;
-            finalizer::set(context, &mut attack, false).await
-        });
-        join_all(abandoned)
-            .await
-            .into_iter()
-            .collect::<kube::Result<()>>()?;
+    if timeout(RETIRE_TIMEOUT, all_ended).await.is_ok() {
+        return Ok(());
+    }
+
+    let left = with_finalizer(context, namespace).await?;
+    for outcome in join_all(left.into_iter().map(|attack| abandon(context, attack))).await {
+        outcome?;
     }
     Ok(())
 }
 
+async fn abandon(context: &Context, mut attack: BaxosAttack) -> kube::Result<()> {
+    let message = "the operator is being removed before the fault was seen to end; \
+                   it ends with its pulse";
+    context.announce(&attack, true, "Abandoned", message).await;
+    finalizer::remove(context, &mut attack).await
+}
+
 /// One pass over each cluster that is under attack. Tells how many there were.
-async fn call_off(
+async fn cancel_all(
     context: &Context,
     connections: &Connections,
     namespace: Option<&str>,
 ) -> anyhow::Result<usize> {
-    let attacks = held(context, namespace).await?.into_iter();
-    let clusters: BTreeSet<_> = attacks
-        .map(|it| (it.namespace().unwrap_or_default(), it.spec.cluster))
-        .collect();
+    let mut clusters = BTreeSet::new();
+    for attack in with_finalizer(context, namespace).await? {
+        clusters.insert((attack.namespace().unwrap_or_default(), attack.spec.cluster));
+    }
+
     let passes = clusters.iter().map(async |(namespace, name)| {
-        Pass::load(context, connections, namespace, name)
-            .await?
-            .calling_off()
-            .run()
-            .await
+        let pass = Pass::load(context, connections, namespace, name).await?;
+        pass.cancelling().run().await
     });
     // One that fails must not cut the others short.
-    Ok(join_all(passes)
-        .await
-        .into_iter()
-        .collect::<Result<Vec<_>, _>>()?
-        .len())
+    for outcome in join_all(passes).await {
+        outcome?;
+    }
+    Ok(clusters.len())
 }
 
-async fn held(context: &Context, namespace: Option<&str>) -> kube::Result<Vec<BaxosAttack>> {
-    match scoped::<DeserializeGuard<BaxosAttack>>(&context.client, namespace)
-        .list(&ListParams::default())
-        .await
-    {
+async fn with_finalizer(
+    context: &Context,
+    namespace: Option<&str>,
+) -> kube::Result<Vec<BaxosAttack>> {
+    let api = scoped::<DeserializeGuard<BaxosAttack>>(&context.client, namespace);
+    let listed = match api.list(&ListParams::default()).await {
         // The CRDs were deleted first, or our Role was.
         Err(kube::Error::Api(status)) if matches!(status.code, 403 | 404) => {
             tracing::warn!(
                 cause = status.message,
                 "cannot list the attacks; any that run keep their finalizers"
             );
-            Ok(Vec::new())
+            return Ok(Vec::new());
         }
-        listed => Ok(listed?
-            .into_iter()
-            .filter_map(|attack| attack.0.ok())
-            .filter(finalizer::is_on)
-            .collect()),
-    }
+        listed => listed?,
+    };
+
+    let readable = listed.into_iter().filter_map(|attack| attack.0.ok());
+    Ok(readable.filter(finalizer::is_on).collect())
 }

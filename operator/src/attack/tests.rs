@@ -5,42 +5,44 @@ use baxos_crds::{
     attack::{AttackPhase, Candidate, Effect, Link},
     wan::Wan,
 };
-use baxos_proto::shaper::{Measurement, Report};
+use baxos_experiment::victims::ClusterView;
+use baxos_proto::shaper::{Measurement, Plan, Report, Rule};
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::{
-    course::{Course, Field, Stage},
     evidence::{Answers, Evidence},
     plan::{Fault, Host, Network},
+    state::{AttackState, ClusterState},
 };
 
 fn at(millis: i64) -> Timestamp {
     Timestamp::from_millisecond(millis).unwrap()
 }
 
-fn course(attack: Value) -> Course {
+fn state(attack: Value) -> AttackState {
     let attack = serde_json::from_value(attack).unwrap();
-    Course {
+    AttackState {
+        id: "id".to_owned(),
         attack,
         status: Default::default(),
         created: at(0),
-        called_off: false,
-        stage: Stage::Open,
+        cancelled: false,
+        cluster: ClusterState::Available,
     }
 }
 
-fn field(proposer: &str) -> Field {
+fn view(proposer: &str) -> ClusterView {
     let replicas = ["a", "b", "c"]
         .map(|name| Candidate {
             name: name.to_owned(),
             ..Candidate::default()
         })
         .into();
-    Field {
+    ClusterView {
         replicas,
         proposer: Some(proposer.to_owned()),
-        impaired: Vec::new(),
+        down: Vec::new(),
     }
 }
 
@@ -58,19 +60,25 @@ fn silent() -> Evidence {
     }
 }
 
-/// One pass of the controller. Gives the phase, and the reason of the condition `Injected`.
-fn pass(
-    course: &mut Course,
-    field: &Field,
-    evidence: &Evidence,
-    millis: i64,
-) -> (AttackPhase, String) {
-    course.advance(field, at(millis));
-    course.settle(evidence, at(millis), at(millis));
-    (
-        course.status.phase,
-        course.status.conditions[0].reason.clone(),
-    )
+/// An attack's phase, and the reason of its condition `Injected`.
+#[derive(Debug, PartialEq)]
+struct Shown {
+    phase: AttackPhase,
+    reason: String,
+}
+
+fn shown(phase: AttackPhase, reason: &str) -> Shown {
+    Shown {
+        phase,
+        reason: reason.to_owned(),
+    }
+}
+
+/// One pass of the controller.
+fn pass(state: &mut AttackState, view: &ClusterView, evidence: &Evidence, millis: i64) -> Shown {
+    state.advance(view, &[], at(millis));
+    state.record_answers(evidence, at(millis), at(millis));
+    shown(state.status.phase, &state.status.conditions[0].reason)
 }
 
 fn delay() -> Value {
@@ -79,16 +87,16 @@ fn delay() -> Value {
 
 #[test]
 fn each_pulse_follows_the_proposer_and_the_attack_ends_once_its_packets_are_out() {
-    let mut course = course(json!({
+    let mut state = state(json!({
         "target": {"proposer": {}}, "delay": {"latency": "4s"}, "pulse": {"active": "4s", "idle": "1s"}, "duration": "9s",
     }));
     let mut victims_at = |proposer, millis| {
-        pass(&mut course, &field(proposer), &confirmed(), millis);
+        pass(&mut state, &view(proposer), &confirmed(), millis);
         (
-            course
+            state
                 .strike(at(millis))
                 .map(|strike| strike.victims.concat()),
-            course.next_event(at(millis)),
+            state.next_event(at(millis)),
         )
     };
     assert_eq!(victims_at("a", 0), (Some("a".into()), Some(at(4000))));
@@ -96,10 +104,10 @@ fn each_pulse_follows_the_proposer_and_the_attack_ends_once_its_packets_are_out(
     assert_eq!(victims_at("b", 4000), (None, Some(at(5000))));
     assert_eq!(victims_at("b", 5000), (Some("b".into()), Some(at(9000))));
     assert_eq!(victims_at("c", 9000), (None, Some(at(13_250))));
-    assert_eq!(course.status.phase, AttackPhase::Running);
+    assert_eq!(state.status.phase, AttackPhase::Running);
     assert_eq!(
-        pass(&mut course, &field("c"), &confirmed(), 13_250),
-        (AttackPhase::Completed, "Injected".into())
+        pass(&mut state, &view("c"), &confirmed(), 13_250),
+        shown(AttackPhase::Completed, "Injected")
     );
 }
 
@@ -108,37 +116,37 @@ fn an_attack_that_may_not_run_says_why_and_strikes_nobody() {
     let with = |key: &str, value: Value| {
         let mut attack = delay();
         attack[key] = value;
-        course(attack)
+        state(attack)
     };
-    for (mut course, phase, reason) in [
+    for (mut state, phase, reason) in [
         (
-            Course {
-                stage: Stage::NotOptedIn,
-                ..course(delay())
+            AttackState {
+                cluster: ClusterState::NotOptedIn,
+                ..state(delay())
             },
             AttackPhase::Refused,
             "NotOptedIn",
         ),
         (
-            Course {
-                stage: Stage::Missing,
-                ..course(delay())
+            AttackState {
+                cluster: ClusterState::Missing,
+                ..state(delay())
             },
             AttackPhase::Pending,
             "NoCluster",
         ),
         (
-            Course {
-                stage: Stage::Unavailable,
-                ..course(delay())
+            AttackState {
+                cluster: ClusterState::Unavailable,
+                ..state(delay())
             },
             AttackPhase::Pending,
             "ClusterUnavailable",
         ),
         (
-            Course {
+            AttackState {
                 created: at(-601_000),
-                ..course(delay())
+                ..state(delay())
             },
             AttackPhase::Failed,
             "NeverStarted",
@@ -160,70 +168,70 @@ fn an_attack_that_may_not_run_says_why_and_strikes_nobody() {
         ),
     ] {
         assert_eq!(
-            pass(&mut course, &field("a"), &confirmed(), 0),
-            (phase, reason.into())
+            pass(&mut state, &view("a"), &confirmed(), 0),
+            shown(phase, reason)
         );
-        assert_eq!(course.strike(at(0)), None);
+        assert_eq!(state.strike(at(0)), None);
     }
 }
 
 #[test]
 fn a_majority_takes_the_explicit_field() {
-    let mut course =
-        course(json!({"target": {"pods": ["a", "b"]}, "crash": {}, "allowMajority": true}));
+    let mut state =
+        state(json!({"target": {"pods": ["a", "b"]}, "crash": {}, "allowMajority": true}));
     assert_eq!(
-        pass(&mut course, &field("a"), &confirmed(), 0),
-        (AttackPhase::Running, "Injected".into())
+        pass(&mut state, &view("a"), &confirmed(), 0),
+        shown(AttackPhase::Running, "Injected")
     );
 }
 
 #[test]
 fn a_later_pulse_waits_while_another_replica_is_down() {
-    let mut course = course(
+    let mut state = state(
         json!({"target": {"pods": ["a"]}, "crash": {}, "pulse": {"active": "4s", "idle": "1s"}}),
     );
-    pass(&mut course, &field("a"), &confirmed(), 0);
-    let weakened = Field {
-        impaired: vec!["b".to_owned()],
-        ..field("a")
+    pass(&mut state, &view("a"), &confirmed(), 0);
+    let weakened = ClusterView {
+        down: vec!["b".to_owned()],
+        ..view("a")
     };
     assert_eq!(
-        pass(&mut course, &weakened, &confirmed(), 5000),
-        (AttackPhase::Running, "WouldLoseMajority".into())
+        pass(&mut state, &weakened, &confirmed(), 5000),
+        shown(AttackPhase::Running, "WouldLoseMajority")
     );
-    assert_eq!(course.strike(at(5000)), None);
-    pass(&mut course, &field("a"), &confirmed(), 6000);
-    assert_eq!(course.strike(at(6000)).unwrap().until.0, at(9000));
+    assert_eq!(state.strike(at(5000)), None);
+    pass(&mut state, &view("a"), &confirmed(), 6000);
+    assert_eq!(state.strike(at(6000)).unwrap().until.0, at(9000));
 }
 
 #[test]
 fn an_attack_that_no_shaper_confirmed_fails() {
-    let mut course = course(delay());
+    let mut state = state(delay());
     assert_eq!(
-        pass(&mut course, &field("a"), &silent(), 0),
-        (AttackPhase::Running, "ShaperUnreachable".into())
+        pass(&mut state, &view("a"), &silent(), 0),
+        shown(AttackPhase::Running, "ShaperUnreachable")
     );
     assert_eq!(
-        pass(&mut course, &field("a"), &confirmed(), 20_000),
-        (AttackPhase::Failed, "ShaperUnreachable".into())
+        pass(&mut state, &view("a"), &confirmed(), 20_000),
+        shown(AttackPhase::Failed, "ShaperUnreachable")
     );
 }
 
 #[test]
 fn a_deleted_attack_is_over_when_the_shapers_confirm_or_else_at_its_deadline() {
     for (evidence, over) in [(confirmed(), 3250), (silent(), 12_250)] {
-        let mut course = course(delay());
-        pass(&mut course, &field("a"), &confirmed(), 0);
-        course.called_off = true;
-        assert_eq!(course.strike(at(1000)), None);
+        let mut state = state(delay());
+        pass(&mut state, &view("a"), &confirmed(), 0);
+        state.cancelled = true;
+        assert_eq!(state.strike(at(1000)), None);
         for millis in [1000, over - 1] {
             assert_eq!(
-                pass(&mut course, &field("a"), &evidence, millis).0,
+                pass(&mut state, &view("a"), &evidence, millis).phase,
                 AttackPhase::Running
             );
         }
         assert_eq!(
-            pass(&mut course, &field("a"), &evidence, over).0,
+            pass(&mut state, &view("a"), &evidence, over).phase,
             AttackPhase::Completed
         );
     }
@@ -259,19 +267,19 @@ fn probes_give_the_measured_delay_and_expose_a_fault_without_effect() {
             &answers,
         )
     };
-    let mut course = course(delay());
+    let mut state = state(delay());
     assert_eq!(
-        pass(&mut course, &field("a"), &evidence(2_070_600), 0).1,
+        pass(&mut state, &view("a"), &evidence(2_070_600), 0).reason,
         "Injected"
     );
-    let measured = course.status.measured.clone().unwrap();
+    let measured = state.status.measured.clone().unwrap();
     assert_eq!(
         (measured.added_delay, measured.loss_percent),
         (Some(Span::from_millis(2001)), 10)
     );
     assert_eq!(
-        pass(&mut course, &field("a"), &evidence(70_000), 20_000),
-        (AttackPhase::Failed, "NoEffect".into())
+        pass(&mut state, &view("a"), &evidence(70_000), 20_000),
+        shown(AttackPhase::Failed, "NoEffect")
     );
 }
 
@@ -310,28 +318,25 @@ fn a_plan_has_the_wan_the_faults_on_its_own_links_and_whole_round_trips_to_clien
         clients: &clients,
         faults: &faults,
     };
-    let rules = |from| {
-        let plan = network.plan(&replicas[from]);
-        let rules = plan.rules.iter().map(|r| {
-            format!(
-                "{}{} {}ms {}",
-                r.attack,
-                r.address,
-                r.latency_micros / 1000,
-                r.peer
-            )
-        });
-        (Vec::from_iter(rules).join(", "), plan.hold_micros)
+    let rules = |plan: &Plan| {
+        let describe = |rule: &Rule| {
+            let millis = rule.latency_micros / 1000;
+            format!("{}{} {millis}ms {}", rule.attack, rule.address, rule.peer)
+        };
+        Vec::from_iter(plan.rules.iter().map(describe)).join(", ")
     };
+
+    let bystander = network.plan(&replicas[0]);
     assert_eq!(
-        rules(0),
-        ("b4 35ms true, b6 35ms false, f4 64ms false".into(), 0)
+        rules(&bystander),
+        "b4 35ms true, b6 35ms false, f4 64ms false"
     );
+    assert_eq!(bystander.hold_micros, 0);
+
+    let victim = network.plan(&replicas[1]);
     assert_eq!(
-        rules(1),
-        (
-            "a4 35ms true, crasha4 0ms false, n4 70ms false, f4 130ms false".into(),
-            3_000_000
-        )
+        rules(&victim),
+        "a4 35ms true, crasha4 0ms false, n4 70ms false, f4 130ms false"
     );
+    assert_eq!(victim.hold_micros, 3_000_000);
 }

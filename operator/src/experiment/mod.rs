@@ -22,18 +22,18 @@ use serde_json::json;
 
 use crate::{Context, context::explain, drive::drive, is_deleted, pods, report, scoped};
 
+/// How often an experiment looks again at what no watch tells of: its cluster, its attacks, and other experiments.
 const POLL: Duration = Duration::from_secs(2);
 
+/// Reconciles the experiments in one namespace, or in all.
 pub(crate) async fn run(context: Arc<Context>, namespace: Option<&str>) {
-    let (client, labelled) = (
-        &context.client,
-        watcher::Config::default().labels(EXPERIMENT_LABEL),
-    );
+    let client = &context.client;
+    let client_pods = watcher::Config::default().labels(EXPERIMENT_LABEL);
     let experiments = Controller::<PartialObjectMeta<BaxosExperiment>>::new(
         scoped(client, namespace),
         Default::default(),
     )
-    .owns::<PartialObjectMeta<Pod>>(scoped(client, namespace), labelled);
+    .owns::<PartialObjectMeta<Pod>>(scoped(client, namespace), client_pods);
     drive(experiments, "experiment", context.clone(), reconcile).await;
 }
 
@@ -42,11 +42,8 @@ async fn reconcile(
     namespace: String,
     name: String,
 ) -> anyhow::Result<Action> {
-    let stored = context
-        .api::<DeserializeGuard<BaxosExperiment>>(&namespace)
-        .get_opt(&name)
-        .await?;
-    let experiment = match stored {
+    let experiments = context.api::<DeserializeGuard<BaxosExperiment>>(&namespace);
+    let experiment = match experiments.get_opt(&name).await? {
         Some(DeserializeGuard(Ok(experiment))) if !is_deleted(&experiment) => experiment,
         Some(DeserializeGuard(Err(invalid))) => {
             let status = json!({"phase": ExperimentPhase::Failed, "message": invalid.error});
@@ -55,32 +52,38 @@ async fn reconcile(
         }
         _ => return Ok(Action::await_change()),
     };
-    let status = experiment.status.clone().unwrap_or_default();
     let mut pass = Pass {
         context: &context,
         namespace,
+        status: experiment.status.clone().unwrap_or_default(),
         experiment,
-        status,
     };
+
     let outcome = pass.step().await;
-    if let (Err(error), ExperimentPhase::Pending) = (&outcome, pass.status.phase) {
+    if let Err(error) = &outcome
+        && pass.status.phase == ExperimentPhase::Pending
+    {
         pass.enter(ExperimentPhase::Pending, "CannotStart", &explain(error));
         pass.store().await?;
     }
     let pause = outcome?;
     pass.store().await?;
-    if matches!(
-        pass.status.phase,
-        ExperimentPhase::Running | ExperimentPhase::Checking
-    ) {
-        return Ok(Action::requeue(pause));
+
+    match pass.status.phase {
+        ExperimentPhase::Running | ExperimentPhase::Checking => Ok(Action::requeue(pause)),
+        ExperimentPhase::Pending => {
+            pass.delete_clients().await?;
+            Ok(Action::requeue(pause))
+        }
+        ExperimentPhase::Passed | ExperimentPhase::Failed => {
+            pass.delete_clients().await?;
+            Ok(Action::await_change())
+        }
     }
-    pass.delete_clients().await?;
-    Ok(if pass.status.phase == ExperimentPhase::Pending {
-        Action::requeue(pause)
-    } else {
-        Action::await_change()
-    })
+}
+
+fn is_finished(phase: ExperimentPhase) -> bool {
+    matches!(phase, ExperimentPhase::Passed | ExperimentPhase::Failed)
 }
 
 /// One pass over one experiment.
@@ -95,65 +98,49 @@ struct Pass<'a> {
 impl Pass<'_> {
     /// Tells when the next pass is due.
     async fn step(&mut self) -> anyhow::Result<Duration> {
-        if matches!(
-            self.status.phase,
-            ExperimentPhase::Passed | ExperimentPhase::Failed
-        ) {
+        let phase = self.status.phase;
+        if is_finished(phase) {
             return Ok(POLL);
         }
-        let api = self
+        let clusters = self
             .context
             .api::<DeserializeGuard<BaxosCluster>>(&self.namespace);
-        let cluster = api
-            .get_opt(&self.experiment.spec.cluster)
-            .await?
-            .and_then(|cluster| cluster.0.ok());
-        match (self.status.phase, self.status.started_at.clone(), cluster) {
-            (ExperimentPhase::Pending, _, cluster) | (_, None, cluster) => {
-                self.admit(cluster.as_ref()).await?
+        let cluster = clusters.get_opt(&self.experiment.spec.cluster).await?;
+        let cluster = cluster.and_then(|cluster| cluster.0.ok());
+
+        let start = match &self.status.started_at {
+            Some(start) if phase != ExperimentPhase::Pending => start.0,
+            _ => {
+                self.admit(cluster.as_ref()).await?;
+                return Ok(POLL);
             }
-            (_, _, None) => self.finish(
-                false,
-                "ClusterGone",
-                "the cluster was deleted during the run",
-            ),
-            (ExperimentPhase::Running, Some(start), Some(cluster)) => {
-                return self.conduct(&cluster, start.0).await;
-            }
-            (_, Some(start), Some(cluster)) => self.conclude(&cluster, start.0).await?,
+        };
+        let Some(cluster) = cluster else {
+            let message = "the cluster was deleted during the run";
+            self.enter(ExperimentPhase::Failed, "ClusterGone", message);
+            return Ok(POLL);
+        };
+
+        if phase == ExperimentPhase::Running {
+            return self.run_timeline(&cluster, start).await;
         }
+        self.conclude(&cluster, start).await?;
         Ok(POLL)
     }
 
+    /// Sets the phase, with the conditions that go with it.
     fn enter(&mut self, phase: ExperimentPhase, reason: &str, message: &str) {
-        let finished = matches!(phase, ExperimentPhase::Passed | ExperimentPhase::Failed);
-        report::set_condition(
-            &mut self.status.conditions,
-            "Finished",
-            finished,
-            (reason, message),
-            Timestamp::now(),
-        );
-        (self.status.phase, self.status.message) = (phase, message.to_owned());
-    }
+        self.status.phase = phase;
+        self.status.message = message.to_owned();
 
-    fn finish(&mut self, passed: bool, reason: &str, message: &str) {
-        self.enter(
-            if passed {
-                ExperimentPhase::Passed
-            } else {
-                ExperimentPhase::Failed
-            },
-            reason,
-            message,
-        );
-        report::set_condition(
-            &mut self.status.conditions,
-            "Passed",
-            passed,
-            (reason, message),
-            Timestamp::now(),
-        );
+        let conditions = &mut self.status.conditions;
+        let why = (reason, message);
+        let now = Timestamp::now();
+        report::set_condition(conditions, "Finished", is_finished(phase), why, now);
+        if is_finished(phase) {
+            let passed = phase == ExperimentPhase::Passed;
+            report::set_condition(conditions, "Passed", passed, why, now);
+        }
     }
 
     async fn store(&mut self) -> kube::Result<()> {
@@ -161,13 +148,13 @@ impl Pass<'_> {
         if before != self.status {
             report::write_status(self.context, &mut self.experiment, &self.status).await?;
         }
-        if before.phase != self.status.phase {
-            let (phase, failed) = (
-                format!("{:?}", self.status.phase),
-                self.status.phase == ExperimentPhase::Failed,
-            );
+
+        let phase = self.status.phase;
+        if before.phase != phase {
+            let warning = phase == ExperimentPhase::Failed;
+            let reason = format!("{phase:?}");
             self.context
-                .announce(&self.experiment, failed, &phase, &self.status.message)
+                .announce(&self.experiment, warning, &reason, &self.status.message)
                 .await;
         }
         Ok(())
@@ -193,11 +180,9 @@ impl Pass<'_> {
     }
 
     async fn delete_clients(&self) -> kube::Result<()> {
+        let api = self.context.api::<Pod>(&self.namespace);
         for pod in self.clients().await? {
-            self.context
-                .api::<Pod>(&self.namespace)
-                .delete(&pod.name_any(), &Default::default())
-                .await?;
+            api.delete(&pod.name_any(), &Default::default()).await?;
         }
         Ok(())
     }

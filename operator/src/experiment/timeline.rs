@@ -5,6 +5,7 @@ use std::time::Duration;
 use baxos_crds::attack::{Attack, BaxosAttack, BaxosAttackSpec};
 use baxos_crds::experiment::{ExperimentPhase, TimedAttack};
 use baxos_crds::{Span, cluster::BaxosCluster, names::EXPERIMENT_LABEL};
+use baxos_experiment::counters::Sample;
 use jiff::Timestamp;
 use kube::{Resource, ResourceExt};
 
@@ -16,11 +17,11 @@ use crate::admin::Access;
 /// A kubelet may take this long to say that a pod has started.
 const REPORTING_LAG: Duration = Duration::from_secs(5);
 /// An attack that is later than this, as after an outage of the operator, is shortened to end on time.
-const PUNCTUAL: Duration = Duration::from_secs(1);
+const MAX_LATENESS: Duration = Duration::from_secs(1);
 
 impl Pass<'_> {
-    /// Tells when the next pass is due.
-    pub(super) async fn conduct(
+    /// Does what is due by now, and tells when the next pass is.
+    pub(super) async fn run_timeline(
         &mut self,
         cluster: &BaxosCluster,
         start: Timestamp,
@@ -28,14 +29,16 @@ impl Pass<'_> {
         let Ok(elapsed) = Duration::try_from(Timestamp::now().duration_since(start)) else {
             return Ok(time_until(start));
         };
-        let mut journal = Journal::load(self.context, &self.experiment, start).await?;
-        let stored = journal.clone();
+        let spec = self.experiment.spec.clone();
+        let stored = Journal::load(self.context, &self.experiment, start).await?;
+        let mut journal = stored.clone();
+
+        // 1. The run counts only if every client was there from its start.
         if journal.before.is_none() {
-            let late: Vec<_> = self
-                .clients()
-                .await?
+            let pods = self.clients().await?;
+            let late: Vec<_> = pods
                 .iter()
-                .filter_map(|pod| clients::tardiness(pod, start))
+                .filter_map(|pod| clients::why_late(pod, start))
                 .collect();
             if !late.is_empty() {
                 if elapsed > REPORTING_LAG {
@@ -47,74 +50,56 @@ impl Pass<'_> {
             journal.before = Some(self.sample(cluster).await?);
         }
 
-        let spec = self.experiment.spec.clone();
+        // 2. Each attack is made once, when it is due.
         for (index, timed) in spec.attacks.iter().enumerate() {
-            if let Some(attack) =
-                remainder(timed, elapsed).filter(|_| journal.launched.insert(index))
+            if let Some(attack) = remainder(timed, elapsed)
+                && journal.launched.insert(index)
             {
                 self.launch(index, attack).await?;
             }
         }
-        if elapsed >= spec.workload.duration.0 {
+
+        // 3. The workload ends.
+        let end = spec.workload.duration.0;
+        if elapsed >= end {
             journal.after = Some(self.sample(cluster).await?);
-            self.enter(
-                ExperimentPhase::Checking,
-                "Checking",
-                "waiting for the clients' results",
-            );
+            let message = "waiting for the clients' results";
+            self.enter(ExperimentPhase::Checking, "Checking", message);
         }
         if journal != stored {
             journal.save(self.context, &self.experiment, None).await?;
         }
-        let events = spec
-            .attacks
-            .iter()
-            .map(|timed| timed.at.0)
-            .chain([spec.workload.duration.0]);
-        Ok(time_until(
-            start
-                + events
-                    .filter(|event| *event > elapsed)
-                    .min()
-                    .unwrap_or(elapsed),
-        ))
+
+        let events = spec.attacks.iter().map(|timed| timed.at.0).chain([end]);
+        let next_event = events.filter(|event| *event > elapsed).min();
+        Ok(time_until(start + next_event.unwrap_or(elapsed)))
     }
 
-    async fn sample(&self, cluster: &BaxosCluster) -> anyhow::Result<journal::Sample> {
-        Ok(journal::sample(
-            &Access::load(self.context, cluster).await?,
-            &self.replicas().await?,
-        )
-        .await)
+    async fn sample(&self, cluster: &BaxosCluster) -> anyhow::Result<Sample> {
+        let access = Access::load(self.context, cluster).await?;
+        let replicas = self.replicas().await?;
+        Ok(journal::sample(&access, &replicas).await)
     }
 
     /// With a part of the UID, so that it is never that of a user's attack or an earlier experiment's.
     pub(super) fn attack_name(&self, index: usize) -> String {
-        format!(
-            "{}-{index}-{:.5}",
-            self.experiment.name_any(),
-            self.experiment.uid().unwrap_or_default()
-        )
+        let name = self.experiment.name_any();
+        let uid = self.experiment.uid().unwrap_or_default();
+        format!("{name}-{index}-{uid:.5}")
     }
 
     async fn launch(&self, index: usize, attack: Attack) -> kube::Result<()> {
         let cluster = self.experiment.spec.cluster.clone();
-        let mut attack = BaxosAttack::new(
-            &self.attack_name(index),
-            BaxosAttackSpec { cluster, attack },
-        );
-        attack
-            .labels_mut()
-            .insert(EXPERIMENT_LABEL.to_owned(), self.experiment.name_any());
-        attack
-            .owner_references_mut()
-            .extend(self.experiment.controller_owner_ref(&()));
-        match self
-            .context
-            .api::<BaxosAttack>(&self.namespace)
-            .create(&Default::default(), &attack)
-            .await
-        {
+        let spec = BaxosAttackSpec { cluster, attack };
+        let mut attack = BaxosAttack::new(&self.attack_name(index), spec);
+        let labels = attack.labels_mut();
+        labels.insert(EXPERIMENT_LABEL.to_owned(), self.experiment.name_any());
+        let owner = self.experiment.controller_owner_ref(&());
+        attack.owner_references_mut().extend(owner);
+
+        let api = self.context.api::<BaxosAttack>(&self.namespace);
+        match api.create(&Default::default(), &attack).await {
+            // An earlier pass made it, and died before it saved the journal.
             Err(kube::Error::Api(status)) if status.code == 409 => Ok(()),
             created => created.map(drop),
         }
@@ -122,16 +107,13 @@ impl Pass<'_> {
 }
 
 fn time_until(moment: Timestamp) -> Duration {
-    moment
-        .duration_since(Timestamp::now())
-        .try_into()
-        .unwrap_or_default()
+    Duration::try_from(moment.duration_since(Timestamp::now())).unwrap_or_default()
 }
 
 /// What is left of an attack that is due.
 fn remainder(timed: &TimedAttack, elapsed: Duration) -> Option<Attack> {
     let late = elapsed.checked_sub(timed.at.0)?;
-    let missed = if late > PUNCTUAL {
+    let missed = if late > MAX_LATENESS {
         Duration::from_millis(late.as_millis() as u64)
     } else {
         Duration::ZERO

@@ -18,8 +18,8 @@ spec:
   - args:
     - bench
     - --json
-    - --warmup=2s
     - --start-at=1970-01-01T00:00:00Z
+    - --warmup=2s
     - --name=demo-0
     - --replica=demo-0
     - --seed=0
@@ -65,8 +65,8 @@ spec:
   - args:
     - bench
     - --json
-    - --warmup=2s
     - --start-at=1970-01-01T00:00:00Z
+    - --warmup=2s
     - --name=demo-1
     - --replica=demo-1
     - --seed=1

@@ -18,8 +18,8 @@ spec:
   - args:
     - bench
     - --json
-    - --warmup=2s
     - --start-at=1970-01-01T00:00:00Z
+    - --warmup=2s
     - --name=ap-east-1
     - --replica=demo-ap-east-1-0
     - --seed=0
@@ -90,8 +90,8 @@ spec:
   - args:
     - bench
     - --json
-    - --warmup=2s
     - --start-at=1970-01-01T00:00:00Z
+    - --warmup=2s
     - --name=eu-west-1
     - --replica=demo-eu-west-1-0
     - --seed=1
@@ -162,8 +162,8 @@ spec:
   - args:
     - bench
     - --json
-    - --warmup=2s
     - --start-at=1970-01-01T00:00:00Z
+    - --warmup=2s
     - --name=us-east-1
     - --replica=demo-us-east-1-0
     - --seed=3
