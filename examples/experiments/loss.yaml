@@ -1,7 +1,7 @@
 # The paper's packet loss attack: whichever replica is proposing loses 30% of the packets that it sends.
 #
 #   kubectl apply -f loss.yaml && kubectl get baxosexperiments --watch
-#   baxos local -f loss.yaml
+#   bench/run --manifest examples/experiments/loss.yaml     # as root; `baxos local` cannot drop packets
 #
 # For the paper's baseline, set the mode to MultiPaxos.
 apiVersion: baxos.dev/v1alpha1

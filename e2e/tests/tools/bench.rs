@@ -1,3 +1,5 @@
+//! `baxos bench`, against real etcd and Baxos.
+
 use std::{fs, time::Duration};
 
 use anyhow::{Context, Result, ensure};
@@ -35,7 +37,9 @@ struct Etcd {
 
 impl Etcd {
     async fn new() -> Result<Self> {
-        let (endpoint, peer, data) = (free_address().to_string(), free_address(), TempDir::new()?);
+        let endpoint = free_address().to_string();
+        let peer = free_address();
+        let data = TempDir::new()?;
         let urls = format!(
             "--listen-client-urls http://{endpoint} --advertise-client-urls http://{endpoint}"
         );
@@ -65,13 +69,9 @@ async fn every_put_that_is_counted_is_one_revision_of_real_etcd() -> Result<()> 
         ));
         let summary = Run::from_json(&bench.await?)?.summary(Scope::All);
         // One more put, before the start, proves the endpoint.
-        assert_eq!(
-            (
-                revision(&etcd.endpoint).await? - before,
-                summary.total.failed
-            ),
-            (summary.requests() + 1, 0)
-        );
+        let revisions = revision(&etcd.endpoint).await? - before;
+        assert_eq!(revisions, summary.requests() + 1);
+        assert_eq!(summary.total.failed, 0);
         counts.push(summary.requests());
     }
     assert!(
@@ -133,10 +133,8 @@ async fn a_generator_that_is_held_up_says_so_and_charges_the_wait_to_its_request
 #[tokio::test]
 #[ignore = "needs the binary: run `make test`"]
 async fn echo_is_served_over_mutual_tls_as_calls_and_as_a_stream() -> Result<()> {
-    let (directory, identity) = (
-        TempDir::new()?,
-        rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()])?,
-    );
+    let directory = TempDir::new()?;
+    let identity = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()])?;
     let [cert, key] =
         ["tls.crt", "tls.key"].map(|name| directory.path().join(name).display().to_string());
     fs::write(&cert, identity.cert.pem())?;

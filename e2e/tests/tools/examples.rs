@@ -1,14 +1,12 @@
-//! The examples that `baxos local` can run. The ledger's is in the suite `machines`.
+//! The examples that `baxos local` can run. The experiments are in `expectations.rs`, and the ledger's example in the suite `machines`.
 
 use std::fs;
 
 use anyhow::{Context, Result};
-use baxos_crds::results::{Run, Scope};
-use baxos_e2e::{Cmd, baxos, etcdctl, eventually, repository};
-use serde_json::{Value, json};
+use baxos_e2e::{Cmd, etcdctl, eventually, repository};
 use tempfile::TempDir;
 
-use crate::{Running, local};
+use crate::Running;
 
 fn example(name: &str) -> Result<String> {
     fs::read_to_string(repository(&format!("examples/{name}.yaml"))).context(name.to_owned())
@@ -39,56 +37,6 @@ async fn the_demo_attacks_both_clusters_and_writes_its_report() -> Result<()> {
         report.contains(" on baxos-") && report.contains(" on multi-paxos-"),
         "no attack is drawn"
     );
-    Ok(())
-}
-
-/// Briefly, gently, and without the latencies that they expect, which are for a release build on a quiet machine.
-#[tokio::test]
-#[ignore = "needs Redis: run `make test`"]
-async fn the_experiments_of_the_paper_run() -> Result<()> {
-    for name in [
-        "paper/throughput",
-        "paper/bandwidth",
-        "paper/ycsb",
-        "experiments/crash",
-        "experiments/delay",
-    ] {
-        let [cluster, mut experiment]: [Value; 2] = serde_saphyr::from_multiple(&example(name)?)?
-            .try_into()
-            .ok()
-            .context("not two documents")?;
-        experiment["metadata"]["name"] = json!("result");
-        let spec = &mut experiment["spec"];
-        spec["expect"] = json!([]);
-        (spec["workload"]["rate"], spec["workload"]["duration"]) = (json!(20), json!("1s"));
-        let attack = spec.pointer_mut("/attacks/0");
-        let attacks = usize::from(attack.is_some());
-        if let Some(attack) = attack {
-            (attack["at"], attack["duration"]) = (json!("0s"), json!("5s"));
-            spec["workload"]["duration"] = json!("5s");
-        }
-
-        let scratch = TempDir::new()?;
-        local(scratch.path(), &format!("{cluster}\n---\n{experiment}"))?
-            .words("--results .")
-            .await
-            .context(name)?;
-        let run = Run::from_json(&fs::read_to_string(scratch.path().join("result.json"))?)?;
-        assert_eq!(
-            (run.consistent, run.clients.len(), run.windows.len()),
-            (Some(true), 5, attacks),
-            "{name}"
-        );
-        let summary = run.summary(Scope::All);
-        assert!(
-            summary.requests() > summary.total.failed,
-            "{name} got no answer"
-        );
-    }
-    let refusal = baxos("local -f examples/experiments/loss.yaml")
-        .refusal()
-        .await?;
-    assert!(refusal.contains("cannot emulate packet loss"), "{refusal}");
     Ok(())
 }
 

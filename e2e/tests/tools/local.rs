@@ -1,18 +1,14 @@
+//! `baxos local`: its processes, its faults and its results.
+
 use std::{fs, net::TcpListener, time::Duration};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use baxos_crds::results::{Run, Scope};
-use baxos_e2e::{Cmd, baxos, etcdctl, eventually, repository};
-use nix::{
-    sys::signal::{Signal, kill},
-    unistd::Pid,
-};
+use baxos_e2e::{baxos, etcdctl, eventually, repository};
+use nix::sys::signal::{Signal, kill};
 use tempfile::TempDir;
 
-use crate::{Running, children, local, nothing_is_left, resource};
-
-const REGIONS: &str = "regions: [{name: a}, {name: b}, {name: c}], \
-    experiments: {enabled: true, wan: {a: {b: 40ms, c: 40ms}, b: {c: 40ms}}}";
+use crate::{REGIONS, Running, children, local, nothing_is_left, read_result, resource};
 
 #[tokio::test]
 #[ignore = "needs etcdctl: run `make test`"]
@@ -22,12 +18,7 @@ async fn a_cluster_serves_restarts_a_dead_replica_and_leaves_nothing_after_ctrl_
     let mut cluster = Running::start(&format!("\u{feff}{saved_on_windows}")).await?;
     etcdctl(&cluster.endpoints[0], "put colour blue").await?;
 
-    let last = format!("--listen-client={}", cluster.endpoints[2]);
-    let (pid, _) = children(cluster.scratch.path())?
-        .into_iter()
-        .find(|(_, line)| line.contains(&last))
-        .context(last)?;
-    kill(Pid::from_raw(pid), Signal::SIGKILL)?;
+    kill(cluster.replica(2)?, Signal::SIGKILL)?;
     let value = eventually("it to serve again", async || {
         etcdctl(&cluster.endpoints[2], "get colour").await
     })
@@ -59,13 +50,9 @@ async fn redis_takes_its_password_from_a_secret_and_nothing_outlives_a_sigkill()
         Run::from_json(&bench().env("BAXOS_REDIS_PASSWORD", "sesame").await?)?.summary(Scope::All);
     assert!(summary.requests() > 0 && summary.total.failed == 0);
 
-    assert_eq!(
-        children(cluster.scratch.path())?
-            .iter()
-            .filter(|(_, line)| line.contains("redis-server"))
-            .count(),
-        3
-    );
+    let mut servers = children(cluster.scratch.path())?;
+    servers.retain(|child| child.command_line.contains("redis-server"));
+    assert_eq!(servers.len(), 3);
     cluster.process.kill().await?;
     nothing_is_left(cluster.scratch.path()).await
 }
@@ -81,7 +68,7 @@ async fn a_start_that_fails_says_why_and_leaves_nothing() -> Result<()> {
             &format!("stateMachine: {{app: {{image: x, {command}}}}}"),
         )
     };
-    let grumbling = app(
+    let failing = app(
         "command: [sh, -c, 'echo no $(WHAT) today; exit 3'], env: [{name: WHAT, value: ledger}]",
     );
     let experiment = resource("BaxosCluster", "own", "experiments: {enabled: true}")
@@ -93,7 +80,7 @@ async fn a_start_that_fails_says_why_and_leaves_nothing() -> Result<()> {
     let taken = TcpListener::bind("127.0.0.1:0")?;
     let port = taken.local_addr()?.port();
     for (manifest, flags, cause) in [
-        (grumbling, String::new(), "no ledger today".to_owned()),
+        (failing, String::new(), "no ledger today".to_owned()),
         (
             app("command: [./absent]"),
             String::new(),
@@ -173,7 +160,7 @@ async fn a_majority_is_crashed_only_if_that_is_allowed_and_then_nothing_is_serve
     local(scratch.path(), &manifest(true))?
         .words("--results .")
         .await?;
-    let run = Run::from_json(&fs::read_to_string(scratch.path().join("outage.json"))?)?;
+    let run = read_result(scratch.path(), "outage")?;
     let [outage] = &run.windows[..] else {
         panic!("{:?}", run.windows)
     };
@@ -181,16 +168,16 @@ async fn a_majority_is_crashed_only_if_that_is_allowed_and_then_nothing_is_serve
     // Answers are counted by the second, and those to what was decided already may take a moment.
     let seconds = outage.from_ms.div_ceil(1000) as usize + 1..outage.to_ms as usize / 1000;
     assert!(!seconds.is_empty(), "{outage:?}");
-    assert!(
-        run.clients
+    for client in &run.clients {
+        for second in client
+            .intervals
             .iter()
-            .flat_map(|client| client
-                .intervals
-                .iter()
-                .take(seconds.end)
-                .skip(seconds.start))
-            .all(|second| second.arrived == 0)
-    );
+            .take(seconds.end)
+            .skip(seconds.start)
+        {
+            assert_eq!(second.arrived, 0);
+        }
+    }
     // The members compare their states through the log, so this shows that they decide again.
     assert_eq!(run.consistent, Some(true));
     Ok(())
@@ -243,18 +230,13 @@ async fn experiments_record_their_attacks_and_are_judged() -> Result<()> {
         refusal.ends_with("not every expectation of stall was met"),
         "{refusal}"
     );
-    let read = |name| {
-        anyhow::Ok(Run::from_json(&fs::read_to_string(
-            scratch.path().join(format!("out/{name}.json")),
-        )?)?)
-    };
-    let (stall, crash) = (read("stall")?, read("crash")?);
+    let stall = read_result(scratch.path(), "out/stall")?;
+    let crash = read_result(scratch.path(), "out/crash")?;
 
     for run in [&stall, &crash] {
-        assert_eq!(
-            (run.consistent, run.clients.len(), run.windows.len()),
-            (Some(true), 3, 1)
-        );
+        assert_eq!(run.consistent, Some(true));
+        assert_eq!(run.clients.len(), 3);
+        assert_eq!(run.windows.len(), 1);
         assert!(
             run.summary(Scope::All).quantile(0.01) >= Some(Duration::from_millis(39)),
             "the WAN was not emulated"
@@ -269,44 +251,4 @@ async fn experiments_record_their_attacks_and_are_judged() -> Result<()> {
     );
     assert!(fs::read_to_string(scratch.path().join("out/all.html"))?.contains("crash on free-b-0"));
     nothing_is_left(scratch.path()).await
-}
-
-#[tokio::test]
-#[ignore = "needs etcd and root: run `make test`"]
-async fn the_benchmarks_measure_etcd_and_baxos_on_shaped_links_and_write_the_page() -> Result<()> {
-    let (scratch, binary) = (TempDir::new()?, std::env::var("BAXOS_BINARY")?);
-    let page = scratch.path().join("performance.md");
-    fs::copy(repository("docs/performance.md"), &page)?;
-    let harness = std::env::current_exe()?
-        .ancestors()
-        .nth(2)
-        .context("no target directory")?
-        .join("baxos-benchmarks");
-    let run = Cmd::new(repository("bench/run"))
-        .env("BAXOS_BINARY", binary)
-        .env("BAXOS_BENCHMARKS", harness);
-    let run = run.words(
-        "attack-500ms --systems cooperative,etcd --repeats 1 --duration 4s --jobs 3 --results",
-    );
-    run.arg(scratch.path()).arg("--page").arg(&page).await?;
-
-    let page = fs::read_to_string(page)?;
-    for (key, title) in [("cooperative", "Cooperative"), ("etcd", "etcd")] {
-        ensure!(
-            page.contains(&format!("| 500 ms delay | {title} |")),
-            "{page}"
-        );
-        let run = Run::from_json(&fs::read_to_string(
-            scratch.path().join(format!("attack-500ms.{key}.1.json")),
-        )?)?;
-        // No majority is nearer than 70 ms, and a victim waits out the delay.
-        assert!(run.summary(Scope::All).quantile(0.0) >= Some(Duration::from_millis(69)));
-        assert!(run.summary(Scope::Victims).total.latency.max() >= Duration::from_millis(500));
-    }
-    assert!(page.contains("plots/sweep.svg") && scratch.path().join("plots/sweep.svg").exists());
-    assert!(
-        !page.contains("| 4 s delay | "),
-        "a figure of another run was kept"
-    );
-    Ok(())
 }

@@ -1,3 +1,5 @@
+//! `baxos report`, as Chromium shows it.
+
 use std::{fs, time::Duration};
 
 use anyhow::{Context, Result};
@@ -18,27 +20,20 @@ fn sample(name: &str, slow_ms: u64) -> Run {
                 ..Interval::default()
             };
             let attacked = (5..15).contains(&second);
-            (0..10).for_each(|_| {
-                interval
-                    .latency
-                    .record(Duration::from_millis(if attacked { slow_ms } else { 100 }))
-            });
+            let latency = Duration::from_millis(if attacked { slow_ms } else { 100 });
+            for _ in 0..10 {
+                interval.latency.record(latency);
+            }
             interval.failed = u64::from(attacked && region == MARKUP);
             interval
         };
-        let (name, replica, intervals) = (
-            region.to_owned(),
-            region.to_owned(),
-            (0..20).map(interval).collect(),
-        );
-        let errors = [(MARKUP.to_owned(), 1)].into();
         Client {
-            name,
-            replica,
+            name: region.to_owned(),
+            replica: region.to_owned(),
             duration_ms: 20_000,
             interval_ms: 1000,
-            intervals,
-            errors,
+            intervals: (0..20).map(interval).collect(),
+            errors: [(MARKUP.to_owned(), 1)].into(),
             ..Client::default()
         }
     };
@@ -100,10 +95,8 @@ async fn chromium_shows_every_chart_legibly_and_text_stays_text() -> Result<()> 
     let pages: [Value; 2] = serde_json::from_str(found)?;
 
     for page in pages {
-        assert_eq!(
-            (&page["foreign"], &page["scrollsSideways"]),
-            (&json!(0), &json!(false))
-        );
+        assert_eq!(page["foreign"], 0);
+        assert_eq!(page["scrollsSideways"], false);
         assert_eq!(
             page["headings"],
             json!(["quick Passed", format!("{MARKUP} Failed")])
@@ -142,9 +135,9 @@ async fn chromium_shows_every_chart_legibly_and_text_stays_text() -> Result<()> 
             rest.iter().map(drawn).collect::<Vec<_>>(),
             [of_each_run.clone(), of_each_run].concat()
         );
-        charts
-            .iter()
-            .for_each(|chart| assert_eq!(chart["illegible"], json!([]), "{}", chart["title"]));
+        for chart in charts {
+            assert_eq!(chart["illegible"], json!([]), "{}", chart["title"]);
+        }
     }
     Ok(())
 }
@@ -152,7 +145,8 @@ async fn chromium_shows_every_chart_legibly_and_text_stays_text() -> Result<()> 
 #[tokio::test]
 #[ignore = "needs the binary: run `make test`"]
 async fn a_file_that_is_no_result_is_named_and_no_result_is_overwritten() -> Result<()> {
-    let (scratch, result) = (TempDir::new()?, sample("quick", 200).to_json());
+    let scratch = TempDir::new()?;
+    let result = sample("quick", 200).to_json();
     fs::write(scratch.path().join("whole.json"), &result)?;
     fs::write(scratch.path().join("cut.json"), &result[..result.len() / 2])?;
     for (words, cause) in [
@@ -163,12 +157,8 @@ async fn a_file_that_is_no_result_is_named_and_no_result_is_overwritten() -> Res
         let refusal = baxos(words).dir(scratch.path()).refusal().await?;
         assert!(refusal.contains(cause), "{refusal}");
     }
-    assert_eq!(
-        (
-            fs::read_dir(scratch.path())?.count(),
-            fs::read_to_string(scratch.path().join("whole.json"))?
-        ),
-        (2, result)
-    );
+    assert_eq!(fs::read_dir(scratch.path())?.count(), 2);
+    let kept = fs::read_to_string(scratch.path().join("whole.json"))?;
+    assert_eq!(kept, result);
     Ok(())
 }

@@ -30,7 +30,8 @@ struct Traffic {
 
 /// What `client` sends to a new Redis.
 async fn traffic(client: impl AsyncFnOnce(&str) -> Result<String>) -> Result<Traffic> {
-    let (address, directory) = (free_address(), TempDir::new()?);
+    let address = free_address();
+    let directory = TempDir::new()?;
     let port = address.port().to_string();
     let _redis = Cmd::new("redis-server")
         .words("--bind 127.0.0.1 --port")
@@ -45,17 +46,14 @@ async fn traffic(client: impl AsyncFnOnce(&str) -> Result<String>) -> Result<Tra
     cli("echo finished").await?;
     monitor.says("\"finished\"").await?;
 
-    let (log, mut shapes, mut records, mut uses, mut reads) = (
-        monitor.log(),
-        BTreeSet::new(),
-        BTreeSet::new(),
-        BTreeMap::new(),
-        0u32,
-    );
-    for words in log
-        .lines()
-        .map(|line| line.split('"').skip(1).step_by(2).collect::<Vec<_>>())
-    {
+    let log = monitor.log();
+    let mut shapes = BTreeSet::new();
+    let mut records = BTreeSet::new();
+    let mut uses = BTreeMap::new();
+    let mut reads = 0u32;
+    for line in log.lines() {
+        // MONITOR puts each word in quotes.
+        let words: Vec<_> = line.split('"').skip(1).step_by(2).collect();
         let [name @ ("HMGET" | "HSET"), key, rest @ ..] = &words[..] else {
             continue;
         };
@@ -63,6 +61,7 @@ async fn traffic(client: impl AsyncFnOnce(&str) -> Result<String>) -> Result<Tra
             (*name).to_owned(),
             rest.iter().map(|word| word.len()).collect(),
         ));
+        // Only the load writes all ten fields.
         if rest.len() == 20 {
             records.insert(*key);
         } else {
@@ -99,10 +98,8 @@ async fn our_workload_a_is_go_ycsbs() -> Result<()> {
     });
     let theirs = theirs.await?;
     println!("ours {:?}, go-ycsb's {:?}", ours.shares, theirs.shares);
-    assert_eq!(
-        (&ours.shapes, ours.records),
-        (&theirs.shapes, theirs.records)
-    );
+    assert_eq!(ours.shapes, theirs.shapes);
+    assert_eq!(ours.records, theirs.records);
     // Each tolerance is six standard deviations of go-ycsb's unseeded draws, or more.
     for ((ours, theirs), tolerance) in ours
         .shares
