@@ -200,7 +200,8 @@ impl Connection {
     }
 }
 
-async fn event(connection: &mut Option<Connection>) -> Event {
+/// Without a connection, it never comes.
+async fn next_event(connection: &mut Option<Connection>) -> Event {
     match connection {
         Some(connection) => connection.session.event().await,
         None => std::future::pending().await,
@@ -332,8 +333,12 @@ pub(crate) async fn drive(
 
         tokio::select! {
             () = &mut timer => {}
-            event = event(&mut failover.current) => failover.on_current(event, &mut ledger.lock()),
-            event = event(&mut failover.previous) => failover.on_previous(event, &mut ledger.lock()),
+            event = next_event(&mut failover.current) => {
+                failover.on_current(event, &mut ledger.lock());
+            }
+            event = next_event(&mut failover.previous) => {
+                failover.on_previous(event, &mut ledger.lock());
+            }
             connection = &mut failover.search => failover.switch_to(connection, &mut ledger.lock()),
         }
     }

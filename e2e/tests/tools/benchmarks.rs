@@ -29,7 +29,12 @@ async fn the_benchmarks_measure_etcd_and_baxos_on_shaped_links_and_write_the_pag
         let run = read_result(scratch.path(), &format!("attack-500ms.{system}.1"))?;
         // No majority is nearer than 70 ms, and a victim waits out the delay.
         assert!(run.summary(Scope::All).quantile(0.0) >= Some(Duration::from_millis(69)));
-        assert!(run.summary(Scope::Victims).total.latency.max() >= Duration::from_millis(500));
+        let victims = run.summary(Scope::Victims).total;
+        assert!(
+            victims.latency.max() >= Duration::from_millis(500),
+            "{system}: {victims:?} in {:?}",
+            run.windows
+        );
     }
 
     let page = fs::read_to_string(page)?;

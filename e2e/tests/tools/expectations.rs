@@ -20,6 +20,8 @@ const RATE: u32 = 20;
 const ATTACK_DURATION: &str = "14s";
 /// Without, enough requests for a p99 to rest on ten of them.
 const QUIET_DURATION: &str = "10s";
+/// An example that expects nothing only has to run.
+const UNJUDGED_DURATION: &str = "1s";
 
 /// One manifest with a cluster and an experiment, cut down.
 struct Example {
@@ -39,7 +41,10 @@ impl Example {
 
         experiment["metadata"]["name"] = json!("example");
         let spec = &mut experiment["spec"];
-        let mut duration = QUIET_DURATION;
+        let mut duration = match spec.get("expect") {
+            Some(_) => QUIET_DURATION,
+            None => UNJUDGED_DURATION,
+        };
         if let Some(Value::Array(attacks)) = spec.get_mut("attacks") {
             duration = ATTACK_DURATION;
             for attack in attacks {
