@@ -3,7 +3,7 @@
 use std::fs;
 use std::sync::{Arc, atomic::Ordering};
 
-use baxos_consensus::{MemberId, MembershipSchedule, Version};
+use baxos_consensus::{MemberId, MembershipSchedule, ScheduledMembership, Version};
 use baxos_engine::{Disk, Node};
 use baxos_proto::admin::{Member, Peer, Phase, StatusResponse};
 use nix::sys::resource::{UsageWho, getrusage};
