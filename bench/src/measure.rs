@@ -5,7 +5,7 @@ use std::{path::Path, time::Duration};
 use anyhow::{Context, Result, ensure};
 use baxos_crds::{cluster::BaxosCluster, wan::Wan};
 use baxos_lab::testbed::{
-    Baxos, Cluster, Live, Loopback, Member, Network, Software, Surroundings, Tuning,
+    Baxos, Cluster, Environment, Live, Loopback, Member, Network, Software, Tuning,
 };
 use baxos_results::Run;
 use tokio::{
@@ -91,7 +91,7 @@ pub(crate) async fn measure(
 
 fn software(manifest: &BaxosCluster, system: System, binary: &Path) -> Result<Box<dyn Software>> {
     if system.mode().is_some() {
-        let baxos = Baxos::new(binary.to_owned(), &manifest.spec, &Surroundings::default())?;
+        let baxos = Baxos::new(binary.to_owned(), &manifest.spec, &Environment::default())?;
         return Ok(Box::new(baxos));
     }
     Ok(Box::new(etcd::Etcd {

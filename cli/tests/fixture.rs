@@ -1,18 +1,14 @@
 //! Data that a release has stored opens, whole, in every later one. Never change the files in `format-*/`.
 
-use std::net::{Ipv4Addr, TcpListener};
-use std::process::{Child, Command};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::{fs, path::Path, time::Duration};
 
-use baxos_proto::admin::{StatusRequest, admin_client::AdminClient};
+use baxos_lab::harness::{Log, Peer, Process, ReplicaFlags, free_port, wait_ready};
 use baxos_proto::etcd::{PutRequest, RangeRequest, kv_client::KvClient};
+use tokio::process::Command;
 
-struct Replica(Child);
-
-impl Drop for Replica {
-    fn drop(&mut self) {
-        self.0.kill().and_then(|()| self.0.wait()).unwrap();
-    }
+fn free_address() -> SocketAddr {
+    (Ipv4Addr::LOCALHOST, free_port().unwrap()).into()
 }
 
 #[tokio::test]
@@ -33,33 +29,27 @@ async fn open(fixture: &str, files: &[&str]) {
     for name in files {
         fs::copy(fixture.join(name), directory.path().join(name)).unwrap();
     }
-    let sockets = [(); 2].map(|()| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap());
-    let [client, peer] = sockets.map(|socket| socket.local_addr().unwrap().to_string());
-    let mut replica = Command::new(env!("CARGO_BIN_EXE_baxos"));
-    replica.args([
-        "replica",
-        "--name",
-        "m0",
-        "--listen-client",
-        &client,
-        "--listen-peer",
-        &peer,
-        "--data-dir",
-    ]);
-    let _replica = Replica(replica.arg(directory.path()).spawn().unwrap());
 
-    let mut admin = AdminClient::new(baxos_proto::channel(&peer, None).unwrap());
-    let ready = async {
-        loop {
-            match admin.status(StatusRequest {}).await {
-                Ok(status) if status.get_ref().ready => return status.into_inner(),
-                _ => tokio::time::sleep(Duration::from_millis(50)).await,
-            }
-        }
+    let flags = ReplicaFlags::new(
+        "m0",
+        directory.path().into(),
+        free_address(),
+        free_address(),
+    );
+    let mut command = Command::new(env!("CARGO_BIN_EXE_baxos"));
+    command.args(flags.args());
+    let log_file = tempfile::NamedTempFile::new().unwrap();
+    let replica = Process::spawn(command, Log::at(log_file.path().into())).unwrap();
+
+    let client = flags.client.to_string();
+    let peer = Peer {
+        name: flags.name,
+        address: flags.peer,
     };
-    let status = tokio::time::timeout(Duration::from_secs(60), ready)
-        .await
-        .expect("the replica never became ready");
+    let status = match wait_ready(&peer, Duration::from_secs(60)).await {
+        Ok(status) => status,
+        Err(error) => panic!("{error:#}\n{}", replica.log().read()),
+    };
     assert_eq!(status.members.len(), 1);
     assert_eq!(status.members[0].id, status.member_id);
     assert_eq!(status.removed_ids.len(), 1);

@@ -13,7 +13,7 @@ use futures::{FutureExt, future::BoxFuture};
 use serde_json::Value;
 use tokio::{io::AsyncWriteExt, process::Command, time::timeout};
 
-use crate::PATIENCE;
+use crate::DEFAULT_TIMEOUT;
 
 /// A program to run. Awaiting it gives its standard output, trimmed, or an error with all that it printed.
 #[must_use]
@@ -35,7 +35,7 @@ impl Cmd {
         Self {
             command,
             input: Vec::new(),
-            limit: 2 * PATIENCE,
+            limit: 2 * DEFAULT_TIMEOUT,
         }
     }
 
@@ -86,7 +86,7 @@ impl Cmd {
         Self::new(program).args(self.command.as_std().get_args())
     }
 
-    /// Allows it this long, in place of twice the [`PATIENCE`].
+    /// Allows it this long, in place of twice the [`DEFAULT_TIMEOUT`].
     pub fn within(self, limit: Duration) -> Self {
         Self { limit, ..self }
     }

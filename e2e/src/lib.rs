@@ -43,6 +43,6 @@ pub use local::{LocalCluster, http_get, replica};
 pub use namespace::{CLIENT_PORT, Namespace, PEER_PORT, Pod, REDIS_PORT, in_namespace};
 pub use process::{Process, free_address};
 pub use proxy::{Proxy, delay, throttle, trickle};
-pub use wait::{PATIENCE, case, eventually, throughout};
+pub use wait::{DEFAULT_TIMEOUT, case, eventually, throughout};
 pub use wall_clock::WallClock;
 pub use writer::{Writer, Written};

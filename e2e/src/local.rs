@@ -16,7 +16,7 @@ use tokio::{
     time::timeout,
 };
 
-use crate::{Cmd, PATIENCE, Process, baxos, eventually, free_address};
+use crate::{Cmd, DEFAULT_TIMEOUT, Process, baxos, eventually, free_address};
 
 /// A member finds damage as it starts, or as soon as a peer answers.
 const CORRUPT_EXIT_TIMEOUT: Duration = Duration::from_secs(30);
@@ -199,7 +199,7 @@ impl LocalCluster {
     pub async fn wait_ready(&self) -> Result<()> {
         for (index, member) in self.members.iter().enumerate() {
             if member.process.is_some() {
-                harness::wait_ready(&self.as_peer(index), PATIENCE).await?;
+                harness::wait_ready(&self.as_peer(index), DEFAULT_TIMEOUT).await?;
             }
         }
         Ok(())

@@ -11,7 +11,7 @@ use nix::sys::signal::Signal;
 use tempfile::{NamedTempFile, TempPath};
 use tokio::time::timeout;
 
-use crate::{Cmd, PATIENCE, eventually};
+use crate::{Cmd, DEFAULT_TIMEOUT, eventually};
 
 /// How much of each server's log a failing test shows.
 const LOG_TAIL_LINES: usize = 30;
@@ -85,9 +85,9 @@ impl Process {
         Ok(self.inner.kill().await?)
     }
 
-    /// Waits until it ends, for at most [`PATIENCE`].
+    /// Waits until it ends, for at most [`DEFAULT_TIMEOUT`].
     pub async fn wait(&mut self) -> Result<ExitStatus> {
-        let Ok(status) = timeout(PATIENCE, self.inner.wait()).await else {
+        let Ok(status) = timeout(DEFAULT_TIMEOUT, self.inner.wait()).await else {
             bail!("`{}` did not end", self.command_line);
         };
         Ok(status?)

@@ -7,13 +7,13 @@ use baxos_lab::harness::eventually_within;
 use tokio::time::{Instant, sleep};
 
 /// How long anything may take. Generous, since only a failing test waits for all of it.
-pub const PATIENCE: Duration = Duration::from_secs(180);
+pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(180);
 /// Between the checks of [`throughout`].
 const CHECK_PAUSE: Duration = Duration::from_millis(100);
 
-/// Calls `attempt` until it succeeds, for at most [`PATIENCE`]. The error has `what`, and why the last attempt failed.
+/// Calls `attempt` until it succeeds, for at most [`DEFAULT_TIMEOUT`]. The error has `what`, and why the last attempt failed.
 pub async fn eventually<T>(what: &str, attempt: impl AsyncFnMut() -> Result<T>) -> Result<T> {
-    eventually_within(PATIENCE, what, attempt).await
+    eventually_within(DEFAULT_TIMEOUT, what, attempt).await
 }
 
 /// Runs one of several cases of a test, and names it in its error.

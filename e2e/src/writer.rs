@@ -18,7 +18,7 @@ use tokio::{
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use tonic::transport::Channel;
 
-use crate::{PATIENCE, eventually};
+use crate::{DEFAULT_TIMEOUT, eventually};
 
 /// Between writes: enough load to meet every disruption, and little CPU.
 const PAUSE: Duration = Duration::from_millis(25);
@@ -81,7 +81,7 @@ impl Writer {
         let mut written = self.written.clone();
         let goal = written.borrow().acknowledged.len() + count;
         let progress = written.wait_for(|written| written.acknowledged.len() >= goal);
-        let reached = matches!(timeout(PATIENCE, progress).await, Ok(Ok(_)));
+        let reached = matches!(timeout(DEFAULT_TIMEOUT, progress).await, Ok(Ok(_)));
 
         ensure!(
             reached,

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use baxos_e2e::PATIENCE;
+use baxos_e2e::DEFAULT_TIMEOUT;
 use baxos_redis::resp::{self, Kind, ReplyReader, ReplyScanner, Value};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpStream, UnixStream};
@@ -139,7 +139,7 @@ impl Client {
     }
 
     pub(crate) async fn receive(&mut self) -> Result<Reply> {
-        tokio::time::timeout(PATIENCE, self.read())
+        tokio::time::timeout(DEFAULT_TIMEOUT, self.read())
             .await
             .context("no reply")?
     }

@@ -23,9 +23,7 @@ use tokio::{
 pub use self::manifests::{Found, Manifests};
 use crate::{
     report,
-    testbed::{
-        self, AttackOrder, Baxos, Cluster, Loopback, Network, Proxies, Surroundings, Tuning,
-    },
+    testbed::{self, AttackOrder, Baxos, Cluster, Environment, Loopback, Network, Proxies, Tuning},
 };
 
 /// Runs manifests on this machine.
@@ -122,11 +120,11 @@ impl Options {
 fn software(manifests: &Manifests) -> Result<Vec<Baxos>> {
     let binary = env::current_exe().context("cannot find this program's own file")?;
     let software = manifests.clusters.iter().map(|found| {
-        let surroundings = Surroundings {
+        let environment = Environment {
             directory: found.directory.clone(),
             secrets: manifests.secrets.clone(),
         };
-        Baxos::new(binary.clone(), &found.resource.spec, &surroundings)
+        Baxos::new(binary.clone(), &found.resource.spec, &environment)
             .with_context(|| found.origin.clone())
     });
     software.collect()

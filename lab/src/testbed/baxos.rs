@@ -28,14 +28,14 @@ use crate::harness::{self, Peer, ReplicaFlags, Sidecar, free_port};
 
 /// What a manifest may refer to.
 #[derive(Clone, Default)]
-pub struct Surroundings {
+pub struct Environment {
     /// Where the application runs.
     pub directory: PathBuf,
     /// Those that came with the manifest.
     pub secrets: Vec<Secret>,
 }
 
-impl Surroundings {
+impl Environment {
     fn secret(&self, selector: &SecretKeySelector) -> Result<String> {
         let SecretKeySelector { name, key, .. } = selector;
         let is_named = |secret: &&Secret| secret.metadata.name.as_ref() == Some(name);
@@ -152,19 +152,19 @@ impl Baxos {
     pub fn new(
         binary: PathBuf,
         spec: &BaxosClusterSpec,
-        surroundings: &Surroundings,
+        environment: &Environment,
     ) -> Result<Self> {
         let mut password = None;
         if let Some(redis) = &spec.state_machine.redis
             && let Some(selector) = &redis.password_secret
         {
-            let secret = surroundings.secret(selector);
+            let secret = environment.secret(selector);
             password = Some(secret.context("spec.stateMachine.redis.passwordSecret")?);
         }
 
         let mut application = None;
         if let Some(app) = &spec.state_machine.app {
-            let resolved = surroundings.application(app);
+            let resolved = environment.application(app);
             let in_field = |cause| anyhow!("spec.stateMachine.app.{cause:#}");
             application = Some(resolved.map_err(in_field)?);
         }

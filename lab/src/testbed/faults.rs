@@ -96,7 +96,7 @@ impl Cluster {
                     .any(|fault| fault.crash && fault.victims.contains(&from.name));
                 // At the start, the links are set before any program runs.
                 for program in self.programs.get(position).into_iter().flatten() {
-                    program.want(!crashed);
+                    program.set_running(!crashed);
                 }
 
                 let effects = self

@@ -3,7 +3,6 @@
 mod baxos;
 mod experiment;
 mod faults;
-mod ports;
 mod process;
 mod proxy;
 
@@ -30,7 +29,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
 pub use self::{
-    baxos::{Baxos, Surroundings},
+    baxos::{Baxos, Environment},
     experiment::Tuning,
     process::Program,
     proxy::Loopback,
@@ -38,9 +37,9 @@ pub use self::{
 pub(crate) use self::{faults::AttackOrder, proxy::Proxies};
 use self::{
     faults::Faults,
-    ports::{claim, free_port},
-    process::{Kept, Yard},
+    process::{Supervised, WorkDirectory},
 };
+use crate::harness::{claim, free_port};
 pub use baxos_loadgen::console::Live;
 
 /// For all members to bootstrap, or to catch up after an attack, even on a busy machine.
@@ -144,8 +143,8 @@ pub struct Cluster {
     member_names: Mutex<BTreeMap<u64, String>>,
     live: Live,
     /// By member. They are dropped before the work directory, so that nothing is restarted while that is cleared.
-    programs: Vec<Vec<Kept>>,
-    work_directory: Yard,
+    programs: Vec<Vec<Supervised>>,
+    work_directory: WorkDirectory,
 }
 
 /// What a wait for readiness does about a process that has ended unasked.
@@ -243,7 +242,7 @@ impl Cluster {
             member_names: Mutex::default(),
             live,
             programs: Vec::new(),
-            work_directory: Yard::new()?,
+            work_directory: WorkDirectory::new()?,
         };
 
         // The WAN is in place before the first packet.
@@ -259,7 +258,7 @@ impl Cluster {
     }
 
     /// Starts a member's server, then whatever runs beside it.
-    fn launch(&self, position: usize) -> Result<Vec<Kept>> {
+    fn launch(&self, position: usize) -> Result<Vec<Supervised>> {
         let member = &self.members[position];
         let programs = self
             .software
@@ -268,7 +267,7 @@ impl Cluster {
         let mut running = Vec::new();
         for mut program in programs {
             program.words.splice(..0, self.network.launcher(position));
-            running.push(self.work_directory.keep(program, self.live.clone())?);
+            running.push(self.work_directory.supervise(program, self.live.clone())?);
         }
         Ok(running)
     }
@@ -291,7 +290,7 @@ impl Cluster {
         let deadline = Instant::now() + READY_TIMEOUT;
         while let Some(reason) = self.unready_reason().await {
             if on_exit == OnExit::Fail
-                && let Some(failure) = self.programs.iter().flatten().find_map(Kept::failure)
+                && let Some(failure) = self.programs.iter().flatten().find_map(Supervised::failure)
             {
                 bail!(failure);
             }

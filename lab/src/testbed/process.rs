@@ -34,12 +34,12 @@ pub struct Program {
 }
 
 /// Where a cluster's programs run, and keep their logs and data. Dropping it kills them and removes all that.
-pub(super) struct Yard {
+pub(super) struct WorkDirectory {
     /// Apart from ours, or Ctrl-C would reach the programs, and they would be restarted.
     group: ProcessGroup,
 }
 
-impl Yard {
+impl WorkDirectory {
     pub(super) fn new() -> Result<Self> {
         let group = ProcessGroup::new()?;
         Ok(Self { group })
@@ -50,7 +50,7 @@ impl Yard {
     }
 
     /// Starts a program, and starts it again whenever it ends.
-    pub(super) fn keep(&self, program: Program, live: Live) -> Result<Kept> {
+    pub(super) fn supervise(&self, program: Program, live: Live) -> Result<Supervised> {
         let should_run = watch::Sender::new(true);
         let directory = program.directory.as_deref().unwrap_or(self.path());
         let supervisor = Supervisor {
@@ -64,7 +64,7 @@ impl Yard {
         };
 
         let first = supervisor.spawn()?;
-        Ok(Kept {
+        Ok(Supervised {
             should_run,
             state: supervisor.state.subscribe(),
             _task: AbortOnDropHandle::new(tokio::spawn(supervisor.run(first))),
@@ -79,15 +79,15 @@ struct State {
 }
 
 /// A program under supervision. Dropping it kills the program.
-pub(super) struct Kept {
+pub(super) struct Supervised {
     should_run: watch::Sender<bool>,
     state: watch::Receiver<State>,
     _task: AbortOnDropHandle<()>,
 }
 
-impl Kept {
+impl Supervised {
     /// Kills it and keeps it down, or lets it run again.
-    pub(super) fn want(&self, running: bool) {
+    pub(super) fn set_running(&self, running: bool) {
         self.should_run
             .send_if_modified(|should_run| mem::replace(should_run, running) != running);
     }
@@ -103,7 +103,7 @@ impl Kept {
     }
 }
 
-/// The task behind a [`Kept`].
+/// The task behind a [`Supervised`].
 struct Supervisor {
     program: Program,
     directory: PathBuf,
