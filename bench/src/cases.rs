@@ -125,7 +125,8 @@ impl Case {
         }
     }
 
-    /// The one cluster and the one experiment of a manifest, under its own name and in its own mode.
+    /// The one cluster and the one experiment of a manifest, under its own name and in its own
+    /// mode.
     pub(crate) fn read(file: &Path) -> Result<Self> {
         let manifests = Manifests::read(&[file.to_owned()])?;
         let ([cluster], [experiment]) = (&manifests.clusters[..], &manifests.experiments[..])
@@ -184,7 +185,8 @@ impl Case {
         Ok(case)
     }
 
-    /// Three replicas with nothing between them. With `callers`, each client keeps that many requests outstanding.
+    /// Three replicas with nothing between them. With `callers`, each client keeps that many
+    /// requests outstanding.
     fn loopback(
         name: &str,
         systems: &[System],
@@ -230,7 +232,8 @@ impl Request {
     }
 }
 
-/// Three pulses of 4 s in every 5 on `victims` replicas, the proposer first. `fault` is a map with one field.
+/// Three pulses of 4 s in every 5 on `victims` replicas, the proposer first. `fault` is a map with
+/// one field.
 fn pulses(victims: u8, mut fault: Value) -> Value {
     fault["at"] = json!("1s");
     fault["duration"] = json!("15s");

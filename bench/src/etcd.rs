@@ -12,11 +12,13 @@ use baxos_results::Replica;
 use futures::{FutureExt, future::BoxFuture};
 use tokio::{process::Command, time::sleep};
 
-/// As etcd's tuning guide advises: a heartbeat of about a round trip, and an election timeout of ten or more.
+/// As etcd's tuning guide advises: a heartbeat of about a round trip, and an election timeout of
+/// ten or more.
 const WAN_TUNING: [&str; 2] = ["--heartbeat-interval=250", "--election-timeout=5000"];
 /// `/proc` counts CPU time in hundredths of a second.
 const TICK_MICROS: u64 = 10_000;
-/// Where `utime` stands in `/proc/PID/stat`, counted from the field after the name. `stime` follows it.
+/// Where `utime` stands in `/proc/PID/stat`, counted from the field after the name. `stime` follows
+/// it.
 const UTIME_FIELD: usize = 11;
 /// A transfer takes a few round trips, and fails while the new leader is still catching up.
 const MOVE_ATTEMPTS: u32 = 20;

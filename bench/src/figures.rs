@@ -11,7 +11,8 @@ use crate::{
     store::{self, Store},
 };
 
-/// One figure of one run. A latency is in milliseconds, and infinite if it falls on a failed request.
+/// One figure of one run. A latency is in milliseconds, and infinite if it falls on a failed
+/// request.
 pub(crate) type Metric = fn(&Run) -> f64;
 
 /// Under attack, the clients whose own replica is not a victim; otherwise all.

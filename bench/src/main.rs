@@ -1,6 +1,8 @@
-//! Measures Baxos beside etcd, and writes the figures of `docs/performance.md` and the README. Start it with `bench/run`.
+//! Measures Baxos beside etcd, and writes the figures of `docs/performance.md` and the README.
+//! Start it with `bench/run`.
 //!
-//! It brings a network of real packets and real etcd to the testbed of `baxos-lab`, and must not know a replica's insides.
+//! It brings a network of real packets and real etcd to the testbed of `baxos-lab`, and must not
+//! know a replica's insides.
 
 mod cases;
 mod etcd;
@@ -39,10 +41,12 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 const PAGE: &str = "docs/performance.md";
 const README: &str = "README.md";
 
-/// Measures Baxos beside etcd. Each result is saved as it ends, and the page is written from all saved results.
+/// Measures Baxos beside etcd. Each result is saved as it ends, and the page is written from all
+/// saved results.
 #[derive(Parser)]
 struct Options {
-    /// Only these cases, or those whose names start with these words, such as `attack` or `paper-rate`
+    /// Only these cases, or those whose names start with these words, such as `attack` or
+    /// `paper-rate`
     #[arg(value_name = "CASE")]
     cases: Vec<String>,
     /// Only these systems
@@ -54,7 +58,8 @@ struct Options {
     /// Measure for this long, in place of each case's own time
     #[arg(long, value_parser = humantime::parse_duration)]
     duration: Option<Duration>,
-    /// How many of the cases that only wait on the emulated network may run at once; etcd counts as two
+    /// How many of the cases that only wait on the emulated network may run at once; etcd counts as
+    /// two
     #[arg(long, default_value_t = 1, value_parser = value_parser!(u32).range(1..=16))]
     jobs: u32,
     /// Keep the saved results of the chosen cases, and measure only what is missing
@@ -63,7 +68,8 @@ struct Options {
     /// Where results are saved
     #[arg(long, value_name = "DIR", default_value = "target/bench")]
     results: PathBuf,
-    /// The page whose figures are replaced; its plots go to `plots` beside it. The README follows only the default
+    /// The page whose figures are replaced; its plots go to `plots` beside it. The README follows
+    /// only the default
     #[arg(long, value_name = "FILE", default_value = PAGE)]
     page: PathBuf,
     /// List the chosen cases, and stop
@@ -72,7 +78,8 @@ struct Options {
     /// Measure nothing, and write the page from the saved results
     #[arg(long, conflicts_with = "list")]
     page_only: bool,
-    /// In place of the cases, run this manifest's experiment on real packets, and fail unless it passes
+    /// In place of the cases, run this manifest's experiment on real packets, and fail unless it
+    /// passes
     #[arg(long, value_name = "FILE", conflicts_with_all = ["cases", "systems", "duration", "list", "page_only"])]
     manifest: Option<PathBuf>,
     /// The `baxos` to measure

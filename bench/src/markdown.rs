@@ -1,4 +1,5 @@
-//! Tables, and the generated parts of a page. Each part stands between `<!-- begin NAME -->` and `<!-- end -->`.
+//! Tables, and the generated parts of a page. Each part stands between `<!-- begin NAME -->` and
+//! `<!-- end -->`.
 
 use anyhow::{Context, Result};
 

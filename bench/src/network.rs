@@ -1,4 +1,5 @@
-//! Real packets: each member has a network namespace on a bridge, and the shaper delays and drops what it sends.
+//! Real packets: each member has a network namespace on a bridge, and the shaper delays and drops
+//! what it sends.
 
 use std::{
     collections::BTreeMap,
@@ -54,7 +55,8 @@ struct Cable {
     hub: Pid,
 }
 
-/// Moves the calling thread, and all that it starts from now on, to a network of its own with no way out.
+/// Moves the calling thread, and all that it starts from now on, to a network of its own with no
+/// way out.
 pub(crate) fn isolate() -> Result<()> {
     unshare(CloneFlags::CLONE_NEWNET)
         .context("cannot make a network namespace, which takes root")?;
@@ -88,9 +90,11 @@ pub(crate) struct Namespaces {
 }
 
 impl Namespaces {
-    /// Call it after [`isolate`]. The caller reaches every member without delay, as a client in its region would.
+    /// Call it after [`isolate`]. The caller reaches every member without delay, as a client in its
+    /// region would.
     ///
-    /// While there is a `favourite`, all links but its own are slower, which makes it the best proposer.
+    /// While there is a `favourite`, all links but its own are slower, which makes it the best
+    /// proposer.
     pub(crate) async fn new(
         members: usize,
         favourite: watch::Receiver<Option<usize>>,
@@ -143,7 +147,8 @@ impl Site {
     }
 }
 
-/// Moves this thread to a new namespace, hands its [`Site`] to `ready`, and shapes it until that is dropped.
+/// Moves this thread to a new namespace, hands its [`Site`] to `ready`, and shapes it until that is
+/// dropped.
 async fn serve_site(cable: Cable, ready: oneshot::Sender<Result<Site>>) {
     let Cable { address, port, hub } = cable;
     let start = async {

@@ -1,5 +1,5 @@
-//! The README's headline figures. They are read from the tables of the performance page, which is the only record of a
-//! measurement that the repository keeps, so the two cannot disagree.
+//! The README's headline figures. They are read from the tables of the performance page, which is
+//! the only record of a measurement that the repository keeps, so the two cannot disagree.
 
 use anyhow::{Result, ensure};
 

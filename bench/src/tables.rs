@@ -71,7 +71,8 @@ struct Table {
     /// A single one gets no column.
     systems: &'static [System],
     columns: &'static [Column],
-    /// The line under the table says how busy the machine was, to show that the figures are the network's.
+    /// The line under the table says how busy the machine was, to show that the figures are the
+    /// network's.
     notes_cpu: bool,
 }
 

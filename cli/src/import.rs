@@ -18,7 +18,8 @@ use tonic::{Code, Response, Status, transport::Channel};
 
 /// etcd counts the rest of the range for each page, so pages are large.
 const PAGE_KEYS: i64 = 1024;
-/// A transaction keeps within the limits on operations and on size, unless one value alone fills it.
+/// A transaction keeps within the limits on operations and on size, unless one value alone fills
+/// it.
 const MAX_TXN_KEYS: usize = 128;
 const MAX_TXN_BYTES: usize = 1 << 20;
 /// Overlapping writes hide the round trips of a cluster that spans regions.
@@ -231,7 +232,8 @@ async fn copy(source: &Endpoint, target: &Endpoint, revision: i64) -> anyhow::Re
     Ok(copied)
 }
 
-/// Grants the lease under its id and with its whole TTL. Returns the number of its keys, unless it has ended.
+/// Grants the lease under its id and with its whole TTL. Returns the number of its keys, unless it
+/// has ended.
 async fn copy_lease(
     source: &Endpoint,
     target: &Endpoint,
@@ -262,7 +264,8 @@ async fn copy_lease(
     Ok(Some(count))
 }
 
-/// A put since the copy began means that a writer still runs. A delete may be no more than a lease that ran out.
+/// A put since the copy began means that a writer still runs. A delete may be no more than a lease
+/// that ran out.
 async fn ensure_unchanged(source: &Endpoint, revision: i64) -> anyhow::Result<()> {
     let since = RangeRequest {
         min_mod_revision: revision + 1,

@@ -106,7 +106,8 @@ fn main() -> ExitCode {
     }
 }
 
-/// A broken invariant stops the replica, whichever thread finds it and however the binary was built.
+/// A broken invariant stops the replica, whichever thread finds it and however the binary was
+/// built.
 fn abort_on_panic() {
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {

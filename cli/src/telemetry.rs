@@ -29,8 +29,8 @@ impl Drop for Telemetry {
     }
 }
 
-/// Logs go to standard error: as text on a terminal, and otherwise as JSON. `BAXOS_LOG` filters them.
-/// Traces are off unless `OTEL_EXPORTER_OTLP_ENDPOINT` is set. Call this inside the runtime.
+/// Logs go to standard error: as text on a terminal, and otherwise as JSON. `BAXOS_LOG` filters
+/// them. Traces are off unless `OTEL_EXPORTER_OTLP_ENDPOINT` is set. Call this inside the runtime.
 pub(crate) fn start() -> anyhow::Result<Telemetry> {
     let filter = env::var("BAXOS_LOG").unwrap_or_else(|_| "warn,baxos=info".to_owned());
     let filter = EnvFilter::try_new(&filter)

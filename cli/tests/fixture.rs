@@ -1,4 +1,5 @@
-//! Data that a release has stored opens, whole, in every later one. Never change the files in `format-*/`.
+//! Data that a release has stored opens, whole, in every later one. Never change the files in
+//! `format-*/`.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::{fs, path::Path, time::Duration};
@@ -21,8 +22,8 @@ async fn a_data_directory_of_format_2_opens_with_its_history_and_membership() {
     open("tests/format-2", &["log", "snapshot", "synced"]).await;
 }
 
-/// Each fixture is a one-member cluster that was killed. Its snapshot holds `first` (written twice) and `gone`; its
-/// log then adds and removes a learner, deletes `gone`, and writes `last`.
+/// Each fixture is a one-member cluster that was killed. Its snapshot holds `first` (written twice)
+/// and `gone`; its log then adds and removes a learner, deletes `gone`, and writes `last`.
 async fn open(fixture: &str, files: &[&str]) {
     let directory = tempfile::tempdir().unwrap();
     let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join(fixture);

@@ -6,7 +6,8 @@ use anyhow::Result;
 use baxos_proto::Pem;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 
-/// Makes a new authority and a certificate from it for `hosts`, and writes `ca`, `cert` and `key` into a directory.
+/// Makes a new authority and a certificate from it for `hosts`, and writes `ca`, `cert` and `key`
+/// into a directory.
 pub fn issue(directory: &Path, authority_name: &str, hosts: &[&str]) -> Result<Pem> {
     let mut params = CertificateParams::default();
     params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);

@@ -14,7 +14,8 @@ pub fn chart() -> PathBuf {
 
 /// Installs the chart's CRDs, once a process.
 ///
-/// They are marked as belonging to the release that the quick start makes, so suites may run in any order.
+/// They are marked as belonging to the release that the quick start makes, so suites may run in any
+/// order.
 pub async fn install_crds() -> Result<()> {
     static DONE: OnceCell<()> = OnceCell::const_new();
     let install = async || {
@@ -42,7 +43,8 @@ pub async fn install_crds() -> Result<()> {
 }
 
 impl Namespace {
-    /// Installs or upgrades an operator in this namespace that watches no other, so that tests stay apart.
+    /// Installs or upgrades an operator in this namespace that watches no other, so that tests stay
+    /// apart.
     ///
     /// `flags` go to Helm, such as `--set replicas=2`. The Deployment is `baxos-operator`.
     pub async fn install_operator(&self, flags: &str) -> Result<()> {
@@ -55,8 +57,8 @@ impl Namespace {
             .helm("upgrade --install baxos")
             .arg(chart())
             .words(&confined)
-            // The nodes share a few cores, on which a pod's CPU request is its weight. With the chart's small one,
-            // the operator would wait behind the replicas of every other test.
+            // The nodes share a few cores, on which a pod's CPU request is its weight. With the
+            // chart's small one, the operator would wait behind the replicas of every other test.
             .words("--set resources.requests.cpu=100m");
         install.words(flags).await?;
         self.kubectl("rollout status deployment/baxos-operator --timeout 180s")

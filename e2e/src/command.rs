@@ -15,7 +15,8 @@ use tokio::{io::AsyncWriteExt, process::Command, time::timeout};
 
 use crate::DEFAULT_TIMEOUT;
 
-/// A program to run. Awaiting it gives its standard output, trimmed, or an error with all that it printed.
+/// A program to run. Awaiting it gives its standard output, trimmed, or an error with all that it
+/// printed.
 #[must_use]
 pub struct Cmd {
     pub(crate) command: Command,

@@ -34,7 +34,8 @@ pub async fn copy_directory(from: &Path, to: &Path) -> Result<()> {
     Ok(())
 }
 
-/// A small file system, mounted until it is dropped. The suite must run under `e2e/env/private-mounts`.
+/// A small file system, mounted until it is dropped. The suite must run under
+/// `e2e/env/private-mounts`.
 pub struct Volume {
     path: PathBuf,
 }

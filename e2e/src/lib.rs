@@ -1,7 +1,9 @@
-//! The harness of the suites in `tests/`, which drive the real binary, a real Kubernetes and real clients.
+//! The harness of the suites in `tests/`, which drive the real binary, a real Kubernetes and real
+//! clients.
 //!
-//! It knows the product only as a user does: by its command line, its manifests and its gRPC services. Replicas on
-//! this machine are started by [`baxos_lab::harness`], as those of `baxos local` are.
+//! It knows the product only as a user does: by its command line, its manifests and its gRPC
+//! services. Replicas on this machine are started by [`baxos_lab::harness`], as those of
+//! `baxos local` are.
 //!
 //! The file `suites` lists the suites, and `run` gives them their programs and their cluster.
 //!

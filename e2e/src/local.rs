@@ -85,7 +85,8 @@ impl LocalCluster {
         Ok(cluster)
     }
 
-    /// Starts a member, or starts it again. `adjust` adds flags or environment to its `baxos replica`.
+    /// Starts a member, or starts it again. `adjust` adds flags or environment to its
+    /// `baxos replica`.
     pub fn start_member(&mut self, index: usize, adjust: impl FnOnce(Cmd) -> Cmd) -> Result<()> {
         self.spawn(index, adjust(replica(&self.flags(index))))
     }
@@ -102,7 +103,8 @@ impl LocalCluster {
         Ok(())
     }
 
-    /// Like [`Self::start_member`], for a member whose state machine is a process that the test runs.
+    /// Like [`Self::start_member`], for a member whose state machine is a process that the test
+    /// runs.
     pub fn start_member_beside(
         &mut self,
         index: usize,
@@ -138,7 +140,8 @@ impl LocalCluster {
         }
     }
 
-    /// Starts the next replica, which waits to be added to the cluster, and returns its index once it answers.
+    /// Starts the next replica, which waits to be added to the cluster, and returns its index once
+    /// it answers.
     pub async fn start_newcomer(&mut self) -> Result<usize> {
         let index = self.members.len();
         self.members.push(Member::new());
@@ -154,7 +157,8 @@ impl LocalCluster {
         Ok(())
     }
 
-    /// Gives a member other ports from its next start on, as on another host. Its data directory stays.
+    /// Gives a member other ports from its next start on, as on another host. Its data directory
+    /// stays.
     pub fn relocate(&mut self, index: usize) {
         assert!(self.members[index].process.is_none(), "m{index} still runs");
         self.members[index] = Member::new();

@@ -161,7 +161,8 @@ impl Namespace {
         self.kubectl("get -o json").words(objects).json().await
     }
 
-    /// Waits until `object`, in its present generation, has the condition with this status. Gives the object.
+    /// Waits until `object`, in its present generation, has the condition with this status. Gives
+    /// the object.
     pub async fn wait_condition(&self, object: &str, kind: &str, status: bool) -> Result<Value> {
         let status = if status { "True" } else { "False" };
         eventually(&format!("{kind}={status} on {object}"), async || {
@@ -176,7 +177,8 @@ impl Namespace {
         .await
     }
 
-    /// Waits until a `BaxosCluster` is `Ready`, and has as many pods as it asks for, all ready. Gives the pods.
+    /// Waits until a `BaxosCluster` is `Ready`, and has as many pods as it asks for, all ready.
+    /// Gives the pods.
     pub async fn wait_ready(&self, cluster: &str) -> Result<Vec<Pod>> {
         let resource = format!("baxoscluster/{cluster}");
         let object = self.wait_condition(&resource, "Ready", true).await?;

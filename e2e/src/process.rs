@@ -1,4 +1,5 @@
-//! Servers in the background, with what a test needs of them: deadlines, and their output when it fails.
+//! Servers in the background, with what a test needs of them: deadlines, and their output when it
+//! fails.
 
 use std::{
     net::{Ipv4Addr, SocketAddr},
@@ -22,7 +23,8 @@ pub fn free_address() -> SocketAddr {
     (Ipv4Addr::LOCALHOST, port).into()
 }
 
-/// A server in the background. When dropped it is killed, and the end of its output is shown if the test fails.
+/// A server in the background. When dropped it is killed, and the end of its output is shown if the
+/// test fails.
 pub struct Process {
     inner: harness::Process,
     command_line: String,

@@ -11,7 +11,8 @@ pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(180);
 /// Between the checks of [`throughout`].
 const CHECK_PAUSE: Duration = Duration::from_millis(100);
 
-/// Calls `attempt` until it succeeds, for at most [`DEFAULT_TIMEOUT`]. The error has `what`, and why the last attempt failed.
+/// Calls `attempt` until it succeeds, for at most [`DEFAULT_TIMEOUT`]. The error has `what`, and
+/// why the last attempt failed.
 pub async fn eventually<T>(what: &str, attempt: impl AsyncFnMut() -> Result<T>) -> Result<T> {
     eventually_within(DEFAULT_TIMEOUT, what, attempt).await
 }

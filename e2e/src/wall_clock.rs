@@ -42,8 +42,8 @@ impl WallClock {
             .env("WALL_CLOCK_FILE", directory.join("shared"))
     }
 
-    /// Puts the date so far ahead of the true one, or behind it. Fails if no program has read this clock yet,
-    /// since the test would then prove nothing.
+    /// Puts the date so far ahead of the true one, or behind it. Fails if no program has read this
+    /// clock yet, since the test would then prove nothing.
     pub fn set_ahead(&self, seconds: i64) -> Result<()> {
         let mut was_read = [0; 8];
         self.shared.read_exact_at(&mut was_read, WAS_READ_AT)?;

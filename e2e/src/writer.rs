@@ -1,4 +1,5 @@
-//! A client that writes in the background, and afterwards proves that no acknowledged write was lost.
+//! A client that writes in the background, and afterwards proves that no acknowledged write was
+//! lost.
 
 use std::{
     collections::BTreeMap,
@@ -22,10 +23,12 @@ use crate::{DEFAULT_TIMEOUT, eventually};
 
 /// Between writes: enough load to meet every disruption, and little CPU.
 const PAUSE: Duration = Duration::from_millis(25);
-/// Above the replica's own limit, so that its error is seen; a connection to a vanished pod gives none.
+/// Above the replica's own limit, so that its error is seen; a connection to a vanished pod gives
+/// none.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(12);
 
-/// Puts one new key after another, and moves to its next endpoint after a failure. Stops when dropped.
+/// Puts one new key after another, and moves to its next endpoint after a failure. Stops when
+/// dropped.
 pub struct Writer {
     written: watch::Receiver<Written>,
     stop: CancellationToken,
@@ -130,7 +133,8 @@ async fn write(channels: Vec<Channel>, record: watch::Sender<Written>, stop: Can
 }
 
 impl Written {
-    /// Checks that every acknowledged write is there, once, at the revision that its answer gave, and in order.
+    /// Checks that every acknowledged write is there, once, at the revision that its answer gave,
+    /// and in order.
     pub async fn verify(&self, endpoint: &str) -> Result<()> {
         self.verify_over(channel(endpoint, None)?).await
     }

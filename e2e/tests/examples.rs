@@ -52,7 +52,8 @@ async fn expect_working(ns: &Namespace, object: &str) -> Result<()> {
     match object.split_once('/').unwrap_or_default() {
         ("baxoscluster.baxos.dev", name) => drop(ns.wait_ready(name).await?),
         ("baxosattack.baxos.dev", _) => {
-            // One waits for a proposer. Together they would take the majority, so each is deleted in its turn.
+            // One waits for a proposer. Together they would take the majority, so each is deleted
+            // in its turn.
             eventually("a write", async || {
                 etcdctl(&ns.service("lab", CLIENT_PORT), "put a b").await
             })
@@ -60,7 +61,8 @@ async fn expect_working(ns: &Namespace, object: &str) -> Result<()> {
             ns.wait_condition(object, "Injected", true).await?;
             ns.kubectl("delete").arg(object).await?;
         }
-        // Its clients have been made. Their load is meant for a release build, so it is not waited for.
+        // Its clients have been made. Their load is meant for a release build, so it is not waited
+        // for.
         ("baxosexperiment.baxos.dev", _) => {
             ns.kubectl("wait --for=jsonpath={.status.phase}=Running --timeout 3m")
                 .arg(object)

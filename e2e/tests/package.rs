@@ -45,7 +45,8 @@ async fn the_files_of_a_release_are_whole_and_its_binary_runs_a_cluster() -> Res
     runs_a_cluster(elsewhere.path(), "baxos", "examples/three-replicas.yaml").await
 }
 
-/// This installs the last commit, in the profile and the target directory whose dependencies are already built.
+/// This installs the last commit, in the profile and the target directory whose dependencies are
+/// already built.
 #[tokio::test]
 #[ignore = "builds the workspace again: run `make test`"]
 async fn cargo_installs_from_git_a_binary_that_runs_a_cluster() -> Result<()> {
@@ -55,8 +56,9 @@ async fn cargo_installs_from_git_a_binary_that_runs_a_cluster() -> Result<()> {
         .words("metadata --format-version 1 --no-deps")
         .json()
         .await?;
-    // Cargo takes a git checkout for unchanging, and would reuse the workspace's crates as they were last built.
-    // It builds them anew, and only them, under a wrapper that it has not seen before.
+    // Cargo takes a git checkout for unchanging, and would reuse the workspace's crates as they
+    // were last built. It builds them anew, and only them, under a wrapper that it has not seen
+    // before.
     let wrapper = elsewhere.path().join("env");
     symlink("/usr/bin/env", &wrapper)?;
     let mut install = cargo()
@@ -70,7 +72,7 @@ async fn cargo_installs_from_git_a_binary_that_runs_a_cluster() -> Result<()> {
             .as_str()
             .context("no directory")?,
     );
-    for optimised in ["consensus", "engine", "kv"] {
+    for optimised in ["consensus", "engine", "kv", "redis", "replica", "shaper"] {
         install = install.arg(format!(
             "--config=profile.dev.package.baxos-{optimised}.opt-level=0"
         ));

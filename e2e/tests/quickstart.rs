@@ -1,4 +1,5 @@
-//! Follows docs/quickstart.md. Its operator serves every namespace, so nothing else may run beside this suite.
+//! Follows docs/quickstart.md. Its operator serves every namespace, so nothing else may run beside
+//! this suite.
 
 use std::fs;
 

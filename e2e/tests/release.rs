@@ -102,7 +102,8 @@ async fn the_packaged_chart_is_tested_upgraded_rolled_back_and_uninstalled_under
         let service = ns.service("demo", CLIENT_PORT);
         let writer = Writer::start(&[&service])?;
 
-        // The rollback comes in the middle of the rolling restart, which is when people reach for it.
+        // The rollback comes in the middle of the rolling restart, which is when people reach for
+        // it.
         release("upgrade baxos").arg(&next).words(&confined).await?;
         assert!(has_new_field().await?, "the upgrade left the CRD as it was");
         wait_for_images(ns, |tags| tags.contains("next")).await?;

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use baxos_crds::{Span, attack::Candidate, experiment::Workload, wan::Wan};
 
-/// Load before the start, which is not measured: time for TCP to open its windows and for a proposer to settle.
+/// Load before the start, which is not measured: time for TCP to open its windows and for a
+/// proposer to settle.
 pub const WARMUP: Duration = Duration::from_secs(2);
 
 /// One `baxos bench` of an experiment.
@@ -12,7 +13,8 @@ pub const WARMUP: Duration = Duration::from_secs(2);
 pub struct ClientPlan {
     /// Its region, or its replica in a cluster without regions.
     pub name: String,
-    /// Positions in the list given to [`plan`], in the order to try them. The first is the client's own replica.
+    /// Positions in the list given to [`plan`], in the order to try them. The first is the client's
+    /// own replica.
     pub failover: Vec<usize>,
     /// Fixed, so that two clusters of one shape get the same arrivals and keys.
     pub seed: u64,
@@ -21,7 +23,8 @@ pub struct ClientPlan {
     own_replica: String,
 }
 
-/// A client for each region, at the region's first replica by name; without regions, one for each replica.
+/// A client for each region, at the region's first replica by name; without regions, one for each
+/// replica.
 ///
 /// The order of `replicas` decides only the order of the plans.
 pub fn plan(replicas: &[Candidate], wan: Option<&Wan>) -> Vec<ClientPlan> {
@@ -36,8 +39,8 @@ pub fn plan(replicas: &[Candidate], wan: Option<&Wan>) -> Vec<ClientPlan> {
             continue;
         }
 
-        // Its own replica, the rest of its region, then by distance. Equally near ones follow in a ring, so that the
-        // clients do not all move to the same replica.
+        // Its own replica, the rest of its region, then by distance. Equally near ones follow in a
+        // ring, so that the clients do not all move to the same replica.
         let rank = by_name.partition_point(|&position| replicas[position].name < own.name);
         let mut failover = by_name.clone();
         failover.rotate_left(rank);

@@ -1,4 +1,5 @@
-//! What each replica did during a run, from readings of counters that start at zero with each process.
+//! What each replica did during a run, from readings of counters that start at zero with each
+//! process.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -44,8 +45,8 @@ pub fn from_status(status: &StatusResponse) -> Replica {
     }
 }
 
-/// Adds how much each replica's counters grew from the first sample to the last, and a note for each whose figures
-/// are incomplete. The more samples lie between, the less a restart loses.
+/// Adds how much each replica's counters grew from the first sample to the last, and a note for
+/// each whose figures are incomplete. The more samples lie between, the less a restart loses.
 pub(crate) fn add_growth(samples: &[Sample], run: &mut Run) {
     let names: BTreeSet<_> = samples.iter().flat_map(Sample::keys).collect();
     for name in names {
@@ -85,7 +86,8 @@ pub(crate) fn add_growth(samples: &[Sample], run: &mut Run) {
     }
 }
 
-/// `total` plus the growth between two readings of one process. What is not a counter is taken from the later.
+/// `total` plus the growth between two readings of one process. What is not a counter is taken from
+/// the later.
 fn grow(total: Replica, earlier: &Replica, later: &Replica) -> Replica {
     let grown = |counter: fn(&Replica) -> u64| {
         counter(&total) + counter(later).saturating_sub(counter(earlier))

@@ -1,5 +1,6 @@
-//! The rules of attacks and experiments, as `docs/attacks.md` states them. The operator and the local runner observe
-//! a cluster and act on it, each in its own way, and both take their decisions from here.
+//! The rules of attacks and experiments, as `docs/attacks.md` states them. The operator and the
+//! local runner observe a cluster and act on it, each in its own way, and both take their decisions
+//! from here.
 //!
 //! | Module | Decides |
 //! |---|---|
@@ -8,8 +9,8 @@
 //! | [`counters`] | What each replica did during the run |
 //! | [`verdicts`] | Whether the experiment passed |
 //!
-//! It must not do I/O, read a clock, or know whether a replica is a pod or a process. What follows from a spec alone,
-//! such as the times of its pulses, is a method of that spec in `baxos-crds`.
+//! It must not do I/O, read a clock, or know whether a replica is a pod or a process. What follows
+//! from a spec alone, such as the times of its pulses, is a method of that spec in `baxos-crds`.
 
 pub mod clients;
 pub mod counters;

@@ -42,9 +42,11 @@ pub fn consistency(comparison: &CompareResponse) -> Result<bool, String> {
     }
 }
 
-/// Completes `run`, which has the clients' measurements. The experiment has passed if every verdict has.
+/// Completes `run`, which has the clients' measurements. The experiment has passed if every verdict
+/// has.
 ///
-/// The verdicts are those on the expectations, on the replicas' states, on clients without a result, and on each attack.
+/// The verdicts are those on the expectations, on the replicas' states, on clients without a
+/// result, and on each attack.
 pub fn conclude(spec: &BaxosExperimentSpec, mut run: Run, findings: Findings) -> Run {
     counters::add_growth(&findings.samples, &mut run);
     for outcome in &findings.attacks {

@@ -4,7 +4,8 @@ use std::{collections::BTreeMap, time::Duration};
 
 use baxos_crds::attack::{Attack, AttackPhase, Candidate, agreed_proposer, guard_majority};
 
-/// How long an attack waits for its first victims. One that was applied and forgotten must not go off days later.
+/// How long an attack waits for its first victims. One that was applied and forgotten must not go
+/// off days later.
 pub const MAX_PENDING: Duration = Duration::from_secs(600);
 
 /// The answer of a replica that is up.
@@ -64,7 +65,8 @@ impl ClusterView {
         }
     }
 
-    /// The victims of one pulse, sorted by name. `under_attack` has the present victims of other attacks.
+    /// The victims of one pulse, sorted by name. `under_attack` has the present victims of other
+    /// attacks.
     pub fn choose_victims(
         &self,
         attack: &Attack,
@@ -110,7 +112,8 @@ impl Blocker {
         }
     }
 
-    /// What becomes of an attack in phase `current`. Only one that has not begun is given up; a later pulse waits.
+    /// What becomes of an attack in phase `current`. Only one that has not begun is given up; a
+    /// later pulse waits.
     pub fn next_phase(&self, current: AttackPhase) -> AttackPhase {
         match (current, self) {
             (AttackPhase::Pending, Self::NoTarget(_)) => AttackPhase::Failed,
@@ -126,7 +129,8 @@ mod tests {
 
     use super::*;
 
-    /// The replicas a, b and c have the ids 1, 2 and 3. Those in `answers` are up, and name that id as the proposer.
+    /// The replicas a, b and c have the ids 1, 2 and 3. Those in `answers` are up, and name that id
+    /// as the proposer.
     fn view(answers: &[(&str, u64)]) -> ClusterView {
         let names = ["a", "b", "c"].map(str::to_owned);
         let replicas = names.clone().map(|name| Candidate {

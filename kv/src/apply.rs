@@ -104,7 +104,8 @@ impl Writer<'_> {
         !alarms.is_empty() && alarms.iter().any(|alarm| alarm.kind == kind)
     }
 
-    /// Once one write is refused for want of space all are, so that small writes cannot starve large ones unnoticed.
+    /// Once one write is refused for want of space all are, so that small writes cannot starve
+    /// large ones unnoticed.
     fn reserve(&mut self, bytes: u64) -> Result<(), Error> {
         if bytes == 0 {
             return Ok(());

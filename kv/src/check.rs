@@ -1,4 +1,5 @@
-//! What is wrong with a request whatever the state. Of several faults, the one that etcd reports comes first.
+//! What is wrong with a request whatever the state. Of several faults, the one that etcd reports
+//! comes first.
 
 use std::collections::BTreeSet;
 
@@ -67,8 +68,8 @@ fn operations(request: &TxnRequest, allowance: usize) -> Result<(), Error> {
 
 /// What a branch may write. No key may be put twice, or both put and deleted.
 ///
-/// Like etcd, this lets two overlaps through: with a delete that has no end, and with a delete in a later nested
-/// transaction. Such operations run in order.
+/// Like etcd, this lets two overlaps through: with a delete that has no end, and with a delete in a
+/// later nested transaction. Such operations run in order.
 #[derive(Default)]
 struct Footprint<'a> {
     puts: BTreeSet<&'a [u8]>,
@@ -100,7 +101,8 @@ impl<'a> Footprint<'a> {
             }
         }
 
-        // Each delete is checked against the puts that are known by then, so this order decides what is let through.
+        // Each delete is checked against the puts that are known by then, so this order decides
+        // what is let through.
         for txn in nested.into_iter().rev() {
             let inner = Self::of_either(txn)?;
             all.delete(inner.deletes)?;

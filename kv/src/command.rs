@@ -1,8 +1,8 @@
 //! Commands as the log stores them, and their replies.
 //!
-//! A command is the byte [`FORMAT`] and then an [`Envelope`] in protobuf. Every later release must replay it with the
-//! same effect. A new kind of write, or a new meaning for an old one, takes a new format byte: an older member then
-//! stops at it, where it would otherwise skip it and diverge.
+//! A command is the byte [`FORMAT`] and then an [`Envelope`] in protobuf. Every later release must
+//! replay it with the same effect. A new kind of write, or a new meaning for an old one, takes a
+//! new format byte: an older member then stops at it, where it would otherwise skip it and diverge.
 
 use baxos_engine::{Growth, MachineError};
 use baxos_proto::etcd::{
@@ -38,7 +38,8 @@ pub enum Write {
     /// Takes a revision only if it finds a key.
     #[prost(message, tag = "3")]
     DeleteRange(DeleteRangeRequest),
-    /// All its changes share one revision. One for which [`crate::only_reads`] holds need not come this way.
+    /// All its changes share one revision. One for which [`crate::only_reads`] holds need not come
+    /// this way.
     #[prost(message, tag = "4")]
     Txn(TxnRequest),
     /// Forgets the history before a revision.
@@ -81,8 +82,8 @@ pub struct Announce {
     pub members: Vec<u64>,
 }
 
-/// Ends the leases that are over by the log's time when it runs. It names none, so any member may propose it at any
-/// time: a lease that was renewed in the meantime is not over.
+/// Ends the leases that are over by the log's time when it runs. It names none, so any member may
+/// propose it at any time: a lease that was renewed in the meantime is not over.
 #[derive(Clone, Copy, PartialEq, Message)]
 pub struct Expire {}
 
@@ -115,7 +116,8 @@ impl Write {
         }
     }
 
-    /// Checks the request, and makes a command that is refused if it would take the store past the quota.
+    /// Checks the request, and makes a command that is refused if it would take the store past the
+    /// quota.
     pub fn into_command(self, quota_bytes: u64) -> Result<Bytes, Error> {
         match &self {
             Self::Put(put) => check::put(put)?,

@@ -15,7 +15,8 @@ pub enum Error {
     /// A put has both a lease and `ignore_lease`.
     #[error("etcdserver: lease is provided")]
     LeaseProvided,
-    /// A transaction passes 128 comparisons, or operations in a branch, counting those that it is nested in.
+    /// A transaction passes 128 comparisons, or operations in a branch, counting those that it is
+    /// nested in.
     #[error("etcdserver: too many operations in txn request")]
     TooManyOperations,
     /// One branch of a transaction puts a key twice, or both puts and deletes it.

@@ -1,8 +1,9 @@
 //! Every version of every key since the compaction point.
 //!
-//! Two persistent collections share the versions. `newest` finds a key's last version. `changes` lists all versions
-//! in the order in which they were written, each with the one that it replaced. So a watch reads `changes` forwards, a
-//! read at an old revision follows the replaced versions backwards, and compaction drops the front of `changes`.
+//! Two persistent collections share the versions. `newest` finds a key's last version. `changes`
+//! lists all versions in the order in which they were written, each with the one that it replaced.
+//! So a watch reads `changes` forwards, a read at an old revision follows the replaced versions
+//! backwards, and compaction drops the front of `changes`.
 
 use std::{ops::Bound, sync::Arc};
 
@@ -16,7 +17,8 @@ use crate::{
     key::{Key, Span},
 };
 
-/// What the quota charges for a version or a lease beyond its key and value: about what it takes in memory.
+/// What the quota charges for a version or a lease beyond its key and value: about what it takes in
+/// memory.
 pub(crate) const OVERHEAD_BYTES: u64 = 128;
 
 /// The compaction point of a store that has never been compacted, as etcd reports it.
@@ -231,7 +233,8 @@ impl History {
         let mut replaced = self.newest.insert(version.key.clone(), version.clone());
         if let Some(last) = &replaced {
             self.bytes -= last.live_bytes();
-            // A transaction can change a key twice. No reader outside it ever sees the first change.
+            // A transaction can change a key twice. No reader outside it ever sees the first
+            // change.
             if last.mod_revision == version.mod_revision {
                 replaced = self.changes[last.index - self.dropped].replaced.clone();
             }
@@ -288,8 +291,8 @@ impl History {
         }
     }
 
-    /// Takes the place of another store, with no history: jumps to well past the last revision that it is known to have
-    /// used, since it may have gone on a little.
+    /// Takes the place of another store, with no history: jumps to well past the last revision that
+    /// it is known to have used, since it may have gone on a little.
     pub(crate) fn skip_past(&mut self, last_known: i64) -> Result<(), Error> {
         let revision = last_known
             .max(self.revision)

@@ -1,6 +1,7 @@
 //! The snapshot image. Every later release must open it.
 //!
-//! Every number is 8 bytes, little-endian. A list has a byte 1 before each item and a byte 0 after the last.
+//! Every number is 8 bytes, little-endian. A list has a byte 1 before each item and a byte 0 after
+//! the last.
 //!
 //! ```text
 //! image    = "baxos-kv", format (1), revision, compaction point,
@@ -13,8 +14,9 @@
 //! survivor = change = mod revision, create revision, version (0 for a delete), lease, length, key, length, value
 //! ```
 //!
-//! Survivors are the versions from before the compaction point that were current at it, by key. Changes are all versions
-//! from that point on, as they were written. Equal states have equal images, so the digest is the image's hash.
+//! Survivors are the versions from before the compaction point that were current at it, by key.
+//! Changes are all versions from that point on, as they were written. Equal states have equal
+//! images, so the digest is the image's hash.
 
 use std::io::{self, BufReader, BufWriter, Read, Write};
 

@@ -63,7 +63,8 @@ impl PartialEq for Key {
 
 impl Eq for Key {}
 
-/// A range as requests spell it: an empty `end` means `start` alone, and one zero byte means no end.
+/// A range as requests spell it: an empty `end` means `start` alone, and one zero byte means no
+/// end.
 #[derive(Clone, Copy)]
 pub(crate) struct Span<'a> {
     pub(crate) start: &'a [u8],

@@ -65,7 +65,8 @@ impl Leases {
         Some(lease)
     }
 
-    /// The lease that has been over for longest, if any is. It outlives its TTL by what the clock may overstate.
+    /// The lease that has been over for longest, if any is. It outlives its TTL by what the clock
+    /// may overstate.
     pub(crate) fn overdue(&self, time: Time) -> Option<i64> {
         let (end_ms, id) = self.by_end.get_min()?;
         (end_ms.saturating_add(time.tolerance_ms) < time.uptime_ms).then_some(*id)

@@ -1,8 +1,9 @@
 //! The multi-version key-value state machine behind the etcd API: keys, leases, alarms and watches.
 //!
-//! It has no clock, entropy or threads, so a simulator can run it. A [`Store`] applies each [`Write`] that the log
-//! delivers, and then publishes an immutable [`View`]. A [`Reader`] serves reads and watches from those views, on any
-//! thread. Whatever affects a result, time and the quota included, comes from the log.
+//! It has no clock, entropy or threads, so a simulator can run it. A [`Store`] applies each
+//! [`Write`] that the log delivers, and then publishes an immutable [`View`]. A [`Reader`] serves
+//! reads and watches from those views, on any thread. Whatever affects a result, time and the quota
+//! included, comes from the log.
 
 mod apply;
 mod check;

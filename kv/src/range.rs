@@ -10,7 +10,8 @@ use bytes::Bytes;
 
 use crate::{Error, View, check, history::Version, key::Span};
 
-/// A page ends with the key that takes it past this size, which leaves it under gRPC's usual limit of 4 MiB.
+/// A page ends with the key that takes it past this size, which leaves it under gRPC's usual limit
+/// of 4 MiB.
 const PAGE_BYTES: u64 = 1 << 20;
 
 impl View {
@@ -23,7 +24,8 @@ impl View {
     /// As [`Self::range`], for a request and a revision that have been checked.
     pub(crate) fn range_at(&self, request: &RangeRequest, revision: i64) -> RangeResponse {
         let limit = limit(request);
-        // Asked for a sort target but no order, etcd applies the limit first and sorts what is left.
+        // Asked for a sort target but no order, etcd applies the limit first and sorts what is
+        // left.
         let needed = match request.count_only {
             true => 0,
             false if Pages::obstacle(request).is_none() => limit.saturating_add(1),
@@ -95,7 +97,8 @@ fn present(request: &RangeRequest, version: &Arc<Version>) -> KeyValue {
     }
 }
 
-/// A range in key order, read a page at a time. It holds no view, so a slow client keeps no history alive.
+/// A range in key order, read a page at a time. It holds no view, so a slow client keeps no history
+/// alive.
 pub struct Pages {
     /// What is left to read.
     request: RangeRequest,
@@ -105,7 +108,8 @@ pub struct Pages {
 }
 
 impl Pages {
-    /// What keeps a request from being read in pages, because its first keys are known only once all have been read.
+    /// What keeps a request from being read in pages, because its first keys are known only once
+    /// all have been read.
     pub fn obstacle(request: &RangeRequest) -> Option<&'static str> {
         let filters = [
             request.min_mod_revision,
@@ -139,7 +143,8 @@ impl Pages {
         })
     }
 
-    /// The next page, from any view that still has the revision. The last page, and no other, has a header.
+    /// The next page, from any view that still has the revision. The last page, and no other, has a
+    /// header.
     pub fn next(&mut self, view: &View) -> Result<RangeResponse, Error> {
         let request = &self.request;
         let limit = if request.count_only {

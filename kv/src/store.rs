@@ -37,12 +37,14 @@ impl Reader {
         self.0.view()
     }
 
-    /// Whether the store has been restored. Until then its view is empty, which need not be any past of the cluster.
+    /// Whether the store has been restored. Until then its view is empty, which need not be any
+    /// past of the cluster.
     pub fn is_loaded(&self) -> bool {
         self.0.view.read().restores > 0
     }
 
-    /// Opens a stream of watches. The store calls `wake`, which must not block, when the stream has news.
+    /// Opens a stream of watches. The store calls `wake`, which must not block, when the stream has
+    /// news.
     pub fn watch(&self, wake: impl Fn() + Send + 'static) -> WatchStream {
         WatchStream::open(self.0.clone(), Box::new(wake))
     }
@@ -68,7 +70,8 @@ impl Store {
         self.reader.clone()
     }
 
-    /// Shows the state to readers, and has `inform` tell the watches about the revisions from the given one on.
+    /// Shows the state to readers, and has `inform` tell the watches about the revisions from the
+    /// given one on.
     fn publish(&self, inform: fn(&mut Hub, &View, i64)) {
         let view = Arc::new(self.state.clone());
         let mut hub = self.reader.0.hub.lock();

@@ -1,4 +1,5 @@
-//! Deciding what a transaction will do. All of it, nested comparisons too, is decided on the state before it.
+//! Deciding what a transaction will do. All of it, nested comparisons too, is decided on the state
+//! before it.
 
 use std::cmp::Ordering;
 
@@ -50,7 +51,8 @@ pub(crate) enum Step<'a> {
     Txn(Plan<'a>),
 }
 
-/// The ranges of a transaction that holds nothing else. [`View::read_txn`] answers it without the log.
+/// The ranges of a transaction that holds nothing else. [`View::read_txn`] answers it without the
+/// log.
 pub fn only_reads(request: &TxnRequest) -> Option<Vec<&RangeRequest>> {
     let operations = request.success.iter().chain(&request.failure);
     operations
@@ -136,7 +138,8 @@ impl View {
     }
 }
 
-/// An operand of the wrong kind counts as zero or empty, and unknown targets and results are lenient, as in etcd.
+/// An operand of the wrong kind counts as zero or empty, and unknown targets and results are
+/// lenient, as in etcd.
 fn satisfies(compare: &Compare, version: &Version) -> bool {
     use {CompareTarget as Target, TargetUnion as Operand};
     let ordering = match (Target::try_from(compare.target), &compare.target_union) {

@@ -77,7 +77,8 @@ impl View {
         self.history.revision()
     }
 
-    /// While this stays the same, views only move forward. A restore may go back to an older snapshot.
+    /// While this stays the same, views only move forward. A restore may go back to an older
+    /// snapshot.
     pub fn restores(&self) -> u64 {
         self.restores
     }
@@ -112,7 +113,8 @@ impl View {
         self.leases.overdue(time).is_some()
     }
 
-    /// What is left of a lease at this time, in whole seconds. The TTL is -1 if there is no such lease.
+    /// What is left of a lease at this time, in whole seconds. The TTL is -1 if there is no such
+    /// lease.
     pub fn time_to_live(
         &self,
         request: &LeaseTimeToLiveRequest,
@@ -164,7 +166,8 @@ impl View {
         }
     }
 
-    /// A checksum of the history up to a revision. Members with the same compaction point give the same.
+    /// A checksum of the history up to a revision. Members with the same compaction point give the
+    /// same.
     pub fn hash(&self, revision: i64) -> Result<HashKvResponse, Error> {
         let hash_revision = self.history.readable(revision)?;
         let hash = image::checksum(&self.history, hash_revision);

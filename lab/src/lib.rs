@@ -10,6 +10,7 @@ mod text;
 #[doc(hidden)]
 pub mod harness;
 
-// For this project's benchmarks, which bring their own network and software. Not a stable interface.
+// For this project's benchmarks, which bring their own network and software. Not a stable
+// interface.
 #[doc(hidden)]
 pub mod testbed;

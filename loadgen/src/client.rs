@@ -25,7 +25,8 @@ const HOME_PROBE_PAUSE: Duration = Duration::from_secs(1);
 const MIN_PROBE_TIMEOUT: Duration = Duration::from_secs(8);
 /// How many of the writes before the start are under way at once: enough to fill a long link.
 const FILL_WINDOW: u64 = 1024;
-/// With large values, they take only this part of a connection's limit, so that none waits for a whole timeout.
+/// With large values, they take only this part of a connection's limit, so that none waits for a
+/// whole timeout.
 const FILL_SHARE_DIVISOR: u64 = 16;
 /// The position of a client's own replica among its endpoints.
 const HOME: usize = 0;
@@ -208,8 +209,8 @@ async fn next_event(connection: &mut Option<Connection>) -> Event {
     }
 }
 
-/// Which replica a client uses. It leaves one whose connection breaks, or that has answered nothing for a whole
-/// timeout, and returns to its own once that answers again.
+/// Which replica a client uses. It leaves one whose connection breaks, or that has answered nothing
+/// for a whole timeout, and returns to its own once that answers again.
 struct Failover<'a> {
     dialer: &'a Dialer,
     /// `None` while it looks for another replica.
@@ -257,7 +258,8 @@ impl<'a> Failover<'a> {
         }
     }
 
-    /// Gives the requests that wait to the current replica, unless that has been silent for too long.
+    /// Gives the requests that wait to the current replica, unless that has been silent for too
+    /// long.
     fn send(&mut self, ledger: &mut Ledger, now: Instant) {
         let options = &self.dialer.options;
         let Some(current) = &mut self.current else {
@@ -326,7 +328,8 @@ pub(crate) async fn drive(
             next_due.into_iter().chain(ledger.deadline()).min()
         };
         let Some(wake) = wake else { return };
-        // A timer that goes off too early costs one idle turn, which is less than a reset at every answer.
+        // A timer that goes off too early costs one idle turn, which is less than a reset at every
+        // answer.
         if wake < timer.deadline() || timer.is_elapsed() {
             timer.as_mut().reset(wake);
         }

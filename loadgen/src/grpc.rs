@@ -1,5 +1,5 @@
-//! gRPC straight on HTTP/2. A generator often shares its cores with what it measures, and tonic's client spends
-//! several tasks and channels on each call.
+//! gRPC straight on HTTP/2. A generator often shares its cores with what it measures, and tonic's
+//! client spends several tasks and channels on each call.
 
 use std::{collections::VecDeque, pin::pin};
 

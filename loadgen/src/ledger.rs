@@ -1,4 +1,5 @@
-//! The account of one client's requests: when each was due, and what became of it. It has no clock of its own.
+//! The account of one client's requests: when each was due, and what became of it. It has no clock
+//! of its own.
 
 use std::{collections::VecDeque, ops::Range, time::Duration};
 
@@ -7,9 +8,11 @@ use tokio::time::Instant;
 
 /// A result has a figure for each second.
 const INTERVAL_MS: u64 = 1000;
-/// A request that is issued this long after it was due counts as late. The timer alone costs up to 2 ms.
+/// A request that is issued this long after it was due counts as late. The timer alone costs up to
+/// 2 ms.
 pub(crate) const LATE: Duration = Duration::from_millis(10);
-/// Servers may put ids in their messages, so only this many are kept apart, and each only up to a length.
+/// Servers may put ids in their messages, so only this many are kept apart, and each only up to a
+/// length.
 const MAX_CAUSES: usize = 16;
 const MAX_CAUSE_CHARACTERS: usize = 200;
 
@@ -17,7 +20,8 @@ const MAX_CAUSE_CHARACTERS: usize = 200;
 pub(crate) struct Ledger {
     start: Instant,
     timeout: Duration,
-    /// When each request from `first` on was due, until it is settled. The timeout bounds its length.
+    /// When each request from `first` on was due, until it is settled. The timeout bounds its
+    /// length.
     open: VecDeque<Option<Instant>>,
     first: u64,
     /// Requests below this were handed to a connection, or timed out before that.

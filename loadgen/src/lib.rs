@@ -1,7 +1,7 @@
 //! The load generator, and `baxos bench`.
 //!
-//! It knows a server only by its address and its protocol, so the same code measures Baxos, etcd and Redis. It must not
-//! know Kubernetes, manifests or attacks.
+//! It knows a server only by its address and its protocol, so the same code measures Baxos, etcd
+//! and Redis. It must not know Kubernetes, manifests or attacks.
 
 mod client;
 pub mod console;
@@ -32,7 +32,8 @@ use self::{
 };
 use crate::console::Live;
 
-/// Clients at work on a thread of their own, where nothing else holds up their timers. Dropping it stops them.
+/// Clients at work on a thread of their own, where nothing else holds up their timers. Dropping it
+/// stops them.
 pub struct Generator {
     /// When measuring starts.
     pub start: Instant,
@@ -76,7 +77,8 @@ impl Meter {
 }
 
 impl Generator {
-    /// Returns once every client has been answered once. The first client's flags give the timeline of all.
+    /// Returns once every client has been answered once. The first client's flags give the timeline
+    /// of all.
     pub async fn start(clients: Vec<Options>) -> Result<Self> {
         let (ready, started) = oneshot::channel();
         let work = move || {
@@ -130,7 +132,8 @@ async fn prepare(clients: &[Options]) -> Result<Prepared> {
     })
 }
 
-/// The generator's thread. It hands the [`Generator`] to `ready`, and sends until the run ends or that is dropped.
+/// The generator's thread. It hands the [`Generator`] to `ready`, and sends until the run ends or
+/// that is dropped.
 async fn generate(clients: Vec<Options>, ready: oneshot::Sender<Result<Generator>>) {
     let prepared = match prepare(&clients).await {
         Ok(prepared) => prepared,

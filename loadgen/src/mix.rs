@@ -174,8 +174,9 @@ pub(crate) fn redis_command(words: &[&[u8]], out: &mut Vec<u8>) {
     }
 }
 
-/// YCSB's choice of key, given a draw from 0 to 1: a Zipfian rank among ten billion items, by the method of Gray et
-/// al. ("Quickly Generating Billion-Record Synthetic Databases", 1994), hashed onto the keys.
+/// YCSB's choice of key, given a draw from 0 to 1: a Zipfian rank among ten billion items, by the
+/// method of Gray et al. ("Quickly Generating Billion-Record Synthetic Databases", 1994), hashed
+/// onto the keys.
 fn scrambled_zipfian(draw: f64, keys: u32) -> u64 {
     const ITEMS: f64 = 1e10;
     const SKEW: f64 = 0.99;

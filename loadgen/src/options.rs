@@ -39,7 +39,8 @@ pub struct Options {
     /// Requests a second, with Poisson arrivals, whether or not earlier ones were answered
     #[arg(long, value_name = "PER_SECOND", default_value_t = 200, value_parser = value_parser!(u32).range(1..=1_000_000))]
     pub(crate) rate: u32,
-    /// In place of a rate: this many callers, each of which sends its next request when the last is answered
+    /// In place of a rate: this many callers, each of which sends its next request when the last is
+    /// answered
     #[arg(long, value_name = "N", conflicts_with = "rate", value_parser = value_parser!(u32).range(1..=10_000))]
     pub(crate) clients: Option<u32>,
     /// How long to measure
@@ -48,7 +49,8 @@ pub struct Options {
     /// Send load for this long before the start, without measuring it
     #[arg(long, value_name = "DURATION", default_value = "0s", value_parser = between("0s", "1h"))]
     pub(crate) warmup: Duration,
-    /// Start measuring at this time, such as 2030-01-01T12:00:00Z, so that several generators share a timeline
+    /// Start measuring at this time, such as 2030-01-01T12:00:00Z, so that several generators share
+    /// a timeline
     #[arg(long, value_name = "TIME")]
     pub(crate) start_at: Option<jiff::Timestamp>,
     /// A request without an answer this long after it was due has failed
@@ -208,7 +210,8 @@ impl Options {
         if reads { self.keys.into() } else { 0 }
     }
 
-    /// How many requests one connection may leave unanswered. Later ones wait their turn, with the clock running.
+    /// How many requests one connection may leave unanswered. Later ones wait their turn, with the
+    /// clock running.
     pub(crate) fn max_in_flight(&self) -> u64 {
         let request_bytes = match self.workload {
             Kind::Kv => self.value_bytes + CALL_OVERHEAD_BYTES,

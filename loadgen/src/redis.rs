@@ -10,7 +10,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::{
     mix::redis_command,
-    session::{Duty, Socket},
+    session::{Socket, WorkerContext},
 };
 
 /// The workload's replies take about 1 kB.
@@ -18,17 +18,18 @@ const MAX_REPLY_BYTES: usize = 16 << 20;
 /// Each read has at least this much room, so that many replies share a system call.
 const READ_BYTES: usize = 64 << 10;
 
-/// Sends the requests as they come and reports each reply, until the connection fails or the requests end.
+/// Sends the requests as they come and reports each reply, until the connection fails or the
+/// requests end.
 pub(crate) async fn pipeline(
     socket: Box<dyn Socket>,
     password: Option<String>,
-    duty: Duty,
+    context: WorkerContext,
 ) -> Result<()> {
-    let Duty {
+    let WorkerContext {
         mut mix,
         mut requests,
         events,
-    } = duty;
+    } = context;
     let (mut reader, mut writer) = tokio::io::split(socket);
     // `None` stands for AUTH.
     let unanswered = Mutex::new(VecDeque::new());

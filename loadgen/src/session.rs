@@ -43,15 +43,13 @@ pub(crate) enum Event {
     Lost(String),
 }
 
-/// A protocol's side of a [`Session`]. Both queues are bounded by the client's limit on requests in flight.
+/// A protocol's side of a [`Session`]. Both queues are bounded by the client's limit on requests in
+/// flight.
 pub(crate) struct WorkerContext {
     pub(crate) mix: Mix,
     pub(crate) requests: UnboundedReceiver<Range<u64>>,
     pub(crate) events: Reporter,
 }
-
-/// The name by which `redis.rs` knows it.
-pub(crate) type Duty = WorkerContext;
 
 /// Tells the client what became of each request.
 #[derive(Clone)]
@@ -137,7 +135,8 @@ impl Session {
         Some(event)
     }
 
-    /// Sends `count` requests, `window` at a time. Fails if one does, or nothing is answered for `limit`.
+    /// Sends `count` requests, `window` at a time. Fails if one does, or nothing is answered for
+    /// `limit`.
     pub(crate) async fn complete(
         &mut self,
         count: u64,

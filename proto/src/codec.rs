@@ -6,8 +6,8 @@ use prost::Message;
 use tonic::codec::BufferSettings;
 use tonic_prost::{ProstCodec, ProstDecoder, ProstEncoder};
 
-/// Each call allocates two buffers of this size, which grow as needed. tonic's default of 8 KiB falls out of the
-/// allocator's fast path, and out of the cache when hundreds of calls are open.
+/// Each call allocates two buffers of this size, which grow as needed. tonic's default of 8 KiB
+/// falls out of the allocator's fast path, and out of the cache when hundreds of calls are open.
 const BUFFER_BYTES: usize = 384;
 /// A stream's messages that are ready together are sent together, up to this size.
 const CHUNK_BYTES: usize = 32 << 10;

@@ -15,14 +15,16 @@ pub const WINDOW_BYTES: u32 = 16 << 20;
 /// Long enough for the handshakes to cross a link with seconds of delay.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(20);
 
-/// A channel to `HOST:PORT` that connects on first use, and resolves the name again at each reconnect.
+/// A channel to `HOST:PORT` that connects on first use, and resolves the name again at each
+/// reconnect.
 ///
 /// With `tls`, the server's certificate must name the host. Call this inside a Tokio runtime.
 pub fn channel(address: &str, tls: Option<Arc<ClientConfig>>) -> Result<Channel, BadAddress> {
     dial(address, None, tls)
 }
 
-/// Like [`channel`], to a server whose address is known without DNS and whose certificate must name `host`.
+/// Like [`channel`], to a server whose address is known without DNS and whose certificate must name
+/// `host`.
 pub fn channel_at(
     address: SocketAddr,
     host: &str,

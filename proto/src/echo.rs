@@ -1,5 +1,5 @@
-//! The command of the `echo` state machine: the response size in bytes and the service time in microseconds,
-//! each as four little-endian bytes, then padding. This is a stored format.
+//! The command of the `echo` state machine: the response size in bytes and the service time in
+//! microseconds, each as four little-endian bytes, then padding. This is a stored format.
 
 use std::time::Duration;
 

@@ -45,7 +45,8 @@ pub fn describe(status: &Status) -> String {
     text.to_owned()
 }
 
-/// Why a new connection was of no use. A server that refuses a handshake hangs up, and its alert is often lost.
+/// Why a new connection was of no use. A server that refuses a handshake hangs up, and its alert is
+/// often lost.
 pub fn explain(cause: String) -> String {
     let lower_case = cause.to_lowercase();
     if HANG_UPS.iter().any(|sign| lower_case.contains(sign)) {

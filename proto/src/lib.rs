@@ -14,10 +14,12 @@ pub use listen::listen;
 pub use names::{Address, BadAddress, member_address, member_name, named_address};
 pub use tls::{Pem, TlsError};
 
-/// A replica whose stored data is damaged or out of date exits with this code (`EX_DATAERR`), and with no other cause.
+/// A replica whose stored data is damaged or out of date exits with this code (`EX_DATAERR`), and
+/// with no other cause.
 pub const EXIT_CORRUPT: u8 = 65;
 
-/// A shaper is controlled on this TCP port, and exchanges probes on the UDP port of the same number.
+/// A shaper is controlled on this TCP port, and exchanges probes on the UDP port of the same
+/// number.
 pub const SHAPER_PORT: u16 = 2390;
 /// A shaper opens this TCP port once its pod's replica may start.
 pub const SHAPER_GATE_PORT: u16 = 2391;

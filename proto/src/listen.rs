@@ -5,10 +5,12 @@ use std::{io, net::SocketAddr};
 use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
 
-/// Connections that the kernel holds until they are accepted: enough for all clients of a lost member to come at once.
+/// Connections that the kernel holds until they are accepted: enough for all clients of a lost
+/// member to come at once.
 const BACKLOG: i32 = 1024;
 
-/// `[::]` takes IPv4 too, and falls back to it on a host without IPv6, so one address suits every network.
+/// `[::]` takes IPv4 too, and falls back to it on a host without IPv6, so one address suits every
+/// network.
 pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = match Socket::new(Domain::for_address(address), Type::STREAM, None) {
         Err(_) if address.is_ipv6() && address.ip().is_unspecified() => {

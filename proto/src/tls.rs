@@ -80,8 +80,8 @@ fn read<T>(
 }
 
 impl Pem {
-    /// Reads the authorities, and a certificate with its key. An empty file is an error, and never a part left out:
-    /// a server without authorities admits anyone.
+    /// Reads the authorities, and a certificate with its key. An empty file is an error, and never
+    /// a part left out: a server without authorities admits anyone.
     pub fn read(ca: Option<&Path>, identity: Option<(&Path, &Path)>) -> Result<Self, TlsError> {
         let (certificate, key) = identity.unzip();
         Ok(Self {

@@ -21,7 +21,8 @@ pub(crate) fn parse_float(text: &[u8]) -> Option<f64> {
     str::from_utf8(text).ok()?.parse().ok()
 }
 
-/// Whether Redis would take an argument for this option. It compares C strings, which end at a zero byte.
+/// Whether Redis would take an argument for this option. It compares C strings, which end at a zero
+/// byte.
 pub(crate) fn is_option(argument: &[u8], option: &str) -> bool {
     let word = argument.split(|&byte| byte == 0).next();
     word.is_some_and(|word| word.eq_ignore_ascii_case(option.as_bytes()))

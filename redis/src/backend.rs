@@ -1,6 +1,7 @@
 //! A blocking connection to the member's own Redis.
 //!
-//! It never reconnects. A Redis that restarts breaks it, so an unbroken connection has the same process at its end.
+//! It never reconnects. A Redis that restarts breaks it, so an unbroken connection has the same
+//! process at its end.
 
 use std::fmt::Display;
 use std::io::{self, BufReader, Read, Write};
@@ -11,7 +12,8 @@ use crate::resp::{self, Header, Kind, Malformed, ReplyReader, Value};
 
 /// Holds the replies to a whole pipeline of small commands, so that they take one system call.
 const READ_BUFFER_BYTES: usize = 64 << 10;
-/// Lies in database 1, out of clients' reach, from a restore on. A Redis without it was emptied behind our back.
+/// Lies in database 1, out of clients' reach, from a restore on. A Redis without it was emptied
+/// behind our back.
 const MARKER: &[u8] = b"baxos";
 
 /// An open, blocking connection. A read or write must fail if Redis stays silent for too long.
@@ -21,7 +23,8 @@ impl<T: Read + Write + Send> Stream for T {}
 
 /// The way to the member's own Redis. It displays as the address, for errors.
 pub trait Dialer: Display + Send {
-    /// Opens a new connection. The state machine takes one at each restore, and one for each snapshot or digest.
+    /// Opens a new connection. The state machine takes one at each restore, and one for each
+    /// snapshot or digest.
     fn dial(&self) -> io::Result<Box<dyn Stream>>;
 }
 
@@ -98,7 +101,8 @@ impl Backend {
         })
     }
 
-    /// Queues a command. It leaves with the next read; Redis takes all input before its replies are read.
+    /// Queues a command. It leaves with the next read; Redis takes all input before its replies are
+    /// read.
     pub(crate) fn send(&mut self, words: &[impl AsRef<[u8]>]) {
         resp::put_strings(&mut self.unsent, Kind::Array, words);
     }
@@ -171,8 +175,8 @@ impl Backend {
     }
 }
 
-/// Every member gives a wrong command the same error. Any other, such as OOM or READONLY, is this Redis's own, and
-/// means that it skipped what the others ran.
+/// Every member gives a wrong command the same error. Any other, such as OOM or READONLY, is this
+/// Redis's own, and means that it skipped what the others ran.
 fn is_deterministic_error(text: &[u8]) -> bool {
     let is_unknown_command = text.starts_with(b"ERR unknown c");
     text.starts_with(b"WRONGTYPE") || (text.starts_with(b"ERR") && !is_unknown_command)

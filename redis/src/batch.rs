@@ -7,8 +7,8 @@ use crate::table;
 
 pub(crate) const FORMAT: u32 = 1;
 
-/// Pipelined requests of one connection: one command in the log, or one query. This is a stored format, in
-/// which tag 3 is taken: logs of format 1 hold a number there that has no effect.
+/// Pipelined requests of one connection: one command in the log, or one query. This is a stored
+/// format, in which tag 3 is taken: logs of format 1 hold a number there that has no effect.
 #[derive(Message)]
 pub(crate) struct Batch {
     #[prost(uint32, tag = "1")]
@@ -53,7 +53,8 @@ pub struct Mark {
 
 /// The reply to each step, ready for the client; that to a `WATCH` is its position, as an integer.
 ///
-/// A query gets none if it would see a key whose time is up. It must then go through the log, which removes the key.
+/// A query gets none if it would see a key whose time is up. It must then go through the log, which
+/// removes the key.
 #[derive(Message)]
 pub(crate) struct Replies {
     #[prost(bytes = "bytes", repeated, tag = "1")]
@@ -92,8 +93,8 @@ pub fn encode_batch(steps: Vec<Step>) -> Bytes {
     batch.encode_to_vec().into()
 }
 
-/// Splits the state machine's answer to a batch into a reply for each step. A query that must go through the log
-/// has none.
+/// Splits the state machine's answer to a batch into a reply for each step. A query that must go
+/// through the log has none.
 pub fn decode_replies(answer: Bytes) -> Vec<Bytes> {
     let replies = Replies::decode(answer).expect("the state machine encodes its replies");
     replies.steps

@@ -1,5 +1,5 @@
-//! Blocking pops, such as `BLPOP`. Nothing waits in the log or in Redis: the client's connection tries the pop, and
-//! tries again whenever there is something to take.
+//! Blocking pops, such as `BLPOP`. Nothing waits in the log or in Redis: the client's connection
+//! tries the pop, and tries again whenever there is something to take.
 
 use std::time::Duration;
 

@@ -1,15 +1,16 @@
 //! Scan cursors that survive a move to another member.
 //!
-//! A cursor is a place in one process's hash table, and would silently skip keys in another's. So each carries a
-//! tag of the Redis that made it. Any other Redis answers it with everything in one last page, which `SCAN` allows:
-//! it may repeat an element, but not miss one.
+//! A cursor is a place in one process's hash table, and would silently skip keys in another's. So
+//! each carries a tag of the Redis that made it. Any other Redis answers it with everything in one
+//! last page, which `SCAN` allows: it may repeat an element, but not miss one.
 
 use bytes::Bytes;
 
 use crate::argument::decimal;
 use crate::resp::parse_integer;
 
-/// Redis's own cursor is below the size of its table. With the tag above it, a cursor still fits a double.
+/// Redis's own cursor is below the size of its table. With the tag above it, a cursor still fits a
+/// double.
 const PLACE_BITS: u32 = 30;
 const TAG_BITS: u32 = 23;
 /// A page size that no table reaches.

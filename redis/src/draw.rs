@@ -10,7 +10,8 @@ const MAX_CACHED_SETS: usize = 16;
 /// Smaller sets are cheap to fetch again.
 const MIN_CACHED_MEMBERS: usize = 64;
 
-/// Numbers that follow from a command's place in the log. Replay depends on them, so they never change.
+/// Numbers that follow from a command's place in the log. Replay depends on them, so they never
+/// change.
 pub(crate) struct LogRng {
     position: u64,
     time_ms: u64,
@@ -55,7 +56,8 @@ impl LogRng {
     }
 }
 
-/// The sorted members of the large sets that were drawn from last. A draw is the same without it, only slower.
+/// The sorted members of the large sets that were drawn from last. A draw is the same without it,
+/// only slower.
 #[derive(Default)]
 pub(crate) struct SetCache(VecDeque<CachedSet>);
 

@@ -1,8 +1,9 @@
-//! Expiry by the log's elapsed time. A date that a client names is turned into that when its command runs.
+//! Expiry by the log's elapsed time. A date that a client names is turned into that when its
+//! command runs.
 //!
-//! Redis holds each deadline moved 35,000 years ahead. It still keeps, clears, moves and compares deadlines as
-//! usual, but never reaches one. The state machine mirrors them, and deletes a key before the first command whose
-//! time is at or past its deadline.
+//! Redis holds each deadline moved 35,000 years ahead. It still keeps, clears, moves and compares
+//! deadlines as usual, but never reaches one. The state machine mirrors them, and deletes a key
+//! before the first command whose time is at or past its deadline.
 
 use bytes::Bytes;
 
@@ -12,8 +13,8 @@ use crate::table::{AT_MILLISECONDS, AT_SECONDS, IN_MILLISECONDS, IN_SECONDS, Tim
 
 /// The 35,000 years.
 const SHIFT_MS: i64 = 1 << 50;
-/// In place of a wrong time Redis gets one that is surely wrong in the same way, and so gives its own error, after
-/// the checks that come first.
+/// In place of a wrong time Redis gets one that is surely wrong in the same way, and so gives its
+/// own error, after the checks that come first.
 const NO_INTEGER: Bytes = Bytes::from_static(b"x");
 
 /// When a command runs.
@@ -56,8 +57,8 @@ pub(crate) fn time_to_live(reply: i64, time: TimeFormat, now: Now) -> Bytes {
     resp::integer((stated_ms + unit_ms / 2) / unit_ms)
 }
 
-/// The argument for `PXAT` or `PEXPIREAT`, unless it overflows. A time that is up becomes one that is up by any
-/// clock, so that Redis drops the key at once.
+/// The argument for `PXAT` or `PEXPIREAT`, unless it overflows. A time that is up becomes one that
+/// is up by any clock, so that Redis drops the key at once.
 fn translate(amount: i64, time: TimeFormat, now: Now) -> Option<Bytes> {
     let stated_ms = amount.checked_mul(time.unit_ms)?;
     let deadline_ms = match time.relative {

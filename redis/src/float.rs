@@ -1,7 +1,8 @@
 //! The arithmetic of `INCRBYFLOAT` and `HINCRBYFLOAT`.
 //!
-//! Redis computes in C's `long double`, whose precision depends on the processor, so members on x86-64 and on ARM
-//! would store different digits. This gives the digits of x86-64 everywhere: 64 bits of mantissa, rounded to even.
+//! Redis computes in C's `long double`, whose precision depends on the processor, so members on
+//! x86-64 and on ARM would store different digits. This gives the digits of x86-64 everywhere: 64
+//! bits of mantissa, rounded to even.
 
 use num_bigint::{BigInt, BigUint, Sign};
 

@@ -1,8 +1,8 @@
 //! The contents of Redis at one moment, read while commands go on.
 //!
-//! A second connection scans the keys. Before the state machine writes a key that the scan has not taken yet, it
-//! puts the old value aside. Whoever first claims a key has therefore read it as it was at the freeze, and a key that
-//! nobody writes is there throughout, so the scan finds it.
+//! A second connection scans the keys. Before the state machine writes a key that the scan has not
+//! taken yet, it puts the old value aside. Whoever first claims a key has therefore read it as it
+//! was at the freeze, and a key that nobody writes is there throughout, so the scan finds it.
 
 use std::collections::HashSet;
 use std::sync::{Arc, Weak};
@@ -54,7 +54,8 @@ impl Freezes {
                     .collect();
                 fresh.sort();
                 fresh.dedup();
-                // A key is claimed only with its value in hand, so a failure here leaves the freeze whole.
+                // A key is claimed only with its value in hand, so a failure here leaves the freeze
+                // whole.
                 claims.put_aside.extend(image::fetch(backend, &fresh)?);
                 claims.claimed.extend(fresh);
             }
@@ -70,7 +71,8 @@ pub(crate) struct Frozen {
 }
 
 impl Frozen {
-    /// Visits each key once, in no particular order. A restore makes it fail, by closing its connection.
+    /// Visits each key once, in no particular order. A restore makes it fail, by closing its
+    /// connection.
     pub(crate) fn read(mut self, mut visit: impl FnMut(Entry) -> io::Result<()>) -> io::Result<()> {
         let mut cursor = decimal(0);
         loop {

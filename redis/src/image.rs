@@ -1,7 +1,7 @@
 //! The contents of Redis as a snapshot image, and as a hash.
 //!
-//! An image is a [`Header`], an [`Entry`] for each key, and an empty entry. It holds plain values and none of
-//! Redis's encodings, so any version of Redis can load it. This is a stored format.
+//! An image is a [`Header`], an [`Entry`] for each key, and an empty entry. It holds plain values
+//! and none of Redis's encodings, so any version of Redis can load it. This is a stored format.
 
 use std::io::{self, Read};
 
@@ -38,7 +38,8 @@ pub(crate) struct Entry {
     /// As `TYPE` gives it.
     #[prost(bytes = "bytes", tag = "2")]
     kind: Bytes,
-    /// The string, the elements, the fields each with its value, or the scores each with its member.
+    /// The string, the elements, the fields each with its value, or the scores each with its
+    /// member.
     #[prost(bytes = "bytes", repeated, tag = "3")]
     items: Vec<Bytes>,
     #[prost(uint64, optional, tag = "4")]
@@ -65,7 +66,8 @@ impl Entry {
     }
 }
 
-/// Reads those of `keys` that exist. What it returns for a key that is being written meanwhile is meaningless.
+/// Reads those of `keys` that exist. What it returns for a key that is being written meanwhile is
+/// meaningless.
 pub(crate) fn fetch(backend: &mut Backend, keys: &[Bytes]) -> io::Result<Vec<Entry>> {
     for key in keys {
         backend.send(&[b"TYPE", &key[..]]);

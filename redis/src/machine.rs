@@ -29,8 +29,9 @@ const MIN_MAJOR_VERSION: u32 = 7;
 /// The least time between two measurements of Redis's memory, unless a command may have added
 /// much. Asking costs a round trip.
 const MEMORY_INTERVAL: Duration = Duration::from_millis(100);
-/// Redis may neither evict, nor refuse a write for a reason of its own, nor drop our connection. The limit on strings
-/// decides whether `APPEND` or `SETBIT` succeeds, so it never changes within a format.
+/// Redis may neither evict, nor refuse a write for a reason of its own, nor drop our connection.
+/// The limit on strings decides whether `APPEND` or `SETBIT` succeeds, so it never changes within a
+/// format.
 const SETTINGS: [(&str, &str); 7] = [
     ("maxmemory", "0"),
     ("maxmemory-policy", "noeviction"),
@@ -41,7 +42,8 @@ const SETTINGS: [(&str, &str); 7] = [
     ("proto-max-bulk-len", "64mb"),
 ];
 
-/// Keeps one Redis equal to the log. It owns that Redis: each restore replaces its contents and settings.
+/// Keeps one Redis equal to the log. It owns that Redis: each restore replaces its contents and
+/// settings.
 pub struct Machine {
     dialer: Box<dyn Dialer>,
     shared: Arc<Shared>,
@@ -104,7 +106,8 @@ impl Machine {
         let mut backend = Backend::connect(&*self.dialer)?;
         *self.shared.version.lock() = Some(supported_version(&mut backend)?);
 
-        // Commands of an earlier connection may still wait in its buffer, and a freeze may still be reading.
+        // Commands of an earlier connection may still wait in its buffer, and a freeze may still be
+        // reading.
         let kill_others = ["CLIENT", "KILL", "TYPE", "normal", "SKIPME", "yes"];
         backend.ask(&kill_others)?.succeeded()?;
         for (name, value) in SETTINGS {

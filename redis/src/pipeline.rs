@@ -14,7 +14,8 @@ use crate::table::TimeFormat;
 /// Replies are read once this much is queued, which bounds Redis's buffers.
 const MAX_UNSENT_BYTES: usize = 1 << 20;
 const MAX_PENDING: usize = 4096;
-/// Redis holds its replies until they are read. Those that [`Pipeline::make_room`] is told of stay within this.
+/// Redis holds its replies until they are read. Those that [`Pipeline::make_room`] is told of stay
+/// within this.
 const MAX_BUFFERED_BYTES: usize = 256 << 20;
 /// Replies beyond this size, to all that is applied or queried together, become errors.
 const MAX_REPLY_BYTES: usize = 256 << 20;
@@ -112,7 +113,8 @@ impl Pipeline {
         self.pending.push(Pending::EndOfStep);
     }
 
-    /// Keeps the mirror true after a write to `key`, which may have given it a deadline if `expiring`.
+    /// Keeps the mirror true after a write to `key`, which may have given it a deadline if
+    /// `expiring`.
     pub(crate) fn probe(&mut self, key: &Bytes, expiring: bool) {
         if expiring || self.probing || self.deadlines.get(key).is_some() {
             self.backend.send(&[b"PEXPIRETIME", &key[..]]);

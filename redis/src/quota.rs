@@ -1,8 +1,8 @@
 //! Keeps Redis within its memory, by admitting writes before they reach the log.
 //!
-//! Most commands add about their own size, which is limited. A few short ones can add far more, and a pipeline of
-//! them that killed Redis would do so on every member and on every replay. So these reserve the most that they could
-//! add, and take turns when it does not fit.
+//! Most commands add about their own size, which is limited. A few short ones can add far more, and
+//! a pipeline of them that killed Redis would do so on every member and on every replay. So these
+//! reserve the most that they could add, and take turns when it does not fit.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -26,7 +26,8 @@ const MIN_RESERVED_BYTES: u64 = 4 << 10;
 const MAX_FIELD_BYTES: u64 = 8;
 const BITS_PER_BYTE: u64 = 8;
 
-/// The most that a call can add beyond its own size, if that is much. A copy is at most all that there is.
+/// The most that a call can add beyond its own size, if that is much. A copy is at most all that
+/// there is.
 pub(crate) fn amplification(spec: &Spec, words: &[Bytes], used_bytes: u64) -> Option<u64> {
     let bytes = match spec.name {
         "setrange" => offset(&words[2]),
@@ -45,7 +46,8 @@ fn offset(word: &[u8]) -> u64 {
     parse_integer(word).unwrap_or(0).clamp(0, max_bits) as u64
 }
 
-/// The byte that two arguments of `BITFIELD` point to, if they are a type such as `u8` and its offset.
+/// The byte that two arguments of `BITFIELD` point to, if they are a type such as `u8` and its
+/// offset.
 fn bitfield_reach(pair: &[Bytes]) -> Option<u64> {
     let [b'i' | b'u' | b'I' | b'U', b'0'..=b'9', ..] = pair[0][..] else {
         return None;
@@ -56,8 +58,8 @@ fn bitfield_reach(pair: &[Bytes]) -> Option<u64> {
     })
 }
 
-/// The largest reply of a write that returns a value and keeps it. A pipeline of these can ask for one value any
-/// number of times, and unlike reads they run on every member and on every replay.
+/// The largest reply of a write that returns a value and keeps it. A pipeline of these can ask for
+/// one value any number of times, and unlike reads they run on every member and on every replay.
 pub(crate) fn repeatable_reply_bytes(spec: &Spec) -> usize {
     match spec.name {
         "getex" => MAX_STRING_BYTES as usize,
@@ -95,7 +97,8 @@ impl Growth {
     }
 }
 
-/// A limit on the memory of the member's own Redis. The caller keeps the reservations, since it does the waiting.
+/// A limit on the memory of the member's own Redis. The caller keeps the reservations, since it
+/// does the waiting.
 pub struct Quota {
     pub(crate) limit_bytes: u64,
     shared: Arc<Shared>,

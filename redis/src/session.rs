@@ -43,7 +43,8 @@ pub enum Action {
     Read(Step),
     /// Run a step through the log.
     Write(Step),
-    /// Run a `WATCH` through the log. No later request may be taken until [`Session::watch`] has the result.
+    /// Run a `WATCH` through the log. No later request may be taken until [`Session::watch`] has
+    /// the result.
     Watch {
         /// Its reply is its position in the log, as an integer.
         step: Step,
@@ -63,7 +64,8 @@ struct Transaction {
     aborted: bool,
 }
 
-/// The state of one client's connection: its protocol version, name, open transaction and watched keys.
+/// The state of one client's connection: its protocol version, name, open transaction and watched
+/// keys.
 pub struct Session {
     rules: Arc<Rules>,
     id: u64,

@@ -26,7 +26,8 @@ impl Shared {
         (1..=elapsed_ms).contains(&self.next_deadline_ms.load(Relaxed))
     }
 
-    /// Has the state machine call `wake`, which must not block, whenever one of `keys` may have been written.
+    /// Has the state machine call `wake`, which must not block, whenever one of `keys` may have
+    /// been written.
     pub fn waiter(
         self: &Arc<Self>,
         keys: Vec<Bytes>,

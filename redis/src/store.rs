@@ -17,8 +17,8 @@ use crate::resp::{self, Kind, Value, parse_integer};
 use crate::shared::Shared;
 use crate::table::{self, Handling, Spec};
 
-/// Beyond either limit the longest-watched keys count as written. They are replicated state, so these never change
-/// within a format.
+/// Beyond either limit the longest-watched keys count as written. They are replicated state, so
+/// these never change within a format.
 const MAX_WATCHED_KEYS: usize = 65_536;
 const MAX_WATCHED_BYTES: usize = 16 << 20;
 /// A negative count repeats members, so one short command could fill Redis's memory.
@@ -30,7 +30,8 @@ const MEMBERS_PER_COMMAND: usize = 1024;
 pub(crate) struct Moment {
     pub(crate) position: u64,
     pub(crate) now: Now,
-    /// Whether a client of this member waits. If not, reads are skipped and the replies are meaningless.
+    /// Whether a client of this member waits. If not, reads are skipped and the replies are
+    /// meaningless.
     pub(crate) wanted: bool,
 }
 
@@ -372,7 +373,8 @@ impl Store {
 
     /// Inside a transaction, Redis does not block.
     fn try_blocking(&mut self, spec: &Spec, words: &[Bytes]) -> io::Result<()> {
-        // Whether a huge timeout overflows depends on Redis's clock, so Redis only learns what kind it is.
+        // Whether a huge timeout overflows depends on Redis's clock, so Redis only learns what kind
+        // it is.
         let index = spec.timeout_index(words);
         let mut words = words.to_vec();
         words[index] = Bytes::from(match parse_float(&words[index]) {
@@ -386,7 +388,8 @@ impl Store {
     }
 }
 
-/// The entry of a call that some member has admitted. To skip one that a later release knows would be to diverge.
+/// The entry of a call that some member has admitted. To skip one that a later release knows would
+/// be to diverge.
 pub(crate) fn logged_spec(words: &[Bytes]) -> io::Result<&'static Spec> {
     table::look_up(words).map_err(|problem| {
         io::Error::other(format!("upgrade this member: the log holds {problem:?}"))

@@ -1,9 +1,10 @@
 //! The commands that may reach Redis. Any other is refused by name.
 //!
-//! A write belongs here only if its effect follows from the contents alone: not from Redis's clock, its random
-//! numbers, the order of a hash table or the encoding of a value, all of which differ between members and after a
-//! restore. Where stock behaviour falls short of that, its [`Handling`] says what is done about it. A read may differ
-//! where Redis leaves the reply open, as in the order of a set.
+//! A write belongs here only if its effect follows from the contents alone: not from Redis's clock,
+//! its random numbers, the order of a hash table or the encoding of a value, all of which differ
+//! between members and after a restore. Where stock behaviour falls short of that, its [`Handling`]
+//! says what is done about it. A read may differ where Redis leaves the reply open, as in the order
+//! of a set.
 //!
 //! Writes are replayed from the log, so a later release must keep the effect of each.
 
@@ -55,7 +56,8 @@ pub(crate) enum Handling {
     Draw,
     /// Reads random members, as many as it is asked for.
     Sample,
-    /// `ZREMRANGEBYLEX` and `ZRANGESTORE`: a lexical range over unequal scores depends on the encoding.
+    /// `ZREMRANGEBYLEX` and `ZRANGESTORE`: a lexical range over unequal scores depends on the
+    /// encoding.
     Lexical,
     /// Its cursor, at this index, only means something to one Redis process.
     Scan(usize),

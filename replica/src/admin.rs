@@ -57,7 +57,8 @@ fn checked(member: &Member) -> Result<baxos_consensus::Member, Status> {
 }
 
 impl Service {
-    /// Passes a request to the bootstrap task. `None` if that has ended, because the replica is not blank.
+    /// Passes a request to the bootstrap task. `None` if that has ended, because the replica is not
+    /// blank.
     async fn bootstrap(
         &self,
         request: impl FnOnce(Outcome) -> BootstrapRequest,

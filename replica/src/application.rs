@@ -10,7 +10,8 @@ pub(crate) struct Application {
     pub(crate) serve: Serve,
 }
 
-/// Runs once, inside the runtime: adds gRPC services to the client port and spawns any tasks of its own.
+/// Runs once, inside the runtime: adds gRPC services to the client port and spawns any tasks of its
+/// own.
 pub(crate) type Serve = Box<dyn FnOnce(ServerContext<'_>) -> anyhow::Result<()> + Send>;
 
 /// What a client API is given.

@@ -1,9 +1,11 @@
-//! Bootstrap: how a blank replica comes to belong to a cluster: it founds one, or joins the first that calls it by its id.
+//! Bootstrap: how a blank replica comes to belong to a cluster: it founds one, or joins the first
+//! that calls it by its id.
 //!
-//! A cluster is only founded when *all* its first members answer that they are blank, so none of them founds a
-//! second while another has data or cannot be asked. If they have all lost their disks, members added since may
-//! still have the data: those go on calling, and while they do, `--initial-cluster` founds nothing. A new disk has
-//! a new id, so it joins only once it is added as a new member.
+//! A cluster is only founded when *all* its first members answer that they are blank, so none of
+//! them founds a second while another has data or cannot be asked. If they have all lost their
+//! disks, members added since may still have the data: those go on calling, and while they do,
+//! `--initial-cluster` founds nothing. A new disk has a new id, so it joins only once it is added
+//! as a new member.
 
 use std::{collections::HashMap, io::Read, sync::Arc, time::Duration};
 
@@ -27,11 +29,13 @@ const WINDOW: u64 = 128;
 const ASK_TIMEOUT: Duration = Duration::from_secs(3);
 /// Between rounds of asking: short, since a new cluster's first clients wait for the last round.
 const ASK_INTERVAL: Duration = Duration::from_millis(100);
-/// The first round waits longer than a peer does between calls, so that an existing cluster is heard first.
+/// The first round waits longer than a peer does between calls, so that an existing cluster is
+/// heard first.
 const LISTEN_FIRST: Duration = Duration::from_millis(1300);
 /// A cluster that has not called for this long is taken to be gone.
 const CALL_MEMORY: Duration = Duration::from_secs(60);
-/// Members start and join at slightly different times, so a blocker is only logged once it has lasted.
+/// Members start and join at slightly different times, so a blocker is only logged once it has
+/// lasted.
 const QUIET_FOR: Duration = Duration::from_secs(2);
 /// Causes may quote changing addresses, so only this many are remembered.
 const MAX_BLOCKERS: usize = 32;
@@ -99,7 +103,8 @@ pub(crate) async fn run(
         );
     }
 
-    // A failure may have come after the rename. The disk has the last word, so bootstrap never happens twice.
+    // A failure may have come after the rename. The disk has the last word, so bootstrap never
+    // happens twice.
     while !replica.disk.path(SNAPSHOT).exists() {
         let own_turn = async {
             sleep(ASK_INTERVAL.max(LISTEN_FIRST.saturating_sub(began_at.elapsed()))).await;
@@ -177,7 +182,8 @@ async fn ask_blank(replica: &Replica, name: &str, address: &str) -> anyhow::Resu
     Ok(status)
 }
 
-/// Asks all at once. Of several failures it gives the first in order, so that the cause is the same in each round.
+/// Asks all at once. Of several failures it gives the first in order, so that the cause is the same
+/// in each round.
 async fn ask_all(
     questions: impl Iterator<Item = impl Future<Output = anyhow::Result<StatusResponse>>>,
 ) -> anyhow::Result<Vec<StatusResponse>> {

@@ -1,5 +1,5 @@
-//! Who is calling. A member that has been away may be called by members that it has never heard of, and must be
-//! able to call back.
+//! Who is calling. A member that has been away may be called by members that it has never heard of,
+//! and must be able to call back.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak, atomic::AtomicU64};

@@ -14,7 +14,8 @@ use crate::status;
 
 /// How many inputs of each kind the node takes before it acts on them.
 const INPUTS_PER_TURN: usize = 4096;
-/// How often the node's state is published for the other tasks. Doing so at each turn would cost more than the turn.
+/// How often the node's state is published for the other tasks. Doing so at each turn would cost
+/// more than the turn.
 const STATUS_INTERVAL: Duration = Duration::from_millis(50);
 
 /// The node's ends of [`Replica::events`] and [`Replica::parcels`].
@@ -96,7 +97,8 @@ pub(crate) async fn drive(
             outputs.start(action);
         }
 
-        // Resetting costs more than waking early, so the timer only moves when it has fired or is too late.
+        // Resetting costs more than waking early, so the timer only moves when it has fired or is
+        // too late.
         let deadline = started_at + node.deadline();
         if timer.is_elapsed() || deadline < timer.deadline() {
             timer.as_mut().reset(deadline);

@@ -16,17 +16,20 @@ use crate::replica::Replica;
 
 /// The largest command: etcd's largest request, with room for an envelope.
 pub(crate) const MAX_COMMAND_BYTES: usize = 2 << 20;
-/// Requests under way may take this much. Each counts for its size and 1 KiB, so there are 65,536 at most.
+/// Requests under way may take this much. Each counts for its size and 1 KiB, so there are 65,536
+/// at most.
 const MAX_PENDING_BYTES: usize = 64 << 20;
 const REQUEST_OVERHEAD_BYTES: usize = 1 << 10;
 /// Requests wait for a new replica to find its cluster, but only for this long after its start.
 const BLANK_GRACE: Duration = Duration::from_secs(4);
 /// Writing out a large state takes longer than any request may.
 const SNAPSHOT_TIMEOUT: Duration = Duration::from_secs(600);
-/// The node publishes the time more often than this, unless it is held up. Time in the log may then stand still too.
+/// The node publishes the time more often than this, unless it is held up. Time in the log may then
+/// stand still too.
 const MAX_TIME_AGE: Duration = Duration::from_millis(150);
 
-/// A cheap, cloneable way into the replica. Every future here but a backup's ends within the request timeout.
+/// A cheap, cloneable way into the replica. Every future here but a backup's ends within the
+/// request timeout.
 #[derive(Clone)]
 pub(crate) struct Handle(Arc<Inner>);
 
@@ -52,8 +55,8 @@ impl Handle {
         }))
     }
 
-    /// Replicates a command and returns the state machine's reply. The command is queued by the call, not by
-    /// the first poll, and commands that run do so in the order of the calls.
+    /// Replicates a command and returns the state machine's reply. The command is queued by the
+    /// call, not by the first poll, and commands that run do so in the order of the calls.
     pub(crate) fn submit(
         &self,
         command: Bytes,
@@ -68,7 +71,8 @@ impl Handle {
         self.request(0, Request::Submit(entry, Growth::None)).await
     }
 
-    /// Ends once the state machine has applied every command that was answered, by any member, before this call.
+    /// Ends once the state machine has applied every command that was answered, by any member,
+    /// before this call.
     pub(crate) fn linearize(
         &self,
     ) -> impl Future<Output = Result<(), RequestError>> + Send + use<> {
@@ -148,7 +152,8 @@ impl Handle {
         self.0.replica.status()
     }
 
-    /// Cancelled when the replica starts to drain. Long-lived streams and background tasks end on it.
+    /// Cancelled when the replica starts to drain. Long-lived streams and background tasks end on
+    /// it.
     pub(crate) fn stopping(&self) -> &CancellationToken {
         &self.0.stopping
     }

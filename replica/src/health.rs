@@ -1,4 +1,5 @@
-//! Alive and ready, over HTTP and gRPC. A replica that answers at all is alive: that never needs a majority.
+//! Alive and ready, over HTTP and gRPC. A replica that answers at all is alive: that never needs a
+//! majority.
 
 use std::{future::ready, sync::Arc};
 
@@ -40,7 +41,8 @@ fn health(replica: &Replica) -> (StatusCode, String) {
     (code, format!("{{\"health\":\"{}\"}}\n", code.is_success()))
 }
 
-/// The gRPC health service: the server as a whole is ready or not, and the service `liveness` always serves.
+/// The gRPC health service: the server as a whole is ready or not, and the service `liveness`
+/// always serves.
 pub(crate) fn service(replica: &Replica) -> HealthServer<HealthService> {
     let reporter = HealthReporter::new();
     tokio::spawn(report(reporter.clone(), replica.status.subscribe()));

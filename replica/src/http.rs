@@ -1,7 +1,7 @@
 //! Serves gRPC, and a few plain HTTP paths, on a port.
 //!
-//! This stands in for tonic's server, which gives each call a task and several layers of boxes. For a small request
-//! those cost more than replicating it.
+//! This stands in for tonic's server, which gives each call a task and several layers of boxes. For
+//! a small request those cost more than replicating it.
 
 use std::{collections::HashMap, convert::Infallible, pin::pin, sync::Arc};
 
@@ -24,7 +24,8 @@ use crate::listener::Connection;
 
 /// On one connection: as many as the replica takes requests. The client holds back further ones.
 const MAX_CALLS: u32 = 1 << 16;
-/// In a connection's life, for frames of calls that have ended. Each waits in memory until the client reads it.
+/// In a connection's life, for frames of calls that have ended. Each waits in memory until the
+/// client reads it.
 const MAX_RESETS: usize = 1 << 18;
 
 /// A response on its way, in the form that generated gRPC servers give.
@@ -170,8 +171,9 @@ pub(crate) async fn serve(
     connections.wait().await;
 }
 
-/// Hands a connection's calls to its own task. They then never contend for its lock, and the answers to a whole batch
-/// leave in one write. So a handler must not block: that would stop its connection.
+/// Hands a connection's calls to its own task. They then never contend for its lock, and the
+/// answers to a whole batch leave in one write. So a handler must not block: that would stop its
+/// connection.
 #[derive(Clone)]
 struct Calls(mpsc::UnboundedSender<BoxFuture<'static, ()>>);
 
@@ -205,7 +207,8 @@ async fn serve_connection(
 
     let service = service_fn(move |request| routes.answer(request));
     let mut connection = pin!(builder.serve_connection(TokioIo::new(socket), service));
-    // The calls must not use up the task's budget, or the connection would starve. Each yields by itself.
+    // The calls must not use up the task's budget, or the connection would starve. Each yields by
+    // itself.
     let mut calls = pin!(unconstrained(calls.for_each_concurrent(None, |call| call)));
     let mut stopped = pin!(stopping.cancelled().fuse());
 

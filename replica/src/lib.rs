@@ -1,4 +1,5 @@
-//! A Baxos replica: the threads, peers, clients and disks around the engine. Knows nothing of Kubernetes.
+//! A Baxos replica: the threads, peers, clients and disks around the engine. Knows nothing of
+//! Kubernetes.
 //!
 //! The modules form layers. Each uses only those in the rows below it, and those to its right.
 //!

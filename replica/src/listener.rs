@@ -18,7 +18,8 @@ use crate::tls::Tls;
 const BACKLOG: usize = 1024;
 /// On each port.
 const MAX_CONNECTIONS: u64 = 1 << 16;
-/// The open files are shared among four ports and the replica itself, so that callers cannot take those that the log needs.
+/// The open files are shared among four ports and the replica itself, so that callers cannot take
+/// those that the log needs.
 const FILE_SHARES: u64 = 5;
 /// A port that stays full is logged this often.
 const WARNING_PERIOD: Duration = Duration::from_secs(60);
@@ -27,7 +28,8 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(20);
 /// After this much silence the kernel starts to probe, so that a vanished caller frees its memory.
 const KEEPALIVE: Duration = Duration::from_secs(30);
 
-/// Accepting mostly fails for want of files or memory, which trying again at once would not bring back.
+/// Accepting mostly fails for want of files or memory, which trying again at once would not bring
+/// back.
 const ACCEPT_RETRY: Duration = Duration::from_millis(200);
 
 /// The connections to one address, as they come.

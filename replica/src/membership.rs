@@ -1,5 +1,5 @@
-//! Changes the membership for an administrator: refuses what would leave no live majority, and reports a change only
-//! once a majority of the new membership has it.
+//! Changes the membership for an administrator: refuses what would leave no live majority, and
+//! reports a change only once a majority of the new membership has it.
 
 use std::sync::{Arc, atomic::Ordering};
 use std::time::Duration;
@@ -17,7 +17,8 @@ use crate::replica::Replica;
 pub(crate) const SETTLE_TIMEOUT: Duration = Duration::from_secs(90);
 /// A learner counts as caught up if it is less than this behind.
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(3);
-/// A member that takes longer than this to answer counts as down. It outlasts the paper's 4 s delay.
+/// A member that takes longer than this to answer counts as down. It outlasts the paper's 4 s
+/// delay.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
 
 type Changed = Result<ChangeResponse, Status>;
@@ -156,8 +157,9 @@ impl Changes {
         Ok(self.replica.status())
     }
 
-    /// Waits until a majority of the future voters has answered something that was sent after this call. A member
-    /// that was in touch a moment ago may be gone. `absent` will be out of reach once the change is made.
+    /// Waits until a majority of the future voters has answered something that was sent after this
+    /// call. A member that was in touch a moment ago may be gone. `absent` will be out of reach
+    /// once the change is made.
     async fn require_live_quorum(
         &self,
         before: &StatusResponse,

@@ -1,4 +1,5 @@
-//! What a replica counts as it runs. `scrape` serves it, with the metrics that mirror the replica's state.
+//! What a replica counts as it runs. `scrape` serves it, with the metrics that mirror the replica's
+//! state.
 
 use std::time::Duration;
 

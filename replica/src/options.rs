@@ -31,11 +31,12 @@ pub struct Options {
     /// Where /metrics, /livez and /readyz are served, over plain HTTP
     #[arg(long, value_name = "IP:PORT")]
     pub(crate) listen_metrics: Option<SocketAddr>,
-    /// The members that found the cluster once all of them are up with empty disks. Ignored afterwards.
-    /// Without it, an empty replica waits for `baxos member add`
+    /// The members that found the cluster once all of them are up with empty disks. Ignored
+    /// afterwards. Without it, an empty replica waits for `baxos member add`
     #[arg(long, value_name = "NAME=HOST:PORT,...", value_delimiter = ',', value_parser = InitialMember::parse)]
     pub(crate) initial_cluster: Vec<InitialMember>,
-    /// Dials these members at other addresses than their own, so that a test can put a proxy on each link
+    /// Dials these members at other addresses than their own, so that a test can put a proxy on
+    /// each link
     #[arg(long, hide = true, value_delimiter = ',', value_parser = baxos_proto::named_address)]
     pub(crate) dial_via: Vec<(String, String)>,
     /// How this member proposes; give all members the same
@@ -44,10 +45,12 @@ pub struct Options {
     /// The longest that a command waits for others to share its batch
     #[arg(long, value_name = "DURATION", default_value = "5ms", value_parser = up_to_an_hour)]
     pub(crate) max_batch_delay: Duration,
-    /// A request that has no answer after this long fails. A write that has not been ordered 3 s later never runs
+    /// A request that has no answer after this long fails. A write that has not been ordered 3 s
+    /// later never runs
     #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = up_to_an_hour)]
     pub(crate) request_timeout: Duration,
-    /// Take a snapshot and trim the log once it passes this size, and half that of the last snapshot
+    /// Take a snapshot and trim the log once it passes this size, and half that of the last
+    /// snapshot
     #[arg(long, value_name = "BYTES", default_value_t = 4 << 20)]
     pub(crate) snapshot_after_bytes: u64,
     /// On SIGTERM, keep serving for this long while unready, so that load balancers turn away first

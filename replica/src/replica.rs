@@ -24,7 +24,8 @@ pub(crate) struct Parcel {
 /// Where an administrator waits for the result of a [`BootstrapRequest`].
 pub(crate) type Outcome = oneshot::Sender<anyhow::Result<()>>;
 
-/// Something that may give a blank replica its cluster. These are handled one at a time, so only one does.
+/// Something that may give a blank replica its cluster. These are handled one at a time, so only
+/// one does.
 pub(crate) enum BootstrapRequest {
     /// Start a new cluster of these members.
     Found(Vec<Member>, Outcome),
@@ -47,7 +48,8 @@ pub(crate) struct ClockReading {
     pub(crate) taken_at: Instant,
 }
 
-/// The node's inboxes, and what it publishes for the other tasks to read. The node itself belongs to the driver.
+/// The node's inboxes, and what it publishes for the other tasks to read. The node itself belongs
+/// to the driver.
 pub(crate) struct Replica {
     pub(crate) id: MemberId,
     pub(crate) name: String,

@@ -26,10 +26,12 @@ use crate::{callers::Callers, handle::Handle, metrics::Metrics, options::Options
 const MAX_PARCELS: usize = 64;
 /// How long requests under way may take to finish once the replica stops taking new ones.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
-/// Clients are let in after this long even if the state machine has not replayed the log, to be told so.
+/// Clients are let in after this long even if the state machine has not replayed the log, to be
+/// told so.
 const REPLAY_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Serves until SIGTERM or SIGINT. The box keeps this crate's code together in the binary, on fewer pages.
+/// Serves until SIGTERM or SIGINT. The box keeps this crate's code together in the binary, on fewer
+/// pages.
 pub fn run(options: Options) -> LocalBoxFuture<'static, anyhow::Result<()>> {
     Box::pin(serve_until_signal(options))
 }
@@ -216,7 +218,8 @@ fn spawn_metrics_server(replica: &Arc<Replica>, client_tls: Option<Tls>, port: P
 
 fn spawn_client_server(replica: Arc<Replica>, handle: Handle, routes: Routes, port: Port) {
     handle.tasks().clone().spawn(async move {
-        // A read that asks no majority should not see less than this member showed before it restarted.
+        // A read that asks no majority should not see less than this member showed before it
+        // restarted.
         let replayed = replica.await_status(REPLAY_TIMEOUT, |status| {
             status.phase() == Phase::Blank || replica.replayed.load(Ordering::Relaxed)
         });

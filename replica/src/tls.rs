@@ -58,7 +58,8 @@ struct Loaded {
 pub(crate) struct Tls(Arc<RwLock<Loaded>>);
 
 impl Tls {
-    /// Loads the files, and keeps watching them. Files that turn unusable leave the last good ones in use.
+    /// Loads the files, and keeps watching them. Files that turn unusable leave the last good ones
+    /// in use.
     pub(crate) fn watch(files: TlsFiles) -> anyhow::Result<Self> {
         let loaded = files.load(files.read()?)?;
         let tls = Self(Arc::new(RwLock::new(loaded)));

@@ -1,4 +1,5 @@
-//! A limit on the replies that clients have not read, for APIs whose clients may send without reading.
+//! A limit on the replies that clients have not read, for APIs whose clients may send without
+//! reading.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 

@@ -1,7 +1,9 @@
-//! What an experiment measured. `baxos bench` writes it, the operator and `baxos local` add the attacks and the
-//! replicas' counters, and `baxos report` draws it. Times count from the start that all clients share.
+//! What an experiment measured. `baxos bench` writes it, the operator and `baxos local` add the
+//! attacks and the replicas' counters, and `baxos report` draws it. Times count from the start that
+//! all clients share.
 //!
-//! The format is released, so fields keep their names. This crate must not know Kubernetes or how a run was made.
+//! The format is released, so fields keep their names. This crate must not know Kubernetes or how a
+//! run was made.
 
 mod histogram;
 mod summary;
@@ -163,7 +165,8 @@ impl Run {
         }
     }
 
-    /// One line of JSON that fits in a ConfigMap: a long run has its intervals widened until it does.
+    /// One line of JSON that fits in a ConfigMap: a long run has its intervals widened until it
+    /// does.
     pub fn to_json(&self) -> String {
         let mut run = self.clone();
         loop {

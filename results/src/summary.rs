@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Client, Interval, Run, Window};
 
-/// A pulse also catches the requests that are under way when it starts, and TCP takes a moment to recover from it.
+/// A pulse also catches the requests that are under way when it starts, and TCP takes a moment to
+/// recover from it.
 const MARGIN_MS: u64 = 1000;
 
 /// Whose requests count.
@@ -16,7 +17,8 @@ pub enum Scope {
     All,
     /// Clients while their own replica is not a victim.
     Bystanders,
-    /// Clients from a second before a fault on their own replica to a second after its last delayed packet.
+    /// Clients from a second before a fault on their own replica to a second after its last delayed
+    /// packet.
     Victims,
 }
 
@@ -36,7 +38,8 @@ impl Window {
             .to_ms
             .saturating_add(self.delay_ms)
             .saturating_add(MARGIN_MS);
-        // Judged at the interval's middle, so that a pulse a few milliseconds off the grid claims no further interval.
+        // Judged at the interval's middle, so that a pulse a few milliseconds off the grid claims
+        // no further interval.
         let middle = during.start.midpoint(during.end);
         let near = (self.from_ms.saturating_sub(MARGIN_MS)..end).contains(&middle);
         self.victims.contains(&client.replica) && (near || during.contains(&self.from_ms))
@@ -109,7 +112,8 @@ impl Summary {
         }
     }
 
-    /// A failed request counts as slower than any other: `None` if the quantile falls on one, or there is no request.
+    /// A failed request counts as slower than any other: `None` if the quantile falls on one, or
+    /// there is no request.
     pub fn quantile(&self, quantile: f64) -> Option<Duration> {
         let rank = (self.requests() as f64 * quantile).ceil() as u64;
         self.total.latency.at_rank(rank.max(1))

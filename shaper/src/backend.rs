@@ -54,7 +54,8 @@ impl Backend {
         }
     }
 
-    /// Replaces all effects. Packets already held keep their time of departure, like packets on a long wire.
+    /// Replaces all effects. Packets already held keep their time of departure, like packets on a
+    /// long wire.
     pub async fn set(&mut self, effects: Effects) -> anyhow::Result<()> {
         match &mut self.kind {
             Kind::Netem(netem) => netem.set(effects).await,

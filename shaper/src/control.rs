@@ -1,4 +1,5 @@
-//! The control port: gRPC, for callers with a certificate from the peers' authority and nobody else.
+//! The control port: gRPC, for callers with a certificate from the peers' authority and nobody
+//! else.
 
 use std::{io, net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 

@@ -63,7 +63,8 @@ impl DelayLine {
     }
 }
 
-/// Where a frame's IP packet is going, if that is one host. Anything else is the veth pair's own chatter.
+/// Where a frame's IP packet is going, if that is one host. Anything else is the veth pair's own
+/// chatter.
 pub(crate) fn destination(frame: &[u8]) -> Option<IpAddr> {
     let (ether_type, packet) = frame.get(ETHER_TYPE_OFFSET..)?.split_first_chunk()?;
     let address = match u16::from_be_bytes(*ether_type) {

@@ -1,7 +1,7 @@
 //! The sidecar that delays and drops the packets that its pod sends to chosen addresses.
 //!
-//! It is told a plan, and carries it out alone: every fault has a deadline, and the plan survives a restart.
-//! It knows nothing of Kubernetes, of consensus, or of why an address was chosen.
+//! It is told a plan, and carries it out alone: every fault has a deadline, and the plan survives a
+//! restart. It knows nothing of Kubernetes, of consensus, or of why an address was chosen.
 
 mod backend;
 mod control;
@@ -32,7 +32,8 @@ use tokio::{
 pub use crate::backend::Backend;
 use crate::{control::PlanRequest, plan::Plan, probe::Prober};
 
-/// How long a new pod's replica is kept waiting for a first plan, which may say that it has crashed.
+/// How long a new pod's replica is kept waiting for a first plan, which may say that it has
+/// crashed.
 const FIRST_PLAN_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Runs the shaper of one pod.
@@ -75,7 +76,8 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     outcome.and(cleared)
 }
 
-/// Any failure ends the process: the next one starts from a clean device and the last plan that worked.
+/// Any failure ends the process: the next one starts from a clean device and the last plan that
+/// worked.
 async fn shape(options: &Options) -> anyhow::Result<()> {
     let control = SocketAddr::new(options.address, baxos_proto::SHAPER_PORT);
     let backend = Backend::start(&options.interface).await?;
@@ -155,7 +157,8 @@ async fn until(deadline: Option<Instant>) {
     }
 }
 
-/// The kubelet starts the pod's other containers once this port accepts connections. Nothing is ever read from it.
+/// The kubelet starts the pod's other containers once this port accepts connections. Nothing is
+/// ever read from it.
 async fn open_gate(address: IpAddr) -> anyhow::Result<()> {
     let address = SocketAddr::new(address, baxos_proto::SHAPER_GATE_PORT);
     let gate = TcpListener::bind(address)

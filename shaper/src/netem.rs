@@ -1,4 +1,5 @@
-//! Shaping in the kernel: an HTB class with a netem queue for each address. Other packets pass HTB unclassified.
+//! Shaping in the kernel: an HTB class with a netem queue for each address. Other packets pass HTB
+//! unclassified.
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -39,7 +40,8 @@ impl Netem {
             current: Effects::new(),
         };
 
-        // A rehearsal on an address that no packet has, so that a missing module shows now and not in an attack.
+        // A rehearsal on an address that no packet has, so that a missing module shows now and not
+        // in an attack.
         let nowhere = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
         netem.set(Effects::from([(nowhere, Effect::CUT)])).await?;
         netem.set(Effects::new()).await?;
@@ -57,7 +59,8 @@ impl Netem {
         tc::run("tc", &commands).await
     }
 
-    /// A queue stays for as long as the plan names its address, because deleting it would drop what it holds.
+    /// A queue stays for as long as the plan names its address, because deleting it would drop what
+    /// it holds.
     fn commands(&mut self, effects: Effects) -> Vec<String> {
         let device = format!("dev {}", self.interface);
         let mut commands = Vec::new();

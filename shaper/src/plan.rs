@@ -146,12 +146,14 @@ impl Plan {
     fn decode(stored: &[u8]) -> anyhow::Result<Self> {
         let (arrival, message) = stored.split_first_chunk().context("it is cut short")?;
         let arrival = UNIX_EPOCH + Duration::from_micros(u64::from_le_bytes(*arrival));
-        // If the clock was set back, the faults' age is unknown, and ending them is the safe choice.
+        // If the clock was set back, the faults' age is unknown, and ending them is the safe
+        // choice.
         let age = arrival.elapsed().unwrap_or(Duration::MAX);
         Self::parse(&wire::Plan::decode(message)?, age)
     }
 
-    /// There is no fsync: the rules live in the pod's network namespace, which does not outlive the machine either.
+    /// There is no fsync: the rules live in the pod's network namespace, which does not outlive the
+    /// machine either.
     pub(crate) fn save(&self, directory: &Path) -> anyhow::Result<()> {
         let draft = directory.join("draft");
         fs::write(&draft, &self.stored)
@@ -159,7 +161,8 @@ impl Plan {
             .with_context(|| format!("cannot keep the plan in {}", directory.display()))
     }
 
-    /// Turns the faults that have ended into rules without effect, so that the packets they hold are still delivered.
+    /// Turns the faults that have ended into rules without effect, so that the packets they hold
+    /// are still delivered.
     pub(crate) fn expire(&mut self, now: Instant) {
         for rule in &mut self.rules {
             if let Some(Fault { attack, .. }) = rule.fault.take_if(|fault| fault.ends_at <= now) {

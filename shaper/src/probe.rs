@@ -1,4 +1,5 @@
-//! Measures what the rules really do, with UDP echoes between shapers that cross the same queues as all else.
+//! Measures what the rules really do, with UDP echoes between shapers that cross the same queues as
+//! all else.
 
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
@@ -116,7 +117,8 @@ impl Peer {
         for probe in sent_during(&self.probes, attack) {
             round_trips.extend(probe.round_trip);
 
-            // Answered probes count only once their unanswered neighbours do, or the loss would seem too low.
+            // Answered probes count only once their unanswered neighbours do, or the loss would
+            // seem too low.
             if now - probe.sent <= probe.max_hold + timeout {
                 continue;
             }
@@ -210,7 +212,8 @@ impl Prober {
     }
 }
 
-/// Sends probes and answers those of peers, for ever. A packet that cannot be sent is a lost probe like any other.
+/// Sends probes and answers those of peers, for ever. A packet that cannot be sent is a lost probe
+/// like any other.
 async fn exchange(socket: UdpSocket, port: u16, state: Arc<Mutex<State>>) {
     let packet = |kind: u8, number: u64| [&[kind][..], &number.to_le_bytes()].concat();
     let mut ticks = interval(INTERVAL);

@@ -10,7 +10,8 @@ use tokio::{
 
 use crate::plan::MAX_ADDRESSES;
 
-/// The preference of the filter that exempts IPv6 neighbour discovery. Those of the addresses follow it.
+/// The preference of the filter that exempts IPv6 neighbour discovery. Those of the addresses
+/// follow it.
 pub(crate) const FIRST_SLOT: u16 = 100;
 pub(crate) const LAST_SLOT: u16 = FIRST_SLOT + MAX_ADDRESSES as u16;
 
@@ -47,7 +48,8 @@ pub(crate) async fn run(program: &str, commands: &[String]) -> anyhow::Result<()
     Ok(())
 }
 
-/// Runs all of `commands`, of which some are expected to fail because there is nothing for them to do.
+/// Runs all of `commands`, of which some are expected to fail because there is nothing for them to
+/// do.
 pub(crate) async fn run_ignoring_failures(
     program: &str,
     commands: &[String],
@@ -85,12 +87,14 @@ pub(crate) fn destination(slot: u16, address: IpAddr) -> String {
     }
 }
 
-/// The part of a filter that selects ICMPv6. Without neighbour discovery, a cut in one direction would cut both.
+/// The part of a filter that selects ICMPv6. Without neighbour discovery, a cut in one direction
+/// would cut both.
 pub(crate) fn neighbour_discovery() -> String {
     format!("pref {FIRST_SLOT} protocol ipv6 u32 match ip6 protocol 58 0xff")
 }
 
-/// A number for each shaped address, which names its filter, so that one changes without disturbing the others.
+/// A number for each shaped address, which names its filter, so that one changes without disturbing
+/// the others.
 #[derive(Default)]
 pub(crate) struct Slots {
     by_address: BTreeMap<IpAddr, u16>,

@@ -1,5 +1,5 @@
-//! Shaping without netem. Filters redirect the chosen packets into a veth pair; a thread reads them from its far
-//! end, holds them, and puts them on the real device past the filters.
+//! Shaping without netem. Filters redirect the chosen packets into a veth pair; a thread reads them
+//! from its far end, holds them, and puts them on the real device past the filters.
 
 use std::{
     io::{ErrorKind, Read},
@@ -26,7 +26,8 @@ use crate::{
     tc::{self, Slots},
 };
 
-/// The ends of the veth pair: filters redirect into the first, and the forwarder reads from the second.
+/// The ends of the veth pair: filters redirect into the first, and the forwarder reads from the
+/// second.
 const INLET: &str = "baxos-in";
 const OUTLET: &str = "baxos-out";
 /// Covers the moments in which the thread is not scheduled.
@@ -56,7 +57,8 @@ impl Userspace {
 
         // The network plugin may have added this qdisc already.
         tc::run_ignoring_failures("tc", &[format!("qdisc add dev {interface} clsact")]).await?;
-        // The second filter is a rehearsal, so that a missing module shows now and not in an attack.
+        // The second filter is a rehearsal, so that a missing module shows now and not in an
+        // attack.
         let exempt = tc::neighbour_discovery();
         let filters = [
             format!("filter add dev {interface} egress {exempt} flowid 1:1"),
@@ -138,7 +140,8 @@ mod option {
     const PACKET_VNET_HDR: libc::c_int = 15;
     const PACKET_QDISC_BYPASS: libc::c_int = 20;
 
-    /// Frames carry a header that says which checksums and segments are still owed, so offloading keeps working.
+    /// Frames carry a header that says which checksums and segments are still owed, so offloading
+    /// keeps working.
     #[derive(Clone)]
     pub(super) struct OffloadHeader;
     setsockopt_impl!(

@@ -95,7 +95,8 @@ impl Cluster {
                 let status = response.into_inner();
                 return Ok(Contact { channel, status });
             }
-            // The connection was made, and then broke. That is often all that shows of a refused handshake.
+            // The connection was made, and then broke. That is often all that shows of a refused
+            // handshake.
             Ok(Err(status)) if status.source().is_some() && status.code() != Code::Unavailable => {
                 let hint = match self.ca {
                     None => "a cluster with peer TLS needs --ca, --cert and --key",
@@ -140,7 +141,8 @@ impl Cluster {
         Ok(contacts)
     }
 
-    /// The endpoint that is best able to act for the cluster: ready if possible, and the furthest along.
+    /// The endpoint that is best able to act for the cluster: ready if possible, and the furthest
+    /// along.
     async fn best(&self) -> anyhow::Result<Contact> {
         let rank = |Contact { status, .. }: &Contact| {
             let is_founded = status.cluster_id != 0;

@@ -17,7 +17,8 @@ use super::{Cluster, Contact, failure};
 const CHUNK_BYTES: u64 = 256 << 10;
 /// A transfer may take any time, so long as chunks keep coming.
 const CHUNK_TIMEOUT: Duration = Duration::from_secs(60);
-/// Backups in a directory are named by this, the time, the cluster's id and the suffix, so they sort by age.
+/// Backups in a directory are named by this, the time, the cluster's id and the suffix, so they
+/// sort by age.
 const PREFIX: &str = "baxos-";
 const SUFFIX: &str = ".snapshot";
 
@@ -46,7 +47,8 @@ enum Action {
     Restore {
         /// The backup, or a directory from which to take the newest
         path: PathBuf,
-        /// Put it in this data directory, whose replica is not running, and not in the replica at --endpoints
+        /// Put it in this data directory, whose replica is not running, and not in the replica at
+        /// --endpoints
         #[arg(long, value_name = "DIR")]
         data_dir: Option<PathBuf>,
     },
@@ -124,7 +126,8 @@ fn report(what: &str, path: &Path, header: &Header) -> anyhow::Result<()> {
     Ok(writeln!(io::stdout(), "{line}")?)
 }
 
-/// The file gets its name only once it is whole, checked and synced, so a failure never spoils an older backup.
+/// The file gets its name only once it is whole, checked and synced, so a failure never spoils an
+/// older backup.
 async fn download(from: &Contact, request: SnapshotRequest, path: &Path) -> anyhow::Result<Header> {
     let cannot_write = || format!("cannot write {}", path.display());
     let directory = path

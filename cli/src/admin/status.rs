@@ -28,7 +28,8 @@ struct Report<'a> {
     status: anyhow::Result<StatusResponse>,
 }
 
-/// Prints the cluster as the endpoint with the newest membership sees it, and fails unless all voters are ready.
+/// Prints the cluster as the endpoint with the newest membership sees it, and fails unless all
+/// voters are ready.
 pub(crate) async fn run(Options { compare, cluster }: Options) -> anyhow::Result<()> {
     let contacts = cluster.ask_all().await?;
     let rank = |Contact { status, .. }: &&Contact| {

@@ -211,7 +211,7 @@ impl Core {
             self.backoff.succeeded();
         }
 
-        // A try that has got nowhere must not lie in wait, and unseat a working proposer when the
+        // A try that has got nowhere must not lie in wait, and displace a working proposer when the
         // network heals.
         let timeout = STALE_ROUND_TRIPS * (self.rtt + self.sync_time);
         let is_stale = |own: OwnTry| !own.has_won && self.now > own.began_at + timeout;

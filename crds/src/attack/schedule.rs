@@ -16,7 +16,8 @@ pub struct Window {
 }
 
 impl Attack {
-    /// The pulse that acts `elapsed` after the start, or else the next one. `None` once the last has ended.
+    /// The pulse that acts `elapsed` after the start, or else the next one. `None` once the last
+    /// has ended.
     pub fn window_at(&self, elapsed: Duration) -> Option<Window> {
         let end = self.duration.0;
         let (active, idle) = match &self.pulse {

@@ -76,7 +76,8 @@ fn starting_at<'a>(
     by_name
 }
 
-/// SplitMix64's finaliser. A seed must draw the same victims in every release, which no library generator promises.
+/// SplitMix64's finaliser. A seed must draw the same victims in every release, which no library
+/// generator promises.
 fn mix(value: u64) -> u64 {
     let value = value.wrapping_add(0x9e37_79b9_7f4a_7c15);
     let value = (value ^ value >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
@@ -84,7 +85,8 @@ fn mix(value: u64) -> u64 {
     value ^ value >> 31
 }
 
-/// The member id that most replicas name as the proposer, since a victim's own view may be stale. Zero is no answer.
+/// The member id that most replicas name as the proposer, since a victim's own view may be stale.
+/// Zero is no answer.
 pub fn agreed_proposer(views: impl IntoIterator<Item = u64>) -> Option<u64> {
     let mut votes = BTreeMap::<u64, usize>::new();
     for id in views.into_iter().filter(|id| *id != 0) {
@@ -96,7 +98,8 @@ pub fn agreed_proposer(views: impl IntoIterator<Item = u64>) -> Option<u64> {
         .map(|(id, _)| id)
 }
 
-/// An error unless a majority of `replicas` is neither among `victims` nor `impaired`: down, or under another attack.
+/// An error unless a majority of `replicas` is neither among `victims` nor `impaired`: down, or
+/// under another attack.
 pub fn guard_majority(
     replicas: usize,
     victims: &[String],

@@ -1,5 +1,5 @@
-//! What follows from an experiment's spec alone: the load generator's flags, and the verdicts on its expectations.
-//! `baxos-experiment` adds what depends on the cluster.
+//! What follows from an experiment's spec alone: the load generator's flags, and the verdicts on
+//! its expectations. `baxos-experiment` adds what depends on the cluster.
 
 use std::{ops::Range, time::Duration};
 

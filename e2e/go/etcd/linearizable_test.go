@@ -98,11 +98,11 @@ func startWorkload(t *testing.T, c *rig.Cluster, name string, random *rand.Rand)
 		seen := make(chan []history.Sighting, 1)
 		go func() { seen <- w.watch(ctx, member.Client, &lastRevision) }()
 		watches[member] = func() []history.Sighting {
-			patience := rig.Patience
+			timeout := rig.Timeout
 			if !slices.Contains(c.Members, member) {
-				patience = 0
+				timeout = 0
 			}
-			defer time.AfterFunc(patience, cancel).Stop()
+			defer time.AfterFunc(timeout, cancel).Stop()
 			return <-seen
 		}
 	}

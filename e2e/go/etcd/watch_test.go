@@ -99,7 +99,7 @@ func TestAnIsolatedMemberEndsOnlyTheStreamsThatAskedForALeader(t *testing.T) {
 	member, demanding := c.Members[2], clientv3.WithRequireLeader(rig.Context(t))
 	before := put(t, member, "k", "before")
 	request := &pb.WatchCreateRequest{Key: []byte("k")}
-	patient, strict := watching(t, rig.Context(t), member.Server, request), watching(t, demanding, member.Server, request)
+	lenient, strict := watching(t, rig.Context(t), member.Server, request), watching(t, demanding, member.Server, request)
 	renewals, err := pb.NewLeaseClient(member.ActiveConnection()).LeaseKeepAlive(demanding)
 	rig.Must(t, err)
 
@@ -116,7 +116,7 @@ func TestAnIsolatedMemberEndsOnlyTheStreamsThatAskedForALeader(t *testing.T) {
 	equal(t, "a serializable read", string(get(t, member, "k", clientv3.WithSerializable()).Kvs[0].Value), "before")
 
 	c.Heal()
-	equal(t, "compaction point", follow(patient, before+1, last), 0)
+	equal(t, "compaction point", follow(lenient, before+1, last), 0)
 }
 
 func TestAReplicaOutsideTheClusterShowsNoStore(t *testing.T) {

@@ -1,4 +1,5 @@
-//! What can go wrong around an attack. The cases share one cluster, and a client writes to it throughout.
+//! What can go wrong around an attack. The cases share one cluster, and a client writes to it
+//! throughout.
 
 use std::time::Instant;
 
@@ -152,7 +153,8 @@ async fn a_cut_restarts_nothing_and_ends_without_the_operator(
     let cut = json!({"partition": {"pods": [WITNESS]}, "duration": "15s"});
     inject(ns, "cut", attack(cut)).await?;
 
-    // An operator that is scaled to zero would end the attack. This one is to come back, and finds no node.
+    // An operator that is scaled to zero would end the attack. This one is to come back, and finds
+    // no node.
     let place_operator = |nodes| {
         let strategy = json!({"type": "Recreate", "rollingUpdate": null});
         let spec = json!({"strategy": strategy, "template": {"spec": {"nodeSelector": nodes}}});
@@ -186,8 +188,8 @@ async fn a_cut_restarts_nothing_and_ends_without_the_operator(
     .await
 }
 
-/// SIGKILL, as from the kernel when memory runs out. It cannot be sent from inside the container, so a pod that
-/// sees the node's processes picks the shaper that has the victim's volumes mounted.
+/// SIGKILL, as from the kernel when memory runs out. It cannot be sent from inside the container,
+/// so a pod that sees the node's processes picks the shaper that has the victim's volumes mounted.
 async fn kill_shaper(ns: &Namespace, victim: &Pod) -> Result<()> {
     let is_ours = format!(
         "grep -q shaper /proc/$id/cmdline && grep -q {} /proc/$id/mountinfo",

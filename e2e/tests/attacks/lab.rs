@@ -1,4 +1,5 @@
-//! Attacks as a user makes them, and `ping` inside the pods as a witness that owes nothing to the shaper's own probes.
+//! Attacks as a user makes them, and `ping` inside the pods as a witness that owes nothing to the
+//! shaper's own probes.
 
 use std::time::Duration;
 

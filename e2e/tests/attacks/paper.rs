@@ -135,11 +135,13 @@ async fn deleting_the_attack_restores_the_round_trips(ns: &Namespace) -> Result<
             .await?;
     }
 
-    let (delay, pulse) = (
-        json!({"latency": "4s"}),
-        json!({"active": "4s", "idle": "1s"}),
-    );
-    let attack = json!({"cluster": "baxos", "target": {"proposer": {}}, "delay": delay, "pulse": pulse, "duration": "10m"});
+    let attack = json!({
+        "cluster": "baxos",
+        "target": {"proposer": {}},
+        "delay": {"latency": "4s"},
+        "pulse": {"active": "4s", "idle": "1s"},
+        "duration": "10m",
+    });
     inject(ns, "pulsed", attack).await?;
     wait_measured(ns, "pulsed", 4000).await?;
     wait_status(ns, "baxosattack/pulsed", |status| {

@@ -1,4 +1,5 @@
-//! Redis keys run on elapsed time, and the time that an application is given never falls, whatever the date is.
+//! Redis keys run on elapsed time, and the time that an application is given never falls, whatever
+//! the date is.
 
 use std::time::{Duration, Instant, SystemTime};
 
@@ -101,7 +102,8 @@ async fn outlast_one_wrong_clock(ahead_seconds: i64) -> Result<()> {
     wrong.set_ahead(ahead_seconds)?;
     expect_date(&mut cluster.client(2).await?, 0).await?;
 
-    // Now only one member is left to contradict the wrong one, which has never seen the right date in this life.
+    // Now only one member is left to contradict the wrong one, which has never seen the right date
+    // in this life.
     let earlier = ExpiringKey::set(&mut cluster.client(0).await?, "earlier", 5).await?;
     cluster.replicas.kill(2).await?;
     cluster.replicas.kill(1).await?;

@@ -7,7 +7,8 @@ use baxos_e2e::{LocalCluster, baxos, copy_directory, eventually_within, flip_bit
 
 use crate::{redis::RedisCluster, tally::Tallies};
 
-/// Damages m0's snapshot and m1's log while they run, waits for both to be repaired, and kills every member.
+/// Damages m0's snapshot and m1's log while they run, waits for both to be repaired, and kills
+/// every member.
 async fn damage_and_kill(replicas: &mut LocalCluster) -> Result<()> {
     let scratch = tempfile::tempdir()?;
     baxos("snapshot save")

@@ -131,7 +131,8 @@ fn key_set_with_date(command: &str) -> Option<&str> {
     arguments.split(' ').next()
 }
 
-/// Whether two replies differ only in what Redis leaves open: the order of a collection, and the passing of time.
+/// Whether two replies differ only in what Redis leaves open: the order of a collection, and the
+/// passing of time.
 fn agree(command: &str, mut ours: Reply, mut plain: Reply) -> bool {
     let name = command.split(' ').next().unwrap_or_default();
     match name {

@@ -11,7 +11,8 @@ use tonic::Code;
 const REQUESTS: usize = 100_000;
 const BATCH_REQUESTS: usize = 100;
 
-/// The size of the response that each request asks for: mostly small, some that fill a message, some too large.
+/// The size of the response that each request asks for: mostly small, some that fill a message,
+/// some too large.
 fn response_bytes(number: usize) -> usize {
     match number % 20_000 {
         0 | 777 => echo::MAX_RESPONSE_BYTES + 1,

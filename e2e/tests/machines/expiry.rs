@@ -67,7 +67,8 @@ async fn a_late_member_and_a_replay_see_a_key_as_it_was() -> Result<()> {
     let mut client = cluster.client(0).await?;
     cluster.servers[1].process.signal(Signal::SIGSTOP)?;
 
-    // One transaction has one time, so the key is alive when it is saved, however slow this machine is.
+    // One transaction has one time, so the key is alive when it is saved, however slow this machine
+    // is.
     let transaction = [
         "MULTI",
         "SET brief 41 PX 1",

@@ -73,7 +73,8 @@ async fn inject_faults(cluster: &mut RedisCluster, progress: &AtomicU64) -> Resu
                 direct.expect(&["FLUSHALL -> OK"]).await?;
             }
             _ => {
-                // The dead replica's commands wait in the socket, and run once its successor has connected.
+                // The dead replica's commands wait in the socket, and run once its successor has
+                // connected.
                 cluster.servers[victim].process.signal(Signal::SIGSTOP)?;
                 tokio::time::sleep(Duration::from_millis(100)).await;
                 cluster.replicas.kill(victim).await?;

@@ -1,4 +1,5 @@
-//! The `redis`, `app` and `echo` state machines, with real replicas, real Redis and the example application.
+//! The `redis`, `app` and `echo` state machines, with real replicas, real Redis and the example
+//! application.
 
 mod clients;
 mod clocks;

@@ -72,7 +72,8 @@ async fn only_small_commands_run_while_another_program_crowds_a_volume() -> Resu
     let run = async |bytes| submit(&endpoint, "", command(bytes).into()).await;
     run(257).await.context("while there is room")?;
 
-    // In small steps, because with much less room than raises the alarm even small commands are refused.
+    // In small steps, because with much less room than raises the alarm even small commands are
+    // refused.
     let mut room = 16 << 20;
     while cluster.status(0).await?.low_on_space.is_empty() {
         ensure!(room > 1 << 20, "there is no alarm with {room} bytes left");

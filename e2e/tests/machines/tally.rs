@@ -1,5 +1,5 @@
-//! An application that runs inside the test, which can therefore slow it down. It counts its commands, and answers
-//! each with that count and the time that it was given.
+//! An application that runs inside the test, which can therefore slow it down. It counts its
+//! commands, and answers each with that count and the time that it was given.
 
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
@@ -149,7 +149,8 @@ pub(crate) struct Tallies {
 }
 
 impl Tallies {
-    /// Starts the members, with `adjust` applied to each `baxos replica`, and waits until they are ready.
+    /// Starts the members, with `adjust` applied to each `baxos replica`, and waits until they are
+    /// ready.
     pub(crate) async fn start(flags: &str, adjust: impl Fn(Cmd) -> Cmd) -> Result<Self> {
         let mut cluster = Self {
             replicas: LocalCluster::new(3)?,

@@ -1,4 +1,5 @@
-//! Rolling upgrades from the last release, under load. The suite `upgrade` runs these; those of `kv` are in Go.
+//! Rolling upgrades from the last release, under load. The suite `upgrade` runs these; those of
+//! `kv` are in Go.
 
 use std::env;
 use std::time::{Duration, Instant};
@@ -28,7 +29,8 @@ async fn stop(replicas: &mut LocalCluster, index: usize) -> Result<()> {
     Ok(())
 }
 
-/// Checks the versions that the members up to `upgraded` report, and that both releases hold the same state.
+/// Checks the versions that the members up to `upgraded` report, and that both releases hold the
+/// same state.
 async fn expect_stage(replicas: &LocalCluster, upgraded: usize) -> Result<()> {
     replicas.wait_ready().await?;
 

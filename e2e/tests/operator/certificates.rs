@@ -18,7 +18,8 @@ async fn administers(address: &str, pem: &Pem) -> Result<bool> {
     Ok(admin.status(StatusRequest {}).await.is_ok())
 }
 
-/// Whether the client port answers a read over a new connection, which is plain if there are no files.
+/// Whether the client port answers a read over a new connection, which is plain if there are no
+/// files.
 async fn reads(address: &str, pem: Option<&Pem>) -> Result<bool> {
     let tls = pem.map(Pem::client).transpose()?;
     let mut client = KvClient::new(channel(address, tls)?);
@@ -182,7 +183,8 @@ async fn next_files(ns: &Namespace, before: &Pem) -> Result<Pem> {
 async fn wait_until_served_by(ns: &Namespace, files: &Pem, members: usize) -> Result<()> {
     let what = format!("{members} members to accept a client");
     eventually(&what, async || {
-        // Any change to a pod makes its kubelet fetch the Secrets now, and not within a minute or two.
+        // Any change to a pod makes its kubelet fetch the Secrets now, and not within a minute or
+        // two.
         ns.kubectl("annotate --overwrite")
             .words(PODS)
             .arg(format!("prompt={}", rand::random::<u64>()))

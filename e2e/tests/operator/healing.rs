@@ -8,7 +8,8 @@ use crate::stage::*;
 
 /// A move, so that the process that still runs cannot write there again.
 const WIPE: &str = "mv data gone-$RANDOM";
-/// The directory keeps the replica from writing a new snapshot before it restarts, which would repair the damage.
+/// The directory keeps the replica from writing a new snapshot before it restarts, which would
+/// repair the damage.
 const CORRUPT: &str = "mkdir data/snapshot.own && \
     printf damaged-on-purpose | dd of=data/snapshot bs=1 seek=24 conv=notrunc";
 

@@ -1,7 +1,8 @@
 //! The operator on real Kubernetes, with a client writing throughout.
 //!
-//! Each test has a namespace and an operator of its own, so they run side by side. The main job, from `helm install`
-//! to the loss of every pod, is in `release.rs`. `outages` and `ipv6` are suites of their own.
+//! Each test has a namespace and an operator of its own, so they run side by side. The main job,
+//! from `helm install` to the loss of every pod, is in `release.rs`. `outages` and `ipv6` are
+//! suites of their own.
 
 mod admission;
 mod certificates;

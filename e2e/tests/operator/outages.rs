@@ -1,4 +1,5 @@
-//! Nodes and the API server fail, or are taken out of service. Each test needs the built-in cluster to itself.
+//! Nodes and the API server fail, or are taken out of service. Each test needs the built-in cluster
+//! to itself.
 
 use std::collections::BTreeSet;
 

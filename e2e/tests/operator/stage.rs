@@ -43,7 +43,8 @@ pub(crate) async fn start(ns: &Namespace, spec: Value) -> Result<Writer> {
     Ok(writer)
 }
 
-/// Checks that writes go on, that none was lost, and that the replicas agree with each other and with the status.
+/// Checks that writes go on, that none was lost, and that the replicas agree with each other and
+/// with the status.
 pub(crate) async fn finish(ns: &Namespace, writer: Writer) -> Result<()> {
     writer.wait_for_more(10).await?;
     let written = writer.stop().await;
@@ -73,7 +74,8 @@ pub(crate) async fn change(ns: &Namespace, spec: Value) -> Result<()> {
     ns.patch(DEMO, json!({"spec": spec})).await.map(drop)
 }
 
-/// Waits until the `Ready` condition of the present spec has this reason, and these words in its message.
+/// Waits until the `Ready` condition of the present spec has this reason, and these words in its
+/// message.
 pub(crate) async fn wait_for_reason(
     ns: &Namespace,
     cluster: &str,

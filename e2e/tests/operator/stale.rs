@@ -40,7 +40,8 @@ async fn deletes_meant_for_an_earlier_cluster_of_the_same_name_are_refused() -> 
             .arg(ns.name());
         let _operator = operator.env("KUBECONFIG", config.path()).spawn()?;
 
-        // Fixing the class deletes the StatefulSet and the claims. A bad image evicts a pod, and the revert deletes it.
+        // Fixing the class deletes the StatefulSet and the claims. A bad image evicts a pod, and
+        // the revert deletes it.
         let storage = json!({"storageClassName": "typo", "whenDeleted": "Delete"});
         ns.apply_cluster("demo", json!({"storage": storage}))
             .await?;
@@ -67,7 +68,8 @@ async fn deletes_meant_for_an_earlier_cluster_of_the_same_name_are_refused() -> 
                 "{late:?}"
             );
         }
-        // Only one, since even an eviction that is refused for its precondition uses up the budget for a while.
+        // Only one, since even an eviction that is refused for its precondition uses up the budget
+        // for a while.
         late.push(evictions.into_iter().next().context("no eviction")?);
 
         let writer = start(ns, json!({})).await?;

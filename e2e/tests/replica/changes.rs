@@ -1,4 +1,5 @@
-//! A change of membership is made only if a live majority remains, and is reported only once that majority has it.
+//! A change of membership is made only if a live majority remains, and is reported only once that
+//! majority has it.
 
 use std::time::Duration;
 
@@ -23,8 +24,9 @@ async fn address_of(cluster: &LocalCluster, index: usize, seen_by: usize) -> Res
     Ok(member.context("no such member")?.address)
 }
 
-/// Has m0 remove itself over slow links, which are lost with its host the moment that the command returns.
-/// Only the first `alive` members run by then, so that the others could not have decided the change without it.
+/// Has m0 remove itself over slow links, which are lost with its host the moment that the command
+/// returns. Only the first `alive` members run by then, so that the others could not have decided
+/// the change without it.
 async fn leave_and_switch_off(size: usize, alive: usize) -> Result<()> {
     let mut cluster = LocalCluster::start(size, "").await?;
     cluster.kill(0).await?;
@@ -127,7 +129,8 @@ async fn every_member_can_be_moved_before_or_after_it_restarts_at_its_new_addres
         histories.push(writer.stop().await);
     }
 
-    // No member is where it was bootstrapped, so they find each other only by what they have stored.
+    // No member is where it was bootstrapped, so they find each other only by what they have
+    // stored.
     for index in 0..3 {
         cluster.kill(index).await?;
     }

@@ -180,7 +180,8 @@ async fn a_laggard_falls_back_to_a_snapshot_over_a_slow_link_under_load() -> Res
     fill(&cluster.client(0), 200, 200, 1 << 20).await?;
     let scratch = tempfile::tempdir()?;
 
-    // A running member keeps history for a while in case a peer needs it. After a restart it has only its snapshot.
+    // A running member keeps history for a while in case a peer needs it. After a restart it has
+    // only its snapshot.
     for index in [0, 1] {
         admin(&cluster, index, "snapshot save")
             .arg(scratch.path().join("forced"))

@@ -54,7 +54,8 @@ async fn a_log_that_lost_its_synced_end_stops_the_member() -> Result<()> {
     cluster.kill(1).await?;
     cluster.kill(2).await?;
 
-    // With m0, which missed the writes, the damaged member would make a majority that knows nothing of them.
+    // With m0, which missed the writes, the damaged member would make a majority that knows nothing
+    // of them.
     cluster.start_member(0, |replica| replica)?;
     let intact = fs::read(&log)?;
     let zeroed_from = |offset: usize| [&intact[..offset], &vec![0; intact.len() - offset]].concat();

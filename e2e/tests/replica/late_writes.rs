@@ -1,7 +1,8 @@
 //! A write runs soon after its timeout, or never.
 //!
-//! The exception is one that a member had accepted when an outage began. For all that a majority can tell, it was
-//! decided then, so it may run: but only ahead of everything that follows the outage.
+//! The exception is one that a member had accepted when an outage began. For all that a majority
+//! can tell, it was decided then, so it may run: but only ahead of everything that follows the
+//! outage.
 
 use std::{fs, time::Duration};
 
@@ -15,7 +16,8 @@ const FLAGS: &str = "--request-timeout 1s";
 /// A write that has not been ordered this long after its timeout never runs.
 const GRACE: Duration = Duration::from_secs(3);
 
-/// Which member takes the write. The proposer also accepts it for a choice, and any other only stores it.
+/// Which member takes the write. The proposer also accepts it for a choice, and any other only
+/// stores it.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Origin {
     Proposer,
@@ -79,7 +81,8 @@ impl Stranded {
         .await
     }
 
-    /// What the key must hold for good, once the outage is over. For an accepted write, the first read decides.
+    /// What the key must hold for good, once the outage is over. For an accepted write, the first
+    /// read decides.
     async fn settled_owner(&self) -> Result<String> {
         match self.role {
             Origin::Proposer => self.owner(self.others[0]).await,
@@ -89,7 +92,8 @@ impl Stranded {
 
     /// Checks the key, and that all members agree.
     async fn expect_owner(&self, expected: &str) -> Result<()> {
-        // A new write through the origin might overtake the stranded one and so rule it out. It gets its chance first.
+        // A new write through the origin might overtake the stranded one and so rule it out. It
+        // gets its chance first.
         self.cluster.wait_ready().await?;
         sleep(Duration::from_secs(1)).await;
         put(&self.cluster, self.origin, "marker set").await?;

@@ -16,7 +16,8 @@ use tokio::time::sleep;
 use crate::{admin, assert_says};
 
 const DAY: i64 = 86_400;
-/// A lease ends about a second after its TTL. The rest is for a busy machine, and for members that restart.
+/// A lease ends about a second after its TTL. The rest is for a busy machine, and for members that
+/// restart.
 const LATENESS: Duration = Duration::from_secs(6);
 
 /// A lease, with one key on it.
@@ -98,7 +99,8 @@ async fn start_on(
     Ok(cluster)
 }
 
-/// Has m1 come back with a wrong date while m0 is away, so that only one other member can contradict it.
+/// Has m1 come back with a wrong date while m0 is away, so that only one other member can
+/// contradict it.
 async fn outlast_one_wrong_clock(ahead_seconds: i64, absence: Signal) -> Result<()> {
     let right = WallClock::new().await?;
     let wrong = WallClock::new().await?;
@@ -115,7 +117,8 @@ async fn outlast_one_wrong_clock(ahead_seconds: i64, absence: Signal) -> Result<
         "a lease ended when the wrong clock joined"
     );
 
-    // Nothing is written for longer than the next leases last, so the last write's time is no stand-in for now.
+    // Nothing is written for longer than the next leases last, so the last write's time is no
+    // stand-in for now.
     sleep(Duration::from_millis(3500)).await;
     let through_wrong = Lease::grant(&cluster.client(1), 3).await?;
     let through_right = Lease::grant(&witness, 3).await?;
@@ -201,7 +204,8 @@ async fn leases_and_compaction_keep_time_when_all_dates_jump_and_in_a_backup_tak
     .map(drop)
 }
 
-/// Takes the first so many members away for longer than the TTL. The holder then still has time to renew.
+/// Takes the first so many members away for longer than the TTL. The holder then still has time to
+/// renew.
 async fn outlast_an_outage(away: usize, absence: Signal) -> Result<()> {
     const TTL: u64 = 5;
     let mut cluster = LocalCluster::start(3, "").await?;

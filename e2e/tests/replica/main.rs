@@ -1,4 +1,5 @@
-//! Real replica processes on real disks: kills, damage, resizing, backups, certificates, clocks and limits.
+//! Real replica processes on real disks: kills, damage, resizing, backups, certificates, clocks and
+//! limits.
 
 mod backup;
 mod changes;
@@ -19,7 +20,8 @@ use baxos_e2e::{Cmd, LocalCluster, baxos, eventually};
 use baxos_proto::etcd::{PutRequest, kv_client::KvClient};
 use futures::{StreamExt, TryStreamExt, stream};
 
-/// Limits on the puts that [`fill`] has in flight, well below those at which a replica refuses requests.
+/// Limits on the puts that [`fill`] has in flight, well below those at which a replica refuses
+/// requests.
 const MAX_BYTES_IN_FLIGHT: usize = 4 << 20;
 const MAX_PUTS_IN_FLIGHT: usize = 200;
 

@@ -8,7 +8,8 @@ use baxos_proto::admin::Phase;
 
 use crate::{admin, converge, join};
 
-/// Kills one member of three that all hear each other, and waits until the other two have given up on it.
+/// Kills one member of three that all hear each other, and waits until the other two have given up
+/// on it.
 async fn kill_and_miss(cluster: &mut LocalCluster, victim: usize) -> Result<()> {
     let survivors_reach = async |cluster: &LocalCluster, count: usize| {
         for index in (0..3).filter(|&index| index != victim) {

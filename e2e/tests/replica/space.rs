@@ -25,8 +25,8 @@ async fn put(endpoint: &str, number: usize) -> Result<()> {
     Ok(())
 }
 
-/// Writes until writes are refused for good, and returns how many were not. The first refusals may pass, when a
-/// snapshot turns out smaller than was feared.
+/// Writes until writes are refused for good, and returns how many were not. The first refusals may
+/// pass, when a snapshot turns out smaller than was feared.
 async fn fill_up(endpoint: &str) -> Result<usize> {
     let mut taken = 0;
     let mut taken_at = Instant::now();

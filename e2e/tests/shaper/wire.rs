@@ -1,4 +1,5 @@
-//! Two network namespaces joined by a veth pair: a pod with the real shaper, and the rest of the world.
+//! Two network namespaces joined by a veth pair: a pod with the real shaper, and the rest of the
+//! world.
 
 use std::{
     fs::{self, File},
@@ -130,7 +131,8 @@ impl Wire {
         baxos(&flags).dir(self.files.path()).spawn()
     }
 
-    /// Starts the pod's shaper, and gives it a first plan. Fails unless it chose the back end under test.
+    /// Starts the pod's shaper, and gives it a first plan. Fails unless it chose the back end under
+    /// test.
     pub(crate) async fn start(&self, rules: &[Rule]) -> Result<Process> {
         let shaper = self.in_pod(|| self.spawn_shaper(POD))?;
         let report = eventually("the shaper", async || self.apply(rules).await).await?;
@@ -164,8 +166,8 @@ pub(crate) async fn send(shaper: &str, credentials: Option<&Pem>, plan: Plan) ->
     Ok(ShaperClient::new(channel).apply(plan).await?.into_inner())
 }
 
-/// Sends `count` packets from `source` to the pod, one each `gap`. Gives the round trips of those that came back
-/// before `timeout` had passed in silence, shortest first.
+/// Sends `count` packets from `source` to the pod, one each `gap`. Gives the round trips of those
+/// that came back before `timeout` had passed in silence, shortest first.
 pub(crate) fn ping(
     source: &str,
     count: u32,
@@ -196,8 +198,8 @@ pub(crate) fn ping(
     Ok(round_trips)
 }
 
-/// Waits until the median round trip from `source` is within 5% or 2 ms of `millis`. It tries more than once, because
-/// a busy machine adds delays of its own.
+/// Waits until the median round trip from `source` is within 5% or 2 ms of `millis`. It tries more
+/// than once, because a busy machine adds delays of its own.
 pub(crate) async fn expect_round_trip(source: &str, millis: u64) -> Result<()> {
     let asked = Duration::from_millis(millis);
     let tolerance = (asked / 20).max(Duration::from_millis(2));

@@ -49,7 +49,8 @@ async fn traces_reach_a_receiver_and_every_query_of_the_chart_has_an_answer() ->
     .await
 }
 
-/// The address under which the cluster's nodes know this process. Connecting a UDP socket sends nothing.
+/// The address under which the cluster's nodes know this process. Connecting a UDP socket sends
+/// nothing.
 async fn own_address() -> Result<IpAddr> {
     let node = kubectl("get nodes -o jsonpath={.items[0].status.addresses[0].address}").await?;
     let socket = UdpSocket::bind("0.0.0.0:0")?;
@@ -143,7 +144,8 @@ fn of_kind<'a>(objects: &'a [Value], kind: &str) -> Result<&'a Value> {
         .with_context(|| format!("the chart has no {kind}"))
 }
 
-/// The rules read metrics that exist, and the loss of the majority, which this stages, raises its alert.
+/// The rules read metrics that exist, and the loss of the majority, which this stages, raises its
+/// alert.
 async fn check_alerts(ns: &Namespace, monitoring: &Monitoring) -> Result<()> {
     let prometheus = &monitoring.prometheus;
     let rules = of_kind(&monitoring.objects, "PrometheusRule")?;

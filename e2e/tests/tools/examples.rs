@@ -1,4 +1,5 @@
-//! The examples that `baxos local` can run. The experiments are in `expectations.rs`, and the ledger's example in the suite `machines`.
+//! The examples that `baxos local` can run. The experiments are in `expectations.rs`, and the
+//! ledger's example in the suite `machines`.
 
 use std::fs;
 

@@ -1,8 +1,9 @@
 //! Every experiment in `examples/`, with its `expect:` block as shipped.
 //!
-//! Only the rate and the timeline are cut down, so that a dev build on a small machine waits on the emulated network
-//! and not on the CPU. That leaves limits on latency and on shares as hard to meet as the network makes them. A floor
-//! on throughput would fail here, and needs a test of its own on a release build.
+//! Only the rate and the timeline are cut down, so that a dev build on a small machine waits on the
+//! emulated network and not on the CPU. That leaves limits on latency and on shares as hard to meet
+//! as the network makes them. A floor on throughput would fail here, and needs a test of its own on
+//! a release build.
 
 use std::{fs, path::Path};
 
@@ -125,7 +126,8 @@ async fn expectations_are_met(kind: Kind) -> Result<()> {
         let run = example.run(scratch.path()).await.context(file.clone())?;
         println!("{file}: {:#?}", run.verdicts);
 
-        // Beside those on the expectations, there is a verdict on the states and one on each attack.
+        // Beside those on the expectations, there is a verdict on the states and one on each
+        // attack.
         let count = |list: &str| {
             example.experiment["spec"][list]
                 .as_array()

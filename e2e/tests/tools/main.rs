@@ -1,4 +1,5 @@
-//! `baxos local`, `baxos bench`, `baxos report` and the benchmarks, beside real etcd, Redis, go-ycsb and Chromium.
+//! `baxos local`, `baxos bench`, `baxos report` and the benchmarks, beside real etcd, Redis,
+//! go-ycsb and Chromium.
 
 mod bench;
 mod benchmarks;

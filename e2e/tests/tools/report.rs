@@ -10,7 +10,8 @@ use tempfile::TempDir;
 
 const MARKUP: &str = "</title><img src=x>\"&amp;";
 
-/// Three clients for 20 s, with two pulses on the first, of whose requests one then fails each second.
+/// Three clients for 20 s, with two pulses on the first, of whose requests one then fails each
+/// second.
 fn sample(name: &str, slow_ms: u64) -> Run {
     let regions = [MARKUP, "eu-west-1", "ap-northeast-1"];
     let client = |region: &str| {

@@ -11,7 +11,8 @@ use crate::{Running, resource};
 const WORKLOAD_A: &str = "redis.datatype=hash recordcount=1000 readproportion=0.5 updateproportion=0.5 \
     readallfields=true requestdistribution=zipfian threadcount=8";
 
-/// A run draws from one record more than its `recordcount`, so it is given one fewer than were loaded.
+/// A run draws from one record more than its `recordcount`, so it is given one fewer than were
+/// loaded.
 fn go_ycsb(address: &str, settings: &str) -> Cmd {
     let go = Cmd::new("go")
         .words("-C e2e/go/ycsb run -trimpath .")

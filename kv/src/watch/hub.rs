@@ -7,8 +7,8 @@ use parking_lot::{Mutex, RwLock};
 use super::target::{Target, weight};
 use crate::{View, history::Change, key::Key};
 
-/// A stream that has this much waiting is cut off, and catches up from the history. It holds the largest put with
-/// its previous value.
+/// A stream that has this much waiting is cut off, and catches up from the history. It holds the
+/// largest put with its previous value.
 const MAX_INBOX_BYTES: u64 = 4 << 20;
 
 pub(super) type Wake = Box<dyn Fn() + Send>;
@@ -16,7 +16,8 @@ pub(super) type Wake = Box<dyn Fn() + Send>;
 /// What the store's thread shares with readers.
 pub(crate) struct Published {
     pub(crate) view: RwLock<Arc<View>>,
-    /// The view changes only under this lock, so whoever holds it finds the watches fed up to the view's revision.
+    /// The view changes only under this lock, so whoever holds it finds the watches fed up to the
+    /// view's revision.
     pub(crate) hub: Mutex<Hub>,
 }
 
@@ -56,8 +57,8 @@ struct Outlet {
 
 #[derive(Default)]
 pub(crate) struct Hub {
-    /// The watches that are fed, by the length of their range's prefix and then by that prefix. So a change costs one
-    /// lookup for each length in use, however many watches there are.
+    /// The watches that are fed, by the length of their range's prefix and then by that prefix. So
+    /// a change costs one lookup for each length in use, however many watches there are.
     prefixes: BTreeMap<usize, BTreeMap<Key, Subscribers>>,
     outlets: BTreeMap<u64, Outlet>,
     streams_opened: u64,

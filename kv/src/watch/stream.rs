@@ -27,7 +27,8 @@ const CHANGES_PER_POLL: usize = 4096;
 /// In a response, stands for the whole stream or for a watch that was refused.
 const NO_WATCH: i64 = -1;
 
-/// The server's side of one watch stream. Responses must be sent in the order in which its methods hand them out.
+/// The server's side of one watch stream. Responses must be sent in the order in which its methods
+/// hand them out.
 pub struct WatchStream {
     published: Arc<Published>,
     id: u64,
@@ -93,8 +94,8 @@ impl WatchStream {
         }
     }
 
-    /// Has the watches that asked for it, and that had no event since the last call, report their progress. Poll
-    /// afterwards.
+    /// Has the watches that asked for it, and that had no event since the last call, report their
+    /// progress. Poll afterwards.
     pub fn end_progress_period(&mut self) {
         self.progress_period_ended = true;
     }
@@ -117,7 +118,8 @@ impl WatchStream {
         out
     }
 
-    /// Empties the inbox and then acts, both at one revision. So what the action says never overtakes an event.
+    /// Empties the inbox and then acts, both at one revision. So what the action says never
+    /// overtakes an event.
     fn with_inbox_emptied<Responses: IntoIterator<Item = WatchResponse>>(
         &mut self,
         action: impl FnOnce(&mut Self, &mut Hub, &View) -> Responses,
@@ -316,7 +318,8 @@ impl WatchStream {
         if self.is_behind() {
             return out;
         }
-        // A client resumes after the reported revision, which must not take it back before where it is.
+        // A client resumes after the reported revision, which must not take it back before where it
+        // is.
         let has_begun = |watch: &Watch| watch.start <= revision && watch.next <= revision + 1;
         if mem::take(&mut self.progress_period_ended) {
             for (id, watch) in &mut self.watches {

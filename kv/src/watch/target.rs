@@ -12,8 +12,8 @@ use crate::{
     view::header,
 };
 
-/// A response is closed before it passes this size, so that it suits gRPC's usual limit of 4 MiB. Only one event, or
-/// one revision for a client that takes no fragments, can make it larger.
+/// A response is closed before it passes this size, so that it suits gRPC's usual limit of 4 MiB.
+/// Only one event, or one revision for a client that takes no fragments, can make it larger.
 pub(super) const RESPONSE_BYTES: u64 = 1 << 20;
 
 pub(super) struct Target {
@@ -112,7 +112,8 @@ impl Target {
     }
 }
 
-/// The memory that a selected change keeps alive, which is also more than its event takes on the wire.
+/// The memory that a selected change keeps alive, which is also more than its event takes on the
+/// wire.
 pub(super) fn weight(change: &Change) -> u64 {
     let replaced = change.replaced.as_deref().map_or(0, Version::bytes);
     change.version.bytes() + replaced

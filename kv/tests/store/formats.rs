@@ -7,8 +7,8 @@ use proptest::{collection::vec, prelude::*, sample::Index};
 
 use super::*;
 
-/// Made from [`every_kind_of_write`] by the first release, and never to be made again: the log, as a four-byte
-/// length before each command, and the image after it.
+/// Made from [`every_kind_of_write`] by the first release, and never to be made again: the log, as
+/// a four-byte length before each command, and the image after it.
 const LOG_OF_FORMAT_1: &[u8] = include_bytes!("../format-1/log");
 const IMAGE_OF_FORMAT_1: &[u8] = include_bytes!("../format-1/image");
 

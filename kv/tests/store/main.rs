@@ -1,4 +1,5 @@
-//! The store through its public API. Its likeness to etcd is tested against etcd itself, in `e2e/go/etcd`.
+//! The store through its public API. Its likeness to etcd is tested against etcd itself, in
+//! `e2e/go/etcd`.
 
 mod formats;
 mod history;

@@ -16,10 +16,12 @@ use nix::{
 };
 use tempfile::TempDir;
 
-/// Its input closes only if we were killed outright, and then it does what our destructors would have done.
+/// Its input closes only if we were killed outright, and then it does what our destructors would
+/// have done.
 const JANITOR: &str =
     r#"read -r _; trap '' TERM; kill -s TERM 0; sleep 2; rm -rf -- "$1"; kill -s KILL 0"#;
-/// A process that is being killed may yet finish making a file, so removal is tried for up to a second.
+/// A process that is being killed may yet finish making a file, so removal is tried for up to a
+/// second.
 const REMOVE_ATTEMPTS: usize = 20;
 const REMOVE_PAUSE: Duration = Duration::from_millis(50);
 

@@ -1,7 +1,8 @@
-//! The one way in which Rust code starts replicas on this machine: their ports, their flags and their processes.
+//! The one way in which Rust code starts replicas on this machine: their ports, their flags and
+//! their processes.
 //!
-//! The [testbed](crate::testbed) and the end-to-end tests are both built on it. It has no policy: whether a process
-//! is restarted, and what a cluster is for, are the caller's business.
+//! The [testbed](crate::testbed) and the end-to-end tests are both built on it. It has no policy:
+//! whether a process is restarted, and what a cluster is for, are the caller's business.
 
 mod group;
 mod ports;

@@ -11,7 +11,8 @@ use anyhow::{Context, Result, bail};
 use parking_lot::Mutex;
 use tokio::net::TcpSocket;
 
-/// Below the ports that the kernel gives to outgoing connections, so that one stays free while its server is down.
+/// Below the ports that the kernel gives to outgoing connections, so that one stays free while its
+/// server is down.
 const PORTS: Range<u16> = 30_000..32_768;
 /// Each takes a file descriptor. Five clusters of nine replicas need this many.
 const MAX_RESERVATIONS: usize = 180;
@@ -23,7 +24,8 @@ static ALLOCATOR: LazyLock<Mutex<Allocator>> = LazyLock::new(|| {
     })
 });
 
-/// Goes round [`PORTS`] in order, so that this process gives out no port twice before it has tried all others.
+/// Goes round [`PORTS`] in order, so that this process gives out no port twice before it has tried
+/// all others.
 struct Allocator {
     next: u16,
     /// The UDP twins of the latest ports, newest first. They keep other processes' allocators away.
@@ -43,7 +45,8 @@ impl Allocator {
 
 /// A TCP port that nothing on loopback listens on.
 ///
-/// The UDP port of the same number is held meanwhile, so that no other `baxos local` takes it before its server does.
+/// The UDP port of the same number is held meanwhile, so that no other `baxos local` takes it
+/// before its server does.
 pub fn free_port() -> Result<u16> {
     let mut allocator = ALLOCATOR.lock();
     for _ in PORTS {
@@ -64,7 +67,8 @@ pub fn free_port() -> Result<u16> {
 
 /// An error if something on loopback listens on the port.
 pub(crate) fn claim(port: u16) -> Result<u16> {
-    // A child that another thread is starting would keep a listening socket alive for a moment, so this one only binds.
+    // A child that another thread is starting would keep a listening socket alive for a moment, so
+    // this one only binds.
     let socket = TcpSocket::new_v4()?;
     socket.set_reuseaddr(true)?;
     socket

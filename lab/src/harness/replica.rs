@@ -10,7 +10,8 @@ use super::eventually_within;
 
 /// The flags that say who a replica is, and where it finds its data, its peers and its sidecar.
 ///
-/// The upgrade tests give them to the last release too, so a newer flag must be left out unless it is asked for.
+/// The upgrade tests give them to the last release too, so a newer flag must be left out unless it
+/// is asked for.
 #[derive(Clone, Debug)]
 pub struct ReplicaFlags {
     /// The member's name.
@@ -23,7 +24,8 @@ pub struct ReplicaFlags {
     pub peer: SocketAddr,
     /// Where it serves metrics, if on a port of their own.
     pub metrics: Option<SocketAddr>,
-    /// The members that bootstrap the cluster. Empty for a replica that has data, or waits to be added.
+    /// The members that bootstrap the cluster. Empty for a replica that has data, or waits to be
+    /// added.
     pub initial_cluster: Vec<Peer>,
     /// The members that it reaches through a proxy, each with that proxy's address.
     pub dial_via: Vec<Peer>,
@@ -40,7 +42,8 @@ pub struct Peer {
     pub address: SocketAddr,
 }
 
-/// How a replica reaches the state machine beside it. Relative paths start at the replica's working directory.
+/// How a replica reaches the state machine beside it. Relative paths start at the replica's working
+/// directory.
 #[derive(Clone, Debug)]
 pub enum Sidecar {
     /// A stock Redis.
@@ -74,7 +77,8 @@ impl ReplicaFlags {
         }
     }
 
-    /// The arguments of `baxos`, from the subcommand on. Flags that tune the replica may follow them.
+    /// The arguments of `baxos`, from the subcommand on. Flags that tune the replica may follow
+    /// them.
     pub fn args(&self) -> Vec<OsString> {
         let mut args = vec![
             "replica".into(),

@@ -5,11 +5,13 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use tokio::time::{Instant, sleep, timeout_at};
 
-/// The pause doubles, since an attempt often starts a program, which takes CPU from the very thing that is awaited.
+/// The pause doubles, since an attempt often starts a program, which takes CPU from the very thing
+/// that is awaited.
 const MIN_PAUSE: Duration = Duration::from_millis(50);
 const MAX_PAUSE: Duration = Duration::from_secs(1);
 
-/// Calls `attempt` until it succeeds, for at most `limit`. The error has `what`, and why the last attempt failed.
+/// Calls `attempt` until it succeeds, for at most `limit`. The error has `what`, and why the last
+/// attempt failed.
 pub async fn eventually_within<T>(
     limit: Duration,
     what: &str,

@@ -108,7 +108,8 @@ fn ignored_fields(spec: &BaxosClusterSpec) -> Vec<&'static str> {
     ignored
 }
 
-/// An error unless the first pulse could act on the cluster at its best: all replicas up, and one of them proposing.
+/// An error unless the first pulse could act on the cluster at its best: all replicas up, and one
+/// of them proposing.
 fn check_fault(attack: &Attack, cluster: &BaxosCluster) -> Result<()> {
     Proxies::can_emulate(attack.effect())?;
 

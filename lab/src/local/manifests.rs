@@ -82,7 +82,8 @@ impl Manifests {
             self.secrets.push(serde_json::from_value(document)?);
             return Ok(());
         }
-        // What only resembles ours goes on to validation, so that a misspelt kind or version is an error.
+        // What only resembles ours goes on to validation, so that a misspelt kind or version is an
+        // error.
         if !version.starts_with("baxos") && !kind.starts_with("Baxos") {
             self.skipped.push(origin);
             return Ok(());
@@ -125,7 +126,8 @@ fn origin(file: &Path, number: u32, document: &Value) -> String {
     }
 }
 
-/// A resource may be given again, as by two files that each bring their cluster, but only as it was.
+/// A resource may be given again, as by two files that each bring their cluster, but only as it
+/// was.
 fn push<T>(list: &mut Vec<Found<T>>, found: Found<T>) -> Result<()>
 where
     T: kube::Resource + kube::core::object::HasSpec<Spec: PartialEq>,

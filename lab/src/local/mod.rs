@@ -32,7 +32,8 @@ pub struct Options {
     /// Manifests: files, directories, or - for standard input
     #[arg(short = 'f', long = "filename", value_name = "MANIFEST", required = true, num_args = 1..)]
     files: Vec<PathBuf>,
-    /// The first replica serves clients on this port, and the others on those after it [default: any free ports]
+    /// The first replica serves clients on this port, and the others on those after it [default:
+    /// any free ports]
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
     port: Option<u16>,
     /// Save each experiment's result here, as NAME.json
@@ -172,7 +173,8 @@ fn listing(manifests: &Manifests) -> String {
     lines.join("\n")
 }
 
-/// Starts the clusters, and runs the attacks and the experiments on them. Without experiments it never ends.
+/// Starts the clusters, and runs the attacks and the experiments on them. Without experiments it
+/// never ends.
 async fn serve(
     options: &Options,
     manifests: &Manifests,

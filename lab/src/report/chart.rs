@@ -1,4 +1,5 @@
-//! Charts as SVG that stands alone: no script, no style sheet, and each mark says what it is when pointed at.
+//! Charts as SVG that stands alone: no script, no style sheet, and each mark says what it is when
+//! pointed at.
 
 use super::{escape, scale::Scale};
 
@@ -26,7 +27,8 @@ const CHARACTER_WIDTH: f64 = 6.6;
 const MAX_LABEL_CHARACTERS: usize = 40;
 /// A line of more points is clearer without a dot on each.
 const MAX_DOTS: usize = 12;
-/// Okabe and Ito's colours, which stay apart for colour-blind readers, and two more for nine regions.
+/// Okabe and Ito's colours, which stay apart for colour-blind readers, and two more for nine
+/// regions.
 const COLOURS: [&str; 9] = [
     "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#222222", "#7a4fb5",
     "#8c6d31",

@@ -1,4 +1,5 @@
-//! Baxos as the software of a testbed: a replica for each member, and Redis or the application beside it.
+//! Baxos as the software of a testbed: a replica for each member, and Redis or the application
+//! beside it.
 
 use std::{
     collections::BTreeMap,
@@ -11,9 +12,9 @@ use std::{
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use baxos_crds::{
     cluster::{App, BaxosClusterSpec},
-    results::Replica,
     sidecar,
 };
+use baxos_experiment::{counters, verdicts};
 use baxos_proto::admin::{CompareRequest, admin_client::AdminClient};
 use futures::{FutureExt, future::BoxFuture};
 use k8s_openapi::{
@@ -206,7 +207,8 @@ impl Baxos {
 
     fn redis(&self, member: &Member, directory: &Path) -> Result<SidecarProgram> {
         let name = &member.identity.name;
-        // Relative to the work directory, in which both run, since a socket's path has some 100 bytes at most.
+        // Relative to the work directory, in which both run, since a socket's path has some 100
+        // bytes at most.
         let socket = format!("./{name}.sock");
 
         let mut password_file = None;
@@ -294,14 +296,7 @@ impl Software for Baxos {
     fn observe<'a>(&'a self, member: &'a Member, _: u32) -> BoxFuture<'a, Result<Observation>> {
         async {
             let status = harness::status(self.admin_channel(member)?).await?;
-            let counters = Replica {
-                choices_won: status.choices_won,
-                sent_bytes: status.peers.iter().map(|peer| peer.sent_bytes).sum(),
-                received_bytes: status.peers.iter().map(|peer| peer.received_bytes).sum(),
-                cpu_micros: status.cpu_micros,
-                memory_bytes: status.memory_bytes,
-                ..Replica::default()
-            };
+            let counters = counters::from_status(&status);
             Ok(Observation {
                 id: status.member_id,
                 proposer_id: status.proposer_id,
@@ -320,10 +315,7 @@ impl Software for Baxos {
                 Err(refusal) => bail!(baxos_proto::describe(&refusal)),
             };
 
-            if let Some(silent) = answer.digests.iter().find(|digest| digest.hash.is_empty()) {
-                bail!("{} did not answer", silent.name);
-            }
-            Ok(answer.equal)
+            verdicts::consistency(&answer).map_err(anyhow::Error::msg)
         }
         .boxed()
     }

@@ -1,5 +1,5 @@
-//! An experiment on a testbed. It starts the clients and the attacks and watches the members; `baxos-experiment` says
-//! what to start, and judges.
+//! An experiment on a testbed. It starts the clients and the attacks and watches the members;
+//! `baxos-experiment` says what to start, and judges.
 
 use std::{sync::Arc, time::Duration};
 
@@ -104,7 +104,8 @@ impl Cluster {
         Ok(clients)
     }
 
-    /// A live table that says, beside each client, whether its replica is under attack or proposing.
+    /// A live table that says, beside each client, whether its replica is under attack or
+    /// proposing.
     fn show_progress(
         self: &Arc<Self>,
         name: &str,
@@ -125,7 +126,8 @@ impl Cluster {
         self.live.watch(title, generator, remark)
     }
 
-    /// Reads the members' counters at both ends and in between. Meanwhile it keeps `proposer` current.
+    /// Reads the members' counters at both ends and in between. Meanwhile it keeps `proposer`
+    /// current.
     async fn sample_between(
         &self,
         start: Instant,

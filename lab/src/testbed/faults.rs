@@ -42,7 +42,8 @@ impl Faults {
         Some(fault.description.clone())
     }
 
-    /// Chooses the victims and enters the fault under one lock, so that two attacks cannot both pass the guard.
+    /// Chooses the victims and enters the fault under one lock, so that two attacks cannot both
+    /// pass the guard.
     fn enter(
         &self,
         order: &AttackOrder<'_>,
@@ -127,7 +128,8 @@ impl Cluster {
             .sum()
     }
 
-    /// Carries out an attack. As under the operator, its time counts from when it has its first victims.
+    /// Carries out an attack. As under the operator, its time counts from when it has its first
+    /// victims.
     pub(crate) async fn attack(&self, order: AttackOrder<'_>) -> Result<AttackOutcome> {
         sleep_until(order.due).await;
         let mut outcome = AttackOutcome {
@@ -172,8 +174,8 @@ impl Cluster {
         Ok(outcome)
     }
 
-    /// Waits until a pulse may act, enters its fault among those in force, and gives its victims. An error says why
-    /// the attack was given up, or why the pulse was still waiting at `deadline`.
+    /// Waits until a pulse may act, enters its fault among those in force, and gives its victims.
+    /// An error says why the attack was given up, or why the pulse was still waiting at `deadline`.
     async fn admit(
         &self,
         order: &AttackOrder<'_>,

@@ -79,7 +79,8 @@ pub trait Software: Send + Sync {
     /// Names it in results.
     fn name(&self) -> String;
 
-    /// A member's server, then whatever runs beside it. Its files go under `directory`, which all members share.
+    /// A member's server, then whatever runs beside it. Its files go under `directory`, which all
+    /// members share.
     fn programs(
         &self,
         member: &Member,
@@ -139,10 +140,12 @@ pub struct Cluster {
     software: Box<dyn Software>,
     network: Box<dyn Network>,
     faults: Faults,
-    /// By member id. It remembers those that are down, since the others may still name one as the proposer.
+    /// By member id. It remembers those that are down, since the others may still name one as the
+    /// proposer.
     member_names: Mutex<BTreeMap<u64, String>>,
     live: Live,
-    /// By member. They are dropped before the work directory, so that nothing is restarted while that is cleared.
+    /// By member. They are dropped before the work directory, so that nothing is restarted while
+    /// that is cleared.
     programs: Vec<Vec<Supervised>>,
     work_directory: WorkDirectory,
 }
@@ -222,8 +225,8 @@ fn place_members(
 }
 
 impl Cluster {
-    /// Starts the members that `manifest` asks for, and waits until all are ready. Their endpoints count up from
-    /// `first_port`, if that is given.
+    /// Starts the members that `manifest` asks for, and waits until all are ready. Their endpoints
+    /// count up from `first_port`, if that is given.
     pub async fn start(
         manifest: &BaxosCluster,
         software: Box<dyn Software>,

@@ -33,7 +33,8 @@ pub struct Program {
     pub directory: Option<PathBuf>,
 }
 
-/// Where a cluster's programs run, and keep their logs and data. Dropping it kills them and removes all that.
+/// Where a cluster's programs run, and keep their logs and data. Dropping it kills them and removes
+/// all that.
 pub(super) struct WorkDirectory {
     /// Apart from ours, or Ctrl-C would reach the programs, and they would be restarted.
     group: ProcessGroup,

@@ -191,7 +191,8 @@ struct Chunk {
     _room: OwnedSemaphorePermit,
 }
 
-/// Bytes keep the delay that the link had when they set out, and their order. So does the end of the stream.
+/// Bytes keep the delay that the link had when they set out, and their order. So does the end of
+/// the stream.
 async fn carry(mut source: ReadHalf<'_>, mut sink: WriteHalf<'_>, link: Link) -> io::Result<()> {
     let window = Arc::new(Semaphore::new(WINDOW_BYTES));
     let (sender, mut underway) = mpsc::unbounded_channel();

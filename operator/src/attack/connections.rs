@@ -1,4 +1,5 @@
-//! Calls to shapers and replicas, on connections that are kept: a pulse cannot wait for handshakes across the world.
+//! Calls to shapers and replicas, on connections that are kept: a pulse cannot wait for handshakes
+//! across the world.
 
 use std::{
     collections::HashMap,

@@ -17,7 +17,8 @@ pub(super) type Answers = BTreeMap<String, Result<Report, String>>;
 /// Fewer probes than this prove nothing: one may slip through as a pulse ends.
 const CONVINCING_PROBES: u32 = 4;
 
-/// A round trip under this share of the least delay shows that the fault does not act. The rest allows for timers.
+/// A round trip under this share of the least delay shows that the fault does not act. The rest
+/// allows for timers.
 const MIN_DELAY_SHARE: f64 = 0.9;
 
 /// A measured delay is news once it has moved by this part of itself, and by [`MIN_DELAY_NEWS`].
@@ -108,7 +109,8 @@ fn contradicts(measurement: &Measurement, effect: Effect) -> bool {
     measurement.answered >= CONVINCING_PROBES && (too_quick || passes_a_cut)
 }
 
-/// The median of the links' added delays, and the loss over all their probes, each rounded to the nearest.
+/// The median of the links' added delays, and the loss over all their probes, each rounded to the
+/// nearest.
 fn combine(measurements: &[&Measurement]) -> Option<Measured> {
     let mut added_micros = Vec::new();
     let mut lost = 0;

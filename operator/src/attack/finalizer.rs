@@ -1,4 +1,5 @@
-//! Keeps a deleted attack in sight until its fault has ended. It is held only while a fault may be in place.
+//! Keeps a deleted attack in sight until its fault has ended. It is held only while a fault may be
+//! in place.
 
 use baxos_crds::attack::BaxosAttack;
 use kube::ResourceExt;

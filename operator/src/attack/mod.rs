@@ -1,7 +1,7 @@
 //! The controller of `BaxosAttack`, and of the emulated network that attacks add to.
 //!
-//! It works on one cluster at a time, with all of its attacks, so that each shaper gets one whole plan from one
-//! writer and the majority guard sees every victim.
+//! It works on one cluster at a time, with all of its attacks, so that each shaper gets one whole
+//! plan from one writer and the majority guard sees every victim.
 
 mod connections;
 mod evidence;
@@ -91,7 +91,8 @@ fn watch_clusters(
     controller
 }
 
-/// Reconciles an attack that no cluster's pass would see: its cluster is missing, or it cannot be read.
+/// Reconciles an attack that no cluster's pass would see: its cluster is missing, or it cannot be
+/// read.
 async fn reconcile_orphan(
     context: Arc<Context>,
     namespace: String,

@@ -1,4 +1,5 @@
-//! One pass over a cluster's attacks: choose victims, store the choice, tell the shapers, report what they say.
+//! One pass over a cluster's attacks: choose victims, store the choice, tell the shapers, report
+//! what they say.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -23,7 +24,8 @@ use super::state::{AttackState, ClusterState};
 use super::{connections::Connections, finalizer, sidecar};
 use crate::{Context, admin::Access, context::explain, is_deleted, pods, report};
 
-/// While an attack is under way or a shaper is silent: how soon a waiting pulse tries again, and probes are read.
+/// While an attack is under way or a shaper is silent: how soon a waiting pulse tries again, and
+/// probes are read.
 const BUSY_REQUEUE: Duration = Duration::from_secs(1);
 /// A shaper keeps its plan, so this only fixes what no watch has told of.
 const QUIET_REQUEUE: Duration = Duration::from_secs(30);
@@ -204,7 +206,8 @@ impl<'a> Pass<'a> {
     }
 
     async fn advance(&self, states: &mut [AttackState], candidates: &[Candidate]) {
-        // Decided before the look at the replicas, so that a pulse that falls due meanwhile never gets an empty view.
+        // Decided before the look at the replicas, so that a pulse that falls due meanwhile never
+        // gets an empty view.
         let before = Timestamp::now();
         let due: Vec<_> = states.iter().map(|it| it.wants_victims(before)).collect();
         let view = if due.contains(&true) {
@@ -289,7 +292,8 @@ impl<'a> Pass<'a> {
         self.connections.call(access, pod, SHAPER_PORT, apply).await
     }
 
-    /// The victim has been cut off by now, so its peers see no goodbye. Its next pod waits behind the shaper.
+    /// The victim has been cut off by now, so its peers see no goodbye. Its next pod waits behind
+    /// the shaper.
     async fn kill(&self, faults: &[Fault]) -> kube::Result<()> {
         for pod in &self.replicas {
             let name = pod.name_any();

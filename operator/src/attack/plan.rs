@@ -1,7 +1,8 @@
 //! From the emulated network and the pulses that act, to each pod's plan.
 //!
-//! Only outgoing packets are shaped, so a fault on a victim's incoming ones is carried out by its peers. Rules name
-//! only the addresses of replicas and load generators, which is what exempts probes, DNS and the operator.
+//! Only outgoing packets are shaped, so a fault on a victim's incoming ones is carried out by its
+//! peers. Rules name only the addresses of replicas and load generators, which is what exempts
+//! probes, DNS and the operator.
 
 use std::time::Duration;
 

@@ -1,4 +1,5 @@
-//! Ends the running attacks before the last operator goes, since nothing else would ever remove their finalizers.
+//! Ends the running attacks before the last operator goes, since nothing else would ever remove
+//! their finalizers.
 
 use std::{collections::BTreeSet, time::Duration};
 

@@ -1,5 +1,5 @@
-//! The state of one attack, as pure steps from one status to the next: when it starts, whom each pulse hits, and
-//! when it is over.
+//! The state of one attack, as pure steps from one status to the next: when it starts, whom each
+//! pulse hits, and when it is over.
 
 use std::time::Duration;
 
@@ -63,7 +63,8 @@ impl AttackState {
         self.status.pulses.last().filter(|it| now < it.until.0)
     }
 
-    /// Whether [`advance`](Self::advance) would choose victims now, and so needs a fresh look at the replicas.
+    /// Whether [`advance`](Self::advance) would choose victims now, and so needs a fresh look at
+    /// the replicas.
     pub(super) fn wants_victims(&self, now: Timestamp) -> bool {
         self.due(now).is_some()
     }
@@ -94,7 +95,8 @@ impl AttackState {
         })
     }
 
-    /// Starts the attack or its next pulse, or says why not. The result must be stored before any shaper hears of it.
+    /// Starts the attack or its next pulse, or says why not. The result must be stored before any
+    /// shaper hears of it.
     ///
     /// `under_attack` has the present victims of the cluster's other attacks.
     pub(super) fn advance(&mut self, view: &ClusterView, under_attack: &[String], now: Timestamp) {
@@ -177,7 +179,8 @@ impl AttackState {
         set_condition(&mut self.status.conditions, RECOVERED, false, why, now);
     }
 
-    /// Takes in what the shapers answered to the plan that followed from [`strike`](Self::strike) at `planned`.
+    /// Takes in what the shapers answered to the plan that followed from [`strike`](Self::strike)
+    /// at `planned`.
     pub(super) fn record_answers(
         &mut self,
         evidence: &Evidence,

@@ -60,7 +60,8 @@ impl Pass<'_> {
         Ok(None)
     }
 
-    /// Experiments on one cluster take turns, oldest first, since each would spoil the other's figures.
+    /// Experiments on one cluster take turns, oldest first, since each would spoil the other's
+    /// figures.
     async fn predecessor(&self) -> kube::Result<Option<String>> {
         let api = self
             .context
@@ -72,7 +73,8 @@ impl Pass<'_> {
         Ok(first.map(|other| other.name_any()))
     }
 
-    /// The pods come before the status. If the pass dies between the two, the next one deletes them and starts anew.
+    /// The pods come before the status. If the pass dies between the two, the next one deletes them
+    /// and starts anew.
     async fn start(&mut self, cluster: &BaxosCluster) -> anyhow::Result<()> {
         self.delete_clients().await?;
 

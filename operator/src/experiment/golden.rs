@@ -99,7 +99,8 @@ fn a_region_gets_one_client_with_the_credentials_and_the_placement_of_its_replic
     assert_golden("clients-regions.yaml", &pods);
 }
 
-/// The journal is read from its stored form, since a new release of the operator may take over in mid-run.
+/// The journal is read from its stored form, since a new release of the operator may take over in
+/// mid-run.
 #[test]
 fn the_config_map_holds_the_journal_and_at_the_end_the_result() {
     let journal = json!({

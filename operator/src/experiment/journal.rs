@@ -1,4 +1,5 @@
-//! The experiment's ConfigMap: what a new operator would need to go on with the run, and in the end the result.
+//! The experiment's ConfigMap: what a new operator would need to go on with the run, and in the end
+//! the result.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -63,7 +64,8 @@ impl Journal {
         }
     }
 
-    /// If the journal of this attempt was lost, a new one, which knows only that there must be a client.
+    /// If the journal of this attempt was lost, a new one, which knows only that there must be a
+    /// client.
     pub(super) async fn load(
         context: &Context,
         experiment: &BaxosExperiment,
@@ -92,7 +94,8 @@ impl Journal {
         Ok(())
     }
 
-    /// The journal stays beside the result, since the pass that writes that may have to be repeated.
+    /// The journal stays beside the result, since the pass that writes that may have to be
+    /// repeated.
     pub(super) fn config_map(&self, experiment: &BaxosExperiment, run: Option<&Run>) -> ConfigMap {
         let journal = serde_json::json!(self).to_string();
         let mut data = BTreeMap::from([(JOURNAL_KEY.to_owned(), journal)]);

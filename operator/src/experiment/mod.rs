@@ -1,5 +1,6 @@
-//! The controller of `BaxosExperiment`. It waits for the cluster, starts a client in each region, makes a
-//! `BaxosAttack` for each entry of the timeline when that is due, and judges what was measured.
+//! The controller of `BaxosExperiment`. It waits for the cluster, starts a client in each region,
+//! makes a `BaxosAttack` for each entry of the timeline when that is due, and judges what was
+//! measured.
 
 mod admission;
 mod clients;
@@ -22,7 +23,8 @@ use serde_json::json;
 
 use crate::{Context, context::explain, drive::drive, is_deleted, pods, report, scoped};
 
-/// How often an experiment looks again at what no watch tells of: its cluster, its attacks, and other experiments.
+/// How often an experiment looks again at what no watch tells of: its cluster, its attacks, and
+/// other experiments.
 const POLL: Duration = Duration::from_secs(2);
 
 /// Reconciles the experiments in one namespace, or in all.

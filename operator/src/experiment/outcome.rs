@@ -17,7 +17,8 @@ use super::{Pass, clients};
 use crate::admin::{Access, answer};
 use crate::{attack::INJECTED, context::explain, pods};
 
-/// After the last request's timeout, for clients to report, attacks to drain and crashed replicas to catch up.
+/// After the last request's timeout, for clients to report, attacks to drain and crashed replicas
+/// to catch up.
 const CHECKING_TIMEOUT: Duration = Duration::from_secs(180);
 /// Each replica hashes its whole state.
 const COMPARE_TIMEOUT: Duration = Duration::from_secs(60);

@@ -16,7 +16,8 @@ use crate::admin::Access;
 
 /// A kubelet may take this long to say that a pod has started.
 const REPORTING_LAG: Duration = Duration::from_secs(5);
-/// An attack that is later than this, as after an outage of the operator, is shortened to end on time.
+/// An attack that is later than this, as after an outage of the operator, is shortened to end on
+/// time.
 const MAX_LATENESS: Duration = Duration::from_secs(1);
 
 impl Pass<'_> {
@@ -81,7 +82,8 @@ impl Pass<'_> {
         Ok(journal::sample(&access, &replicas).await)
     }
 
-    /// With a part of the UID, so that it is never that of a user's attack or an earlier experiment's.
+    /// With a part of the UID, so that it is never that of a user's attack or an earlier
+    /// experiment's.
     pub(super) fn attack_name(&self, index: usize) -> String {
         let name = self.experiment.name_any();
         let uid = self.experiment.uid().unwrap_or_default();

@@ -77,7 +77,8 @@ impl Malformed {
 pub struct Header {
     /// From the line's first byte.
     pub kind: Kind,
-    /// The size of a string or a collection. A null has none, nor has a value that is all on its line.
+    /// The size of a string or a collection. A null has none, nor has a value that is all on its
+    /// line.
     pub length: Option<u32>,
 }
 

@@ -8,7 +8,8 @@
 //! | [`ReplyScanner`] | where a reply ends | the same |
 //! | [`ReplyReader`] | replies, as a [`Value`] or as they came | a blocking stream, or a slice |
 //!
-//! None allocates for a length that was only announced, or goes back over a value that it has finished.
+//! None allocates for a length that was only announced, or goes back over a value that it has
+//! finished.
 //!
 //! | Limit | In a request | In a reply |
 //! |---|---|---|

@@ -38,7 +38,8 @@ pub struct ReplyScanner {
 impl ReplyScanner {
     /// The length of the reply at the start of `buffer`, once all of it has arrived.
     ///
-    /// Until then the buffer may only grow. Afterwards the caller takes that many bytes off its front.
+    /// Until then the buffer may only grow. Afterwards the caller takes that many bytes off its
+    /// front.
     pub fn reply_length(&mut self, buffer: &[u8]) -> Result<Option<usize>, Malformed> {
         if self.position == 0 {
             self.missing = 1;
@@ -84,7 +85,8 @@ impl<R: BufRead> ReplyReader<R> {
         Self::with_error_filter(source, |_| true)
     }
 
-    /// A reader that fails at any error reply, however deeply nested, whose text `accepts_error` turns down.
+    /// A reader that fails at any error reply, however deeply nested, whose text `accepts_error`
+    /// turns down.
     pub(crate) fn with_error_filter(source: R, accepts_error: fn(&[u8]) -> bool) -> Self {
         Self {
             source,
@@ -128,7 +130,8 @@ impl<R: BufRead> ReplyReader<R> {
         })
     }
 
-    /// Appends the next reply to `out` as it came. If it is longer than `room`, skips it and returns false.
+    /// Appends the next reply to `out` as it came. If it is longer than `room`, skips it and
+    /// returns false.
     pub(crate) fn relay(&mut self, out: &mut Vec<u8>, room: usize) -> io::Result<bool> {
         let start = out.len();
         let mut size = 0;
@@ -150,7 +153,8 @@ impl<R: BufRead> ReplyReader<R> {
         Ok(size <= room)
     }
 
-    /// Reads only the first line of the next value. After that of a collection, its items come as replies.
+    /// Reads only the first line of the next value. After that of a collection, its items come as
+    /// replies.
     pub(crate) fn header(&mut self) -> io::Result<Header> {
         self.line.clear();
         let mut limited = (&mut self.source).take(MAX_LINE_BYTES as u64);

@@ -14,7 +14,8 @@ pub const MAX_REQUEST_BYTES: usize = MAX_BATCH_BYTES - ENVELOPE_BYTES;
 const MAX_LINE_BYTES: usize = 64 << 10;
 /// As in Redis.
 const MAX_BULK_BYTES: usize = 512 << 20;
-/// At least what an argument adds to its own bytes in the log, its share of a command's framing included.
+/// At least what an argument adds to its own bytes in the log, its share of a command's framing
+/// included.
 const FRAMING_BYTES: usize = 16;
 
 /// An upper bound on what these arguments take in the log.

@@ -1,7 +1,7 @@
 //! The application at the other end of `app.proto`.
 //!
-//! Every answer carries the application's position. A restart, a lost call or one that arrives late therefore
-//! shows at the next answer, before any result is used.
+//! Every answer carries the application's position. A restart, a lost call or one that arrives late
+//! therefore shows at the next answer, before any result is used.
 
 use std::io::{self, Read};
 use std::time::Duration;
@@ -19,7 +19,8 @@ use tonic::{Status, transport::Channel};
 
 use crate::commands::Program;
 
-/// A call ends with the item that passes either limit, which keeps it under gRPC's default of 4 MiB.
+/// A call ends with the item that passes either limit, which keeps it under gRPC's default of 4
+/// MiB.
 const CALL_BYTES: usize = 1 << 20;
 const CALL_ITEMS: usize = 1024;
 /// The application is trusted, so this only keeps a wrong length from becoming an allocation.

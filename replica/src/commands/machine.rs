@@ -38,7 +38,8 @@ pub(super) fn encode(requests: Vec<SubmitRequest>) -> Bytes {
     entry.encode_to_vec().into()
 }
 
-/// An image is this record, then the remembered requests, then the program's own image. This is a stored format.
+/// An image is this record, then the remembered requests, then the program's own image. This is a
+/// stored format.
 #[derive(Message)]
 struct Header {
     #[prost(uint32, tag = "1")]

@@ -1,4 +1,5 @@
-//! Opaque commands, for `app` and `echo`: the `Commands` service, and the request ids that make a retry run once.
+//! Opaque commands, for `app` and `echo`: the `Commands` service, and the request ids that make a
+//! retry run once.
 
 mod machine;
 mod program;

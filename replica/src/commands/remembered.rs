@@ -1,5 +1,5 @@
-//! The newest request ids and their results. They are replicated state, so the limits here never change
-//! within a format.
+//! The newest request ids and their results. They are replicated state, so the limits here never
+//! change within a format.
 
 use std::collections::{HashMap, VecDeque};
 
@@ -10,8 +10,8 @@ use sha2::{Digest, Sha256};
 pub(super) const MAX_ID_BYTES: usize = 64;
 /// A retry runs again once this many other ids have come between.
 pub(super) const MAX_IDS: usize = 250_000;
-/// Beyond this the oldest results are dropped. Their ids stay, so whether a request runs never depends on a
-/// result, and commands can go to the program in batches of any size.
+/// Beyond this the oldest results are dropped. Their ids stay, so whether a request runs never
+/// depends on a result, and commands can go to the program in batches of any size.
 pub(super) const MAX_RESULT_BYTES: usize = 64 << 20;
 
 /// A request that has run. This is a stored format.
@@ -71,7 +71,8 @@ impl Remembered {
         number
     }
 
-    /// Stores a result, unless its id is forgotten already. Results come in the order of their numbers.
+    /// Stores a result, unless its id is forgotten already. Results come in the order of their
+    /// numbers.
     pub(super) fn finish(&mut self, number: u64, result: &[u8]) {
         let Some(index) = number.checked_sub(self.oldest) else {
             return;

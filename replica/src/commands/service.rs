@@ -21,16 +21,19 @@ use crate::unread::Unread;
 
 /// The largest command or query.
 const MAX_REQUEST_BYTES: usize = 1 << 20;
-/// Messages are cut once they pass this size. With one more item they still fit a command in the log, or the
-/// 4 MiB that gRPC clients accept by default.
+/// Messages are cut once they pass this size. With one more item they still fit a command in the
+/// log, or the 4 MiB that gRPC clients accept by default.
 const CUT_BYTES: usize = 512 << 10;
-/// A stream is not read while this much of it is unanswered, so a fast sender is slowed before the member is overloaded.
+/// A stream is not read while this much of it is unanswered, so a fast sender is slowed before the
+/// member is overloaded.
 const MAX_UNANSWERED_BYTES: usize = 16 << 20;
-/// A command in the log counts for at least this. That allows 4096, which at one a millisecond covers seconds of delay.
+/// A command in the log counts for at least this. That allows 4096, which at one a millisecond
+/// covers seconds of delay.
 const MIN_ENTRY_BYTES: usize = 4 << 10;
 /// Messages that have arrived together share a command in the log, up to this many.
 const MAX_MERGED: usize = 256;
-/// What a command does is unknown here. One of up to this size may be a delete, so it still runs when space is low.
+/// What a command does is unknown here. One of up to this size may be a delete, so it still runs
+/// when space is low.
 const MAX_SMALL_BYTES: usize = 256;
 
 type Validator = fn(&[u8]) -> Result<(), String>;
@@ -79,7 +82,8 @@ impl Service {
         (self.validate)(command)
     }
 
-    /// Queues the sound requests as one command in the log, and resolves to an outcome for every request.
+    /// Queues the sound requests as one command in the log, and resolves to an outcome for every
+    /// request.
     fn run(&self, mut requests: Vec<SubmitRequest>) -> Outcomes {
         let mut refused = Vec::new();
         let mut index = 0;
@@ -116,7 +120,8 @@ impl Service {
         })
     }
 
-    /// Submits what a stream brings, until it ends, its answers are no longer read, or the replica drains.
+    /// Submits what a stream brings, until it ends, its answers are no longer read, or the replica
+    /// drains.
     async fn feed(
         self,
         batches: Streaming<SubmitBatch>,
@@ -163,7 +168,8 @@ impl Service {
     }
 }
 
-/// Awaits a stream's outcomes in order, whether or not the client reads, so that those it leaves are counted.
+/// Awaits a stream's outcomes in order, whether or not the client reads, so that those it leaves
+/// are counted.
 async fn collect(
     unanswered: &mut mpsc::UnboundedReceiver<Result<Pending<Outcomes>, Status>>,
     answered: &Queue<Vec<Outcome>>,

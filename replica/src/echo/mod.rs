@@ -26,8 +26,8 @@ pub(crate) fn open(options: &Options) -> anyhow::Result<Option<Application>> {
 
 /// Spends the service time that a command asks for, and answers with as many zeros as it asks for.
 struct Echo {
-    /// A CRC-32 of all commands so far, so that comparing members compares their order too. It is the whole
-    /// image, as four little-endian bytes.
+    /// A CRC-32 of all commands so far, so that comparing members compares their order too. It is
+    /// the whole image, as four little-endian bytes.
     checksum: u32,
     /// Every response is a slice of this.
     zeros: Bytes,

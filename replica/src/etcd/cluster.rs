@@ -1,4 +1,5 @@
-//! The Cluster service, which only lists. Membership is changed through the admin API, under the peers' TLS.
+//! The Cluster service, which only lists. Membership is changed through the admin API, under the
+//! peers' TLS.
 
 use baxos_proto::etcd::{
     LeftOut, Member, MemberListRequest, MemberListResponse, cluster_server::Cluster,

@@ -1,4 +1,5 @@
-//! The Lease service. Any member serves all of it: grants, renewals and revocations go through the log.
+//! The Lease service. Any member serves all of it: grants, renewals and revocations go through the
+//! log.
 
 use baxos_kv::Write;
 use baxos_proto::etcd::{
@@ -11,7 +12,8 @@ use tonic::{Request, Streaming};
 
 use super::server::{Consistency, Replies, Reply, Server, unfit_for};
 
-/// A client renews all of its leases over one stream, and each renewal takes a round of consensus. So this many overlap.
+/// A client renews all of its leases over one stream, and each renewal takes a round of consensus.
+/// So this many overlap.
 const RENEWALS_IN_FLIGHT: usize = 1024;
 
 #[tonic::async_trait]

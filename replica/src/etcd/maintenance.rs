@@ -75,7 +75,8 @@ fn unreadable(error: io::Error) -> Status {
 }
 
 impl Server {
-    /// The store's alarms, and one for each member whose volume is nearly full. Those last as long as their cause.
+    /// The store's alarms, and one for each member whose volume is nearly full. Those last as long
+    /// as their cause.
     fn alarms(&self, view: &View, wanted: AlarmType) -> AlarmResponse {
         let mut response = view.alarms(wanted);
         if matches!(wanted, AlarmType::None | AlarmType::Nospace) {

@@ -1,4 +1,5 @@
-//! What a leader would do in etcd. Here every member does it, and all of it is harmless when done twice or late.
+//! What a leader would do in etcd. Here every member does it, and all of it is harmless when done
+//! twice or late.
 
 use std::{net::SocketAddr, time::Duration};
 
@@ -16,7 +17,8 @@ const CHECK_PERIOD: Duration = Duration::from_millis(100);
 /// The store knows the age of a revision only to the second.
 const COMPACTION_PERIOD: Duration = Duration::from_secs(1);
 
-/// Streams that asked for a majority end after this long without one, as they do with etcd's default timing.
+/// Streams that asked for a majority end after this long without one, as they do with etcd's
+/// default timing.
 const ISOLATED_AFTER: Duration = Duration::from_secs(3);
 
 /// How much history automatic compaction leaves. With neither limit, it never runs.
@@ -89,7 +91,8 @@ async fn propose(
             continue;
         };
 
-        // Another member may have been quicker. If the write is still due, the next turn repeats it.
+        // Another member may have been quicker. If the write is still due, the next turn repeats
+        // it.
         if let Err(error) = server.write::<()>(write).await {
             tracing::debug!(
                 cause = error.message(),

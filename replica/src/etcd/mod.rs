@@ -1,7 +1,7 @@
 //! The etcd v3 API on the `kv` state machine.
 //!
-//! Writes go through the log. Reads and watches are served from the views that the store publishes, so they never
-//! wait for its thread.
+//! Writes go through the log. Reads and watches are served from the views that the store publishes,
+//! so they never wait for its thread.
 
 mod cluster;
 mod kv;
@@ -29,7 +29,8 @@ use self::server::{Server, Shared};
 use crate::application::{Application, ServerContext};
 use crate::http::Routes;
 
-/// As in etcd, a request that is a little too large gets in, so that it gets the error that clients know.
+/// As in etcd, a request that is a little too large gets in, so that it gets the error that clients
+/// know.
 const MAX_MESSAGE_BYTES: usize = MAX_REQUEST_BYTES + (512 << 10);
 
 #[derive(Clone, Copy, clap::Args)]

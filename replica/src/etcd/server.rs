@@ -14,7 +14,8 @@ use crate::handle::{Handle, RequestError};
 /// Baxos has no terms. Clients only ask that this never falls.
 pub(super) const TERM: u64 = 1;
 
-/// A restore may take the store back, so a read that spans one, such as the first, is repeated once.
+/// A restore may take the store back, so a read that spans one, such as the first, is repeated
+/// once.
 const READ_ATTEMPTS: usize = 2;
 
 pub(super) type Reply<T> = Result<Response<T>, Status>;
@@ -111,8 +112,9 @@ impl Shared {
         Err(failed(RequestError::TimedOut))
     }
 
-    /// Refuses to show a store that has not been loaded, or that will never move again. The error is not "no leader", on
-    /// which etcd's client gives a watch up where it would otherwise try again.
+    /// Refuses to show a store that has not been loaded, or that will never move again. The error
+    /// is not "no leader", on which etcd's client gives a watch up where it would otherwise try
+    /// again.
     pub(super) fn require_store(&self) -> Result<(), Status> {
         if !self.reader.is_loaded() {
             return Err(Status::unavailable(
@@ -149,8 +151,8 @@ impl Shared {
         })
     }
 
-    /// Ends a long-lived stream with an error that sends its client to another member: when this one stops, or its
-    /// connectivity is as bad as `unfit`.
+    /// Ends a long-lived stream with an error that sends its client to another member: when this
+    /// one stops, or its connectivity is as bad as `unfit`.
     pub(super) fn guard<T: Send + 'static>(
         &self,
         unfit: Connectivity,

@@ -14,10 +14,12 @@ use tonic::{Request, Status, Streaming};
 
 use super::server::{Replies, Reply, Server, unfit_for};
 
-/// How often an idle watch that asked for it is told the revision. Kubernetes recommends this setting for etcd.
+/// How often an idle watch that asked for it is told the revision. Kubernetes recommends this
+/// setting for etcd.
 const PROGRESS_PERIOD: Duration = Duration::from_secs(5);
 
-/// It runs only while gRPC has room to send, so a client that reads slowly makes nothing pile up here.
+/// It runs only while gRPC has room to send, so a client that reads slowly makes nothing pile up
+/// here.
 struct Session {
     watches: WatchStream,
     requests: stream::Fuse<Streaming<WatchRequest>>,
@@ -46,7 +48,8 @@ impl Session {
     }
 }
 
-/// Lets the connection's other calls run. tonic takes the first pause only as its cue to send, and polls again at once.
+/// Lets the connection's other calls run. tonic takes the first pause only as its cue to send, and
+/// polls again at once.
 async fn give_way() {
     yield_now().await;
     yield_now().await;

@@ -92,7 +92,8 @@ struct Link {
 }
 
 impl Link {
-    /// Whether either end has moved since the link was made. `own_address` is empty if it is not known.
+    /// Whether either end has moved since the link was made. `own_address` is empty if it is not
+    /// known.
     fn is_stale(&self, address: &str, own_address: &str) -> bool {
         let we_moved = !own_address.is_empty() && self.route.hello.from_address != own_address;
         self.route.address != address || we_moved
@@ -210,8 +211,9 @@ async fn keep_open(replica: Arc<Replica>, link: Arc<Link>) {
 
     loop {
         let route = link.dialed.lock().clone();
-        // A peer that calls is up, perhaps at a new address: an attempt that still hangs then is begun again. The
-        // grace doubles, or two peers on a slow link could cut each other's handshakes short for ever.
+        // A peer that calls is up, perhaps at a new address: an attempt that still hangs then is
+        // begun again. The grace doubles, or two peers on a slow link could cut each other's
+        // handshakes short for ever.
         let overtaken = async {
             loop {
                 drop(calls.changed().await);
@@ -251,7 +253,8 @@ async fn keep_open(replica: Arc<Replica>, link: Arc<Link>) {
         drop(timeout(retry, calls.changed()).await);
         retry = MAX_RETRY.min(retry * 2);
 
-        // A peer may have moved while we were away, and be the only one who can tell us so. Both addresses get turns.
+        // A peer may have moved while we were away, and be the only one who can tell us so. Both
+        // addresses get turns.
         let claimed = calls
             .borrow()
             .as_ref()
@@ -261,8 +264,9 @@ async fn keep_open(replica: Arc<Replica>, link: Arc<Link>) {
     }
 }
 
-/// Ends a connection's stream when dropped. It also empties the queue, because a connection to a peer that has
-/// stopped reading never polls the stream again, and would keep the frames for as long as it lingers.
+/// Ends a connection's stream when dropped. It also empties the queue, because a connection to a
+/// peer that has stopped reading never polls the stream again, and would keep the frames for as
+/// long as it lingers.
 struct HangUp {
     queue: Arc<Queue>,
     ended: CancellationToken,

@@ -1,6 +1,8 @@
-//! The transport between members: one gRPC stream in each direction, and calls for snapshots and hashes.
+//! The transport between members: one gRPC stream in each direction, and calls for snapshots and
+//! hashes.
 //!
-//! It may lose frames, but only when a connection breaks or a queue overflows; the protocol asks again.
+//! It may lose frames, but only when a connection breaks or a queue overflows; the protocol asks
+//! again.
 
 mod links;
 mod route;

@@ -9,7 +9,8 @@ use crate::replica::Replica;
 /// Of the streams themselves. What may be said on them follows the cluster version.
 pub(super) const WIRE_FORMAT: u32 = 1;
 
-/// Far above any parcel that we send: a Promise that reports thousands of choices is the largest frame.
+/// Far above any parcel that we send: a Promise that reports thousands of choices is the largest
+/// frame.
 pub(super) const MAX_PARCEL_BYTES: usize = 16 << 20;
 
 /// Marks the refusal of a removed member, so that no proxy's refusal is taken for one.

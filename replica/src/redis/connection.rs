@@ -1,7 +1,8 @@
 //! Serves one client: gathers its pipelined requests into groups, and answers in order.
 //!
-//! Groups in the log run in the order sent, so several may be under way. A query has no such order. So reads take
-//! that shortcut only when nothing is under way, and nothing follows them until they are answered.
+//! Groups in the log run in the order sent, so several may be under way. A query has no such order.
+//! So reads take that shortcut only when nothing is under way, and nothing follows them until they
+//! are answered.
 
 use std::{io, mem, sync::Arc};
 
@@ -59,7 +60,8 @@ pub(super) async fn serve(socket: Socket, id: u64, exchange: Arc<Exchange>) -> i
     let mut output = BytesMut::new();
     let mut flushed = true;
     let mut input_ended = false;
-    // A client that does not read cannot just be made to wait: most send a whole pipeline before they read.
+    // A client that does not read cannot just be made to wait: most send a whole pipeline before
+    // they read.
     let unread = Unread::default();
 
     loop {
@@ -219,7 +221,8 @@ impl Client {
         let replies = if steps.is_empty() {
             future::ready(Vec::new()).boxed()
         } else if !group.growth.is_empty() {
-            // It may wait for room before it enters the log, and a later group must not overtake it.
+            // It may wait for room before it enters the log, and a later group must not overtake
+            // it.
             holds_up_next = true;
             let growing = mem::take(&mut group.growing);
             let bytes = group.growth.bytes();

@@ -8,7 +8,8 @@ use std::time::Duration;
 use baxos_redis::{Dialer, Stream};
 use socket2::{SockAddr, Socket, Type};
 
-/// A Redis that is silent for this long is restored. It is generous, because a slow command is as slow on replay.
+/// A Redis that is silent for this long is restored. It is generous, because a slow command is as
+/// slow on replay.
 const TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(super) struct SocketDialer {

@@ -1,4 +1,5 @@
-//! Takes a connection's steps to the state machine, through the log or past it, and brings their replies back.
+//! Takes a connection's steps to the state machine, through the log or past it, and brings their
+//! replies back.
 
 use std::sync::Arc;
 
@@ -27,7 +28,8 @@ impl Exchange {
         }
     }
 
-    /// Runs steps through the log, after those of earlier calls. They are queued by the call, not by the first poll.
+    /// Runs steps through the log, after those of earlier calls. They are queued by the call, not
+    /// by the first poll.
     pub(super) fn write(&self, steps: Vec<Step>) -> impl Future<Output = Vec<Bytes>> + use<> {
         let count = steps.len();
         let growth = match steps.iter().any(Step::may_grow) {
@@ -38,7 +40,8 @@ impl Exchange {
         async move { replies(outcome.await, count) }
     }
 
-    /// As [`Self::write`], once there is room for `bytes`. Beyond the quota, only the steps that are not `growing` run.
+    /// As [`Self::write`], once there is room for `bytes`. Beyond the quota, only the steps that
+    /// are not `growing` run.
     pub(super) async fn write_reserved(
         self: Arc<Self>,
         steps: Vec<Step>,
@@ -64,7 +67,8 @@ impl Exchange {
         growing.into_iter().filter_map(reply).collect()
     }
 
-    /// Runs steps that change nothing. They are not ordered against anything that is still unanswered.
+    /// Runs steps that change nothing. They are not ordered against anything that is still
+    /// unanswered.
     pub(super) async fn read(self: Arc<Self>, steps: Vec<Step>) -> Vec<Bytes> {
         let count = steps.len();
         let batch = encode_batch(steps);
@@ -77,7 +81,8 @@ impl Exchange {
         replies(self.handle.submit(batch, Growth::None).await, count)
     }
 
-    /// Runs a blocking pop. All the waiting is in this future, so a client that leaves is simply forgotten.
+    /// Runs a blocking pop. All the waiting is in this future, so a client that leaves is simply
+    /// forgotten.
     pub(super) async fn block(self: Arc<Self>, pop: BlockingPop) -> Bytes {
         let started_at = Instant::now();
         let deadline = pop.timeout.and_then(|after| started_at.checked_add(after));
@@ -93,7 +98,8 @@ impl Exchange {
                 return reply;
             }
 
-            // An attempt counts as a write, so without this read two waiters would wake each other for ever.
+            // An attempt counts as a write, so without this read two waiters would wake each other
+            // for ever.
             loop {
                 tokio::select! {
                     biased;
@@ -121,7 +127,8 @@ fn replies(outcome: Result<Bytes, RequestError>, count: usize) -> Vec<Bytes> {
         Err(error) => error,
     };
 
-    // Clients retry the first two by themselves, so they are kept for requests that surely did not run.
+    // Clients retry the first two by themselves, so they are kept for requests that surely did not
+    // run.
     let code = match error {
         RequestError::Overloaded => "TRYAGAIN",
         RequestError::NoMajority => "CLUSTERDOWN",

@@ -1,4 +1,5 @@
-//! Pipelined requests of one client that go to the state machine together, and are answered together.
+//! Pipelined requests of one client that go to the state machine together, and are answered
+//! together.
 
 use baxos_redis::{Growth, Mark, Quota, Step, resp};
 use bytes::Bytes;
@@ -69,14 +70,16 @@ impl Group {
     }
 }
 
-/// Reads the position from the state machine's reply to a `WATCH`, and leaves what the client should get.
+/// Reads the position from the state machine's reply to a `WATCH`, and leaves what the client
+/// should get.
 fn take_watch_position(reply: &mut Bytes) -> u64 {
     match resp::ReplyReader::new(&reply[..]).value() {
         Ok(resp::Value::Integer(position)) => {
             *reply = resp::OK;
             position as u64
         }
-        // No key is unwritten since position 0, so a transaction after a failed `WATCH` does not run.
+        // No key is unwritten since position 0, so a transaction after a failed `WATCH` does not
+        // run.
         _ => 0,
     }
 }

@@ -1,6 +1,7 @@
 //! The front end of `baxos-redis`: the sockets to the clients, and to the member's own Redis.
 //!
-//! Each client's `connection` sorts its requests into a `group` at a time, which `exchange` takes to the state machine.
+//! Each client's `connection` sorts its requests into a `group` at a time, which `exchange` takes
+//! to the state machine.
 
 mod connection;
 mod dialer;
@@ -31,7 +32,8 @@ const _: () = assert!(resp::MAX_BATCH_BYTES <= MAX_COMMAND_BYTES);
 #[group(id = "redis-options")]
 #[command(next_help_heading = "Redis")]
 pub(crate) struct Options {
-    /// Replicate the Redis at this address (HOST:PORT, or the path of a Unix socket). Its contents are replaced
+    /// Replicate the Redis at this address (HOST:PORT, or the path of a Unix socket). Its contents
+    /// are replaced
     #[arg(long, value_name = "ADDR", requires = "listen_redis", conflicts_with_all = ["app", "echo", "etcd-options"])]
     redis: Option<String>,
     /// Where Redis clients connect
@@ -105,7 +107,8 @@ async fn accept(mut port: impl Stream<Item = Connection> + Unpin, exchange: Arc<
     }
 }
 
-/// Frees the memory of expired keys in an idle cluster, where no command would move the log's time past them.
+/// Frees the memory of expired keys in an idle cluster, where no command would move the log's time
+/// past them.
 async fn sweep(exchange: Arc<Exchange>) {
     loop {
         tokio::time::sleep(SWEEP_INTERVAL).await;

@@ -10,7 +10,8 @@ pub(super) struct Reservations {
 }
 
 impl Reservations {
-    /// Waits until `bytes` fit beside the other reservations, or there is no other. Gives nothing beyond the quota.
+    /// Waits until `bytes` fit beside the other reservations, or there is no other. Gives nothing
+    /// beyond the quota.
     pub(super) async fn reserve(&self, quota: &Quota, bytes: u64) -> Option<Reservation<'_>> {
         let mut releases = self.bytes.subscribe();
         loop {

@@ -56,7 +56,7 @@ func Connect(t *testing.T, addresses ...string) *clientv3.Client {
 		Endpoints:          addresses,
 		Logger:             zap.NewNop(),
 		MaxCallSendMsgSize: 16 << 20,
-		DialOptions:        []grpc.DialOption{grpc.WithConnectParams(grpc.ConnectParams{Backoff: redial, MinConnectTimeout: Patience})},
+		DialOptions:        []grpc.DialOption{grpc.WithConnectParams(grpc.ConnectParams{Backoff: redial, MinConnectTimeout: Timeout})},
 	})
 	Must(t, err)
 	t.Cleanup(func() { client.Close() })
@@ -90,7 +90,7 @@ func (m *Member) Start() { m.Process = Start(m.t, m.Name, m.Binary, m.flags...) 
 
 // Metric is the value of a metric without labels.
 func (m *Member) Metric(name string) (float64, error) {
-	response, err := (&http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: Patience}).
+	response, err := (&http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: Timeout}).
 		Get("http://" + m.host + metricsPort + "/metrics")
 	if err != nil {
 		return 0, err

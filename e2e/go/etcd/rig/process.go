@@ -14,8 +14,8 @@ import (
 	"time"
 )
 
-// Patience is how long anything that must happen may take, on a machine that is busy with other things too.
-const Patience = 90 * time.Second
+// Timeout is how long anything that must happen may take, on a machine that is busy with other things too.
+const Timeout = 90 * time.Second
 
 // Process is a program that ends with its test. If the test fails, the end of its output is shown.
 type Process struct {
@@ -71,7 +71,7 @@ func (p *Process) ExitCode(t *testing.T) int {
 	t.Helper()
 	select {
 	case <-p.ended:
-	case <-time.After(Patience):
+	case <-time.After(Timeout):
 		t.Fatalf("%s did not end", p.command)
 	}
 	return p.command.ProcessState.ExitCode()
@@ -79,7 +79,7 @@ func (p *Process) ExitCode(t *testing.T) int {
 
 // Run runs a program to its end, and returns all that it printed. So does its error.
 func Run(input, program string, args ...string) (string, error) {
-	ctx, cancel := context.WithTimeout(context.Background(), Patience)
+	ctx, cancel := context.WithTimeout(context.Background(), Timeout)
 	defer cancel()
 	command := exec.CommandContext(ctx, program, args...)
 	command.Stdin = strings.NewReader(input)
@@ -109,9 +109,9 @@ func Host() string {
 	return fmt.Sprintf("127.%d.%d.%d", 1+rand.IntN(254), rand.IntN(256), 1+rand.IntN(254))
 }
 
-// Context ends with the test, or when patience does.
+// Context ends with the test, or after Timeout.
 func Context(t *testing.T) context.Context {
-	ctx, cancel := context.WithTimeout(t.Context(), Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), Timeout)
 	t.Cleanup(cancel)
 	return ctx
 }
@@ -124,9 +124,9 @@ func Must(t *testing.T, err error) {
 	}
 }
 
-// Retry repeats an attempt until it succeeds or patience ends. Each attempt has 20 seconds.
+// Retry repeats an attempt until it succeeds or Timeout has passed. Each attempt has 20 seconds.
 func Retry(attempt func(context.Context) error) error {
-	for deadline := time.Now().Add(Patience); ; time.Sleep(100 * time.Millisecond) {
+	for deadline := time.Now().Add(Timeout); ; time.Sleep(100 * time.Millisecond) {
 		ctx, cancel := context.WithTimeout(context.Background(), 20*time.Second)
 		err := attempt(ctx)
 		cancel()
