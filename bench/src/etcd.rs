@@ -81,6 +81,7 @@ impl Software for Etcd {
 
             Ok(Observation {
                 id: status.header.unwrap_or_default().member_id,
+                is_voter: !status.is_learner,
                 proposer_id: status.leader,
                 unready: (status.leader == 0).then(|| "it has no leader".to_owned()),
                 counters: usage(pid).with_context(|| format!("cannot read /proc/{pid}"))?,

@@ -8,7 +8,7 @@ use baxos_crds::attack::{Attack, AttackPhase, Candidate, agreed_proposer, guard_
 /// off days later.
 pub const MAX_PENDING: Duration = Duration::from_secs(600);
 
-/// The answer of a replica that is up.
+/// The answer of a replica that is up and votes.
 #[derive(Clone, Debug)]
 pub struct Answer {
     /// The replica that answered.
@@ -34,6 +34,9 @@ pub enum Blocker {
     /// The target is the proposer, and there is none.
     #[error("no replica has proposed yet: send a write")]
     NoProposer,
+    /// Even without the attack, too few replicas are up.
+    #[error("waiting for a majority to serve")]
+    ClusterUnavailable,
     /// The fault would act on no link.
     #[error("{0}")]
     NoTarget(String),
@@ -73,7 +76,13 @@ impl ClusterView {
         pulse: u32,
         under_attack: &[String],
     ) -> Result<Vec<String>, Blocker> {
-        // 1. The target must match a replica.
+        // 1. A cluster that has lost its majority is waited for: the attack is not at fault.
+        let up = self.replicas.len() - self.down.len();
+        if up <= self.replicas.len() / 2 && !attack.allow_majority {
+            return Err(Blocker::ClusterUnavailable);
+        }
+
+        // 2. The target must match a replica.
         let proposer = self.proposer.as_deref();
         let victims = attack.target.choose(&self.replicas, proposer, pulse);
         if victims.is_empty() && attack.target.proposer.is_some() {
@@ -83,12 +92,12 @@ impl ClusterView {
             return Err(self.no_target("the target matches"));
         }
 
-        // 2. The fault must act on a link.
+        // 3. The fault must act on a link.
         if attack.links(&victims, &self.replicas).is_empty() {
             return Err(self.no_target("the partition's other side has"));
         }
 
-        // 3. replicas - |victims ∪ down ∪ under attack| > replicas / 2
+        // 4. replicas - |victims ∪ down ∪ under attack| > replicas / 2
         if !attack.allow_majority {
             let impaired = [&self.down, under_attack].concat();
             guard_majority(self.replicas.len(), &victims, &impaired)
@@ -108,6 +117,7 @@ impl Blocker {
     pub fn reason(&self) -> &'static str {
         match self {
             Self::NoProposer | Self::NoTarget(_) => "NoTarget",
+            Self::ClusterUnavailable => "ClusterUnavailable",
             Self::WouldLoseMajority(_) => "WouldLoseMajority",
         }
     }
@@ -176,6 +186,19 @@ mod tests {
 
         attack.allow_majority = true;
         assert!(without_b.choose_victims(&attack, 0, &[]).is_ok());
+    }
+
+    #[test]
+    fn an_attack_on_a_cluster_without_a_majority_waits() {
+        let mut attack = crash(json!({"pods": ["a"]}));
+        let alone = view(&[("a", 1)]);
+
+        let blocker = alone.choose_victims(&attack, 0, &[]).unwrap_err();
+        assert_eq!(blocker, Blocker::ClusterUnavailable);
+        assert!(!blocker.next_phase(AttackPhase::Pending).is_over());
+
+        attack.allow_majority = true;
+        assert!(alone.choose_victims(&attack, 0, &[]).is_ok());
     }
 
     #[test]

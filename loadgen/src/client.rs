@@ -94,6 +94,9 @@ impl Dialer {
             let attempt = async {
                 if keys > 0 {
                     self.open_and_probe(endpoint, Phase::Fill, keys).await?;
+                } else if self.options.keys_to_fill() > 0 {
+                    // Another client fills. Skip that seed, so that the load is the same either way.
+                    self.seeds.lock().random::<u64>();
                 }
                 self.open_and_probe(endpoint, Phase::Measure, 1).await
             };

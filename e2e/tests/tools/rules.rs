@@ -38,6 +38,27 @@ async fn a_pulse_waits_while_another_replica_is_down_and_acts_once_that_is_back(
 
 #[tokio::test]
 #[ignore = "needs the binary: run `make test`"]
+async fn a_hung_replica_does_not_suppress_short_pulses() -> Result<()> {
+    let spec = "cluster: wan, target: {regions: [a]}, delay: {latency: 10ms}, \
+                pulse: {active: 1s, idle: 0s}, duration: 4m, allowMajority: true";
+    let manifest =
+        resource("BaxosCluster", "wan", REGIONS) + &resource("BaxosAttack", "slow", spec);
+    let cluster = Running::start(&manifest).await?;
+    let pulse = "slow: 10ms delay on wan-a-0";
+    cluster.process.says(pulse).await?;
+
+    kill(cluster.replica(2)?, Signal::SIGSTOP)?;
+    let pulses = || cluster.process.log().matches(pulse).count();
+    let before = pulses();
+    eventually("three more pulses", async || {
+        ensure!(pulses() >= before + 3, "{}", cluster.process.log());
+        Ok(())
+    })
+    .await
+}
+
+#[tokio::test]
+#[ignore = "needs the binary: run `make test`"]
 async fn a_client_moves_to_the_nearest_replica_and_each_attack_gets_a_verdict() -> Result<()> {
     // The replica that follows a's in the ring is far from all others.
     let far = Duration::from_millis(800);

@@ -15,7 +15,7 @@ use baxos_crds::{
     sidecar,
 };
 use baxos_experiment::{counters, verdicts};
-use baxos_proto::admin::{CompareRequest, admin_client::AdminClient};
+use baxos_proto::admin::{CompareRequest, Phase, admin_client::AdminClient};
 use futures::{FutureExt, future::BoxFuture};
 use k8s_openapi::{
     ByteString,
@@ -299,6 +299,7 @@ impl Software for Baxos {
             let counters = counters::from_status(&status);
             Ok(Observation {
                 id: status.member_id,
+                is_voter: status.phase() == Phase::Voter,
                 proposer_id: status.proposer_id,
                 unready: (!status.ready).then_some(status.unready_reason),
                 counters,

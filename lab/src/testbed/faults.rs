@@ -1,6 +1,9 @@
 //! Attacks on a testbed: which faults are in force, and their pulses.
 
-use std::collections::BTreeMap;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use anyhow::Result;
 use baxos_crds::attack::{Attack, AttackPhase, Candidate, Effect, Link};
@@ -8,11 +11,15 @@ use baxos_experiment::{
     verdicts::AttackOutcome,
     victims::{Blocker, ClusterView},
 };
-use futures::future::try_join_all;
+use futures::future::{join_all, try_join_all};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::{Cluster, POLL_PAUSE};
+use super::{Cluster, OBSERVE_TIMEOUT, POLL_PAUSE};
+
+/// For a member that did not answer before the last pulse either. A hung one must not hold up every
+/// pulse for longer than the shortest lasts.
+const SILENT_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// A pulse that acts now.
 struct Fault {
@@ -31,6 +38,9 @@ pub(super) struct Faults {
     active: Mutex<BTreeMap<String, Fault>>,
     /// Held while the network is told, so that an older state never overwrites a newer one.
     enforcing: tokio::sync::Mutex<()>,
+    /// The positions of the members that did not answer before the last pulse. It is held until a
+    /// pulse has its victims, so that attacks pass the guard in the order in which they fell due.
+    silent: tokio::sync::Mutex<BTreeSet<usize>>,
 }
 
 impl Faults {
@@ -42,8 +52,7 @@ impl Faults {
         Some(fault.description.clone())
     }
 
-    /// Chooses the victims and enters the fault under one lock, so that two attacks cannot both
-    /// pass the guard.
+    /// Chooses the victims, and enters the fault among those in force.
     fn enter(
         &self,
         order: &AttackOrder<'_>,
@@ -174,6 +183,21 @@ impl Cluster {
         Ok(outcome)
     }
 
+    /// Asks every member, and notes in `silent` which did not answer.
+    async fn view_before_pulse(&self, silent: &mut BTreeSet<usize>) -> ClusterView {
+        let positions = 0..self.members.len();
+        let ask = |position| match silent.contains(&position) {
+            true => self.observe_one(position, SILENT_TIMEOUT),
+            false => self.observe_one(position, OBSERVE_TIMEOUT),
+        };
+        let observations = join_all(positions.clone().map(ask)).await;
+
+        *silent = positions
+            .filter(|&position| observations[position].is_err())
+            .collect();
+        self.view(&observations)
+    }
+
     /// Waits until a pulse may act, enters its fault among those in force, and gives its victims.
     /// An error says why the attack was given up, or why the pulse was still waiting at `deadline`.
     async fn admit(
@@ -185,7 +209,8 @@ impl Cluster {
     ) -> Result<Vec<String>, String> {
         let mut waiting_for: Option<Blocker> = None;
         loop {
-            let view = self.view(&self.observe().await);
+            let mut silent = self.faults.silent.lock().await;
+            let view = self.view_before_pulse(&mut silent).await;
             if Instant::now() >= deadline {
                 return Err(match waiting_for {
                     Some(blocker) => blocker.to_string(),
@@ -197,6 +222,8 @@ impl Cluster {
                 Ok(victims) => return Ok(victims),
                 Err(blocker) => blocker,
             };
+            drop(silent);
+
             if blocker.next_phase(phase).is_over() {
                 return Err(blocker.to_string());
             }

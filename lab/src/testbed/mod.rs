@@ -122,6 +122,8 @@ pub struct Member {
 pub struct Observation {
     /// Its member id.
     pub id: u64,
+    /// It is neither a learner nor removed.
+    pub is_voter: bool,
     /// Zero if it knows none.
     pub proposer_id: u64,
     /// Why it cannot serve, if it cannot.
@@ -322,13 +324,14 @@ impl Cluster {
 
     /// Asks each member, past the emulated links. The answers are in the order of `members`.
     pub async fn observe(&self) -> Vec<Result<Observation>> {
-        join_all((0..self.members.len()).map(|position| self.observe_one(position))).await
+        let positions = 0..self.members.len();
+        join_all(positions.map(|position| self.observe_one(position, OBSERVE_TIMEOUT))).await
     }
 
-    async fn observe_one(&self, position: usize) -> Result<Observation> {
+    async fn observe_one(&self, position: usize, limit: Duration) -> Result<Observation> {
         let member = &self.members[position];
         let pid = self.pid(position).context("it is not running")?;
-        let answer = timeout(OBSERVE_TIMEOUT, self.software.observe(member, pid)).await;
+        let answer = timeout(limit, self.software.observe(member, pid)).await;
         let observation = answer.map_err(|_| anyhow!("it does not answer"))??;
 
         let name = member.identity.name.clone();
@@ -340,7 +343,9 @@ impl Cluster {
     fn view(&self, observations: &[Result<Observation>]) -> ClusterView {
         let mut answers = Vec::new();
         for (member, observation) in self.members.iter().zip(observations) {
-            if let Ok(observation) = observation {
+            if let Ok(observation) = observation
+                && observation.is_voter
+            {
                 answers.push(Answer {
                     name: member.identity.name.clone(),
                     proposer_id: observation.proposer_id,

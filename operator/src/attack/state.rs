@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use baxos_crds::attack::{Attack, AttackPhase, BaxosAttackStatus, REMEMBERED_PULSES, Strike};
-use baxos_experiment::victims::{ClusterView, MAX_PENDING};
+use baxos_experiment::victims::{Blocker, ClusterView, MAX_PENDING};
 use jiff::Timestamp;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, MicroTime};
 
@@ -163,7 +163,8 @@ impl AttackState {
             return false;
         }
         if self.cluster == ClusterState::Unavailable && !self.attack.allow_majority {
-            self.not_injected("ClusterUnavailable", "waiting for a majority to serve", now);
+            let blocker = Blocker::ClusterUnavailable;
+            self.not_injected(blocker.reason(), &blocker.to_string(), now);
             return false;
         }
         true
