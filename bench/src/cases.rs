@@ -89,7 +89,7 @@ pub(crate) const COMPARED: &[System] = &[Cooperative, Etcd, MultiPaxos, Paper];
 pub(crate) const RIVALS: &[System] = &[Cooperative, Etcd];
 pub(crate) const MODES: &[System] = &[Cooperative, MultiPaxos, Paper];
 pub(crate) const OURS: &[System] = &[Cooperative];
-/// `Paper` is far beyond its limit at the high rates.
+/// Those that keep many choices in flight.
 const FAST_MODES: &[System] = &[Cooperative, MultiPaxos];
 
 /// One cluster under one load, and what is done to it.

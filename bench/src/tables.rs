@@ -254,10 +254,10 @@ fn machine(figures: &Figures) -> String {
     text + ".\n"
 }
 
-/// Where the leader is decides much of a system's latency. `Paper` has no lasting one.
+/// Where the leader is decides much of a system's latency.
 fn leaders(figures: &Figures) -> String {
     let mut places = Vec::new();
-    for &system in QUIET.iter().filter(|system| **system != System::Paper) {
+    for &system in QUIET {
         let regions = distinct(figures.of("quiet-put", system).iter(), PROPOSER_NOTE);
         if !regions.is_empty() {
             places.push(format!("{}: {}", system.title(), regions.join(" or ")));

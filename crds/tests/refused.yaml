@@ -11,6 +11,7 @@
 - {spec: {regions: [{nodeSelector: {a: b}}]}, says: "spec.regions[0].name"}
 - {spec: {regions: [{name: a}, {name: peers}]}, says: call the region something else}
 - {spec: {consensus: {mode: Raft}}, says: Cooperative}
+- {spec: {consensus: {ownBatchesOnly: true}}, says: ownBatchesOnly needs mode}
 - {spec: {consensus: {maxBatchDelay: 5}}, says: spec.consensus.maxBatchDelay}
 - {spec: {consensus: {maxBatchDelay: 1001ms}}, says: give 1s at most}
 - {spec: {stateMachine: {}}, says: give exactly one of kv}

@@ -100,14 +100,20 @@ spec:
                   mode:
                     default: Cooperative
                     description: >-
-                      Cooperative is for production. Paper follows the paper to the letter, and
-                      MultiPaxos is its baseline with a leader.
+                      Cooperative is for production. Paper is the paper's protocol, and MultiPaxos is
+                      its baseline with a leader.
                     enum:
                     - Cooperative
                     - Paper
                     - MultiPaxos
                     type: string
+                  ownBatchesOnly:
+                    description: "With mode Paper: a winner proposes only its own clients' commands, so other members starve."
+                    type: boolean
                 type: object
+                x-kubernetes-validations:
+                - message: "ownBatchesOnly needs mode: Paper"
+                  rule: "!has(self.ownBatchesOnly) || !self.ownBatchesOnly || self.mode == 'Paper'"
               experiments:
                 default:
                   enabled: false

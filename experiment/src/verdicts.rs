@@ -1,6 +1,6 @@
 //! From what a runner saw to the result, with its verdicts and notes.
 
-use baxos_crds::{Span, attack::Attack, experiment::BaxosExperimentSpec};
+use baxos_crds::{Span, attack::Attack, cluster::Consensus, experiment::BaxosExperimentSpec};
 use baxos_proto::admin::CompareResponse;
 use baxos_results::{Run, Verdict, Window};
 
@@ -40,6 +40,15 @@ pub fn consistency(comparison: &CompareResponse) -> Result<bool, String> {
         Some(silent) => Err(format!("{} did not answer", silent.name)),
         None => Ok(comparison.equal),
     }
+}
+
+/// What a result calls a cluster with these settings.
+pub fn system_name(consensus: &Consensus) -> String {
+    let mode = consensus.mode;
+    if consensus.own_batches_only {
+        return format!("{mode:?}, own batches only");
+    }
+    format!("{mode:?}")
 }
 
 /// Completes `run`, which has the clients' measurements. The experiment has passed if every verdict

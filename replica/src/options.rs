@@ -42,6 +42,9 @@ pub struct Options {
     /// How this member proposes; give all members the same
     #[arg(long, default_value = "cooperative", value_parser = ["cooperative", "paper", "multi-paxos"])]
     pub(crate) mode: String,
+    /// With --mode paper: propose only this member's own batches, which lets others starve
+    #[arg(long)]
+    pub(crate) own_batches_only: bool,
     /// The longest that a command waits for others to share its batch
     #[arg(long, value_name = "DURATION", default_value = "5ms", value_parser = up_to_an_hour)]
     pub(crate) max_batch_delay: Duration,
@@ -139,6 +142,7 @@ fn watch_tls(
 impl Options {
     pub(crate) fn settings(&self) -> Settings {
         let mode = match &*self.mode {
+            "paper" if self.own_batches_only => Mode::PaperOwnBatchesOnly,
             "paper" => Mode::Paper,
             "multi-paxos" => Mode::MultiPaxos,
             _ => Mode::Cooperative,

@@ -41,6 +41,10 @@ async fn serve_until_signal(options: Options) -> anyhow::Result<()> {
     let mut interrupt = signal(SignalKind::interrupt())?;
 
     // 1. Check the flags, bind the replica's ports and open the disk.
+    anyhow::ensure!(
+        !options.own_batches_only || options.mode == "paper",
+        "--own-batches-only needs --mode paper"
+    );
     bootstrap::check_initial(&options.name, &options.initial_cluster)?;
     let application = application(&options)?;
     let peer_tls = options.peer_tls()?;

@@ -17,7 +17,7 @@ impl Cluster {
     /// Runs a healed cluster until a condition holds, which must be soon.
     pub(crate) fn eventually(&mut self, what: &str, holds: impl FnMut(&mut Self) -> bool) {
         let limit = match self.setup.mode {
-            Mode::Paper => MAX_PAPER_RECOVERY_TIME,
+            Mode::Paper | Mode::PaperOwnBatchesOnly => MAX_PAPER_RECOVERY_TIME,
             Mode::Cooperative | Mode::MultiPaxos => MAX_RECOVERY_TIME,
         };
         self.run_until(limit, what, holds);

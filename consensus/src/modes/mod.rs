@@ -3,6 +3,7 @@
 
 mod cooperative;
 mod multi_paxos;
+mod own_batches;
 mod paper;
 
 use std::time::Duration;
@@ -15,8 +16,11 @@ pub enum Mode {
     /// Any winner orders everyone's batches, and members contend only when work has waited too
     /// long.
     Cooperative,
-    /// The paper's design: each member proposes its own batches, one choice at a time.
+    /// The paper's design: every member with a batch contends, and the winner orders everyone's,
+    /// one choice at a time.
     Paper,
+    /// As `Paper`, but a winner orders only its own batches.
+    PaperOwnBatchesOnly,
     /// The paper's baseline: an elected leader, and a view timeout.
     MultiPaxos,
 }
@@ -26,6 +30,7 @@ impl Mode {
         match self {
             Self::Cooperative => &cooperative::Cooperative,
             Self::Paper => &paper::Paper,
+            Self::PaperOwnBatchesOnly => &own_batches::OwnBatchesOnly,
             Self::MultiPaxos => &multi_paxos::MultiPaxos,
         }
     }

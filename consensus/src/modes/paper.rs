@@ -1,6 +1,6 @@
-//! Baxos as Tennage et al. describe it. A member that has a batch begins a try, and proposes only
-//! its own batches, one choice at a time. After a collision it waits for `k · 2^l · 2 · RTT` ("REB
-//! in Baxos").
+//! Baxos as Tennage et al. describe it. A member that has a batch begins a try. Whoever wins
+//! proposes every batch that it holds, one choice at a time. After a collision a member waits for
+//! `k · 2^l · 2 · RTT` ("REB in Baxos").
 //!
 //! | In the paper | Here |
 //! |---|---|
@@ -8,52 +8,42 @@
 //! | `k`, uniform in (0, 1), and `l`, the number of retries | `pacing/backoff.rs` |
 //! | `l` falls after a success | `on_delivered` |
 //! | RTT is the network's diameter | `backoff_unit` |
-//! | A Prepare is for one choice | `rejects_prepare` |
 //! | A repeated winner needs one round trip | Its try lasts until it is outbid |
+//! | A Prepare is for one choice, and the next rides on each Propose | `rejects_prepare` |
 //!
-//! The rest handles what the paper leaves out: lost messages, a proposer that dies in mid-choice,
-//! and the ticks that move time in the log. docs/protocol.md, under "Modes", names the two
-//! weaknesses for which this is not the default.
+//! `review` handles what the paper leaves out: lost messages, and a proposer that dies in
+//! mid-choice. `own_batches.rs` has the other way to read what a winner proposes.
 
 use std::time::Duration;
 
-use super::{Rules, multi_paxos::VIEW_TIMEOUT};
-use crate::pacing::CONTACT_TIMEOUT;
-use crate::{BatchId, Choice, Core, Cut, Scope};
+use super::Rules;
+use crate::{Choice, Core, Cut, Scope};
 
 /// The paper sets no cap. This one allows a wait of hours.
 const MAX_BACKOFF_LEVEL: u32 = 16;
 /// A try needs two round trips. One that has heard nothing for this many has lost its messages, and
 /// is given up.
 const SILENT_ROUND_TRIPS: u32 = 3;
-/// The member that ticks wait for may be hung, so they resume after this long.
-const MAX_WITHHOLDING: Duration = Duration::from_secs(4);
-/// The winner's resume this much earlier, since it can order them without a new try.
-const WINNER_HEAD_START: Duration = Duration::from_secs(1);
-
-const _: () = assert!(WINNER_HEAD_START.as_millis() < MAX_WITHHOLDING.as_millis());
-// Ticks must resume before reads are held as for an outage.
-const _: () = assert!(MAX_WITHHOLDING.as_millis() < CONTACT_TIMEOUT.as_millis());
+/// A working winner has a choice decided every round trip. After this many without, it is stuck.
+const WORKING_ROUND_TRIPS: u32 = 2;
 
 pub(super) struct Paper;
 
 impl Rules for Paper {
     fn scope(&self, fill_through: Choice) -> Scope {
         Scope {
-            all_origins: false,
+            all_origins: true,
             pipelined: false,
             open: false,
             fill_through,
         }
     }
 
-    /// Nobody orders another's batches, so nobody is waited for.
-    fn awaited_batches(&self, _core: &Core) -> Cut {
-        Cut::default()
+    fn awaited_batches(&self, core: &Core) -> Cut {
+        core.members_batches().collect()
     }
 
-    /// A member without batches contends only to finish a choice that another has left half
-    /// decided.
+    /// A member without batches of its own contends only for work that another has left.
     fn review(&self, core: &mut Core, waited: Duration) -> bool {
         let contention = &core.contention;
         let silence = core.now - contention.progress_at.max(contention.restarted_at);
@@ -76,19 +66,27 @@ impl Rules for Paper {
         core.peers.diameter(core.now, core.voters()).max(core.rtt)
     }
 
-    /// The paper's Prepare is for one choice, and fails if the log has moved past it. A later vote
-    /// shows that only while the log moves: the one member that knew the decision may be gone.
+    /// In the paper a Prepare is for one choice. If we have voted on that one, it cannot take the
+    /// next from the winner, whose Prepare for that came with its Propose. Here a promise covers
+    /// all later choices, so the same takes a rejection. That holds only while the winner works:
+    /// otherwise someone must finish its choice.
     fn rejects_prepare(&self, core: &Core, delivered: Choice) -> bool {
-        let is_log_moving = core.now < core.contention.progress_at + VIEW_TIMEOUT;
-        let has_later_vote = core.synod.highest() > delivered + 1;
-        delivered < core.synod.delivered() || (is_log_moving && has_later_vote)
+        let works_until = core.contention.delivered_at + WORKING_ROUND_TRIPS * core.rtt;
+        let has_voted = core.synod.highest() > delivered;
+        delivered < core.synod.delivered() || (has_voted && core.now < works_until)
     }
 
     /// Only a decided choice is a success.
     fn on_won(&self, _core: &mut Core) {}
 
+    /// A member has also succeeded when another winner orders a batch of its. Otherwise `l` would
+    /// rise without end beside a working winner, and nobody would take over from a dead one.
     fn on_delivered(&self, core: &mut Core) {
-        if core.is_winning() {
+        let delivered = core.synod.frontier().sequence_in(core.synod.last_sealed());
+        let is_ordered = delivered > core.contention.own_batches_delivered;
+        core.contention.own_batches_delivered = delivered;
+
+        if is_ordered || core.is_winning() {
             core.backoff.succeeded();
         }
     }
@@ -106,35 +104,8 @@ impl Rules for Paper {
             && core.now - core.contention.collided_at >= pause()
     }
 
-    /// Ticks would starve a member that has something to order. So they wait for it, and without a
-    /// winner only the member with the lowest id ticks.
-    fn withholds_tick(&self, core: &Core) -> bool {
-        let has_own_work =
-            core.has_batches_in_flight() || core.must_reach() > core.synod.delivered();
-        if core.is_winning() && has_own_work && core.lacks_fresh_stamp() {
-            return false;
-        }
-
-        let head_start = if core.is_winning() {
-            WINNER_HEAD_START
-        } else {
-            Duration::ZERO
-        };
-        if core.now + head_start >= core.time_moved_at + MAX_WITHHOLDING {
-            return false;
-        }
-
-        let peers = core.peers.in_touch(core.now);
-        let mut rivals =
-            peers.filter(|&(id, peer)| core.voters().is_voter(id) && !peer.status.retired);
-        rivals.any(|(id, peer)| {
-            let is_waiting = |tip: &BatchId| {
-                tip.origin == id
-                    && tip.incarnation == peer.status.ping.incarnation
-                    && !core.synod.frontier().covers(*tip)
-            };
-            let ticks_instead = !core.is_winning() && id < core.synod.me();
-            peer.status.holds.iter().any(is_waiting) || ticks_instead
-        })
+    /// An origin sends a batch once, and cannot take over from a working winner that missed it.
+    fn pulls_ahead(&self, core: &Core) -> bool {
+        core.is_winning()
     }
 }

@@ -55,6 +55,10 @@ pub(crate) struct Contention {
     pub(crate) pause_units: f64,
     /// When a choice was last delivered, or a proposal last came.
     pub(crate) progress_at: Duration,
+    /// When a choice was last delivered.
+    pub(crate) delivered_at: Duration,
+    /// How many of our batches had been delivered when the mode last looked.
+    pub(crate) own_batches_delivered: u64,
 }
 
 impl Contention {

@@ -267,6 +267,7 @@ impl Core {
             Output::Deliver(decision) => {
                 self.written = decision.choice;
                 self.contention.progress_at = self.now;
+                self.contention.delivered_at = self.now;
                 self.follow_log_time();
                 self.rules().on_delivered(self);
             }

@@ -11,6 +11,8 @@ use crate::{BatchId, MemberId, Membership};
 /// A peer that has echoed no new ping for this long is out of touch. It outlasts the paper's 4 s
 /// delay, and ends before etcdctl's 5 s timeout, so that its user learns the cause.
 pub(crate) const CONTACT_TIMEOUT: Duration = Duration::from_millis(4500);
+/// Even an idle peer sends a Status three times in this long.
+const MAX_STATUS_GAP: Duration = super::IDLE_INTERVAL.saturating_mul(3);
 /// A link is distrusted for this long after a spike, so that a pulsing fault is not forgiven
 /// between pulses.
 const DISTRUST_FOR: Duration = Duration::from_secs(10);
@@ -281,11 +283,11 @@ impl Peers {
         median.max(own).unwrap_or_default() + sync.unwrap_or_default()
     }
 
-    /// The longest round trip between two voters that are in touch.
+    /// The longest round trip between two voters that have just been heard from. That to a dead one
+    /// only grows, and would lengthen every backoff until it is out of touch.
     pub(crate) fn diameter(&self, now: Duration, voters: &Membership) -> Duration {
-        let is_live = |&id: &MemberId| {
-            id == self.me || self.get(id).is_some_and(|peer| peer.is_in_touch(now))
-        };
+        let is_heard = |peer: &Peer| peer.is_in_touch(now) && now < peer.heard_at + MAX_STATUS_GAP;
+        let is_live = |&id: &MemberId| id == self.me || self.get(id).is_some_and(is_heard);
 
         let mut longest = Duration::ZERO;
         for from in voters.voters().filter(is_live) {

@@ -156,9 +156,12 @@ pub struct Region {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Consensus {
-    /// Cooperative is for production. Paper follows the paper to the letter, and MultiPaxos is its
+    /// Cooperative is for production. Paper is the paper's protocol, and MultiPaxos is its
     /// baseline with a leader.
     pub mode: Mode,
+    /// With mode Paper: a winner proposes only its own clients' commands, so other members starve.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub own_batches_only: bool,
     /// The longest that a command waits for others to share its batch; 1s at most.
     pub max_batch_delay: Span,
 }
@@ -167,6 +170,7 @@ impl Default for Consensus {
     fn default() -> Self {
         Self {
             mode: Mode::Cooperative,
+            own_batches_only: false,
             max_batch_delay: Span::from_millis(5),
         }
     }
@@ -177,7 +181,7 @@ impl Default for Consensus {
 pub enum Mode {
     /// Members leave proposing to one that succeeds, for as long as it does.
     Cooperative,
-    /// Every member proposes its own commands, and backs off after a collision.
+    /// Every member that has a command tries, and backs off after a collision.
     Paper,
     /// One leader proposes until it times out.
     MultiPaxos,
@@ -374,6 +378,9 @@ impl BaxosClusterSpec {
             format!("--mode={mode}"),
             format!("--max-batch-delay={}", self.consensus.max_batch_delay),
         ];
+        if self.consensus.own_batches_only {
+            flags.push("--own-batches-only".to_owned());
+        }
         flags.extend(self.state_machine.flags());
         flags
     }

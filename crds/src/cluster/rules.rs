@@ -42,6 +42,11 @@ pub(crate) const RULES: &[Rule] = &[
         message: "the peer Service has this name: call the region something else",
     },
     Rule {
+        field: "spec.consensus",
+        cel: "!has(self.ownBatchesOnly) || !self.ownBatchesOnly || self.mode == 'Paper'",
+        message: "ownBatchesOnly needs mode: Paper",
+    },
+    Rule {
         field: "spec.consensus.maxBatchDelay",
         cel: "duration(self) <= duration('1s')",
         message: "give 1s at most, such as 5ms",

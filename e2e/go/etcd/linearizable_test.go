@@ -63,10 +63,6 @@ func survive(t *testing.T, mode string, random *rand.Rand) {
 	for _, i := range random.Perm(len(faults)) {
 		victim := []*rig.Member{c.Proposer(), c.Members[random.IntN(len(c.Members))]}[random.IntN(3)/2]
 		t.Logf("%5.1fs, %d answers: %s, %s", w.now().Seconds(), w.answered.Load(), faults[i].name, victim.Name)
-		if mode == "paper" {
-			// In this mode a busy member can starve the others for ever, so the clients make way if the step drags on.
-			w.restFrom.Store(int64(w.now() + 3*time.Second))
-		}
 		faults[i].inflict(c, victim, func() { time.Sleep(time.Duration(500+random.IntN(2500)) * time.Millisecond) })
 		c.Heal()
 		for _, member := range c.Members {
@@ -75,7 +71,6 @@ func survive(t *testing.T, mode string, random *rand.Rand) {
 				return err
 			})
 		}
-		w.restFrom.Store(0)
 		awaitAnswers(t, w, 150)
 	}
 	check()

@@ -29,23 +29,11 @@ type workload struct {
 	began    time.Time
 	answered atomic.Int64
 	values   atomic.Int64
-	// From this time on, unless it is zero, the clients make no calls.
-	restFrom atomic.Int64
 	mutex    sync.Mutex
 	history  history.History
 }
 
 func (w *workload) now() time.Duration { return time.Since(w.began) }
-
-// proceed waits while the clients rest, and reports whether there is more to do.
-func (w *workload) proceed(ctx context.Context) bool {
-	for ; ctx.Err() == nil; time.Sleep(20 * time.Millisecond) {
-		if from := w.restFrom.Load(); from == 0 || w.now() < time.Duration(from) {
-			return true
-		}
-	}
-	return false
-}
 
 func (w *workload) record(change func(*history.History)) {
 	w.mutex.Lock()
@@ -58,7 +46,7 @@ func (w *workload) work(ctx context.Context, member *rig.Member, random *rand.Ra
 	kinds := []history.Kind{history.Get, history.Get, history.Get, history.Get, history.Put, history.Put, history.Swap,
 		history.Swap, history.PutLeased, history.PutLeased, history.Delete, history.Grant, history.Renew, history.Revoke}
 	lastSeen := map[string]string{}
-	for w.proceed(ctx) {
+	for ctx.Err() == nil {
 		index := random.IntN(workloadKeys)
 		call := history.Call{Input: history.Input{Kind: kinds[random.IntN(len(kinds))], Key: fmt.Sprint("key", index)}}
 		if call.Kind == history.Put || call.Kind == history.PutLeased || call.Kind == history.Swap {
@@ -146,7 +134,7 @@ func perform(client *clientv3.Client, in history.Input, lease int64) (history.Ou
 
 // holdLeases keeps putting a key on a short lease, renewing it a few times, and leaving it to expire.
 func (w *workload) holdLeases(ctx context.Context, member *rig.Member, random *rand.Rand) {
-	for ; w.proceed(ctx); time.Sleep(100 * time.Millisecond) {
+	for ; ctx.Err() == nil; time.Sleep(100 * time.Millisecond) {
 		name, asked := fmt.Sprint("short", w.values.Add(1)), w.now()
 		lease, err := member.Grant(ctx, shortTTL)
 		if err != nil {

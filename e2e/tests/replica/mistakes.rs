@@ -52,6 +52,7 @@ async fn a_replica_that_cannot_start_names_the_cause() -> Result<()> {
             "no PEM certificate",
         ),
         ("--echo --quota-bytes 9", "cannot be used with"),
+        ("--own-batches-only", "needs --mode paper"),
         ("--redis-quota-bytes 9", "--redis <ADDR>"),
     ] {
         let command = replica("m0", &fresh, free).words(flags);

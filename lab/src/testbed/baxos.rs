@@ -275,7 +275,7 @@ fn replica_flags(member: &Member, members: &[Member], directory: &Path) -> Repli
 
 impl Software for Baxos {
     fn name(&self) -> String {
-        format!("{:?}", self.spec.consensus.mode)
+        verdicts::system_name(&self.spec.consensus)
     }
 
     fn programs(

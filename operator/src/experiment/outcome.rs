@@ -61,7 +61,7 @@ impl Pass<'_> {
         let journal = Journal::load(self.context, &self.experiment, start).await?;
         let mut run = Run {
             name: self.experiment.name_any(),
-            system: format!("{:?}", cluster.spec.consensus.mode),
+            system: verdicts::system_name(&cluster.spec.consensus),
             ..Run::default()
         };
         let spec = &self.experiment.spec;

@@ -38,11 +38,16 @@ fn setup(seed: u64) -> Setup {
     network.jitter = reach / pick(random, &[1, 4, 20]);
     network.ordered = random.random();
 
+    let paper = if seed.is_multiple_of(2) {
+        Mode::Paper
+    } else {
+        Mode::PaperOwnBatchesOnly
+    };
     let modes = [
         Mode::Cooperative,
         Mode::Cooperative,
         Mode::Cooperative,
-        Mode::Paper,
+        paper,
         Mode::MultiPaxos,
     ];
     let mode = pick(random, &modes);
@@ -57,7 +62,7 @@ fn setup(seed: u64) -> Setup {
             Version::NEWEST
         },
         request_timeout: match mode {
-            Mode::Paper => secs(10),
+            Mode::Paper | Mode::PaperOwnBatchesOnly => secs(10),
             _ => secs(pick(random, &[1, 10])),
         },
         scrub_interval: ms(pick(random, &[500, 3000])),

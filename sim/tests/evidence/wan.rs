@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use baxos_consensus::Mode;
+use baxos_consensus::{Change, Mode};
 use baxos_sim::{Call, Cluster, Crash, FOREVER, Latencies, Load, Network, Setup, ms, secs};
 
 const REGIONS: usize = 5;
@@ -17,7 +17,7 @@ fn wan(mode: Mode, seed: u64) -> Setup {
     };
     let mut network = Network::new(|from, to| ms(cell(from, to).expect("the table is square")) / 2);
     network.jitter = ms(1) / 2;
-    // Latencies are measured to their end, however long `Paper` takes.
+    // Latencies are measured to their end, however long a member starves.
     Setup {
         mode,
         seed,
@@ -299,8 +299,8 @@ fn the_baseline_is_as_quick_as_a_leader_can_be_and_stalls_as_one_does() {
 }
 
 #[test]
-fn the_papers_design_takes_one_round_trip_alone_and_backs_off_in_company() {
-    let mut cluster = Cluster::serving(wan(Mode::Paper, 1));
+fn with_own_batches_only_a_member_takes_one_round_trip_alone_and_backs_off_in_company() {
+    let mut cluster = Cluster::serving(wan(Mode::PaperOwnBatchesOnly, 1));
     cluster.must(|cluster| cluster.put(0, "prepares"));
     let call = cluster.put(0, "rides on the last");
     cluster.outcome(call);
@@ -309,11 +309,132 @@ fn the_papers_design_takes_one_round_trip_alone_and_backs_off_in_company() {
 
     let calls = cluster.run_under(&load(0.0), secs(10));
     cluster.converge();
-    println!("Paper: {}", Latencies::of(&cluster.calls()[calls]));
+    println!(
+        "Own batches only: {}",
+        Latencies::of(&cluster.calls()[calls])
+    );
     let counters = cluster
         .hosts
         .iter()
         .map(|host| host.node().unwrap().core().counters());
     let backed_off = counters.filter(|it| it.collisions > 0 && !it.backoff_time.is_zero());
     assert!(backed_off.count() >= 3);
+}
+
+/// A batch goes to the winner, waits half a choice for the next on average, is decided, and is
+/// learned. So the median depends on where the winner is: near 190 ms in us-east-1, and near 265 ms
+/// in us-west-1. A winner that is farther from a quorum soon loses to one of those.
+#[test]
+fn in_the_papers_design_the_winner_orders_for_all_and_the_others_back_off() {
+    let mut medians = Vec::new();
+    for winner in 0..REGIONS {
+        let mut cluster = won_by(winner, Mode::Paper);
+        cluster.run_under(&Load::writes([winner], 40.0), secs(1));
+        cluster.run_under(&Load::writes(0..REGIONS, 40.0), secs(3));
+        let calls = cluster.run_under(&Load::writes(0..REGIONS, 40.0), secs(5));
+        cluster.run_for(secs(1));
+
+        let puts = Latencies::of(&cluster.calls()[calls]);
+        println!("Paper, won by {:?}: {puts}", cluster.proposer());
+        assert!(puts.max() < secs(1), "{puts}");
+        medians.push(puts.percentile(50));
+
+        let counters = cluster
+            .hosts
+            .iter()
+            .map(|host| host.node().unwrap().core().counters());
+        assert!(counters.filter(|it| it.collisions > 0).count() >= REGIONS - 1);
+    }
+    assert!(medians[0] <= ms(230), "{medians:?}");
+    assert!(
+        medians.iter().all(|&median| median <= ms(300)),
+        "{medians:?}"
+    );
+}
+
+#[test]
+fn in_the_papers_design_a_winner_that_dies_after_a_long_run_is_soon_replaced() {
+    let load = Load::writes(0..REGIONS, 20.0);
+    for seed in 1..=4 {
+        let mut cluster = warm(wan(Mode::Paper, seed));
+        cluster.run_under(&load, secs(60));
+        for host in &cluster.hosts {
+            let level = host.node().unwrap().core().counters().backoff_level;
+            assert!(
+                level <= 2,
+                "beside a working winner, `l` has risen to {level}"
+            );
+        }
+
+        let victim = cluster.proposer().unwrap();
+        cluster.crash(victim, Crash::Kill, FOREVER);
+        let calls = cluster.run_under(&load, secs(5));
+        cluster.run_for(secs(3));
+
+        let elsewhere = cluster.calls()[calls]
+            .iter()
+            .filter(|call| call.host != victim);
+        let puts = Latencies::of(elsewhere);
+        println!("Paper, seed {seed}, the winner dies: {puts}");
+        assert!(puts.max() <= secs(3), "{puts}");
+    }
+}
+
+#[test]
+fn in_the_papers_design_a_busy_winner_orders_the_batches_that_it_missed() {
+    let load = Load::writes(0..REGIONS, 40.0);
+    for cut_for in [ms(200), FOREVER] {
+        let mut cluster = warm(wan(Mode::Paper, 1));
+        let winner = cluster.proposer().unwrap();
+        let origin = (winner + 1) % REGIONS;
+        cluster.cut(winner, origin, cut_for);
+        let calls = cluster.run_under(&load, secs(3));
+        cluster.run_under(&load, secs(3));
+
+        let at_origin = cluster.calls()[calls]
+            .iter()
+            .filter(|call| call.host == origin);
+        let puts = Latencies::of(at_origin);
+        println!("Paper, cut from the winner for {cut_for:?}: {puts}");
+        assert!(puts.max() <= secs(3), "{puts}");
+    }
+}
+
+#[test]
+fn in_the_papers_design_a_stuck_winner_does_not_hold_up_a_quorum() {
+    let mut cluster = warm(wan(Mode::Paper, 1));
+    let winner = cluster.proposer().unwrap();
+    let [near, cut_off, dead] = [1, 2, 3].map(|step| (winner + step) % REGIONS);
+    // Two members still vote for its proposals, which is one too few.
+    cluster.crash(dead, Crash::Kill, FOREVER);
+    cluster.cut(winner, cut_off, FOREVER);
+    cluster.hosts[winner].disk_hangs_until = FOREVER;
+
+    let load = Load::writes([near], 20.0);
+    let calls = cluster.run_under(&load, secs(2));
+    cluster.run_under(&load, secs(10));
+    assert!(cluster.calls()[calls].iter().all(Call::is_done));
+}
+
+#[test]
+fn in_the_papers_design_load_does_not_starve_a_membership_change() {
+    let mut cluster = warm(wan(Mode::Paper, 1));
+    let winner = cluster.proposer().unwrap();
+    let asker = (winner + 1) % REGIONS;
+    let leaver = cluster.describe((winner + 2) % REGIONS).id;
+
+    let call = cluster.change(asker, Change::Remove(leaver));
+    let load = Load::writes([winner, asker], 40.0);
+    cluster.run_under(&load, secs(2));
+    assert!(cluster.calls()[call].is_done());
+
+    // It governs a window later, and each of those choices takes a round trip to a quorum.
+    cluster.run_under(&load, secs(30));
+    let schedule = cluster.hosts[asker]
+        .node()
+        .unwrap()
+        .core()
+        .synod()
+        .schedule();
+    assert!(!schedule.current().is_voter(leaver));
 }

@@ -20,7 +20,12 @@ use baxos_sim::{Cluster, Latencies, Setup, secs};
 const A: usize = 0;
 const B: usize = 1;
 const C: usize = 2;
-const MODES: [Mode; 3] = [Mode::Cooperative, Mode::Paper, Mode::MultiPaxos];
+const MODES: [Mode; 4] = [
+    Mode::Cooperative,
+    Mode::Paper,
+    Mode::PaperOwnBatchesOnly,
+    Mode::MultiPaxos,
+];
 
 /// Three serving members: the proposer, and the two others.
 fn trio(setup: Setup) -> (Cluster, [usize; 3]) {
