@@ -215,15 +215,24 @@ pub(crate) async fn on_volume(ns: &Namespace, claim: &str, script: &str) -> Resu
 }
 
 /// Runs `script` on the volume of each of `pods`, and then restarts them all at once.
+///
+/// The operator is paused meanwhile. A running replica finds the damage by itself, and could
+/// otherwise be replaced before the next volume is reached.
 pub(crate) async fn damage(ns: &Namespace, pods: &[&str], script: &str) -> Result<()> {
+    change(ns, json!({"paused": true})).await?;
+    eventually("the operator to pause", async || {
+        let cluster = ns.get(DEMO).await?;
+        ensure!(cluster["status"]["observedGeneration"] == cluster["metadata"]["generation"]);
+        Ok(())
+    })
+    .await?;
+
     let visits = pods
         .iter()
         .map(async |pod| on_volume(ns, &format!("data-{pod}"), script).await);
     futures::future::try_join_all(visits).await?;
-    ns.kubectl("delete pod --grace-period 1")
-        .args(pods)
-        .await
-        .map(drop)
+    ns.kubectl("delete pod --grace-period 1").args(pods).await?;
+    change(ns, json!({"paused": false})).await
 }
 
 /// A JSON string's content. Anything else is empty.
